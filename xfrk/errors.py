@@ -1,0 +1,70 @@
+"""The package's error and warning, and the checks that raise them most often."""
+
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """A fault in the data or the options. The message names the cause and the cure."""
+
+
+class FRKWarning(UserWarning):
+    """Something about the data or the fit that may change how a result should be read."""
+
+
+def warn(message: str) -> None:
+    """Issue an `FRKWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FRKWarning, stacklevel=depth)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Join names for a message, cutting a long list short."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more if words else "nothing"
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is unknown. Use one of: {listing(choices)}.")
+    return value
+
+
+def check_count(option: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def check_positive(option: str, value: Any) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{option} must be a number above zero, not {value!r}.")
+    return float(value)
+
+
+def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a clone of xfrk.'
+        ) from error

@@ -1,0 +1,1 @@
+"""Sparse symmetric algebra: patterns, nested dissection, Cholesky factor, selected inverse."""

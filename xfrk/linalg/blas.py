@@ -1,0 +1,55 @@
+"""scipy's BLAS and LAPACK, callable from compiled kernels.
+
+Each routine takes one tuple, in Fortran's order. A matrix is a flat array followed by an offset
+into it. Routines are bound by symbol name, not by address, so that callers can be cached on disk.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+LOWER, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
+
+_SCALARS = {"c": types.int8, "i": types.int32, "d": types.float64}
+
+
+def _routine(library: str, name: str, layout: str) -> Any:
+    """Bind a routine. `layout` has a letter an argument: char, int, double, matrix or status."""
+    symbol = f"xfrk_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, packed[0]), signature.args[0], strict=True)
+        status = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
+        pointers = []
+        for letter in layout:
+            if letter == "s":
+                pointer = status
+            elif letter == "m":
+                array, kind = next(given)
+                offset = context.cast(builder, *next(given), types.intp)
+                data = context.make_array(kind)(context, builder, array).data
+                pointer = builder.gep(data, [offset])
+            else:
+                value = context.cast(builder, *next(given), _SCALARS[letter])
+                pointer = cgutils.alloca_once_value(builder, value)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(layout))
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        return builder.load(status)
+
+    def call(typing_context: Any, arguments: Any) -> Any:
+        return types.int32(arguments), generate
+
+    call.__name__ = call.__qualname__ = name
+    return intrinsic(call)
+
+
+gemm = _routine("blas", "dgemm", "cciiidmimidmi")
+syrk = _routine("blas", "dsyrk", "cciidmidmi")
+trmm = _routine("blas", "dtrmm", "cccciidmimi")
+potrf = _routine("lapack", "dpotrf", "cimis")
+trtri = _routine("lapack", "dtrtri", "ccimis")
