@@ -1,0 +1,1 @@
+"""Basis functions, the layouts of their knots, and the automatic choice among them."""

@@ -1,0 +1,1 @@
+"""Models for K, the covariance of the basis functions' weights."""

@@ -1,0 +1,1 @@
+"""Estimating the covariance parameters: one module a method."""

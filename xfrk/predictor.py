@@ -1,0 +1,186 @@
+"""Predictions for users: the posterior with its fine scale, limits and transform applied."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.special import ndtri
+
+from xfrk import rows
+from xfrk.arrays import Array, Floats
+from xfrk.errors import warn
+from xfrk.estimation.problem import Estimate
+from xfrk.observations import Observations, Places
+from xfrk.posterior import Posterior
+from xfrk.transforms import Transform
+
+# Positions this close, as a share of the basis's extent, are one location.
+_SAME_PLACE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged:
+    """One fitted slice. With `nugget_is_noise`, the estimated σδ² counts as measurement error."""
+
+    posterior: Posterior
+    estimate: Estimate
+    transform: Transform
+    nugget_is_noise: bool
+
+    @property
+    def fine(self) -> float:
+        """The fine-scale variance that belongs to the field."""
+        return 0.0 if self.nugget_is_noise else self.estimate.fine
+
+    @property
+    def noise(self) -> float:
+        """The common error variance that does not."""
+        return self.estimate.noise + self.estimate.fine - self.fine
+
+    def nuggets(self, observations: Observations) -> Floats:
+        """Return the diagonal of D."""
+        own = observations.noises(self.estimate.noise)
+        return self.estimate.fine * observations.weights() + own
+
+
+class Sites(NamedTuple):
+    """The observed locations, and how each one's δ changes a prediction there.
+
+    The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
+    takes the place of σδ².
+    """
+
+    tree: cKDTree
+    shift: Floats
+    kept: Floats
+    left: Floats
+
+
+def observed_sites(kriged: Kriged, observations: Observations) -> Sites:
+    """Predict δ. At a repeated location it is the mean of the readings' δ, weighted by 1/D."""
+    basis = kriged.posterior.basis
+    points = basis.surface.embed(observations.xy)
+    rounded = np.round((points - points.min(axis=0)) / (_SAME_PLACE * basis.extent))
+    _, first, site = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    site = site.ravel()
+    nugget = np.maximum(kriged.nuggets(observations), 1e-300)
+    fine = kriged.fine * observations.weights()
+    weight = 1 / nugget / np.bincount(site, 1 / nugget)[site]
+    gain = weight * fine / nugget
+    residual = observations.value - kriged.posterior.predict(observations, variance=False)[0]
+    return Sites(
+        cKDTree(points[first]),
+        np.bincount(site, gain * residual),
+        (1 - np.bincount(site, gain)) ** 2,
+        np.bincount(site, weight * gain * np.maximum(nugget - fine, 0)),
+    )
+
+
+class Prepared(NamedTuple):
+    """A slice, with its observed locations if the request needs them."""
+
+    kriged: Kriged
+    sites: Sites | None
+
+
+def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Places, Array]:
+    """Return the rows at which a prediction can be made, in the model's system, and mark them."""
+    everywhere, valid = rows.places(columns)
+    xy = convert(everywhere.xy)
+    if xy is not everywhere.xy:
+        valid &= np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
+    moved = Places(xy, everywhere.covariates, everywhere.weight)
+    return moved if valid.all() else moved.take(valid), valid
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to predict. The outputs are the mean, the standard error if wanted, then quantiles.
+
+    With `as_observed` they describe a new observation, measurement error included.
+    """
+
+    convert: Callable[[Floats], Floats]
+    se: bool = True
+    quantiles: tuple[float, ...] = ()
+    max_distance: float | None = None
+    fine_scale: bool = False
+    as_observed: bool = False
+    _warned: list[bool] = field(default_factory=list)
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return 1 + self.se + len(self.quantiles)
+
+    def __call__(self, prepared: Prepared | None, columns: rows.Columns, wanted: Array) -> Floats:
+        """Return the outputs at some rows; NaN where there is no position, covariate or fit."""
+        places, valid = locate(columns, self.convert)
+        out = np.full((self.outputs, len(valid)), np.nan)
+        if prepared is None:
+            return out
+        kriged, sites = prepared
+        transform, basis = kriged.transform, kriged.posterior.basis
+        mean, variance, unreached = kriged.posterior.predict(
+            places, self.outputs > 1 or bool(transform.name)
+        )
+        fine, noise = kriged.fine * places.weights(), kriged.noise
+        if self.as_observed:
+            own = (
+                columns[rows.NOISE][valid] ** 2 if rows.NOISE in columns else kriged.estimate.noise
+            )
+            fine, noise = kriged.estimate.fine * places.weights() + own, 0.0
+        if sites is not None:
+            same, far = 2 * _SAME_PLACE * basis.extent, basis.surface.chord(self.max_distance or 0)
+            bound = max(same, far * (1 + 1e-12))
+            distance, site = sites.tree.query(
+                basis.surface.embed(places.xy), distance_upper_bound=bound
+            )
+            if self.fine_scale:
+                at = distance <= same
+                mean[at] += sites.shift[site[at]]
+                variance[at] *= sites.kept[site[at]]
+                fine[at] = sites.left[site[at]]
+            if self.max_distance is not None:
+                mean[np.isinf(distance)] = variance[np.isinf(distance)] = np.nan
+        if unreached and not basis.open_ended and self.max_distance is None:
+            self._warn_once()
+        variance += fine
+        results = list(transform.moments(mean, variance, noise))[: 1 + self.se]
+        results += [
+            transform.quantile(mean + ndtri(q) * np.sqrt(variance), noise) for q in self.quantiles
+        ]
+        for row, values in zip(out, results, strict=True):
+            row[valid] = values
+        return out
+
+    def _warn_once(self) -> None:
+        self._warned.append(True)
+        if len(self._warned) == 1:
+            warn(
+                "some targets lie where no basis function reaches. They get the trend alone, with "
+                "too small an error. Widen the basis's domain, or pass max_distance."
+            )
+
+
+def leave_one_out(prepared: Prepared | None, columns: rows.Columns, wanted: Array) -> Floats:
+    """Return each observation's prediction from the others, its error, and the residual over that.
+
+    With h the variance of the fitted value and d the nugget, leaving a row out divides its
+    residual by 1 - h/d, and a new observation there has variance d / (1 - h/d).
+    """
+    valid = rows.observed(columns, rows.places(columns)[1])
+    out = np.full((3, len(valid)), np.nan)
+    if prepared is not None:
+        kriged = prepared.kriged
+        observations = rows.observations(columns, kriged.transform)
+        mean, variance, _ = kriged.posterior.predict(observations)
+        nugget = kriged.nuggets(observations)
+        free = 1 - variance / np.where(nugget > 0, nugget, np.inf)
+        free[free < 1e-12] = np.nan  # The trend cannot do without that row.
+        residual, variance = (observations.value - mean) / free, nugget / free
+        out[:2, valid] = kriged.transform.moments(observations.value - residual, variance, 0.0)
+        out[2, valid] = residual / np.sqrt(np.where(variance > 0, variance, np.inf))
+    return out

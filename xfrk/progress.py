@@ -1,0 +1,42 @@
+"""A progress bar that appears once work has lasted two seconds."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_DELAY = 2.0
+_bar: ContextVar[Any] = ContextVar("bar", default=None)
+
+
+def is_wanted(progress: bool | None) -> bool:
+    """Resolve the `progress` option: by default, only a terminal or a notebook gets a bar."""
+    if progress is None:
+        return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return progress
+
+
+@contextmanager
+def showing(description: str, progress: bool | None, unit: str = " steps") -> Iterator[None]:
+    """Show a bar that `tick` advances, unless one is showing already."""
+    if _bar.get() is not None or not is_wanted(progress):
+        yield
+        return
+    from tqdm import tqdm
+
+    delay = 0 if progress else _DELAY
+    with tqdm(desc=description, unit=unit, delay=delay, leave=False) as bar:
+        token = _bar.set(bar)
+        try:
+            yield
+        finally:
+            _bar.reset(token)
+
+
+def tick(total: int | None = None) -> None:
+    """Count a step on the calling thread's bar, if it has one; `total` says how many will come."""
+    if (bar := _bar.get()) is not None:
+        if total is not None and bar.total != total:
+            bar.total, bar.n = total, 0
+        bar.update()

@@ -1,0 +1,241 @@
+"""Sufficient statistics: all that a fit needs of the observations, at any fine-scale variance.
+
+With Z = [X y], a `Gram` holds S'WS, S'WZ and Z'WZ for some diagonal weights W.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from xfrk.arrays import Floats
+from xfrk.basis.functions import Functions
+from xfrk.caching import cached_property
+from xfrk.linalg.pattern import Pattern
+from xfrk.linalg.rows import add_gram
+from xfrk.observations import Data, Observations, Places
+from xfrk.threads import parallel_map, shares
+from xfrk.trend.formula import Trend
+
+# Beyond these, statistics are taken afresh at each variance instead of interpolated.
+_MAX_LOG_SPREAD, _MAX_EXPANSION_BYTES = 12.0, 2**28
+
+
+class Gram(NamedTuple):
+    """S'WS on the pattern, S'WZ and Z'WZ. A last axis, if present, runs over several W."""
+
+    square: Floats
+    cross: Floats
+    dense: Floats
+
+    def plus(self, other: "Gram") -> "Gram":
+        """Return the statistics of two sets of observations together."""
+        return Gram(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def mix(self, amounts: Floats) -> "Gram":
+        """Return the statistics for a linear combination of the W."""
+        if len(amounts) == 1:
+            return Gram(*(part[..., 0] * amounts[0] for part in self))
+        return Gram(*(part @ amounts for part in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Builds X, centred and scaled, and centres y, so that units and offsets never matter."""
+
+    trend: Trend
+    shift: Floats
+    scale: Floats
+    mean: float
+
+    @classmethod
+    def of(cls, trend: Trend, sample: Observations) -> Self:
+        """Take the centres and scales from a sample."""
+        x = trend.matrix(sample.covariates, len(sample))
+        shift, scale = x.mean(axis=0), x.std(axis=0)
+        scale[scale <= 1e-13 * np.abs(shift)] = 1.0
+        shift[0] = 0.0
+        return cls(trend, shift, scale, float(sample.value.mean()))
+
+    def x(self, places: Places) -> Floats:
+        """Return X."""
+        return (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+
+    def z(self, observations: Observations) -> Floats:
+        """Return [X y]."""
+        return np.column_stack([self.x(observations), observations.value - self.mean])
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulator:
+    """Takes the statistics of one chunk of observations."""
+
+    basis: Functions
+    pattern: Pattern
+    design: Design
+
+    def __call__(self, weigh: Callable[[Observations], Floats], chunk: Observations) -> Gram:
+        """Return the statistics for each column of `weigh(chunk)` as W."""
+        layers, terms = weigh(chunk.take(slice(0))).shape[1], len(self.design.shift) + 1
+
+        def share(part: slice) -> Gram:
+            square, cross, dense = total = Gram(
+                np.zeros((self.pattern.stored, layers)),
+                np.zeros((self.basis.size, terms, layers)),
+                np.zeros((terms, terms, layers)),
+            )
+            for block in self.basis.blocks(part):
+                some = chunk.take(block)
+                z, weights = self.design.z(some), np.ascontiguousarray(weigh(some))
+                rows = self.basis.evaluate(some.xy)[0]
+                add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
+                for term in range(terms):
+                    dense[term] += (z * z[:, term, None]).T @ weights
+            return total
+
+        least = max(5_000, self.pattern.stored * layers // 400)
+        return reduce(Gram.plus, parallel_map(share, shares(len(chunk), least)))
+
+
+class Weighted(Protocol):
+    """The statistics at one fine-scale variance σδ², where D = σδ² Vδ + σε² Vε."""
+
+    @property
+    def log_determinant(self) -> float:
+        """log |D|."""
+
+    @property
+    def trace(self) -> float:
+        """tr(D⁻¹Vδ), its derivative by σδ²."""
+
+    def gram(self, order: int) -> Gram:
+        """Return the statistics for W = D⁻¹(Vδ D⁻¹)^order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Statistics at every σδ² from a single pass.
+
+    An observation's weight is 1 / (v (σδ² + r)), with r its error variance over v. That is smooth
+    in log r, so interpolating between a few Chebyshev `nodes` reproduces it to rounding error.
+    Equal errors need one node.
+    """
+
+    nodes: Floats
+    grams: Gram
+    counts: Floats
+    log_weights: float
+
+    def at(self, fine: float) -> Weighted:
+        """Return the statistics at a fine-scale variance."""
+        return _Interpolated(self, fine + self.nodes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Interpolated:
+    expansion: Expansion
+    variances: Floats
+
+    @property
+    def log_determinant(self) -> float:
+        return float(self.expansion.counts @ np.log(self.variances)) + self.expansion.log_weights
+
+    @property
+    def trace(self) -> float:
+        return float(self.expansion.counts @ (1 / self.variances))
+
+    def gram(self, order: int) -> Gram:
+        return self.expansion.grams.mix(self.variances ** -(order + 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Repeated:
+    """Statistics by a pass for each σδ², where an expansion would be too large."""
+
+    data: Data
+    accumulate: Accumulator
+    noise: float
+
+    def at(self, fine: float) -> Weighted:
+        """Return the statistics at a fine-scale variance."""
+        return _Direct(self, fine)
+
+
+@dataclass(frozen=True, eq=False)
+class _Direct:
+    statistics: Repeated
+    fine: float
+
+    @cached_property
+    def _sums(self) -> tuple[Gram, Floats]:
+        parent = self.statistics
+        sums = partial(_direct_sums, parent.accumulate, parent.noise, self.fine)
+        return parent.data.source.reduce(sums, _add_sums)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(self._sums[1][0])
+
+    @property
+    def trace(self) -> float:
+        return float(self._sums[1][1])
+
+    def gram(self, order: int) -> Gram:
+        return self._sums[0].mix(np.eye(3)[order])
+
+
+def _add_sums(a: tuple[Gram, Floats], b: tuple[Gram, Floats]) -> tuple[Gram, Floats]:
+    return a[0].plus(b[0]), a[1] + b[1]
+
+
+def _direct_sums(
+    accumulate: Accumulator, noise: float, fine: float, chunk: Observations
+) -> tuple[Gram, Floats]:
+    def weigh(some: Observations) -> Floats:
+        v = some.weights()[:, None]
+        d = fine * v + some.noises(noise)[:, None]
+        return (v / d) ** np.arange(3) / d
+
+    d = fine * chunk.weights() + chunk.noises(noise)
+    return accumulate(weigh, chunk), np.array([np.log(d).sum(), (chunk.weights() / d).sum()])
+
+
+def _expansion_sums(
+    accumulate: Accumulator, noise: float, nodes: Floats, chunk: Observations
+) -> tuple[Gram, Floats]:
+    order = np.arange(len(nodes))
+    barycentric = (-1.0) ** order * np.sin((2 * order + 1) * np.pi / (2 * len(nodes)))
+    sums = np.zeros(len(nodes) + 1)
+
+    def lagrange(some: Observations) -> Floats:
+        gaps = np.log(some.noises(noise) / some.weights())[:, None] - np.log(nodes)
+        terms = barycentric / np.where(gaps == 0, 1e-100, gaps)
+        return terms / terms.sum(axis=1, keepdims=True)
+
+    if chunk.weight is not None:
+        sums[-1] = np.log(chunk.weight).sum()
+    if len(nodes) == 1:
+        sums[0] = len(chunk)
+        return accumulate(lambda some: 1 / some.weights()[:, None], chunk), sums
+    for block in accumulate.basis.blocks(slice(0, len(chunk))):
+        sums[:-1] += lagrange(chunk.take(block)).sum(axis=0)
+    return accumulate(lambda some: lagrange(some) / some.weights()[:, None], chunk), sums
+
+
+def take_statistics(data: Data, accumulate: Accumulator, noise: float) -> Expansion | Repeated:
+    """Return the statistics, from one pass where that is possible."""
+    ratios = data.sample.noises(noise) / data.sample.weights()
+    nodes = np.array([ratios.min()])
+    if np.ptp(ratios) > 1e-14 * ratios.max():
+        low, high = np.log([max(ratios.min(), 1e-300), ratios.max()])
+        # The weight's nearest pole is π off the axis, which sets the rate of convergence.
+        count = int(np.ceil((28 + (high - low) / 2) / np.arcsinh(2 * np.pi / (high - low)))) + 1
+        size = 8 * count * accumulate.pattern.stored
+        if high - low > _MAX_LOG_SPREAD or size > _MAX_EXPANSION_BYTES:
+            return Repeated(data, accumulate, noise)
+        angles = (2 * np.arange(count) + 1) * np.pi / (2 * count)
+        nodes = np.exp((low + high) / 2 + (high - low) / 2 * np.cos(angles))
+    grams, sums = data.source.reduce(partial(_expansion_sums, accumulate, noise, nodes), _add_sums)
+    return Expansion(nodes, grams, sums[:-1], float(sums[-1]))

@@ -1,0 +1,1 @@
+"""Trend formulas. Their text is interpreted here and never handed to Python's `eval`."""
