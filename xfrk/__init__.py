@@ -1,0 +1,45 @@
+"""Fixed rank kriging for climate data. Importing it adds `.frk` to Datasets and DataArrays.
+
+The names in `__all__` are the public interface. Every submodule but `tutorial` is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xfrk import accessor, tutorial  # noqa: F401  (the first registers `.frk`)
+from xfrk.errors import FRKWarning, InputError
+from xfrk.settings import EM, SAR, Matern, Moments
+from xfrk.version import __version__
+
+if TYPE_CHECKING:
+    from xfrk.knots import Basis
+    from xfrk.model import Model, load
+    from xfrk.scoring import scores
+
+__all__ = [
+    "EM",
+    "SAR",
+    "Basis",
+    "FRKWarning",
+    "InputError",
+    "Matern",
+    "Model",
+    "Moments",
+    "__version__",
+    "load",
+    "scores",
+    "tutorial",
+]
+
+# These need scipy, numba and dask, which take longer to import than xarray itself.
+_DEFERRED = {"Basis": "knots", "Model": "model", "load": "model", "scores": "scoring"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
+        raise AttributeError(f"module 'xfrk' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"xfrk.{_DEFERRED[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,375 @@
+"""The `.frk` accessor. Each method imports its work when called, so `import xfrk` stays quick."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    from xfrk.knots import Basis
+    from xfrk.model import Model
+
+
+class _Geometry:
+    """The methods that need no variable's name."""
+
+    _ds: xr.Dataset
+
+    def grid(
+        self,
+        resolution: float | str | None = None,
+        *,
+        crs: Any = None,
+        bounds: Sequence[float] | None = None,
+        coords: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Return an empty CF grid over the data, to predict onto.
+
+        Parameters
+        ----------
+        resolution : float or str, optional
+            The cell size: a number in the grid's units, or text such as ``"4km"`` or
+            ``"0.25deg"``. By default a regular grid's own, or 200 cells along the longer side.
+        crs : optional
+            The grid's coordinate system, as anything that pyproj accepts. Positions that have no
+            system of their own are taken to be in it.
+        bounds : (west, south, east, north), optional
+            The grid's outer edges, in its own units.
+        coords : (str, str), optional
+            The names of the positions, east first.
+
+        Examples
+        --------
+        >>> stations = xfrk.tutorial.open_dataset("us_precip_1948")
+        >>> dict(stations.frk.grid("1deg", bounds=(-110, 35, -100, 42)).sizes)
+        {'lat': 7, 'lon': 10}
+        """
+        from xfrk.cf.grid import dataset_grid
+
+        return dataset_grid(self._ds, resolution, crs, bounds, coords)
+
+    def basis(
+        self,
+        knots: Any = None,
+        *,
+        layout: str | None = None,
+        function: str | None = None,
+        bandwidth: float | None = None,
+        domain: Any = None,
+        min_observations: int = 0,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> Basis:
+        """Build a basis over the data. With no option at all, it is the default model's finest.
+
+        Parameters
+        ----------
+        knots : int, Dataset, or a list of them, optional
+            About how many knots, or their positions: one item a level, coarse first. By default
+            three levels, as in Cressie and Johannesson (2008).
+        layout : {"triangular", "square", "geodesic"}, optional
+            By default triangular; square for B-splines; geodesic (ISEA3H) on the whole globe.
+        function : {"bisquare", "wendland", "gaussian", "bspline"}, default "bisquare"
+            The Gaussian is cut at three standard deviations and lowered to end at zero.
+        bandwidth : float, optional
+            A level's radius over its least distance between knots: 1.5, or 2.5 for Wendland.
+            Distances between longitudes and latitudes are great-circle.
+        domain : (west, south, east, north) or boolean DataArray, optional
+            Where to keep knots. By default, near the data.
+        min_observations : int, default 0
+            Drop functions that cover fewer observed locations. If the data have one variable, its
+            missing values do not count.
+        coords, crs : optional
+            Override the detection of positions, as in `fit`.
+        """
+        from xfrk.knots import build_basis
+
+        return build_basis(
+            self._ds, knots, (layout, function, bandwidth), domain, min_observations, coords, crs
+        )
+
+    def lattice(
+        self,
+        nc: int,
+        levels: int,
+        *,
+        buffer: int = 5,
+        overlap: float = 2.5,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> Basis:
+        """Build LatticeKrig's basis: Wendland functions on square lattices. Pair it with `xfrk.SAR`.
+
+        Parameters
+        ----------
+        nc : int
+            Knots along the longer side of the data on the coarsest level.
+        levels : int
+            The number of levels; each halves the spacing.
+        buffer : int, default 5
+            Extra knots beyond each edge.
+        overlap : float, default 2.5
+            The radius in spacings.
+        coords, crs : optional
+            Override the detection of positions, as in `fit`.
+        """
+        from xfrk.knots import build_lattice
+
+        return build_lattice(self._ds, nc, levels, buffer, overlap, coords, crs)
+
+
+@xr.register_dataset_accessor("frk")
+class DatasetAccessor(_Geometry):
+    """Fixed rank kriging of a Dataset's variables, as ``ds.frk``."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def fit(self, name: str, **fit_options: Any) -> Model:
+        """Fit y = x'β + Sη + δ + ε to a variable.
+
+        Positions are found by the CF conventions, and missing values are dropped and counted.
+        Dimensions that the positions do not lie on, such as time, are fitted slice by slice.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+        trend : str or list of str, optional
+            A formula such as ``"bs(elevation, df=5) + lat"``, or names. It always has an intercept.
+        basis : Basis, optional
+            By default, levels of B-splines chosen from the data and the likelihood.
+        covariance : str, SAR or Matern, optional
+            ``"sar"`` (the default), ``"identity"``, ``"exponential"``, ``"matern"`` or ``"full"``.
+        method : str, EM or Moments, optional
+            ``"reml"`` (the default), ``"ml"``, ``"reduced"``, ``"em"`` or ``"moments"``.
+        noise_sd : float or str, optional
+            Measurement error, which the standard error leaves out: a number, the name of a variable
+            of standard deviations, ``"variogram"`` or ``"nugget"``. By default there is none, so the
+            standard error is that against a new observation. It is on the transformed scale.
+        fine_scale_weights : str, optional
+            The name of the variable Vδ, to which the fine-scale variance is proportional.
+        transform : {"log", "sqrt", "anscombe"}, optional
+            Fit transformed values. Results come back in the original units.
+        pool : str or list of str, optional
+            Extra dimensions along which slices share their covariance parameters.
+        fixed : mapping, optional
+            Parameters to hold, by their names in `Model.parameters`.
+        coords : (str, str), optional
+            The names of the positions, east first.
+        crs : optional
+            Their coordinate system, as anything that pyproj accepts.
+        progress : bool, optional
+            By default a bar appears in a terminal or notebook once work has lasted two seconds.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            For a fault in the data or the options, naming its cause and cure.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> model = april.frk.fit("tmax", trend="elevation")
+        >>> round(1000 * float(model.coefficients.estimate.sel(term="elevation")))
+        -7
+        """
+        from xfrk.model import Model
+        from xfrk.operations.fitting import fit
+        from xfrk.options import FitOptions
+
+        return Model(fit(self._ds, name, FitOptions.read(fit_options)))
+
+    def fill(self, name: str, *, where: Any = None, **fit_options: Any) -> xr.Dataset:
+        """Fill a variable's gaps, leaving the observed cells as they are.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+        where : boolean DataArray or str, optional
+            The gaps that may be filled, such as an ocean mask. By default, all.
+        **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        Dataset
+            ``{name}``, ``{name}_se`` and the flag ``{name}_filled``, on the input's own grid, and
+            lazy if that is chunked. At an observed cell the standard error is the declared
+            measurement error, which is zero by default.
+        """
+        from xfrk.operations.filling import fill
+        from xfrk.options import FitOptions
+
+        return fill(self._ds, name, where, FitOptions.read(fit_options))
+
+    def variogram(
+        self,
+        name: str,
+        *,
+        trend: str | Sequence[str] | None = None,
+        bins: int | Sequence[float] | None = None,
+        robust: bool = True,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """Estimate the variogram of a variable's least-squares residuals.
+
+        Up to 20 million pairs, all are counted. Beyond that, each band of lags counts a seeded
+        random sample of them, so a million points take seconds.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+        trend : str or list of str, optional
+            As for `fit`.
+        bins : int or sequence of float, optional
+            A count (15, out to a third of the data's diagonal) or the edges, in km for longitudes
+            and latitudes. Bins are closed on the right.
+        robust : bool, default True
+            Use Cressie and Hawkins's estimator, which outliers hardly move.
+        coords, crs : optional
+            As for `fit`.
+
+        Returns
+        -------
+        Dataset
+            ``semivariance``, ``pairs`` and ``distance`` on ``lag``.
+        """
+        from xfrk.operations.variography import variogram
+        from xfrk.options import FitOptions
+
+        options = FitOptions.read({"trend": trend, "coords": coords, "crs": crs})
+        return variogram(self._ds, name, options, bins, robust)
+
+    def cross_validate(
+        self,
+        name: str,
+        *,
+        folds: int | str = 5,
+        block: float | str | None = None,
+        seed: int = 0,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Predict each observation from others, and score the predictions.
+
+        The basis and a trend's spline knots come from all the data. The parameters are refitted
+        for each fold. Measurement error is added back, since the truth here is an observation.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+        folds : int or "loo", default 5
+            The number of folds; or leave one out, in closed form at the full fit's parameters.
+        block : float or str, optional
+            Hold out whole squares of this side, such as ``"200km"``, to test the filling of gaps.
+        seed : int, default 0
+            Seeds the folds.
+        **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        Dataset
+            The held-out ``{name}`` and ``{name}_se``, each location's ``fold``, and `xfrk.scores`.
+        """
+        from xfrk.operations.fitting import fit
+        from xfrk.options import FitOptions
+        from xfrk.validation import check_folds, cross_validate
+
+        check_folds(folds, block, seed)
+        return cross_validate(fit(self._ds, name, FitOptions.read(fit_options)), folds, block, seed)
+
+    def select(
+        self,
+        name: str,
+        candidates: Sequence[Mapping[str, Any]],
+        *,
+        criterion: str = "cv",
+        folds: int | str = 5,
+        block: float | str | None = None,
+        seed: int = 0,
+        **fit_options: Any,
+    ) -> tuple[Model, xr.Dataset]:
+        """Fit several candidates in parallel, and return the best.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+        candidates : list of dict
+            Each holds options of `fit`, which override `fit_options`. Options of `basis`, such as
+            ``knots`` and ``bandwidth``, may stand in either in place of a Basis.
+        criterion : {"cv", "mean_se", "aic"}, default "cv"
+            Cross-validated RMSE; the mean standard error at the data's locations (the rule of
+            Pazdernik et al.); or AIC, for which REML candidates are ranked by ML.
+        folds, block, seed : optional
+            As for `cross_validate`.
+        **fit_options
+            Options that all candidates share.
+
+        Returns
+        -------
+        model : Model
+            The candidate with the lowest score.
+        table : Dataset
+            ``score``, ``best``, ``n_knots``, ``n_observations`` and ``options`` on ``candidate``.
+        """
+        from xfrk.model import Model
+        from xfrk.selection import select
+
+        fitted, table = select(
+            self._ds, name, candidates, criterion, (folds, block, seed), fit_options
+        )
+        return Model(fitted), table
+
+
+@xr.register_dataarray_accessor("frk")
+class DataArrayAccessor(_Geometry):
+    """The methods of `Dataset.frk` without the name, as ``array.frk``.
+
+    Covariates and errors must be coordinates of the array.
+    """
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    @property
+    def _name(self) -> str:
+        name = self._array.name
+        return "value" if name is None or name in self._array.coords else str(name)
+
+    @property
+    def _ds(self) -> xr.Dataset:  # type: ignore[override]
+        return self._array.to_dataset(name=self._name)
+
+    def fit(self, **fit_options: Any) -> Model:
+        """Fit the array; see `Dataset.frk.fit`."""
+        return DatasetAccessor(self._ds).fit(self._name, **fit_options)
+
+    def fill(self, *, where: Any = None, **fit_options: Any) -> xr.Dataset:
+        """Fill the array's gaps; see `Dataset.frk.fill`."""
+        return DatasetAccessor(self._ds).fill(self._name, where=where, **fit_options)
+
+    def variogram(self, **options: Any) -> xr.Dataset:
+        """Estimate the array's variogram; see `Dataset.frk.variogram`."""
+        return DatasetAccessor(self._ds).variogram(self._name, **options)
+
+    def cross_validate(self, **options: Any) -> xr.Dataset:
+        """Cross-validate a fit of the array; see `Dataset.frk.cross_validate`."""
+        return DatasetAccessor(self._ds).cross_validate(self._name, **options)
+
+    def select(
+        self, candidates: Sequence[Mapping[str, Any]], **options: Any
+    ) -> tuple[Model, xr.Dataset]:
+        """Choose among fits of the array; see `Dataset.frk.select`."""
+        return DatasetAccessor(self._ds).select(self._name, candidates, **options)

@@ -1,0 +1,1 @@
+"""From labelled data to plain arrays and back, by the CF conventions."""

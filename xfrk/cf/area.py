@@ -1,0 +1,88 @@
+"""The true areas of a target's cells, up to a common factor."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.arrays import Floats
+from xfrk.cf.crs import LONLAT, Conversion, conversion
+from xfrk.cf.missing import numeric
+from xfrk.cf.positions import Positions, named_in
+from xfrk.geometry import unit_vectors, wrap
+
+
+def _declared(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:
+    """Return the dataset's own cell areas, if it has them."""
+    named = [word for v in ds.variables.values() for word in named_in(v, "cell_measures")]
+    after = [name for key, name in zip(named, named[1:], strict=False) if key == "area:"]
+    marked = [k for k, v in ds.variables.items() if v.attrs.get("standard_name") == "cell_area"]
+    for name in (*after, *marked):
+        if name in ds.variables and set(ds[name].dims) <= set(dims):
+            return numeric(ds.variables[name], name).astype(float)
+    return None
+
+
+def _edges(ds: xr.Dataset, name: Hashable, centres: Floats, is_longitude: bool) -> Floats:
+    """Return the two edges of each cell on an axis: its bounds, or halfway to its neighbours."""
+    for bounds in named_in(ds.variables[name], "bounds"):
+        if (
+            bounds in ds.variables
+            and ds[bounds].shape == (len(centres), 2)
+            and np.allclose(ds[name], centres)
+        ):
+            edges = ds[bounds].values.astype(float).T
+            return centres + wrap(edges - centres) if is_longitude else edges
+    if len(centres) == 1:
+        return centres + np.array([[-0.5], [0.5]])
+    centres = np.unwrap(centres, period=360) if is_longitude else centres
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    middles = (padded[1:] + padded[:-1]) / 2
+    return np.array([middles[:-1], middles[1:]])
+
+
+def _ground_scale(x: Floats, y: Floats, convert: Conversion, step: float) -> Floats:
+    """Return the area on the unit sphere of a small square of the projection at each point."""
+    xy = np.column_stack([part.ravel() for part in np.broadcast_arrays(x, y)])
+    here, east, north = (
+        unit_vectors(np.nan_to_num(convert(xy + shift), posinf=np.nan, nan=np.nan))
+        for shift in ([0, 0], [step, 0], [0, step])
+    )
+    area = np.linalg.norm(np.cross(east - here, north - here), axis=1)
+    return area.reshape(np.broadcast_shapes(x.shape, y.shape))
+
+
+def _curvilinear(positions: Positions) -> xr.Variable:
+    """Return the Jacobian of a two-dimensional array of positions."""
+    x, y = (part.transpose(*positions.dims).values for part in (positions.x, positions.y))
+    flat = np.column_stack([x.ravel(), y.ravel()])
+    spherical = positions.system.kind != "plane"
+    points = unit_vectors(flat) if spherical else np.pad(flat, [(0, 0), (0, 1)])
+    down, along = np.gradient(points.reshape(*x.shape, 3), axis=(0, 1))
+    area = np.linalg.norm(np.cross(down, along), axis=-1)
+    return xr.Variable(positions.dims, np.where(np.isfinite(area), area, np.nanmedian(area)))
+
+
+def area_factors(ds: xr.Dataset, positions: Positions, chunks: Any) -> list[xr.Variable]:
+    """Return variables whose product is each cell's area. Loose points weigh the same."""
+    if (declared := _declared(ds, positions.dims)) is not None:
+        return [declared]
+    x, y, spherical = positions.x, positions.y, positions.system.kind != "plane"
+    if not positions.on_axes:
+        return [_curvilinear(positions)] if x.ndim == 2 and min(x.shape) > 1 else []
+    x_edges = _edges(ds, positions.names[0], x.values, spherical)
+    y_edges = _edges(ds, positions.names[1], y.values, False)
+    if spherical:
+        y_edges = np.sin(np.radians(np.clip(y_edges, -90, 90)))
+    factors = [xr.Variable(v.dims, abs(e[1] - e[0])) for v, e in ((x, x_edges), (y, y_edges))]
+    if not spherical and (convert := conversion(positions.system, LONLAT)):
+        axes = [v.chunk({d: chunks[d] for d in v.dims}) if chunks else v for v in (x, y)]
+        step = 0.01 * float(factors[0].values.min())
+        settings = {"convert": convert, "step": step}
+        factors.append(
+            xr.apply_ufunc(
+                _ground_scale, *axes, kwargs=settings, dask="parallelized", output_dtypes=[float]
+            )
+        )
+    return factors

@@ -1,0 +1,70 @@
+"""Covariates and weights, read from a dataset as the columns of a table."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.arrays import Array
+from xfrk.cf.missing import numeric
+from xfrk.cf.positions import Positions
+from xfrk.errors import InputError, listing
+from xfrk.geometry import wrap
+from xfrk.rows import COVARIATE
+
+_COMMON_NAMES = ({"lon", "longitude"}, {"lat", "latitude"})
+
+
+def lookup(ds: xr.Dataset, name: Hashable, user: str, owner: str) -> xr.Variable:
+    """Return a variable that `user` needs of the data or the target."""
+    if name not in ds.variables:
+        raise InputError(
+            f"{user} uses {name!r}, which the {owner} lacks (it has: {listing(ds.variables)}). "
+            f"Add it with {owner}.assign({name}=...), or fit without it."
+        )
+    return ds.variables[name]
+
+
+def _text(values: Array) -> Array:
+    words = np.where(pd.isna(values), "", values)
+    return np.char.decode(words) if words.dtype.kind == "S" else words.astype(str).astype(object)
+
+
+def covariate(variable: xr.Variable, name: Hashable) -> xr.Variable:
+    """Return a covariate as floats, dates as days since 1970, or as text with "" for missing."""
+    if variable.dtype.kind in "fiub":
+        return numeric(variable, name).astype(float)
+    if variable.dtype.kind == "M":
+        return (variable.to_base_variable() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    if variable.chunks is not None:
+        return xr.Variable(variable.dims, variable.data.map_blocks(_text, dtype=object))
+    return xr.Variable(variable.dims, _text(np.asarray(variable.values)))
+
+
+def covariates(
+    ds: xr.Dataset,
+    names: Sequence[str],
+    positions: Positions,
+    owner: str,
+    meridian: float | None,
+    fitted_names: Sequence[Hashable] = (),
+) -> dict[str, xr.Variable]:
+    """Return the trend's variables as columns.
+
+    A position may go by the name that it had in the fitted data. A longitude is unwrapped about
+    `meridian`, so that no convention or date line puts a step in the trend.
+    """
+    columns = {}
+    for name in names:
+        for axis, part in enumerate((positions.x, positions.y)):
+            aliases = set(fitted_names[axis : axis + 1])
+            aliases |= _COMMON_NAMES[axis] if positions.system.kind == "lonlat" else set()
+            if name == positions.names[axis] or (name in aliases and name not in ds.variables):
+                unwrap = axis == 0 and meridian is not None and positions.system.kind != "plane"
+                column = part.copy(data=wrap(part.data, meridian or 0)) if unwrap else part
+                break
+        else:
+            column = covariate(lookup(ds, name, "the trend", owner), name)
+        columns[COVARIATE + name] = column
+    return columns

@@ -1,0 +1,159 @@
+"""The variable to be kriged, with its positions and everything that is read beside it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xfrk import rows
+from xfrk.basis.automatic import Grid
+from xfrk.cf.columns import covariates, lookup
+from xfrk.cf.crs import CoordinateSystem
+from xfrk.cf.grid import make_grid
+from xfrk.cf.missing import numeric
+from xfrk.cf.output import frame_of
+from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.ragged import flatten_ragged
+from xfrk.errors import InputError, listing
+from xfrk.geometry import longitude_span
+from xfrk.lazy.table import Table, TableSource
+from xfrk.options import FitOptions
+from xfrk.transforms import Transform
+
+_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A variable as a table on its extra dimensions and then its spatial ones.
+
+    `frame` holds its coordinates, and `dims` their original order. `meridian` is the longitude
+    about which a trend sees longitudes. `covariate_units` guards against a target in other units.
+    """
+
+    name: str
+    attrs: Mapping[str, Any]
+    table: Table
+    extra_dims: tuple[Hashable, ...]
+    dims: tuple[Hashable, ...]
+    frame: xr.Dataset
+    mapping: Hashable | None
+    position_names: tuple[Hashable, Hashable]
+    system: CoordinateSystem
+    meridian: float | None
+    weights_name: str | None
+    covariate_units: Mapping[str, str]
+    transform: Transform
+    grid: Grid | None = None
+
+    @property
+    def extra_shape(self) -> tuple[int, ...]:
+        """The shape of the array of slices."""
+        return self.table.shape[: len(self.extra_dims)]
+
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one slice."""
+        return int(np.prod(self.extra_shape)) == 1
+
+    def source(self, table: Table | None = None) -> TableSource:
+        """Return the usable observations of the table, or of a part of it."""
+        return TableSource(
+            table or self.table, partial(rows.observations, transform=self.transform)
+        )
+
+    def slice_frame(self) -> xr.Dataset:
+        """Return the coordinates that label the slices: those on no spatial dimension."""
+        frame = frame_of(self.frame, self.extra_dims, (), None)
+        frame.attrs = {}
+        return frame.drop_vars([self.mapping], errors="ignore")
+
+    def new_grid(self, resolution: Any = None, crs: Any = None, bounds: Any = None) -> xr.Dataset:
+        """Return an empty grid over the field's positions."""
+        extra, table = len(self.extra_dims), self.table
+        x, y = (xr.Variable(table.dims, table.columns[key]) for key in (rows.X, rows.Y))
+        x, y = (v.squeeze([dim for dim, size in v.sizes.items() if size == 1]) for v in (x, y))
+        dims = tuple(dim for dim in table.dims[extra:] if dim in (*x.dims, *y.dims))
+        positions = Positions(self.position_names, x, y, dims, self.system, None)
+        return make_grid(positions, resolution, crs, bounds)
+
+    def with_values(self, values: Any) -> Self:
+        """Return the field with other values in its table."""
+        return replace(self, table=self.table.with_columns({rows.VALUE: values}))
+
+
+def _meridian(positions: Positions) -> float:
+    """Return the middle of the data's longitudes, in the data's own convention."""
+    lon = positions.x.values.ravel()
+    lon = lon[np.isfinite(lon)]
+    if not len(lon):
+        return 0.0
+    west, east = longitude_span(lon)
+    if np.ptp(lon) <= east - west + 1e-6 or east - west > 330:
+        return float(lon.min() + lon.max()) / 2
+    return (west + east) / 2
+
+
+def variable_of(ds: xr.Dataset, name: Hashable) -> xr.Variable:
+    """Return the variable that the user named."""
+    if not isinstance(name, Hashable) or name not in ds.variables:
+        raise InputError(f"there is no variable {name!r}. Choose from: {listing(ds.data_vars)}.")
+    return ds.variables[name]
+
+
+def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
+    """Read a variable and what the options name beside it. Chunked data stay lazy."""
+    variable_of(ds, name)
+    ds = flatten_ragged(ds, name)
+    value = numeric(ds.variables[name], name)
+    positions = find_positions(ds, name, options.coords, options.crs)
+    if not positions.dims or not value.size:
+        raise InputError(
+            f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
+            "Check the selection, or name other positions with coords=."
+        )
+    used = options.trend.variables
+    uses_longitude = positions.system.kind != "plane" and {
+        positions.names[0],
+        "lon",
+        "longitude",
+    } & set(used)
+    meridian = _meridian(positions) if uses_longitude else None
+    columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
+    columns |= covariates(ds, used, positions, "data", meridian)
+    for key, option, source in (
+        (rows.WEIGHT, "fine_scale_weights", options.fine_scale_weights),
+        (rows.NOISE, "noise_sd", options.noise_variable),
+    ):
+        if source is not None:
+            columns[key] = numeric(lookup(ds, source, option, "data"), source).astype(float)
+    for key, column in columns.items():
+        if not set(column.dims) <= set(value.dims):
+            raise InputError(
+                f"{key.removeprefix(rows.COVARIATE)!r} lies on {column.dims}, but {name!r} on "
+                f"{value.dims}. Select or interpolate it onto the observations first."
+            )
+    extra = tuple(dim for dim in value.dims if dim not in positions.dims)
+    return Field(
+        name=str(name),
+        attrs={key: str(value.attrs[key]) for key in _KEPT_ATTRIBUTES if key in value.attrs},
+        table=Table.of(columns, {dim: value.sizes[dim] for dim in (*extra, *positions.dims)}),
+        extra_dims=extra,
+        dims=value.dims,
+        frame=frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping),
+        mapping=positions.mapping,
+        position_names=positions.names,
+        system=positions.system,
+        meridian=meridian,
+        weights_name=options.fine_scale_weights,
+        covariate_units={
+            key: str(ds[key].attrs["units"])
+            for key in used
+            if key in ds.variables and "units" in ds[key].attrs
+        },
+        transform=options.transform,
+        grid=positions.grid(),
+    )

@@ -1,0 +1,114 @@
+"""Results as CF datasets: the target's coordinates, and honest metadata for each variable."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.cf.positions import named_in
+from xfrk.version import __version__
+
+_CONVENTIONS = "CF-1.8"
+
+
+def frame_of(
+    ds: xr.Dataset,
+    dims: Sequence[Hashable],
+    positions: Sequence[Hashable],
+    mapping: Hashable | None,
+) -> xr.Dataset:
+    """Return a copy of the coordinates that lie on `dims`, their bounds and the grid mapping."""
+    coords = [key for key in (*ds.coords, *positions) if set(ds[key].dims) <= set(dims)]
+    bounds = [
+        word
+        for key in coords
+        for link in ("bounds", "climatology")
+        for word in named_in(ds.variables[key], link)
+    ]
+    kept = {*coords, *bounds, mapping}
+    frame = ds.drop_vars([key for key in ds.variables if key not in kept])
+    frame = frame.set_coords(list(positions)).copy(deep=True)
+    frame.attrs = {"history": str(ds.attrs["history"])} if "history" in ds.attrs else {}
+    frame.encoding = {"positions": tuple(positions)}  # For plots, which must not guess again.
+    for key, variable in frame.variables.items():
+        if variable.chunks is None:
+            variable.load()  # So that the result outlives the file that it came from.
+        encoding = variable.encoding
+        for stale in ("coordinates", "chunksizes", "preferred_chunks", "chunks"):
+            encoding.pop(stale, None)
+        if key in frame.dims or key in bounds or "_FillValue" not in encoding:
+            if key in frame.dims or key in bounds:
+                encoding.pop("missing_value", None)
+            if "_FillValue" not in variable.attrs and "missing_value" not in encoding:
+                encoding["_FillValue"] = None
+        if variable.dtype.kind == "M":
+            encoding.setdefault("dtype", "float64")  # CF 1.8 has no 64-bit integers.
+        if key not in frame.coords:
+            encoding["coordinates"] = None
+    return frame
+
+
+def value_attrs(name: str, source: Mapping[str, Any], kind: str = "") -> dict[str, Any]:
+    """Return the attributes of a variable's values, or of its `kind` of statistic."""
+    attrs = dict(source)
+    label = attrs.get("long_name") or attrs.get("standard_name", name).replace("_", " ")
+    attrs["long_name"] = f"{kind} of {label}" if kind else label
+    standard = attrs.get("standard_name", "")
+    if kind == "standard error" and standard:
+        attrs["standard_name"] = f"{standard} standard_error"
+        if " " in standard:  # It has a modifier already, and CF allows one.
+            del attrs["standard_name"]
+    return attrs
+
+
+def with_error(
+    name: str, source: Mapping[str, Any], dims: Sequence[Hashable], value: Any, se: Any = None
+) -> dict[str, xr.Variable]:
+    """Return `{name}` and, if given, `{name}_se`."""
+    variables = {name: xr.Variable(dims, value, value_attrs(name, source))}
+    if se is not None:
+        variables[f"{name}_se"] = xr.Variable(dims, se, value_attrs(name, source, "standard error"))
+    return variables
+
+
+def flag(dims: Sequence[Hashable], marks: Any, label: str, meanings: str) -> xr.Variable:
+    """Return a boolean variable with CF's flag attributes."""
+    values = np.array([0, 1], np.int8)
+    return xr.Variable(
+        dims, marks, {"long_name": label, "flag_values": values, "flag_meanings": meanings}
+    )
+
+
+def result(
+    frame: xr.Dataset,
+    mapping: Hashable | None,
+    variables: Mapping[str, xr.Variable],
+    action: str,
+    settings: Mapping[str, Any],
+) -> xr.Dataset:
+    """Put variables on a frame. The first is the main one, and the rest are ancillary to it."""
+    main, *others = variables
+    if ancillary := [
+        key for key in others if set(variables[key].dims) == set(variables[main].dims)
+    ]:
+        variables[main].attrs["ancillary_variables"] = " ".join(ancillary)
+    for variable in variables.values():
+        if mapping in frame.variables and variable.ndim:
+            # xarray keeps the link in the encoding when the mapping is a coordinate.
+            (variable.encoding if mapping in frame.coords else variable.attrs)["grid_mapping"] = (
+                mapping
+            )
+    out = frame.drop_vars(list(variables), errors="ignore").copy().assign(variables)
+    entry = f"{datetime.now(UTC):%Y-%m-%d}: xfrk {__version__} {action}"
+    out.attrs = {
+        "Conventions": _CONVENTIONS,
+        "title": f"{main} by fixed rank kriging",
+        "source": f"xfrk {__version__}",
+        "history": "\n".join(filter(None, [frame.attrs.get("history"), entry])),
+        **{f"xfrk_{key}": value for key, value in settings.items()},
+    }
+    out = out[[*variables, *(key for key in out.variables if key not in variables)]]
+    out.encoding = dict(frame.encoding)
+    return out

@@ -1,0 +1,246 @@
+"""Finding the pair of variables that say where the data are."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xfrk.basis.automatic import Grid
+from xfrk.cf.crs import CoordinateSystem, conversion, crs_of_mapping, parse_crs, system_of
+from xfrk.cf.missing import numeric
+from xfrk.cf.roles import role_of
+from xfrk.cf.units import is_degrees, is_radians, metres_in
+from xfrk.errors import InputError, listing
+
+_BOUNDS = re.compile(r"bnds?$|bounds?$|vert|corner", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """East and north, in degrees or the plane's units, with NaN where they are impossible."""
+
+    names: tuple[Hashable, Hashable]
+    x: xr.Variable
+    y: xr.Variable
+    dims: tuple[Hashable, ...]
+    system: CoordinateSystem
+    mapping: Hashable | None
+
+    @property
+    def on_axes(self) -> bool:
+        """Whether east and north are the two axes of a grid."""
+        return self.x.ndim == self.y.ndim == 1 and self.x.dims != self.y.dims
+
+    def grid(self) -> Grid | None:
+        """Return the axes if they are evenly spaced."""
+        if not self.on_axes or min(self.x.size, self.y.size) < 3:
+            return None
+        x = np.unwrap(self.x.values, period=360) if self.system.kind != "plane" else self.x.values
+        axes = [np.sort(x), np.sort(self.y.values)]
+        steps = np.array([np.ptp(axis) / (len(axis) - 1) for axis in axes])
+        for axis, step in zip(axes, steps, strict=True):
+            if not np.abs(axis - axis[0] - step * np.arange(len(axis))).max() < 0.05 * step:
+                return None
+        return Grid(np.array([axes[0][0], axes[1][0]]), steps, (len(x), self.y.size))
+
+
+class _Pair(NamedTuple):
+    names: tuple[Hashable, Hashable]
+    kind: str
+    doubt: int
+
+
+def named_in(variable: xr.Variable, key: str) -> list[str]:
+    """Return the names in a linking attribute, which xarray may have moved to the encoding."""
+    return str(variable.attrs.get(key) or variable.encoding.get(key) or "").split()
+
+
+def _grid_mapping(ds: xr.Dataset, users: list[xr.Variable]) -> Hashable | None:
+    named = [word.rstrip(":") for user in users for word in named_in(user, "grid_mapping")[:1]]
+    marked = [
+        name
+        for name, variable in ds.variables.items()
+        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(variable.attrs)
+    ]
+    present = [name for name in named if name in ds.variables]
+    return present[0] if present else marked[0] if len(marked) == 1 else None
+
+
+def _pairs(ds: xr.Dataset, name: Hashable | None) -> list[_Pair]:
+    """Return every east and north of one kind that could place the variable."""
+    bounds = {word for v in ds.variables.values() for word in named_in(v, "bounds")}
+    dims = set(ds.dims if name is None else ds[name].dims)
+    roles = {
+        key: role
+        for key, variable in ds.variables.items()
+        if key != name and key not in bounds and set(variable.dims) <= dims
+        and not (variable.ndim > 1 and _BOUNDS.search(str(key)))
+        and (role := role_of(key, variable))
+    }  # fmt: skip
+    return [
+        _Pair((east, north), a.kind, max(a.doubt, b.doubt))
+        for east, a in roles.items()
+        for north, b in roles.items()
+        if (a.axis, b.axis) == (0, 1) and a.kind == b.kind
+        and (set(ds[east].dims) == set(ds[north].dims) or max(ds[east].ndim, ds[north].ndim) <= 1)
+    ]  # fmt: skip
+
+
+def _likeliest(
+    ds: xr.Dataset, pairs: list[_Pair], users: list[xr.Variable], familiar: Sequence[Hashable]
+) -> _Pair:
+    """Choose among pairs of one kind."""
+    listed = {word for user in users for word in named_in(user, "coordinates")}
+    for user in users:  # A UGRID variable names its mesh, and the mesh its positions.
+        for mesh in set(named_in(user, "mesh")) & set(ds.variables):
+            listed.update(named_in(ds.variables[mesh], f"{user.attrs.get('location')}_coordinates"))
+
+    def doubts(pair: _Pair) -> tuple[int, ...]:
+        dims = {dim for key in pair.names for dim in ds[key].dims}
+        return (
+            tuple(pair.names) != tuple(familiar),
+            sum(ds[key].ndim == 0 for key in pair.names),
+            pair.doubt,
+            not any(dims <= set(user.dims) for user in users if user.ndim),
+            sum(key not in listed and key not in ds.dims for key in pair.names) if listed else 0,
+            sum(key not in ds.coords for key in pair.names),
+            len(dims),
+        )
+
+    best = [pair for pair in pairs if doubts(pair) == min(map(doubts, pairs))]
+    if len(best) > 1:
+        raise InputError(
+            f"several pairs could be the positions: {listing(pair.names for pair in best)}. "
+            f"Choose one, as in coords={best[0].names!r}."
+        )
+    return best[0]
+
+
+def _system(ds: xr.Dataset, pair: _Pair, mapping: Hashable | None, crs: Any) -> CoordinateSystem:
+    units = ds[pair.names[0]].attrs.get("units")
+    if crs is not None:
+        return system_of(parse_crs(crs), units)
+    if pair.kind != "lonlat" or pair.doubt:
+        declared = None if mapping is None else crs_of_mapping(ds[mapping].attrs, units)
+        found = None if declared is None else system_of(declared, units)
+        # Bare x and y take whatever the grid mapping says; other axes must agree with it.
+        is_bare = pair.kind == "plane" and not metres_in(units)
+        in_degrees = pair.kind == "lonlat" and is_degrees(units) and ds[pair.names[0]].ndim == 1
+        if found and (
+            found.kind == pair.kind or is_bare or (in_degrees and found.kind == "rotated")
+        ):
+            return found
+    if pair.kind != "plane":
+        return CoordinateSystem(pair.kind)
+    return CoordinateSystem("plane", None, metres_in(units), str(units or ""))
+
+
+def _given_pair(ds: xr.Dataset, coords: Any, name: Hashable | None) -> _Pair:
+    if not isinstance(coords, list | tuple) or len(coords) != 2 or coords[0] == coords[1]:
+        raise InputError(
+            f'coords must be two names, east first, such as ("x", "y"); not {coords!r}.'
+        )
+    for key in coords:
+        if key not in ds.variables:
+            raise InputError(f"coords names {key!r}, but the data have: {listing(ds.variables)}.")
+        if name is not None and not set(ds[key].dims) <= set(ds[name].dims):
+            raise InputError(f"{key!r} lies on {ds[key].dims}, but {name!r} on {ds[name].dims}.")
+    east, north = (role_of(key, ds.variables[key]) for key in coords)
+    if east and north and (east.axis, north.axis) == (1, 0) and east.kind != "plane":
+        raise InputError(f"coords takes east first. Swap them: coords={tuple(coords[::-1])!r}.")
+    in_degrees = is_degrees(ds[coords[0]].attrs.get("units"))
+    kind = east.kind if east else "lonlat" if in_degrees else "plane"
+    return _Pair((coords[0], coords[1]), kind, east.doubt if east else 1)
+
+
+def _preference(
+    pair: _Pair, system: CoordinateSystem, ds: xr.Dataset, model: CoordinateSystem | None
+) -> tuple[int, ...]:
+    """Rank the kinds of position that a dataset offers; lower is better."""
+    is_scalar = all(ds[key].ndim == 0 for key in pair.names)
+    if model is not None:
+        related = conversion(system, model) is not None
+        assumed = (system.definition is None) != (model.definition is None)
+        return is_scalar, not related, assumed, system.kind != model.kind, pair.kind != "lonlat"
+    # A projected grid's own axes give it the lattice of its cells.
+    has_axes = system.kind == "plane" and system.crs and all(key in ds.dims for key in pair.names)
+    return is_scalar, not has_axes, pair.doubt > 3, pair.kind != "lonlat"
+
+
+def _cleaned(
+    ds: xr.Dataset, names: Sequence[Hashable], system: CoordinateSystem
+) -> list[xr.Variable]:
+    # A position's valid range is too often wrong to be trusted; impossible values show themselves.
+    x, y = (numeric(ds.variables[key], key, use_valid_range=False).astype(float) for key in names)
+    if system.kind == "plane":
+        sizes = [metres_in(part.attrs.get("units")) for part in (x, y)]
+        return [x, y * (sizes[1] / sizes[0]) if sizes[0] and sizes[1] else y]
+    x, y = (
+        part * (180 / np.pi) if is_radians(part.attrs.get("units")) else part for part in (x, y)
+    )
+    if y.chunks is None and x.chunks is None and y.size:
+        lat, lon = np.abs(y.values), np.abs(x.values)
+        beyond, possible = np.sum((lat > 90.001) & (lat <= 360)), np.sum(lat <= 90.001)
+        if (beyond > possible / 4 and not np.any((lon > 90) & (lon <= 360))) or (
+            not possible and np.isfinite(lat).any()
+        ):
+            raise InputError(
+                f"the latitude {names[1]!r} reaches {np.nanmax(lat):g}, beyond 90. If longitude and "
+                "latitude are swapped, swap them back; if they are projected, pass coords= and crs=."
+            )
+    return [x.where(abs(x) <= 720), y.where(abs(y) <= 90.001).clip(-90, 90)]
+
+
+def find_positions(
+    ds: xr.Dataset,
+    name: Hashable | None = None,
+    coords: Any = None,
+    crs: Any = None,
+    model: CoordinateSystem | None = None,
+    familiar: Sequence[Hashable] = (),
+) -> Positions:
+    """Find the positions of a variable, or of a whole dataset.
+
+    For a target, `model` is the system that they must be brought into, and `familiar` the names
+    that the fitted data used.
+    """
+    users = [ds.variables[key] for key in (ds.data_vars if name is None else [name])]
+    mapping = _grid_mapping(ds, users)
+    if coords is not None:
+        pairs = [_given_pair(ds, coords, name)]
+    else:
+        found = _pairs(ds, name)
+        if not found and familiar and all(key in ds.variables for key in familiar):
+            found = [_given_pair(ds, familiar, name)]
+        if found and crs is not None:
+            found = _suited(found, system_of(parse_crs(crs)))
+        kinds = dict.fromkeys(pair.kind for pair in found)
+        if len(kinds) > 1:
+            ranks = [_preference(p, _system(ds, p, mapping, crs), ds, model) for p in found]
+            kinds = {found[ranks.index(min(ranks))].kind: None}
+        pairs = [pair for pair in found if pair.kind in kinds]
+    if not pairs:
+        raise InputError(
+            f"no usable coordinates were found{'' if name is None else f' for {name!r}'} among: "
+            f'{listing(ds.variables)}. Name them with coords=("east", "north").'
+        )
+    pair = _likeliest(ds, pairs, users, familiar)
+    system = _system(ds, pair, mapping, crs)
+    x, y = _cleaned(ds, pair.names, system)
+    spatial = dict.fromkeys((*x.dims, *y.dims) if x.ndim > 1 else (*y.dims, *x.dims))
+    order = next((user.dims for user in users if set(spatial) <= set(user.dims)), spatial)
+    return Positions(pair.names, x, y, tuple(d for d in order if d in spatial), system, mapping)
+
+
+def _suited(pairs: list[_Pair], system: CoordinateSystem) -> list[_Pair]:
+    """Return the pairs that a CRS given by the user can describe."""
+    suited = [p for p in pairs if p.kind == system.kind] or [p for p in pairs if p.kind == "plane"]
+    if not suited and system.kind == "plane":
+        raise InputError(
+            f"crs says what the positions are in, but {pairs[0].names} are longitude and latitude. "
+            "Leave crs out, or name projected positions with coords=."
+        )
+    return suited or pairs

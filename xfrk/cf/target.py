@@ -1,0 +1,188 @@
+"""The places at which a model is asked for values."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk import rows
+from xfrk.arrays import Ints
+from xfrk.cf.columns import covariates, lookup
+from xfrk.cf.crs import Conversion, CoordinateSystem, conversion
+from xfrk.cf.field import Field
+from xfrk.cf.missing import numeric
+from xfrk.cf.output import frame_of
+from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.units import metres_in
+from xfrk.errors import InputError, listing, warn
+from xfrk.lazy.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A table on the model's extra dimensions and then the target's own.
+
+    `slices` picks the model's slices along each extra dimension. `convert` brings the positions
+    into the model's system.
+    """
+
+    table: Table
+    frame: xr.Dataset
+    mapping: Hashable | None
+    convert: Conversion
+    slices: tuple[Ints, ...]
+
+
+def as_dataset(data: Any, role: str) -> xr.Dataset:
+    """Return a Dataset for a Dataset or a DataArray."""
+    if isinstance(data, xr.DataArray):
+        if data.name in data.coords:
+            return data.to_dataset(name="value")
+        return data.to_dataset(name="value" if data.name is None else data.name)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"{role} must be an xarray Dataset or DataArray, not {type(data).__name__}."
+        )
+    return data
+
+
+def locate(
+    ds: xr.Dataset,
+    system: CoordinateSystem,
+    names: tuple[Hashable, Hashable],
+    coords: Any,
+    crs: Any,
+) -> tuple[Positions, Conversion]:
+    """Find a dataset's positions, and how to bring them into a model's system."""
+    positions = find_positions(ds, None, coords, crs, system, names)
+    convert = conversion(positions.system, system)
+    if convert is None:
+        unknown = "the fit" if system.definition is None else "this call"
+        raise InputError(
+            f"the model is in {names} ({system}), but the target in {positions.names} "
+            f"({positions.system}), and no CRS relates them. Pass crs= to {unknown}, "
+            "or add a grid mapping."
+        )
+    return positions, convert
+
+
+def _slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, needed: bool) -> Ints:
+    """Match a target's labels along an extra dimension to the model's slices."""
+    if dim in ds.indexes and dim in field.frame.indexes:
+        mine, theirs = field.frame.indexes[dim], ds.indexes[dim]
+        if mine.is_unique and not mine.equals(theirs):
+            found = mine.get_indexer(theirs)
+            if (found >= 0).all():
+                return found
+            if needed:
+                raise InputError(
+                    f"the target's covariates are given at {dim} = {listing(theirs[found < 0], 3)}, "
+                    "where the model was not fitted. Select the model's labels in the target."
+                )
+    if needed and ds.sizes[dim] != size:
+        raise InputError(f"the target has {ds.sizes[dim]} steps of {dim!r}, and the model {size}.")
+    return np.arange(size)
+
+
+def _in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variable) -> xr.Variable:
+    fitted = field.covariate_units.get(name)
+    given = ds[name].attrs.get("units") if name in ds.variables else None
+    if fitted is None or given is None or given == fitted:
+        return column
+    if (theirs := metres_in(given)) and (mine := metres_in(fitted)):
+        return column * (theirs / mine)
+    if name not in field.position_names:
+        warn(
+            f"{name!r} was in {fitted!r} for the fit and is in {given!r} here. It is not converted."
+        )
+    return column
+
+
+def _chunks(ds: xr.Dataset, sizes: Mapping[Hashable, int], chunks: Any) -> Any:
+    """Return the chunks asked for, else those of any chunked variable on the target, else None."""
+    if chunks is not None:
+        if isinstance(chunks, Mapping):
+            return {dim: size for dim, size in chunks.items() if dim in sizes}
+        return (
+            dict(zip(sizes, chunks, strict=False))
+            if isinstance(chunks, tuple)
+            else dict.fromkeys(sizes, chunks)
+        )
+    lazy = [v for v in ds.variables.values() if v.chunks is not None and set(v.dims) & set(sizes)]
+    found: dict[Hashable, Any] = {}
+    for variable in sorted(lazy, key=lambda v: v.ndim):
+        found |= {dim: size for dim, size in variable.chunksizes.items() if dim in sizes}
+    return found or None
+
+
+def read_target(
+    field: Field, variables: list[str], target: Any, chunks: Any, coords: Any, crs: Any
+) -> tuple[Target, Positions]:
+    """Read a target's positions, and the trend's `variables` there. Nothing is computed."""
+    ds = as_dataset(target, "the target")
+    positions, convert = locate(ds, field.system, field.position_names, coords, crs)
+    aliases = field.position_names if convert == Conversion() else ()
+    if convert.between and (
+        clash := set(variables) & set(field.position_names) & set(positions.names)
+    ):
+        raise InputError(
+            f"the trend uses {listing(clash)}, which mean something else in the target's CRS. "
+            "Predict in the model's own CRS, or fit a trend without them."
+        )
+    columns = covariates(ds, variables, positions, "target", field.meridian, aliases)
+    for name in variables:
+        key = rows.COVARIATE + name
+        columns[key] = _in_fitted_units(field, ds, name, columns[key])
+    if (weights := field.weights_name) and weights in ds.variables:
+        columns[rows.WEIGHT] = numeric(lookup(ds, weights, "the model", "target"), weights).astype(
+            float
+        )
+    columns |= {rows.X: positions.x, rows.Y: positions.y}
+
+    used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
+    if clash := set(field.extra_dims) & set(positions.dims):
+        raise InputError(
+            f"the target's positions lie on {listing(clash)}, a dimension of the model's slices. Rename it."
+        )
+    slices = tuple(
+        _slices(field, ds, dim, size, dim in used)
+        for dim, size in zip(field.extra_dims, field.extra_shape, strict=True)
+    )
+    own = [dim for dim in used if dim not in positions.dims and dim not in field.extra_dims]
+    sizes = {dim: ds.sizes[dim] for dim in (*own, *positions.dims)}
+    if isinstance(chunks, Mapping) and (
+        unknown := set(chunks) - {*sizes, *field.extra_dims, "realization"}
+    ):
+        raise InputError(
+            f"chunks names {listing(unknown)}, but the result is on: {listing([*field.extra_dims, *sizes])}."
+        )
+    extra_sizes = dict(zip(field.extra_dims, map(len, slices), strict=True))
+    table = Table.of(columns, extra_sizes | sizes)
+    if (wanted := _chunks(ds, sizes, chunks)) is not None:
+        table = table.chunked(wanted)
+
+    frame = frame_of(
+        ds.drop_vars([field.name], errors="ignore"), list(sizes), positions.names, positions.mapping
+    )
+    labels = field.slice_frame().isel(
+        dict(zip(field.extra_dims, slices, strict=True)), missing_dims="ignore"
+    )
+    # The model's own slices win over a target's scalar of the same name; its scalars do not.
+    kept = [
+        key
+        for key in labels.variables
+        if key not in frame.variables or set(labels[key].dims) & set(field.extra_dims)
+    ]
+    frame = frame.drop_vars(kept, errors="ignore")
+    frame = frame.assign_coords({k: labels.variables[k] for k in kept if k in labels.coords})
+    frame = frame.assign({k: labels.variables[k] for k in kept if k in labels.data_vars})
+    frame.attrs = dict(field.frame.attrs)
+    return Target(table, frame, positions.mapping, convert, slices), positions
+
+
+def own_target(field: Field) -> Target:
+    """Return a field's own locations as a target, with their values and errors."""
+    slices = tuple(np.arange(size) for size in field.extra_shape)
+    return Target(field.table, field.frame, field.mapping, Conversion(), slices)

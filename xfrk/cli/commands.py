@@ -1,0 +1,186 @@
+"""The commands. Each imports its work when run, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from xfrk.cli.cluster import running
+from xfrk.cli.flags import (
+    InputFlags,
+    Inputs,
+    ModelFlags,
+    Output,
+    Picture,
+    ScaleFlags,
+    TargetFlags,
+    Variable,
+    with_groups,
+)
+from xfrk.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"xfrk {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Fixed rank kriging: maps with standard errors from stations, swaths and grids with gaps."""
+
+
+@app.command()
+@with_groups
+def krige(
+    inputs: Inputs,
+    variable: Variable,
+    output: Output,
+    flags: InputFlags,
+    model: ModelFlags,
+    target: TargetFlags,
+    scale: ScaleFlags,
+    plot: Picture = None,
+) -> None:
+    """Fit a variable, and predict it with its standard error onto a target or a new grid."""
+    from xfrk.cli import jobs, values
+
+    jobs.check_outputs([*inputs, target.onto], output, plot)
+    onto = jobs.open_target(flags, target, values.Trend.parse(model.trend).variables)
+    with running(scale):
+        ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        fitted = ds.frk.fit(variable, **options)
+        if not scale.quiet:
+            print(fitted)
+        result = jobs.predicted(fitted, onto, target, scale)
+        jobs.deliver(result, variable, output, plot, scale)
+
+
+@app.command()
+@with_groups
+def fill(
+    inputs: Inputs,
+    variable: Variable,
+    output: Output,
+    flags: InputFlags,
+    model: ModelFlags,
+    scale: ScaleFlags,
+    where: Annotated[
+        str | None, typer.Option(help="Fill only where this variable is above zero.")
+    ] = None,
+    plot: Picture = None,
+) -> None:
+    """Fill a variable's gaps on its own grid, leaving observed cells unchanged."""
+    from xfrk.cf.field import variable_of
+    from xfrk.cli import jobs
+
+    jobs.check_outputs([*inputs], output, plot)
+    with running(scale):
+        ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        allowed = None if where is None else variable_of(ds, where) > 0
+        jobs.deliver(ds.frk.fill(variable, where=allowed, **options), variable, output, plot, scale)
+
+
+@app.command()
+@with_groups
+def fit(
+    inputs: Inputs,
+    variable: Variable,
+    output: Output,
+    flags: InputFlags,
+    model: ModelFlags,
+    scale: ScaleFlags,
+) -> None:
+    """Fit a variable, and save the model for `xfrk predict`."""
+    from xfrk.cli import jobs
+
+    jobs.check_outputs([*inputs], output)
+    with running(scale):
+        ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        fitted = ds.frk.fit(variable, **options)
+        fitted.save(output)
+    if not scale.quiet:
+        print(f"{fitted}\nwrote {output}")
+
+
+@app.command()
+@with_groups
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `xfrk fit`.")],
+    output: Output,
+    flags: InputFlags,
+    target: TargetFlags,
+    scale: ScaleFlags,
+    plot: Picture = None,
+) -> None:
+    """Predict from a saved model onto a target or a new grid. The input flags read the target."""
+    from dataclasses import replace
+
+    from xfrk.cli import jobs
+    from xfrk.model import load
+
+    jobs.check_outputs([str(model), target.onto], output, plot)
+    target = replace(
+        target,
+        onto_coords=target.onto_coords or flags.coords,
+        onto_crs=target.onto_crs or flags.crs,
+    )
+    with running(scale):
+        fitted = load(model)
+        onto = jobs.open_target(flags, target, fitted._fitted.recipe.trend.variables)
+        result = jobs.selected(jobs.predicted(fitted, onto, target, scale), flags)
+        jobs.deliver(result, fitted._fitted.field.name, output, plot, scale)
+
+
+@app.command()
+@with_groups
+def validate(
+    inputs: Inputs,
+    variable: Variable,
+    flags: InputFlags,
+    model: ModelFlags,
+    scale: ScaleFlags,
+    folds: Annotated[str, typer.Option(help="The number of folds, or loo.")] = "5",
+    block: Annotated[
+        str | None, typer.Option(help="Hold out squares of this side, such as 200km.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Seeds the folds.")] = 0,
+) -> None:
+    """Cross-validate a fit, and print its scores."""
+    from xfrk.cli import jobs
+    from xfrk.cli.values import number_or_text
+
+    side = None if block is None else number_or_text(block)
+    with running(scale):
+        ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        held = ds.frk.cross_validate(
+            variable, folds=number_or_text(folds), block=side, seed=seed, **options
+        )
+    print(f"{variable}: {int(held[variable].count()):,} observations held out")
+    for name in ("mae", "rmse", "bias", "crps", "interval_score", "coverage"):
+        print(f"  {name:<16}{float(held[name]):<12.5g}{held[name].attrs['long_name']}")
+
+
+@app.command()
+@with_groups
+def info(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="NetCDF, CSV or Zarr.")],
+    flags: InputFlags,
+) -> None:
+    """List the variables that can be kriged, and the positions and CRS that were found."""
+    from xfrk.cli import jobs, values
+    from xfrk.cli.info import describe_file
+    from xfrk.files.datasets import open_inputs
+    from xfrk.options import FitOptions
+
+    coords = values.names(flags.coords)
+    ds = jobs.selected(open_inputs([file], {}, values.dialect(flags), coords or []), flags)
+    print(describe_file(ds, FitOptions.read({"coords": coords, "crs": flags.crs})))

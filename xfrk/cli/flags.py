@@ -1,0 +1,169 @@
+"""The flags that several commands share, in groups, and the way a command takes a group."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _flag(panel: str) -> Callable[..., Any]:
+    return lambda text, *names, **more: typer.Option(
+        *names, help=text, rich_help_panel=panel, show_default=False, **more
+    )
+
+
+_input, _model, _basis, _target, _cluster = map(
+    _flag, ("Input", "Model", "Basis", "Target", "Scale")
+)
+
+Inputs = Annotated[
+    list[str], typer.Argument(metavar="IN...", help="NetCDF or CSV files, or a Zarr store.")
+]
+Variable = Annotated[str, typer.Argument(metavar="VARIABLE", help="The variable or column.")]
+Output = Annotated[
+    Path, typer.Option("--output", "-o", help="The file to write: NetCDF, or NAME.zarr.")
+]
+Picture = Annotated[
+    Path | None, typer.Option("--plot", help="Also draw the map and its error to this file.")
+]
+
+
+@dataclass(frozen=True)
+class InputFlags:
+    """How to read the files."""
+
+    sel: Annotated[
+        list[str] | None, _input("Select, as in time=1990-04 or lat=30:45. Repeatable.")
+    ] = None
+    coords: Annotated[str | None, _input("The positions' names, east first: x,y.")] = None
+    crs: Annotated[str | None, _input("Their coordinate system, such as EPSG:28992.")] = None
+    decimal: Annotated[str | None, _input("A CSV file's decimal mark, if it is unclear.")] = None
+    day_first: Annotated[
+        bool | None,
+        _input("The order in a CSV file's dates, if it is unclear.", "--day-first/--month-first"),
+    ] = None
+    encoding: Annotated[str | None, _input("A CSV file's encoding, if it is misread.")] = None
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """The options of a fit and of its basis."""
+
+    trend: Annotated[str | None, _model("A formula, such as 'bs(elevation, df=5) + lat'.")] = None
+    covariance: Annotated[str | None, _model("sar, identity, exponential, matern or full.")] = None
+    method: Annotated[str | None, _model("reml, ml, reduced, em or moments.")] = None
+    noise_sd: Annotated[
+        str | None, _model("Measurement error: a number, a variable, variogram or nugget.")
+    ] = None
+    fine_scale_weights: Annotated[
+        str | None, _model("The variable that weights the fine-scale variance.")
+    ] = None
+    transform: Annotated[str | None, _model("log, sqrt or anscombe.")] = None
+    pool: Annotated[
+        list[str] | None, _model("Share parameters along this dimension. Repeatable.")
+    ] = None
+    fixed: Annotated[
+        list[str] | None, _model("Hold a parameter, as in nugget_ratio=0.05. Repeatable.")
+    ] = None
+    a_wght: Annotated[float | None, _model("LatticeKrig's a_wght, for sar.")] = None
+    nu: Annotated[float | None, _model("The levels' decay for sar; the smoothness for matern.")] = (
+        None
+    )
+    normalize: Annotated[bool, _model("LatticeKrig's normalisation, for sar.", "--normalize")] = (
+        False
+    )
+    isotropic: Annotated[bool, _model("No anisotropy, for sar.", "--isotropic")] = False
+    max_iterations: Annotated[int | None, _model("The most steps, for em.")] = None
+    tolerance: Annotated[
+        float | None, _model("The least gain in log-likelihood a step, for em.")
+    ] = None
+    plain_em: Annotated[bool, _model("No acceleration, for em.", "--plain-em")] = False
+    bins: Annotated[int | None, _model("About how many bins, for moments.")] = None
+    unweighted: Annotated[bool, _model("Weight the bins equally, for moments.", "--unweighted")] = (
+        False
+    )
+    knots: Annotated[
+        str | None, _basis("About how many a level, as in 30,100,300; or a file of them.")
+    ] = None
+    layout: Annotated[str | None, _basis("triangular, square or geodesic.")] = None
+    function: Annotated[str | None, _basis("bisquare, wendland, gaussian or bspline.")] = None
+    bandwidth: Annotated[
+        float | None, _basis("The radius over the least distance between knots.")
+    ] = None
+    domain: Annotated[
+        str | None, _basis("Keep knots in west,south,east,north, or in a mask variable.")
+    ] = None
+    min_observations: Annotated[
+        int | None, _basis("Drop functions that cover fewer observations.")
+    ] = None
+    lattice: Annotated[str | None, _basis("LatticeKrig's basis: nc,levels[,buffer[,overlap]].")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
+class TargetFlags:
+    """Where and what to predict."""
+
+    onto: Annotated[str | None, _target("A file with the locations and the trend's variables.")] = (
+        None
+    )
+    resolution: Annotated[
+        str | None, _target("Or a grid over the data, such as 4km or 0.25deg.")
+    ] = None
+    bounds: Annotated[str | None, _target("That grid's edges: west,south,east,north.")] = None
+    onto_coords: Annotated[str | None, _target("The target's positions, east first.")] = None
+    onto_crs: Annotated[str | None, _target("The coordinate system of the target or the grid.")] = (
+        None
+    )
+    quantiles: Annotated[str | None, _target("Probabilities, such as 0.025,0.975.")] = None
+    max_distance: Annotated[
+        str | None, _target("NaN farther than this from the data, such as 200km.")
+    ] = None
+    fine_scale: Annotated[
+        bool, _target("Add the predicted fine scale at observed places.", "--fine-scale")
+    ] = False
+    no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
+
+
+@dataclass(frozen=True)
+class ScaleFlags:
+    """Chunks and clusters."""
+
+    chunks: Annotated[str | None, _cluster("Such as time=12,lat=500; or one number; or auto.")] = (
+        None
+    )
+    workers: Annotated[int | None, _cluster("Start a local cluster of so many processes.")] = None
+    scheduler: Annotated[str | None, _cluster("Use the dask cluster at this address.")] = None
+    quiet: Annotated[
+        bool, typer.Option("--quiet", "-q", help="No progress bar and no summary.")
+    ] = False
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of a command's dataclass parameters as flags of their own."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation
+        for name, p in own.items()
+        if isinstance(p.annotation, type) and is_dataclass(p.annotation)
+    }
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        grouped = {
+            name: group(**{key: given.pop(key) for key in fields[name]})
+            for name, group in groups.items()
+        }
+        command(**given, **grouped)
+
+    flat = [p for name, p in own.items() if name not in groups]
+    flat += [p for parameters in fields.values() for p in parameters.values()]
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run

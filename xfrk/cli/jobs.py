@@ -1,0 +1,153 @@
+"""The steps that the commands are made of."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.cf.field import Field, variable_of
+from xfrk.cf.positions import find_positions
+from xfrk.cf.ragged import flatten_ragged
+from xfrk.cli import values
+from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
+from xfrk.cli.selecting import select
+from xfrk.errors import InputError, listing, require_extra
+from xfrk.files.atomic import check_destination, replacing
+from xfrk.files.datasets import expand, open_inputs, write
+from xfrk.model import Model
+from xfrk.plot.maps import draw_result
+
+# Without --chunks, a variable of more values than this is read in pieces.
+_IN_MEMORY = 20_000_000
+_CHUNK_CELLS = 1_000_000
+
+
+def check_outputs(inputs: list[str | None], output: Path, picture: Path | None = None) -> None:
+    """Refuse outputs that cannot be written, or that would overwrite an input."""
+    taken = {path.resolve() for path in expand([name for name in inputs if name])}
+    for path in filter(None, (output, picture)):
+        if check_destination(path) in taken:
+            raise InputError(
+                f"{path} is an input or another output of this command. Write elsewhere."
+            )
+        taken.add(path.resolve())
+    if output.suffix.lower() in (".csv", ".txt", ".tif", ".tiff", ".png"):
+        raise InputError(
+            f"the result is NetCDF, so {output} would mislead. End the name in .nc or .zarr."
+        )
+    if picture is not None:
+        figure = require_extra("matplotlib.figure", "plot", "--plot").Figure()
+        if picture.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"--plot {picture} has no picture's ending. Use .png, .pdf or .svg.")
+
+
+def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:
+    """Apply --sel."""
+    return select(ds, values.assignments("--sel", flags.sel))
+
+
+def open_data(
+    inputs: list[str], variable: str, flags: InputFlags, model: ModelFlags, scale: ScaleFlags
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Return the selected data, and the keywords of a fit to it."""
+    chunks, needed = values.chunk_sizes(scale.chunks), values.needed_names(variable, flags, model)
+    ds = open_inputs(inputs, chunks, values.dialect(flags), needed)
+    variable_of(ds, variable)
+    ds = selected(flatten_ragged(ds, variable), flags)
+    positions = find_positions(ds, variable, values.names(flags.coords), flags.crs)
+    if ds[variable].chunks is None and ds[variable].size > _IN_MEMORY:
+        extra = [
+            dim for dim in ds[variable].dims if dim not in positions.dims and ds.sizes[dim] > 1
+        ]
+        cells = int(np.prod([ds.sizes[dim] for dim in positions.dims]))
+        sizes: dict[Any, Any] = dict.fromkeys(extra, 1) | dict.fromkeys(
+            extra[:1], max(1, _CHUNK_CELLS // cells)
+        )
+        ds = ds.chunk(
+            sizes or dict.fromkeys(positions.dims, round(_CHUNK_CELLS ** (1 / len(positions.dims))))
+        )
+    progress = {"progress": False if scale.quiet else None}
+    return ds, values.fit_options(ds, flags, model) | progress
+
+
+def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:
+    """Open the file given with --onto, if any."""
+    if target.onto is None:
+        return None
+    if target.resolution is not None or target.bounds is not None:
+        raise InputError(
+            "--onto names the target, and --resolution and --bounds make one. Give one or the other."
+        )
+    ds = open_inputs(
+        [target.onto],
+        None,
+        values.dialect(flags),
+        [*covariates, *(values.names(target.onto_coords) or ())],
+    )
+    wanted = values.assignments("--sel", flags.sel)
+    if "point" in ds.dims:  # A spreadsheet's labels belong beside its results.
+        return ds.set_coords(
+            [name for name, variable in ds.data_vars.items() if variable.dtype == object]
+        )
+    return select(ds, {name: text for name, text in wanted.items() if name in ds.dims})
+
+
+def _grid_over(field: Field, target: TargetFlags, covariates: list[str]) -> xr.Dataset:
+    if missing := set(covariates) - set(field.position_names):
+        raise InputError(
+            f"the trend uses {listing(missing)}, which a new grid lacks. Give a file that has it with --onto."
+        )
+    resolution = None if target.resolution is None else values.number_or_text(target.resolution)
+    return field.new_grid(
+        resolution, target.onto_crs, values.number_list("--bounds", target.bounds)
+    )
+
+
+def predicted(
+    model: Model, onto: xr.Dataset | None, target: TargetFlags, scale: ScaleFlags
+) -> xr.Dataset:
+    """Return the lazy prediction that the flags ask for."""
+    field, covariates = model._fitted.field, model._fitted.recipe.trend.variables
+    coords, crs = values.names(target.onto_coords), target.onto_crs
+    if onto is None:
+        onto, crs = _grid_over(field, target, covariates), None
+    chunks = values.chunk_sizes(scale.chunks)
+    if not isinstance(chunks, int):
+        dims = find_positions(onto, None, coords, crs, field.system, field.position_names).dims
+        side, given = (
+            round(_CHUNK_CELLS ** (1 / max(len(dims), 1))),
+            chunks if isinstance(chunks, dict) else {},
+        )
+        chunks = {dim: given.get(dim, side) for dim in dims}
+    return model.predict(
+        onto,
+        chunks=chunks,
+        se=not target.no_se,
+        quantiles=values.number_list("--quantiles", target.quantiles),
+        max_distance=None
+        if target.max_distance is None
+        else values.number_or_text(target.max_distance),
+        fine_scale=target.fine_scale,
+        coords=coords,
+        crs=crs,
+    )
+
+
+def deliver(
+    result: xr.Dataset, name: str, output: Path, picture: Path | None, scale: ScaleFlags
+) -> None:
+    """Write a result, then draw it from the file, which spares computing it twice."""
+    if picture is not None and f"{name}_se" not in result:
+        raise InputError("--plot draws the standard error too. Leave out --no-se.")
+    write(result, output)
+    if picture is not None:
+        with (
+            open_inputs([str(output)], None, values.dialect(InputFlags()), []) as written,
+            replacing(picture) as draft,
+        ):
+            draw_result(written, name, result.encoding.get("positions"), headless=True).savefig(
+                draft, dpi=130
+            )
+    if not scale.quiet:
+        print(f"wrote {listing(filter(None, (output, picture)))}")

@@ -1,0 +1,153 @@
+"""From the text of flags to the library's options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from xfrk.cli.flags import InputFlags, ModelFlags
+from xfrk.errors import InputError, listing
+from xfrk.files.datasets import open_inputs
+from xfrk.files.spreadsheet import Dialect
+from xfrk.settings import WITH_SETTINGS, name_of, pair
+from xfrk.trend.formula import Trend
+
+
+def number_or_text(text: str) -> Any:
+    """Return an int or a float if the text is one."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def number_list(flag: str, text: str | None) -> Any:
+    """Return numbers separated by commas, or None for no text."""
+    values = None if text is None else [number_or_text(word) for word in text.split(",")]
+    if any(isinstance(value, str) for value in values or ()):
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}.")
+    return values
+
+
+def names(text: str | None) -> list[str] | None:
+    """Return names separated by commas."""
+    return None if text is None else [word.strip() for word in text.split(",")]
+
+
+def assignments(flag: str, items: Sequence[str] | None) -> dict[str, str]:
+    """Return NAME=VALUE items as a mapping."""
+    if bad := [item for item in items or () if "=" not in item]:
+        raise InputError(f"{flag} takes NAME=VALUE, not {bad[0]!r}.")
+    return {
+        name.strip(): value.strip()
+        for name, _, value in (item.partition("=") for item in items or ())
+    }
+
+
+def chunk_sizes(text: str | None) -> Any:
+    """Return what `--chunks` means to xarray."""
+    if text is None or text == "auto":
+        return text
+    sizes = (
+        {k: number_or_text(v) for k, v in assignments("--chunks", text.split(",")).items()}
+        if "=" in text
+        else number_or_text(text)
+    )
+    for size in sizes.values() if isinstance(sizes, dict) else [sizes]:
+        if size != "auto" and not (isinstance(size, int) and (size > 0 or size == -1)):
+            raise InputError(f"--chunks takes sizes such as time=12,lat=500, not {text!r}.")
+    return sizes
+
+
+def dialect(flags: InputFlags) -> Dialect:
+    """Return what the flags say of CSV files."""
+    if flags.decimal not in (None, ".", ","):
+        raise InputError(f'--decimal takes "." or ",", not {flags.decimal!r}.')
+    return Dialect(flags.decimal, flags.day_first, flags.encoding)
+
+
+def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[str]:
+    """Return the variables that the flags name, the main one first."""
+    others = [model.noise_sd, model.fine_scale_weights, *(names(flags.coords) or ())]
+    return [
+        variable,
+        *Trend.parse(model.trend).variables,
+        *assignments("--sel", flags.sel),
+        *filter(None, others),
+    ]
+
+
+def _choices(model: ModelFlags) -> dict[str, Any]:
+    """Return the covariance and the method, with the settings that flags give them."""
+    chosen = [name_of(choice) for choice in pair(model.covariance, model.method)]
+    settings = {
+        "--a-wght": (["sar"], "a_wght", model.a_wght),
+        "--nu": (["sar", "matern"], "nu", model.nu),
+        "--normalize": (["sar"], "normalize", model.normalize or None),
+        "--isotropic": (["sar"], "anisotropy", False if model.isotropic else None),
+        "--max-iterations": (["em"], "max_iterations", model.max_iterations),
+        "--tolerance": (["em"], "tolerance", model.tolerance),
+        "--plain-em": (["em"], "accelerate", False if model.plain_em else None),
+        "--bins": (["moments"], "bins", model.bins),
+        "--unweighted": (["moments"], "weighted", False if model.unweighted else None),
+    }
+    given: dict[str, dict[str, Any]] = {name: {} for name in chosen}
+    for flag, (owners, key, value) in settings.items():
+        if value is not None:
+            if not (owner := set(owners) & set(chosen)):
+                raise InputError(
+                    f"{flag} is for {' or '.join(owners)}, but the model is {' by '.join(chosen)}."
+                )
+            given[owner.pop()][key] = value
+    covariance, method = (
+        WITH_SETTINGS[name](**given[name]) if given[name] else name for name in chosen
+    )
+    return {"covariance": covariance, "method": method}
+
+
+def _basis(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> Any:
+    where = {"coords": names(flags.coords), "crs": flags.crs}
+    keys = ("knots", "layout", "function", "bandwidth", "domain", "min_observations")
+    given = {key: getattr(model, key) for key in keys if getattr(model, key) is not None}
+    if model.lattice is not None:
+        sizes = number_list("--lattice", model.lattice)
+        if given or not 2 <= len(sizes) <= 4:
+            raise InputError(
+                f"--lattice takes nc,levels[,buffer[,overlap]], and none of: {listing(keys)}."
+            )
+        return ds.frk.lattice(
+            **dict(zip(("nc", "levels", "buffer", "overlap"), sizes, strict=False)), **where
+        )
+    if model.knots is not None:
+        is_counts = set(model.knots) <= set("0123456789, -")
+        given["knots"] = (
+            number_list("--knots", model.knots)
+            if is_counts
+            else open_inputs([model.knots], None, dialect(flags), [])
+        )
+    if model.domain is not None:
+        given["domain"] = (
+            ds[model.domain] > 0 if model.domain in ds else number_list("--domain", model.domain)
+        )
+    return ds.frk.basis(**given, **where) if given else None
+
+
+def fit_options(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> dict[str, Any]:
+    """Return the keywords of a fit."""
+    fixed = {
+        name: number_list("--fixed", text)
+        for name, text in assignments("--fixed", model.fixed).items()
+    }
+    return _choices(model) | {
+        "trend": model.trend,
+        "basis": _basis(ds, flags, model),
+        "noise_sd": None if model.noise_sd is None else number_or_text(model.noise_sd),
+        "fine_scale_weights": model.fine_scale_weights,
+        "transform": model.transform,
+        "pool": model.pool,
+        "fixed": fixed or None,
+        "coords": names(flags.coords),
+        "crs": flags.crs,
+    }

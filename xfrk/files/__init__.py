@@ -1,0 +1,1 @@
+"""Reading data files as people save them, and writing files whole or not at all."""

@@ -1,0 +1,140 @@
+"""Opening the command's inputs and writing its results."""
+
+import glob
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xfrk.errors import InputError, require_extra
+from xfrk.files.atomic import replacing
+from xfrk.files.spreadsheet import Dialect, read_csv
+from xfrk.lazy.graphs import compute
+
+_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
+
+
+def _decodes(name: Any, variable: xr.Variable) -> bool:
+    try:
+        xr.decode_cf(xr.Dataset({name: variable}), decode_coords=False)
+    except (ValueError, OverflowError, TypeError):
+        return False
+    return True
+
+
+def _open_arrays(path: Path, engine: str, chunks: Any) -> xr.Dataset:
+    """Open NetCDF or Zarr. Times that cannot be decoded stay as numbers with their units."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            with xr.open_dataset(
+                path, engine=engine, decode_times=False, decode_timedelta=False
+            ) as raw:
+                times = {
+                    k: _decodes(k, v)
+                    for k, v in raw.variables.items()
+                    if " since " in str(v.attrs.get("units"))
+                }
+                times |= {
+                    raw[k].attrs["bounds"]: ok
+                    for k, ok in times.items()
+                    if "bounds" in raw[k].attrs
+                }
+            decode = all(times.values()) or times
+            return xr.open_dataset(
+                path, engine=engine, chunks=chunks, decode_times=decode, decode_timedelta=False
+            )
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} cannot be opened; it may be truncated or damaged ({error})."
+        ) from None
+
+
+def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Collection[str]) -> xr.Dataset:
+    if path.is_dir():
+        if path.suffix != ".zarr" and not any(
+            (path / mark).exists() for mark in ("zarr.json", ".zgroup")
+        ):
+            raise InputError(f"{path} is a folder. Name the files in it, as in '{path}/*.nc'.")
+        require_extra("zarr", "zarr", "A Zarr store")
+        return _open_arrays(path, "zarr", chunks)
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start in _NETCDF_MARKS or path.suffix.lower() in _NETCDF_SUFFIXES:
+        return _open_arrays(path, "netcdf4", chunks)
+    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"GRIB") or start.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is a workbook, an archive or GRIB. Save it as CSV or NetCDF.")
+    return read_csv(path, dialect, needed)
+
+
+def expand(patterns: Sequence[str]) -> list[Path]:
+    """Return the files that names or wildcards stand for."""
+    paths = []
+    for pattern in patterns:
+        found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))
+        if not found:
+            raise InputError(f"there is no file {pattern}. Check the path.")
+        paths += map(Path, found)
+    return paths
+
+
+def _combine(parts: list[xr.Dataset], name: str | None) -> xr.Dataset:
+    """Join files along the labelled dimension in which they differ, or else as more points."""
+    first = parts[0]
+    same: dict[str, Any] = {
+        "data_vars": "minimal",
+        "coords": "minimal",
+        "compat": "equals",
+        "join": "exact",
+        "combine_attrs": "drop_conflicts",
+    }
+    if any(
+        not first.indexes[d].equals(part.indexes.get(d)) for d in first.indexes for part in parts
+    ):
+        combined = xr.combine_by_coords(parts, **same | {"join": "outer", "compat": "no_conflicts"})
+        assert isinstance(combined, xr.Dataset)
+        return combined
+    if "time" in first.coords and first["time"].ndim == 0:
+        return xr.concat(parts, "time", **same | {"data_vars": [name]})
+    loose = [
+        dim for dim in (first[name] if name in first else first).dims if dim not in first.indexes
+    ]
+    if not loose:
+        raise ValueError("they cover the same coordinates")
+    return xr.concat(parts, loose[0], **same)
+
+
+def open_inputs(
+    patterns: Sequence[str], chunks: Any, dialect: Dialect, needed: Sequence[str]
+) -> xr.Dataset:
+    """Open one or several files as one dataset. `needed` names variables, the main one first."""
+    paths = expand(patterns)
+    if len(paths) == 1:
+        return _open_one(paths[0], chunks, dialect, needed)
+    parts = [_open_one(path, chunks or {}, dialect, needed) for path in paths]
+    if missing := [
+        path for path, part in zip(paths, parts, strict=True) if needed and needed[0] not in part
+    ]:
+        raise InputError(f"{missing[0]} has no variable {needed[0]!r}. Leave that file out.")
+    try:
+        return _combine(parts, needed[0] if needed else None)
+    except ValueError as error:
+        raise InputError(
+            f"the {len(paths)} input files cannot be joined ({str(error).splitlines()[0]}). "
+            "Join them with xarray, and save one file."
+        ) from None
+
+
+def write(result: xr.Dataset, path: Path) -> None:
+    """Write NetCDF, or Zarr for a name that ends in .zarr, a chunk at a time."""
+    with replacing(path) as draft:
+        if path.suffix == ".zarr":
+            require_extra("zarr", "zarr", "A Zarr store")
+            even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
+            result = result.chunk(even) if even else result
+            compute(result.to_zarr(draft, compute=False, consolidated=False))
+        else:
+            compute(result.to_netcdf(draft, engine="netcdf4", compute=False))

@@ -1,0 +1,125 @@
+"""From the bytes of a spreadsheet's export to a header and rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from charset_normalizer import from_bytes
+
+from xfrk.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SNIFFED_LINES = 300
+
+
+class Sheet(NamedTuple):
+    """A table of text. `lines` gives each row's line in the file."""
+
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str
+
+
+def _decode(path: Path, encoding: str | None) -> str:
+    raw = path.read_bytes()
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
+    )
+    if encoding is None and b"\0" not in raw[:1000]:
+        try:
+            return raw.decode("utf-8")
+        except UnicodeDecodeError:
+            # Digits read the same in every code page; only the names depend on this guess.
+            guess = from_bytes(raw, cp_isolation=["cp1252"]).best() or from_bytes(raw).best()
+            encoding = guess.encoding if guess else "latin-1"
+    elif encoding is None:
+        guess = from_bytes(
+            raw, cp_isolation=["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+        ).best()
+        encoding = guess.encoding if guess else "ascii"
+    try:
+        return raw.decode(encoding).removeprefix("\ufeff")
+    except (UnicodeError, LookupError):
+        raise InputError(
+            f"{path} is neither NetCDF nor text in {encoding}. Save it as CSV, or name its --encoding."
+        ) from None
+
+
+def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    """Return the rows that hold anything, with their line numbers."""
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+−]?[\d.,' \u00a0\u202f]*\d[.,]?([eE][-+]?\d+)?", cell))
+
+
+def _header_at(rows: list[list[str]]) -> int | None:
+    """Return the row of names: the fullest row of text above the first that holds numbers."""
+    widths = [sum(map(bool, row)) for row in rows]
+    usual = Counter(
+        w for w, row in zip(widths, rows, strict=True) if sum(map(_is_number, row)) >= 2
+    )
+    if not usual:
+        return None
+    least = max(2, usual.most_common(1)[0][0] - 1)
+    for at, row in enumerate(rows):
+        words = [cell for cell in row if cell and not _is_number(cell)]
+        if len(words) >= 2 and widths[at] >= least and len(row) >= usual.most_common(1)[0][0]:
+            below = [other for other in rows[at + 1 : at + 4] if sum(map(_is_number, other)) >= 2]
+            is_comment = row[0].startswith("#") and not (rows[at + 1 : at + 2] == below[:1])
+            if below and not is_comment:
+                return at
+    return None
+
+
+def read_sheet(path: Path, encoding: str | None) -> Sheet:
+    """Find a file's encoding, separator and header, skipping titles, comments and blank rows."""
+    text = _decode(path, encoding).rstrip("\x1a")
+    head = "\n".join(text[:1_000_000].splitlines()[:_SNIFFED_LINES])
+    try:
+        fits = {}
+        for separator in _SEPARATORS:
+            rows = [row for _, row in _split(head, separator)]
+            if (at := _header_at(rows)) is not None:
+                even = sum(len(row) == len(rows[at]) for row in rows[at:]) / len(rows[at:])
+                fits[separator] = (even > 0.5, separator != " ", round(even, 1), at)
+        if not fits:
+            raise InputError(
+                f"{path} is neither NetCDF nor a table with a row of column names above rows of "
+                "numbers. Save it as CSV with a header, such as lon,lat,value."
+            )
+        separator = max(fits, key=lambda key: fits[key][:3])
+        (_, header), *body = _split(text, separator)[fits[separator][3] :]
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read as CSV ({error}). Check its quotes.") from None
+    body = [(line, row) for line, row in body if not row[0].startswith("# ") and row != header]
+    # A note under the table, in its first column alone.
+    while body and not any(body[-1][1][1:]) and not _is_number(body[-1][1][0]):
+        body.pop()
+    for line, row in body:
+        if any(row[len(header) :]):
+            raise InputError(
+                f"line {line} of {path} has {len(row)} cells, but the header has {len(header)}. "
+                f"Put quotes around cells that hold {separator!r}."
+            )
+        if len(row) < sum(map(bool, header)) and separator == " ":
+            raise InputError(
+                f"line {line} of {path} lacks a cell, and spaces do not show which. Write NA there."
+            )
+    rows = [(row + [""] * len(header))[: len(header)] for _, row in body]
+    return Sheet([header[0].lstrip("# "), *header[1:]], rows, [line for line, _ in body], separator)

@@ -1,0 +1,1 @@
+"""dask graphs: reductions over observations, maps over slices and over targets."""

@@ -1,0 +1,91 @@
+"""A function of each slice of a cube, as an array of objects."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from xfrk.arrays import Array
+from xfrk.lazy.graphs import fresh_name, once, run_task
+from xfrk.lazy.table import Table
+
+# A task takes a run of slices with about this many knots in all.
+_RUN_KNOTS, _LONGEST_RUN = 40_000, 16
+
+
+class Slice(NamedTuple):
+    """What a function is given: the slice of each table and array, and the last slice's result."""
+
+    tables: list[Table]
+    items: list[Any]
+    previous: Any
+
+
+def run_chunks(
+    shape: Sequence[int], knots: int, most: int = _LONGEST_RUN
+) -> tuple[tuple[int, ...], ...]:
+    """Return runs of slices along the longest dimension.
+
+    They depend on the problem alone, not on the data's chunks, and so neither do the results.
+    """
+    length = int(np.clip(_RUN_KNOTS // knots, 1, max(min(most, _LONGEST_RUN), 1)))
+    length = min(length, -(-max(shape) // 4))  # Short series still keep several cores busy.
+    sizes = tuple(length if axis == np.argmax(shape) else 1 for axis in range(len(shape)))
+    return da.core.normalize_chunks(sizes, tuple(shape))
+
+
+def _run(names: list[list[str]], function: Callable[[Slice], Any], *arrays: Array) -> Array:
+    tables, at = [], 0
+    for keys in names:
+        tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
+        at += len(keys)
+    results, previous = np.empty(arrays[at].shape, object), None
+    for index in np.ndindex(results.shape):
+        parts = [
+            table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
+            for table in tables
+        ]
+        previous = results[index] = function(
+            Slice(parts, [a[index] for a in arrays[at:]], previous)
+        )
+    return results
+
+
+def over_slices(
+    function: Callable[[Slice], Any],
+    tables: Sequence[Table],
+    items: Sequence[Any],
+    chunks: tuple[tuple[int, ...], ...],
+) -> da.Array:
+    """Apply a function to each slice, a run of them to a task.
+
+    The tables' leading dimensions, and the arrays in `items`, have the shape that `chunks` cuts up.
+    """
+    outer, arguments = tuple(map(str, range(len(chunks)))), []
+    for number, table in enumerate(tables):
+        inner = tuple(f"{number}.{axis}" for axis in range(len(table.dims) - len(chunks)))
+        whole = table.chunked(dict(zip(table.dims, (*chunks, *[-1] * len(inner)), strict=True)))
+        for column in whole.columns.values():
+            arguments += [column, outer + inner]
+    for item in items or [np.zeros([sum(sizes) for sizes in chunks], bool)]:
+        lazy = (
+            item.rechunk(chunks)
+            if isinstance(item, da.Array)
+            else da.from_array(item, chunks, name=False)
+        )
+        arguments += [lazy, outer]
+    is_alone = all(len(sizes) == 1 for sizes in chunks)
+    return da.blockwise(
+        partial(run_task, is_alone, partial(_run, [list(table.columns) for table in tables])),
+        outer,
+        once(function, "model"),
+        None,
+        *arguments,
+        name=fresh_name("slices"),
+        concatenate=True,
+        align_arrays=False,
+        adjust_chunks=dict(zip(outer, chunks, strict=True)),
+        meta=np.empty((0,) * len(chunks), object),
+    )

@@ -1,0 +1,89 @@
+"""Warnings about what a fit found."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.arrays import Bools
+from xfrk.cf.field import Field
+from xfrk.errors import listing, warn
+
+
+def _span(times: xr.Variable) -> tuple[Any, Any]:
+    """Return the first and last of times of any type."""
+    if times.dtype.kind in "Mfiu":
+        ends = xr.Dataset({"first": times.min(), "last": times.max()}).compute()
+        return ends["first"].values[()], ends["last"].values[()]
+    known = pd.Series(times.values.ravel()).dropna()
+    return known.min(), known.max()
+
+
+def warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]) -> None:
+    """Warn if observations that carry their own times are about to be fitted as one field."""
+    spatial = set(field.dims) - set(field.extra_dims)
+    for name, variable in ds.variables.items():
+        is_time = (
+            str(name).lower() in ("time", "date", "datetime")
+            or variable.attrs.get("standard_name") == "time"
+        )
+        if is_time and variable.ndim and set(variable.dims) <= spatial and name not in pool:
+            first, last = _span(variable)
+            if first < last:
+                span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in (first, last))
+                warn(
+                    f"the observations' {name!r} runs from {span}, and they are pooled into one map. "
+                    f"Select a period first, fit each group of ds.groupby({name!r}) or "
+                    f"ds.resample, or pass pool={name!r} if that is meant."
+                )
+            return
+
+
+def _which(field: Field, marked: Bools) -> str:
+    """Name the marked slices."""
+    labels = []
+    for index in np.argwhere(marked)[:3]:
+        parts = [
+            str(field.frame.indexes[dim][at]).removesuffix(" 00:00:00")
+            if dim in field.frame.indexes
+            else str(at)
+            for dim, at in zip(field.extra_dims, index, strict=True)
+        ]
+        labels.append("/".join(parts))
+    more = ", ..." if marked.sum() > 3 else ""
+    return f"{marked.sum():,} of {marked.size:,} slices ({'/'.join(map(str, field.extra_dims))} = {listing(labels)}{more})"
+
+
+def warn_of_empty(field: Field, empty: Bools) -> None:
+    """Warn once of the slices that could not be fitted."""
+    if empty.any():
+        warn(
+            f"{_which(field, empty)} of {field.name!r} are empty, or have too few observations "
+            "for the trend. They are NaN in every result."
+        )
+
+
+def warn_of_outcomes(field: Field, outcomes: Any) -> None:
+    """Warn once each of empty slices, white noise, and searches that did not converge."""
+    status = np.vectorize(lambda outcome: outcome.status, otypes=[object])(outcomes)
+    stalled = np.vectorize(lambda outcome: not outcome.estimate.converged, otypes=[bool])(outcomes)
+    warn_of_empty(field, status == "empty")
+    for marked, message in (
+        (
+            status == "white",
+            "shows no spatial correlation that the basis can resolve{}: it looks like white noise "
+            "about the trend, so the map is nearly flat. Check the positions, and look for outliers.",
+        ),
+        (
+            stalled & (status == "fitted"),
+            "did not converge{}, so its parameters may be off. Allow more iterations "
+            "(xfrk.EM(max_iterations=...) for EM), or fix some parameters.",
+        ),
+    ):
+        if np.any(marked):
+            warn(
+                f"{field.name!r} "
+                + message.format("" if field.is_single else f" in {_which(field, marked)}")
+            )

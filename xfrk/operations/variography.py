@@ -1,0 +1,142 @@
+"""Variograms as labelled data: of the observations, and of a fitted model."""
+
+import numbers
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.arrays import Floats
+from xfrk.cf.field import Field, read_field
+from xfrk.errors import InputError, check_count
+from xfrk.estimation.problem import least_squares
+from xfrk.estimation.variogram import default_edges, empirical_variogram
+from xfrk.geometry import Surface
+from xfrk.lazy.slices import Slice, over_slices, run_chunks
+from xfrk.observations import Data, thin
+from xfrk.operations.fitted import Fitted, Solved, boxed, slice_data, stacked
+from xfrk.options import FitOptions
+from xfrk.threads import blocks
+from xfrk.trend.formula import Trend
+
+_BINS = 15
+_PAIRS_A_LAG = 100
+_MOST_POINTS = 5_000_000
+
+
+def _edges(bins: Any, field: Field, xy: Floats) -> Floats:
+    if bins is None or isinstance(bins, numbers.Integral):
+        return default_edges(
+            field.system.surface, xy, check_count("bins", _BINS if bins is None else bins)
+        )
+    try:
+        edges = np.array(bins, dtype=float)
+    except (TypeError, ValueError):
+        edges = np.empty(0)
+    if (
+        edges.ndim != 1
+        or len(edges) < 2
+        or not (edges[0] >= 0 and np.all(np.diff(edges) > 0) and np.isfinite(edges[-1]))
+    ):
+        raise InputError(
+            f"bins must be a count, or edges that rise from zero or more; not {bins!r}."
+        )
+    return edges
+
+
+def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) -> xr.Dataset:
+    """Return one array of variogram columns a slice, None for an empty one, as a Dataset."""
+    values, out = stacked(each, len(names), len(edges) - 1), field.slice_frame()
+    length = {"units": field.system.distance_units} if field.system.distance_units else {}
+    units = field.attrs.get("units") if field.transform.name is None else None
+    attrs = {
+        "semivariance": {"long_name": f"semivariance of {field.name}"}
+        | ({"units": f"({units})2"} if units else {}),
+        "pairs": {"long_name": "pairs counted"},
+        "distance": {"long_name": "mean distance of the pairs"} | length,
+    }
+    for name, column in zip(names, values, strict=True):
+        column = np.nan_to_num(column).astype(np.int64) if name == "pairs" else column
+        out[name] = (*field.extra_dims, "lag"), column, attrs[name]
+    return out.assign_coords(
+        lag=("lag", (edges[1:] + edges[:-1]) / 2, {"long_name": "middle of the bin"} | length)
+    )
+
+
+def _empirical(surface: Surface, trend: Trend, edges: Floats, robust: bool, data: Data) -> Any:
+    fit = least_squares(trend, data)
+    points = data.gather() if data.count <= _MOST_POINTS else data.sample
+    residuals = fit.design.z(points) @ np.append(-fit.beta, 1)
+    return np.array(empirical_variogram(surface, points.xy, residuals, edges, robust))
+
+
+def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
+    try:
+        return estimate(slice_data(part.tables[0], transform))
+    except InputError:
+        return None
+
+
+def field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.Dataset:
+    """Return the variogram of each slice's least-squares residuals."""
+    data = Data.of(field.source())
+    if data.count < 3:
+        raise InputError(
+            f"{field.name!r} has {data.count} usable observations, and a variogram needs 3 or more."
+        )
+    edges = _edges(bins, field, data.sample.xy)
+    estimate = partial(
+        _empirical, field.system.surface, trend.learn(data.sample.covariates), edges, robust
+    )
+    if field.is_single:
+        each = boxed(estimate(data), field.extra_shape)
+    else:
+        chunks = run_chunks(field.extra_shape, field.table.size // int(np.prod(field.extra_shape)))
+        each = over_slices(partial(_of_slice, field.transform, estimate), [field.table], [], chunks)
+    return _labelled(field, edges, each, ("semivariance", "pairs", "distance"))
+
+
+def variogram(
+    ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
+) -> xr.Dataset:
+    """Return the result of `Dataset.frk.variogram`."""
+    return field_variogram(read_field(ds, name, options), options.trend, bins, robust)
+
+
+def _implied(edges: Floats, solved: Solved) -> Floats:
+    """Return half the model's variance of y(s) - y(t), over pairs of observations in each bin."""
+    prior, kriged, sample = solved.problem.prior, solved.kriged, solved.problem.data.sample
+    sample = sample.take(thin(sample.xy, 20_000))
+    points, nugget = prior.basis.surface.embed(sample.xy), kriged.nuggets(sample)
+    generator, pairs = np.random.default_rng(0), []
+    for i in thin(sample.xy, _PAIRS_A_LAG):
+        others = generator.permutation(np.delete(np.arange(len(points)), i))
+        distance = prior.basis.surface.arc(np.linalg.norm(points[others] - points[i], axis=1))
+        lags, first = np.unique(np.searchsorted(edges, distance), return_index=True)
+        pairs += [
+            (i, others[at], lag, distance[at])
+            for lag, at in zip(lags, first, strict=True)
+            if 0 < lag < len(edges)
+        ]
+    i, j, lag = np.array([pair[:3] for pair in pairs], dtype=int).reshape(-1, 3).T
+    gamma = (nugget[i] + nugget[j]) / 2
+    if not solved.problem.trend.is_exact:
+        covariance = prior.at(kriged.estimate.theta)
+        differences = prior.basis.matrix(sample.xy[i]) - prior.basis.matrix(sample.xy[j])
+        for part in blocks(0, len(i), max(1, 10_000_000 // prior.basis.size)):
+            d = differences[part].T.toarray(order="C")
+            gamma[part] += np.einsum("ij,ij->j", d, covariance.times(d)) / 2
+    counts = np.bincount(lag, minlength=len(edges))[1:]
+    sums = [
+        np.bincount(lag, column, len(edges))[1:] for column in (gamma, [pair[3] for pair in pairs])
+    ]
+    return np.array(sums) / np.where(counts > 0, counts, np.nan)
+
+
+def model_variogram(fitted: Fitted, bins: Any) -> xr.Dataset:
+    """Return the result of `Model.variogram`."""
+    field = fitted.field
+    edges = _edges(bins, field, Data.of(field.source()).sample.xy)
+    each = fitted.each_slice(partial(_implied, edges), [np.arange(n) for n in field.extra_shape])
+    return _labelled(field, edges, each, ("semivariance", "distance"))

@@ -1,0 +1,5 @@
+"""Maps and diagnostics, drawn with matplotlib."""
+
+from xfrk.plot.model import ModelPlots
+
+__all__ = ["ModelPlots"]

@@ -1,0 +1,137 @@
+"""Drawing values at positions: a mesh for a grid, dots for anything else."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.arrays import Floats
+from xfrk.cf.crs import CoordinateSystem
+from xfrk.cf.positions import find_positions
+from xfrk.errors import require_extra
+from xfrk.geometry import longitude_span, wrap
+
+_MOST_CELLS_ACROSS = 2000
+
+
+def new_figure(
+    size: tuple[float, float], columns: int = 1, headless: bool = False
+) -> tuple[Any, Any]:
+    """Return a figure and a row of axes. A headless one is for saving, and pyplot never sees it."""
+    if headless:
+        figure = require_extra("matplotlib.figure", "plot", "A plot").Figure(
+            size, layout="constrained"
+        )
+    else:
+        figure = require_extra("matplotlib.pyplot", "plot", "A plot").figure(
+            figsize=size, layout="constrained"
+        )
+    return figure, figure.subplots(1, columns, squeeze=False)[0]
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def with_units(name: Any, units: Any) -> str:
+    """Return an axis label."""
+    return literal(f"{name} [{units}]" if units and units != "1" else name)
+
+
+def continuous(x: Floats, system: CoordinateSystem) -> Floats:
+    """Return east with a region's longitudes on one side of the date line."""
+    known = x[np.isfinite(x)]
+    if system.kind == "plane" or not len(known):
+        return x
+    west, east = longitude_span(known)
+    return wrap(x, (west + east) / 2) if east - west < min(300, np.ptp(known) - 1e-6) else x
+
+
+def label_map(ax: Any, names: Any, system: CoordinateSystem) -> None:
+    """Label a map's axes, and give it true proportions at its middle."""
+    units = (system.units,) * 2 if system.kind == "plane" else ("°E", "°N")
+    ax.set(xlabel=with_units(names[0], units[0]), ylabel=with_units(names[1], units[1]))
+    middle = 0 if system.kind == "plane" else np.clip(np.mean(ax.get_ylim()), -70, 70)
+    ax.set_aspect(1 / np.cos(np.radians(middle)))
+    ax.locator_params(nbins=5)
+
+
+def dot_size(count: int) -> float:
+    """Return a marker area that suits so many points."""
+    return float(np.clip(30_000 / max(count, 1), 0.6, 30))
+
+
+def draw(ax: Any, array: xr.DataArray, label: str, coords: Any = None, **style: Any) -> None:
+    """Draw one slice with its colour bar."""
+    positions = find_positions(array.to_dataset(name="shown"), "shown", coords)
+    x, y, values = positions.x, positions.y, array.variable
+    if positions.on_axes:
+        east = continuous(x.values, positions.system)
+        columns, rows = (
+            np.argsort(v)[:: -(-len(v) // _MOST_CELLS_ACROSS)] for v in (east, y.values)
+        )
+        shown = values.transpose(*y.dims, *x.dims)[rows][:, columns]
+        drawn = ax.pcolormesh(
+            east[columns], y.values[rows], shown, shading="nearest", rasterized=True, **style
+        )
+    else:
+        x, y, values = (v.set_dims(values.sizes).values.ravel() for v in (x, y, values))
+        drawn = ax.scatter(
+            continuous(x, positions.system),
+            y,
+            dot_size(len(x)),
+            values,
+            linewidths=0,
+            rasterized=True,
+            **style,
+        )
+    label_map(ax, positions.names, positions.system)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.035, 1]), label=label)
+
+
+def _colours(values: Floats) -> dict[str, Any]:
+    """Return a diverging scale for values that lie well on both sides of zero."""
+    low, high = np.nanpercentile(values, [0.5, 99.5]) if np.isfinite(values).any() else (0, 1)
+    if min(-low, high) > 0.3 * max(-low, high) > 0:
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: bool = False) -> Any:
+    """Draw a prediction and its standard error side by side; of a cube, its first slice with data."""
+    positions = find_positions(result, name, coords)
+    extra = {dim: size for dim, size in result[name].sizes.items() if dim not in positions.dims}
+    for index in np.ndindex(*extra.values()):
+        shown = result[[name, f"{name}_se"]].isel(dict(zip(extra, index, strict=True))).compute()
+        if shown[name].notnull().any():
+            break
+    x, y = continuous(positions.x.values, positions.system), positions.y.values
+    shape = (np.nanmax(y) - np.nanmin(y)) / (np.nanmax(x) - np.nanmin(x) or np.inf)
+    figure, axes = new_figure((12, float(np.clip(1.2 + 5.2 * shape, 3, 7))), 2, headless)
+    attrs, errors = shown[name].attrs, shown[f"{name}_se"].values
+    top = np.nanpercentile(errors, 99.9) if np.isfinite(errors).any() else None
+    draw(
+        axes[0],
+        shown[name],
+        with_units(name, attrs.get("units")),
+        positions.names,
+        **_colours(shown[name].values),
+    )
+    draw(
+        axes[1],
+        shown[f"{name}_se"],
+        with_units("standard error", attrs.get("units")),
+        positions.names,
+        cmap="magma",
+        vmax=top,
+    )
+    axes[0].set_title("Prediction")
+    axes[1].set_title("Standard error")
+    labels = [
+        f"{key} = {str(coord.values)[:19].removesuffix('T00:00:00')}"
+        for key, coord in shown.coords.items()
+        if coord.ndim == 0 and (key in extra or coord.dtype.kind == "M")
+    ]
+    figure.suptitle(literal(", ".join([attrs.get("long_name", name), *labels])))
+    return figure

@@ -1,0 +1,204 @@
+"""The plots of a fitted model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from xfrk.cf.target import own_target
+from xfrk.errors import InputError, listing, require_extra
+from xfrk.geometry import longitude_span, wrap
+from xfrk.observations import Data
+from xfrk.operations import prediction, variography
+from xfrk.operations.fitted import Fitted
+from xfrk.plot import maps
+from xfrk.validation import residuals
+
+
+def _one_slice(fitted: Fitted, labels: dict[str, Any]) -> Fitted:
+    """Return the fit of the slice that `labels` choose; by default the first that was fitted."""
+    field = fitted.field
+    if unknown := set(labels) - set(field.extra_dims):
+        raise InputError(
+            f"{listing(unknown)} is no extra dimension of the model, which has: {listing(field.extra_dims)}."
+        )
+    if field.is_single:
+        return fitted
+    indexes = {dim: field.frame[dim] for dim in field.extra_dims if dim in field.frame.indexes}
+    numbers = xr.DataArray(
+        np.arange(fitted.outcomes.size).reshape(field.extra_shape), indexes, field.extra_dims
+    )
+    try:
+        chosen = [
+            n for n in numbers.sel(labels).values.flat if fitted.outcomes.flat[n].status != "empty"
+        ]
+    except (KeyError, IndexError):
+        chosen = []
+    if not chosen:
+        raise InputError(
+            f"the model has no fitted slice at {labels}. See model.parameters for those it has."
+        )
+    index = np.unravel_index(chosen[0], field.extra_shape)
+    frame = field.frame.isel(
+        {d: [i] for d, i in zip(field.extra_dims, index, strict=True)}, missing_dims="ignore"
+    )
+    field = replace(
+        field, table=field.table.slice_at([int(i) for i in index]).loaded(), frame=frame
+    )
+    outcome = fitted.outcomes[index]
+    problem = fitted.recipe.problem(Data.of(field.source()), outcome.estimate.noise)
+    return replace(fitted, field=field).with_single(problem, outcome)
+
+
+class ModelPlots:
+    """The plots of a model, as ``model.plot``. Each returns its matplotlib Figure.
+
+    For a model with extra dimensions, keywords such as ``time="1990-04"`` choose the slice. The
+    default is the first that was fitted.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    def __call__(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+        """Draw the same as `maps`."""
+        return self.maps(target, **labels)
+
+    def _slice(self, labels: dict[str, Any]) -> Fitted:
+        require_extra("matplotlib", "plot", "A plot")
+        return _one_slice(self._fitted, labels)
+
+    def maps(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+        """Draw the prediction and its standard error side by side.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray, optional
+            As for `Model.predict`. By default a grid over the data, or the data's own locations if
+            the trend needs covariates.
+        """
+        fitted = self._slice(labels)
+        field = fitted.field
+        if target is None and set(fitted.recipe.trend.variables) - set(field.position_names):
+            read = own_target(field)
+        else:
+            read = prediction.open_target(
+                fitted, field.new_grid() if target is None else target, None, None, None
+            )
+        result = prediction.predict(fitted, read, True, None, None, False)
+        return maps.draw_result(result, field.name, result.encoding["positions"])
+
+    def knots(self) -> Any:
+        """Draw the knots of each level, over the observed locations."""
+        field, basis = self._fitted.field, self._fitted.recipe.prior.basis
+        count = len(basis.levels)
+        figure, axes = maps.new_figure((max(6, 4.5 * count), 4.2), count)
+        xy = np.unique(Data.of(field.source()).sample.xy, axis=0)
+        for number, (ax, level) in enumerate(zip(axes, basis.levels, strict=True)):
+            x, y = np.concatenate([xy, level.positions()]).T
+            x = x if field.system.kind == "plane" else wrap(x, sum(longitude_span(xy[:, 0])) / 2)
+            ax.scatter(
+                x[: len(xy)],
+                y[: len(xy)],
+                maps.dot_size(len(xy)) / 3,
+                "0.6",
+                linewidths=0,
+                label="observations",
+                rasterized=True,
+            )
+            ax.scatter(
+                x[len(xy) :],
+                y[len(xy) :],
+                maps.dot_size(5 * level.size) * min(1, 5000 / level.size),
+                "C3",
+                linewidths=0,
+                label="knots",
+                rasterized=True,
+            )
+            maps.label_map(ax, field.position_names, field.system)
+            ax.set_title(
+                f"Level {number}: {level.size:,} knots, {level.spacing:,.4g} {maps.literal(field.system.distance_units)} apart",
+                fontsize="medium",
+            )
+        legend = figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2
+        )
+        for handle in legend.legend_handles:
+            handle.set_sizes([20])
+        return figure
+
+    def variogram(self, bins: int | Sequence[float] | None = None, **labels: Any) -> Any:
+        """Draw the model's variogram over that of the detrended data.
+
+        Parameters
+        ----------
+        bins : int or sequence of float, optional
+            As for `Dataset.frk.variogram`.
+        """
+        fitted = self._slice(labels)
+        figure, (ax,) = maps.new_figure((6.5, 4.2))
+        for robust, style, label in ((False, "o", "data, classical"), (True, "x", "data, robust")):
+            seen = variography.field_variogram(fitted.field, fitted.recipe.trend, bins, robust)
+            ax.plot(
+                seen["distance"].values.ravel(),
+                seen["semivariance"].values.ravel(),
+                style,
+                label=label,
+            )
+        model = variography.model_variogram(fitted, bins)
+        ax.plot(
+            model["distance"].values.ravel(),
+            model["semivariance"].values.ravel(),
+            "k-",
+            label="model",
+        )
+        name, transform = fitted.field.name, fitted.field.transform.name
+        units = model["semivariance"].attrs.get("units", "").replace("(1)2", "").replace(")2", ")²")
+        ax.set(
+            xlabel=maps.with_units("distance", fitted.field.system.distance_units),
+            ylabel=maps.with_units("semivariance", units),
+            title=maps.literal(
+                f"Variogram of {f'{transform}({name})' if transform else name}, less its trend"
+            ),
+            xlim=(0, None),
+            ylim=(0, None),
+        )
+        ax.legend()
+        return figure
+
+    def residuals(self, **labels: Any) -> Any:
+        """Draw the standardised leave-one-out residuals: their map, histogram and calibration."""
+        fitted = self._slice(labels)
+        z = residuals(fitted).squeeze(fitted.field.extra_dims).compute()
+        figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
+        label = "standardised residual"
+        maps.draw(where, z, label, fitted.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)
+        where.set(
+            title=maps.literal(f"Leave-one-out residuals of {fitted.field.name}"), facecolor="0.75"
+        )
+        values, grid = z.values[np.isfinite(z.values)], np.linspace(-5, 5, 41)
+        histogram.hist(values.clip(-5, 5), grid, density=True, label="residuals, clipped at ±5")
+        histogram.plot(
+            grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), "k", label="standard normal"
+        )
+        histogram.set(
+            xlabel=label, ylabel="density", title=f"Mean {values.mean():.2f}, sd {values.std():.2f}"
+        )
+        histogram.margins(y=0.25)
+        histogram.legend(loc="upper left")
+        nominal, needed = np.linspace(0, 1, 101), np.sort(2 * ndtr(np.abs(values)) - 1)
+        calibration.plot([0, 100], [0, 100], "k--", linewidth=1, label="ideal")
+        calibration.plot(
+            100 * nominal,
+            100 * np.searchsorted(needed, nominal, "right") / len(needed),
+            label="model",
+        )
+        title = f"95% intervals cover {np.mean(needed <= 0.95):.1%}"
+        calibration.set(
+            xlabel="stated coverage [%]", ylabel="actual coverage [%]", title=title, aspect=1
+        )
+        calibration.legend()
+        return figure

@@ -1,0 +1,143 @@
+"""Choosing among candidate models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk import rows
+from xfrk.cf.field import read_field
+from xfrk.cf.target import own_target
+from xfrk.errors import InputError, check_choice, listing
+from xfrk.knots import build_basis
+from xfrk.operations.fitted import Fitted
+from xfrk.operations.fitting import fit
+from xfrk.operations.prediction import evaluate
+from xfrk.options import FitOptions
+from xfrk.predictor import Request
+from xfrk.threads import parallel_map
+from xfrk.validation import check_folds, cross_validate
+
+CRITERIA = {
+    "cv": "cross-validated root mean square error",
+    "mean_se": "mean standard error at the data's locations",
+    "aic": "Akaike's information criterion, by maximum likelihood",
+}
+_BASIS_OPTIONS = ("knots", "layout", "function", "bandwidth", "domain", "min_observations")
+
+
+def _options(ds: xr.Dataset, name: str, given: Mapping[str, Any]) -> FitOptions:
+    """Read a candidate, in which the options of a basis may stand for the basis."""
+    of_basis = {key: given[key] for key in _BASIS_OPTIONS if key in given}
+    options = FitOptions.read({key: value for key, value in given.items() if key not in of_basis})
+    if not of_basis:
+        return options
+    if options.basis is not None:
+        raise InputError(
+            f"a candidate gives both basis and {listing(of_basis)}. Give one or the other."
+        )
+    get = of_basis.get
+    shape = (get("layout"), get("function"), get("bandwidth"))
+    basis = build_basis(
+        ds,
+        get("knots"),
+        shape,
+        get("domain"),
+        get("min_observations", 0),
+        options.coords,
+        options.crs,
+    )
+    return replace(options, basis=basis)
+
+
+def _aic(fitted: Fitted) -> float:
+    """Return AIC for the values in their own units, summed over the slices."""
+    prior, held, total = fitted.recipe.prior, fitted.recipe.held, 0.0
+    estimates = {}
+    for outcome in fitted.outcomes.flat:
+        if outcome.status in ("fitted", "white"):
+            total += 2 * len(outcome.coefficients) - 2 * outcome.log_likelihood
+            estimates[outcome.estimate.theta.tobytes()] = outcome.estimate.theta
+    for theta in estimates.values():  # Pooled slices pay for their parameters once.
+        free = (
+            np.sum(np.isnan(prior.hold(held.of_k)) & (theta != 0))
+            if prior.parameters
+            else prior.basis.size * (prior.basis.size + 1) / 2
+        )
+        total += 2 * (free + (held.fine is None and held.nugget_ratio is None))
+    if fitted.field.transform.name:
+        slopes = fitted.field.transform.slope(
+            np.asarray(fitted.field.table.columns[rows.VALUE], dtype=float)
+        )
+        if np.any(slopes == 0):
+            raise InputError('zeros have no likelihood under transform="sqrt". Use criterion="cv".')
+        total += 2 * np.nansum(np.log(slopes))
+    return float(total)
+
+
+def select(
+    ds: xr.Dataset,
+    name: str,
+    candidates: Sequence[Mapping[str, Any]],
+    criterion: str,
+    folding: tuple[Any, Any, int],
+    common: Mapping[str, Any],
+) -> tuple[Fitted, xr.Dataset]:
+    """Return the best fit and the table of `Dataset.frk.select`; `folding` sets the folds."""
+    check_choice("criterion", criterion, CRITERIA)
+    check_folds(*folding)
+    if (
+        isinstance(candidates, Mapping)
+        or not (candidates := list(candidates))
+        or not all(isinstance(c, Mapping) for c in candidates)
+    ):
+        raise InputError(
+            'candidates must be a list of option dicts, such as [{"trend": "elevation"}, {}].'
+        )
+    choices = [_options(ds, name, {**common, **candidate}) for candidate in candidates]
+
+    def judge(options: FitOptions) -> tuple[Fitted, float]:
+        # REML's likelihood is of different data for each trend, so it cannot rank them.
+        by_ml = criterion == "aic" and options.method == "reml"
+        fitted = fit(ds, name, replace(options, method="ml") if by_ml else options)
+        if criterion == "aic":
+            return fitted, _aic(fitted)
+        if criterion == "cv":
+            return fitted, float(cross_validate(fitted, *folding)["rmse"])
+        target = own_target(fitted.field)
+        return fitted, float(
+            np.nanmean(np.asarray(evaluate(fitted, target, Request(target.convert), 2)[1]))
+        )
+
+    field = read_field(ds, name, choices[0])
+    by_dask = (
+        not field.is_single or field.table.chunks is not None
+    )  # Then each fit is parallel itself.
+    fits, values = zip(
+        *(map(judge, choices) if by_dask else parallel_map(judge, choices)), strict=True
+    )
+    counts = [sum(outcome.count for outcome in fitted.outcomes.flat) for fitted in fits]
+    if criterion == "aic" and len(set(counts)) > 1:
+        raise InputError(
+            f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "
+            "them. Drop the rows where any candidate's covariate is missing."
+        )
+    best = int(np.argmin(values))
+    table = xr.Dataset(
+        {
+            "score": ("candidate", list(values), {"long_name": CRITERIA[criterion]}),
+            "best": ("candidate", np.arange(len(fits)) == best),
+            "n_knots": ("candidate", [fitted.knots for fitted in fits]),
+            "n_observations": ("candidate", counts),
+            "options": (
+                "candidate",
+                [", ".join(f"{k}={v!r}" for k, v in c.items()) for c in candidates],
+            ),
+        },
+        {"candidate": np.arange(len(fits))},
+        {"criterion": criterion},
+    )
+    same = fits[best].recipe.method == choices[best].method
+    return fits[best] if same else fit(ds, name, choices[best]), table
