@@ -24,7 +24,7 @@ class SAR:
         Scale each level's basis so that its field has the same variance everywhere. B must then be
         held; `a_wght` defaults to 4.01.
     anisotropy : bool, default True
-        Let a level of B-splines stretch along a direction of its own where AIC prefers that.
+        Let a level of B-splines stretch along a direction of its own where BIC prefers that.
 
     Examples
     --------

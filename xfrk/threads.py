@@ -1,9 +1,10 @@
 """One pool of threads for the kernels, kept from competing with BLAS and with dask."""
 
 import functools
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -36,32 +37,51 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="xfrk")
 
 
-class _BlasLimit:
-    """Holds BLAS to one thread. The setting is process-wide, so its users are counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+@functools.cache
+def _blas_libraries() -> tuple[list[Any], list[Any]]:
+    """Return the BLAS libraries whose limit is process-wide, and those where it is per thread."""
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    own = [
+        lib for lib in found if lib.internal_api == "openblas" and lib.threading_layer == "openmp"
+    ]
+    return [lib for lib in found if lib not in own], own
 
 
-single_blas = _BlasLimit()
+def _set_threads(libraries: list[Any], counts: Iterable[int]) -> list[int]:
+    """Set each library's threads, and return what they were."""
+    before = [library.get_num_threads() for library in libraries]
+    for library, count in zip(libraries, counts, strict=False):
+        library.set_num_threads(count)
+        # Otherwise threadpoolctl 3.8 ignores the next setting if another thread makes it.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+    return before
+
+
+class _SharedLimit:
+    """A process-wide limit, which lasts from its first user's start to its last user's end."""
+
+    lock = threading.Lock()
+    users = 0
+    before: Sequence[int] = ()
+
+
+@contextmanager
+def single_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, because the kernels' own threads call it."""
+    shared, own = _blas_libraries()
+    with _SharedLimit.lock:
+        if _SharedLimit.users == 0:
+            _SharedLimit.before = _set_threads(shared, itertools.repeat(1))
+        _SharedLimit.users += 1
+    before = _set_threads(own, itertools.repeat(1))
+    try:
+        yield
+    finally:
+        _set_threads(own, before)
+        with _SharedLimit.lock:
+            _SharedLimit.users -= 1
+            if _SharedLimit.users == 0:
+                _set_threads(shared, _SharedLimit.before)
 
 
 @contextmanager
@@ -70,7 +90,7 @@ def serial() -> Iterator[None]:
     before = getattr(_local, "serial", False)
     _local.serial = True
     try:
-        with single_blas:
+        with single_blas():
             yield
     finally:
         _local.serial = before
@@ -86,7 +106,7 @@ def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
         with serial():
             return function(item)
 
-    with single_blas:
+    with single_blas():
         return list(_pool(os.getpid()).map(task, items))
 
 

@@ -21,6 +21,8 @@ from xfrk.limits import BYTES_PER_KNOT, MAX_KNOTS, memory_budget
 
 _COARSEST_ACROSS = 12
 _LEVEL_RATIO = 6.0
+# In mean spacings: 1.4 times the least one. Functions then overlap two rings of neighbours, not three.
+_GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
 # A large level that is mostly empty keeps only the knots around the data.
@@ -112,7 +114,7 @@ class Survey:
             radii = cKDTree(points).query(points[:: max(1, len(points) // 20_000)], k=[17])[0]
             discs = np.minimum(radii, np.quantile(radii, 0.98)) ** 2 * np.pi / 16
             area = float(np.clip(1.3 * discs.mean() * len(points), least**2, area))
-        knots = min(max(6.0 * sites, 200.0), 50_000 + 1.5 * sites)
+        knots = min(6.0 * max(sites, 30), 50_000 + 1.5 * sites)
         return max(float(np.sqrt(area / knots)), least), float(np.sqrt(area / knot_budget())), area
 
     def ladder(self) -> tuple[list[float], bool]:
@@ -176,4 +178,6 @@ def _globe(spacing: float) -> RadialLevel:
     frequency = max(2, round(icosahedral_spacing(1) / spacing))
     knots, spacing = icosahedral(frequency), icosahedral_spacing(frequency)
     sphere = Surface(spherical=True)
-    return RadialLevel(np.ones(len(knots)), sphere, knots, "bisquare", 1.4 * spacing, spacing, True)
+    return RadialLevel(
+        np.ones(len(knots)), sphere, knots, "bisquare", _GLOBE_BANDWIDTH * spacing, spacing, True
+    )

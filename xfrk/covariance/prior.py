@@ -104,8 +104,12 @@ class Prior(ABC):
 
     @property
     def optional(self) -> list[list[int]]:
-        """Groups of parameters that stay at zero unless AIC prefers them."""
+        """Groups of parameters that stay at zero unless the data clearly prefer them."""
         return []
+
+    def optional_limit(self, count: int) -> float:
+        """Return the size that so many observations can justify in an optional parameter."""
+        return np.inf
 
     def couplings(self) -> list[csr_array] | None:
         """Return each level's pattern of K⁻¹, where it may pass the overlap of the functions."""

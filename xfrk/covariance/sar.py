@@ -18,8 +18,8 @@ from xfrk.errors import InputError
 from xfrk.linalg.cholesky import Cholesky
 from xfrk.settings import SAR
 
-# H's eigenvalues can then be 400 times apart, and the ranges along its axes 20 times.
-_MAX_STRETCH = 0.995
+# The longest range over the shortest, along either diagonal or axis. Resampled pixels need it all.
+_MAX_ANISOTROPY = 20.0
 # In spacings. A longer range would let an island of a trimmed level drift as a whole.
 _MAX_TRIMMED_RANGE = 30.0
 
@@ -62,7 +62,7 @@ class SARPrior(Prior):
                 longest = _MAX_TRIMMED_RANGE * h if _is_trimmed(level) else self.basis.extent
                 found.append(range_parameter(number, 6 * h, h, longest))
                 if settings.anisotropy and isinstance(level, SplineLevel):
-                    bounds = (0.0, -_MAX_STRETCH, _MAX_STRETCH)
+                    bounds = (0.0, -1.0, 1.0)
                     found += [Parameter(name, number, *bounds) for name in ("stretch", "shear")]
         return found
 
@@ -73,6 +73,10 @@ class SARPrior(Prior):
     @property
     def optional(self) -> list[list[int]]:
         return [[i, i + 1] for (name, _), i in self._index.items() if name == "stretch"]
+
+    def optional_limit(self, count: int) -> float:
+        # A few hundred stations often favour an extreme direction that then predicts badly.
+        return float(np.tanh(np.log(np.clip(np.sqrt(count) / 7, 2, _MAX_ANISOTROPY))))
 
     def _stencils(self) -> list[Stencil]:
         a_wght = self.settings.a_wght

@@ -76,7 +76,9 @@ def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Esti
     scale = np.ones(len(counts))
     if settings.weighted:
         # A few observations near the trend would win a huge weight, and drag σδ² towards zero.
-        spread = np.where(counts < _FEW, problem.variance, np.maximum(square, 1e-6 * problem.variance))
+        spread = np.where(
+            counts < _FEW, problem.variance, np.maximum(square, 1e-6 * problem.variance)
+        )
         scale = np.sqrt(np.sqrt(counts / 2) / spread)
 
     q, singular, right = linalg.svd(scale[:, None] * means[:, 5:], full_matrices=False)

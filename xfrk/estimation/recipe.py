@@ -25,6 +25,8 @@ from xfrk.trend.formula import Trend
 
 # Default bases larger than the first start from a part of the data; past the second, they end there.
 _START_FROM_PART, _ESTIMATE_ON_PART = 80_000, 500_000
+# The fine knots in such a part.
+_STARTING_PART, _FINAL_PART = 30_000, 150_000
 # The log-likelihood, for each observation, that halving the knot spacing must gain to go on.
 _REFINEMENT_GAIN = 0.003
 
@@ -88,7 +90,7 @@ class Recipe:
         )
         if is_large and self.method in ("reml", "ml"):
             final = basis.size > _ESTIMATE_ON_PART
-            around, data = windows(basis, problem.data, 150_000 if final else 30_000)
+            around, data = windows(basis, problem.data, _FINAL_PART if final else _STARTING_PART)
             smaller = replace(self, prior=self.prior.on(around))
             try:
                 part = smaller.problem(data, problem.noise)

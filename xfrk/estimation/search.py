@@ -17,9 +17,6 @@ from xfrk.progress import tick
 Terms: TypeAlias = Callable[[Floats, float, Problem], tuple[float, Floats, Floats]]
 """Gives one field's log-likelihood, gradient and information, by θ and then log σδ²."""
 
-# AIC charges one unit of log-likelihood for each parameter.
-_AIC_COST = 1.0
-
 
 @dataclass(frozen=True)
 class Held:
@@ -43,6 +40,8 @@ class Space:
         nugget = np.log(np.array([0.1, NUGGET_FLOOR, 100]) * variance / weight)
         table = np.array([[p.start, p.low, p.high] for p in prior.parameters]).reshape(-1, 3)
         table[prior.variances] += np.log(variance)
+        for members in prior.optional:
+            table[members, 1:] = prior.optional_limit(totals.count) * np.array([-1, 1])
         self.start, self.low, self.high = np.vstack([table, nugget]).T
         with np.errstate(divide="ignore"):
             fine = np.nan if held.fine is None else np.log(held.fine)
@@ -109,11 +108,13 @@ def search(
     # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
     # below what a test could detect no longer moves the map.
     few = not group.prior.basis.open_ended or free.sum() < 3
-    tolerance = slack * (1e-11 * max(totals.count, 100) if few else 0.03 + 1e-5 * totals.count)
+    tolerance = slack * (1e-11 * max(totals.count, 100) if few else 0.08 + 1e-5 * totals.count)
+
+    cost = max(np.log(totals.count) / 2, 1)  # BIC's price for a parameter, and at least AIC's.
 
     def is_worthwhile(members: list[int]) -> bool:
         inside = free & (point.at > space.low) & (point.at < space.high)
-        return _worth(point, members, inside) > _AIC_COST * len(members)
+        return _worth(point, members, inside) > cost * len(members)
 
     point = evaluate(x)
     for rough in (1 + 0.02 * totals.count, tolerance):
@@ -128,7 +129,7 @@ def search(
         x, free[doubtful] = point.at.copy(), False
         x[doubtful] = 0
         simpler, settled = maximise(evaluate, evaluate(x), free, bounds, tolerance)
-        if point.value - simpler.value < _AIC_COST * len(doubtful):
+        if point.value - simpler.value < cost * len(doubtful):
             point, converged = simpler, settled
     fine = space.fine(point.at)[0]
     return Estimate(point.at[:-1], fine, np.nan, converged, evaluations, point.value)

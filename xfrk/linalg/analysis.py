@@ -13,7 +13,7 @@ from xfrk.linalg.pattern import Pattern
 from xfrk.threads import core_count
 
 # Below this many operations a factor is done sooner than threads can be woken.
-_PARALLEL_FLOPS = 3e7
+_PARALLEL_FLOPS = 1e8
 
 
 class Fronts(NamedTuple):

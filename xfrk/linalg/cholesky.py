@@ -16,7 +16,7 @@ _Result = TypeVar("_Result")
 
 
 def _run(wave: list[tuple[int, int]], task: Callable[[int, int], _Result]) -> list[_Result]:
-    with single_blas:
+    with single_blas():
         return parallel_map(lambda span: task(*span), wave)
 
 

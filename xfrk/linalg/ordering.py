@@ -9,7 +9,8 @@ from xfrk.compiled import kernel
 from xfrk.linalg.pattern import Pattern
 from xfrk.threads import parallel_map
 
-_LEAF = 100
+# A leaf is factored as if dense, so a sparser matrix wants smaller ones.
+_LEAF_PER_ENTRY, _SMALLEST_LEAF = 2.5, 32
 _LOW, _HIGH, _SEPARATOR, _OUTSIDE = 0, 1, 2, 3
 # Parts of the top levels are dissected side by side.
 _SHARED_DEPTH = 3
@@ -79,6 +80,7 @@ def _dissect(
     first: int,
     last: int,
     most_depth: int,
+    leaf: int,
     indptr: Ints,
     indices: Ints,
     points: Floats,
@@ -92,7 +94,7 @@ def _dissect(
     while at < count:
         begin, end, depth = fronts[at, 0], fronts[at, 2], fronts[at, 3]
         fronts[at, 1] = begin
-        if end - begin > _LEAF and depth < most_depth:
+        if end - begin > leaf and depth < most_depth:
             low, high = _bisect(order[begin:end], indptr, indices, points, radii, side)
             if low > 0 and high > 0:
                 fronts[at, 1] = begin + low + high
@@ -111,7 +113,8 @@ def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
     relative to its radius, which keeps it thin on every level of a basis at once.
     """
     order = np.arange(pattern.size, dtype=np.uint32)
-    graph = (pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
+    leaf = max(int(_LEAF_PER_ENTRY * pattern.stored / pattern.size), _SMALLEST_LEAF)
+    graph = (leaf, pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
 
     def below(front: Ints, most_depth: int) -> Ints:
         return _dissect(order, front[0], front[2], most_depth, *graph) + [0, 0, 0, front[3]]

@@ -111,6 +111,7 @@ def _fit(ds: xr.Dataset, field: Field, options: FitOptions, lazily: bool) -> Fit
     check_domain(field)
     if field.is_single:
         everything = pilot = Data.of(field.source())
+        counts = np.array([pilot.count])
     else:
         everything, pilot, counts = _survey_cube(field)
     if pilot.count < 3:
@@ -130,9 +131,8 @@ def _fit(ds: xr.Dataset, field: Field, options: FitOptions, lazily: bool) -> Fit
     )
     surface, xy = field.system.surface, everything.sample.xy
     if options.basis is None and isinstance(options.covariance, SAR):
-        survey = Survey(
-            surface, xy, pilot.count, field.grid, partial(steps_to_data, everything.source)
-        )
+        typical = min(pilot.count, round(counts[counts > 0].mean()))
+        survey = Survey(surface, xy, typical, field.grid, partial(steps_to_data, everything.source))
         recipe, problem, estimate = refine(survey, pilot, options.covariance, make)
     else:
         sites = xy if field.is_single else np.unique(xy, axis=0)
@@ -164,7 +164,7 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
     with showing(f"fitting {name}", options.progress), recycling():
         if not isinstance(options.covariance, SAR):
             return _fit(ds, field, options, lazily and field.table.chunks is not None)
-        with single_blas:  # Its idle threads would spin on the cores that the kernels need.
+        with single_blas():  # Its idle threads would spin on the cores that the kernels need.
             return _fit(ds, field, options, lazily and field.table.chunks is not None)
 
 

@@ -1,0 +1,42 @@
+"""Run suites of benchmarks, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+from benchmarks import accuracy, calibration, methods, scale, speed, study, zoo
+
+SUITES = {
+    "modis": accuracy.modis,
+    "stations": accuracy.stations,
+    "globe": accuracy.globe,
+    "speed": speed.table,
+    "large": speed.large,
+    "startup": speed.startup,
+    "study": study.table,
+    "application": methods.application,
+    "latticekrig": methods.latticekrig,
+    "airs": methods.airs,
+    "century": scale.century,
+    "observations": scale.observations,
+    "targets": scale.targets,
+    "calibration": calibration.coverage,
+    "costs": calibration.costs,
+    "zoo": zoo.table,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of data files; see docs/benchmarks.md")
+    parser.add_argument("suites", nargs="+", choices=SUITES)
+    arguments = parser.parse_args()
+    print(f"{platform.platform()}, {os.cpu_count()} cores")
+    for name in arguments.suites:
+        print(f"\n## {name}\n", flush=True)
+        SUITES[name](arguments.data.resolve())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""The tools that xfrk is compared with, each at its own defaults."""
+
+import numpy as np
+from scipy import linalg, optimize, special
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from benchmarks.harness import timed
+
+
+def on_sphere(lon, lat):
+    lon, lat = np.radians(np.asarray(lon, float)), np.radians(np.asarray(lat, float))
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def gpboost(points, values, targets, response=True):
+    """Return the mean, standard error and seconds of GPBoost's Vecchia fit and prediction."""
+    from gpboost import GPModel
+
+    def run():
+        model = GPModel(gp_coords=points, cov_function="exponential", gp_approx="vecchia")
+        model.fit(y=np.asarray(values, float), X=np.ones((len(points), 1)))
+        ones = np.ones((len(targets), 1))
+        return model.predict(
+            gp_coords_pred=targets, X_pred=ones, predict_var=True, predict_response=response
+        )
+
+    out, seconds = timed(run)
+    return out["mu"], np.sqrt(out["var"]), seconds
+
+
+def inverse_distance(points, values, targets):
+    """Return the better-known forms of four-neighbour weighting: by 1/d, and by 1/d²."""
+    distance, nearest = cKDTree(points).query(targets, k=4)
+    weights = [np.maximum(distance, 1e-12) ** -power for power in (1, 2)]
+    return [np.sum(w * values[nearest], axis=1) / w.sum(axis=1) for w in weights]
+
+
+def matern(distance, length, nu):
+    lag = np.maximum(distance / length, 1e-10)
+    return lag**nu * special.kv(nu, lag) / (2 ** (nu - 1) * special.gamma(nu))
+
+
+def exact_matern(points, x, y, targets, target_x):
+    """Return dense universal kriging by REML, with the likeliest of smoothness 0.5, 1 and 1.5."""
+    distances = cdist(points, points)
+
+    def solved(log_parameters, nu):
+        length, nugget = np.exp(log_parameters)
+        factor = linalg.cho_factor(matern(distances, length, nu) + nugget * np.eye(len(y)))
+        weighted = linalg.cho_solve(factor, x)
+        beta = np.linalg.solve(x.T @ weighted, weighted.T @ y)
+        alpha = linalg.cho_solve(factor, y - x @ beta)
+        deviance = (len(y) - len(beta)) * np.log(alpha @ y) + 2 * np.log(np.diag(factor[0])).sum()
+        return deviance + np.linalg.slogdet(x.T @ weighted)[1], beta, alpha
+
+    start, fits = np.log([distances.mean() / 3, 0.1]), []
+    bounds = [(start[0] - 5, start[0] + 4), (-14, 4)]
+    for nu in (0.5, 1.0, 1.5):
+        best = optimize.minimize(lambda p, nu=nu: solved(p, nu)[0], start, bounds=bounds)
+        fits.append((best.fun, nu, best.x))
+    _, nu, parameters = min(fits, key=lambda fit: fit[0])
+    _, beta, alpha = solved(parameters, nu)
+    return target_x @ beta + matern(cdist(targets, points), np.exp(parameters[0]), nu) @ alpha

@@ -1,0 +1,147 @@
+import netCDF4
+import numpy as np
+import pyproj
+import pytest
+import xarray as xr
+from compliance_checker.runner import CheckSuite
+
+import xfrk
+from tests import made
+
+
+def projected_target():
+    crs = pyproj.CRS.from_epsg(32631)
+    x, y = np.linspace(3e5, 7e5, 6), np.linspace(4.7e6, 5.3e6, 5)
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*np.meshgrid(x, y))
+    axes = {
+        name: (
+            name,
+            values,
+            {"standard_name": f"projection_{name}_coordinate", "units": "m", "axis": name.upper()},
+        )
+        for name, values in (("y", y), ("x", x))
+    }
+    ds = xr.Dataset(
+        {
+            "h": (("y", "x"), np.full((5, 6), 0.5), {"grid_mapping": "crs"}),
+            "crs": ((), np.int32(0), crs.to_cf()),
+        },
+        axes | {"lon": (("y", "x"), lon, made.LON), "lat": (("y", "x"), lat, made.LAT)},
+    )
+    ds["x_bnds"], ds.x.attrs["bounds"] = (
+        (("x", "nv"), np.column_stack([x - 4e4, x + 4e4])),
+        "x_bnds",
+    )
+    return ds.assign_coords(
+        height=((), 2.0, {"units": "m", "standard_name": "height", "positive": "up"})
+    )
+
+
+@pytest.fixture(scope="module")
+def model():
+    return made.stations().frk.fit("z", trend="h")
+
+
+def test_packing_and_valid_range_are_not_inherited(tmp_path):
+    ds = made.points()
+    ds.z.attrs["valid_range"] = np.array([-30000, 30000], np.int16)
+    ds.to_netcdf(
+        tmp_path / "in.nc",
+        encoding={"z": {"dtype": "int16", "scale_factor": 2e-4, "_FillValue": -32767}},
+    )
+    out = (
+        xr.load_dataset(tmp_path / "in.nc").frk.fit("z", trend="h").predict(ds.assign(h=ds.h + 100))
+    )
+    out.to_netcdf(tmp_path / "out.nc")
+    with netCDF4.Dataset(tmp_path / "out.nc") as file:
+        assert not {"scale_factor", "valid_range"} & set(file["z"].ncattrs())
+        np.testing.assert_array_equal(file["z"][:], out.z)
+    assert out.z.min() > 150
+
+
+def test_every_coordinate_returns_identical_and_inputs_are_unchanged():
+    ds, target = made.stations(), projected_target()
+    out = ds.frk.fit("z", trend="h").predict(target)
+    for name in (*target.coords, "x_bnds", "crs"):
+        assert out[name].identical(target[name])
+    assert ds.identical(made.stations())
+    assert target.identical(projected_target())
+    assert not any(variable.encoding for variable in target.variables.values())
+
+
+@pytest.mark.parametrize("decode_coords", [True, "all"])
+def test_each_result_names_a_grid_mapping_that_is_in_the_file(model, tmp_path, decode_coords):
+    projected_target().to_netcdf(tmp_path / "target.nc")
+    model.predict(xr.load_dataset(tmp_path / "target.nc", decode_coords=decode_coords)).to_netcdf(
+        tmp_path / "out.nc"
+    )
+    with netCDF4.Dataset(tmp_path / "out.nc") as file:
+        assert file["z"].grid_mapping == file["z_se"].grid_mapping == "crs"
+        assert file["crs"].grid_mapping_name == "transverse_mercator"
+        assert not any("_FillValue" in file[name].ncattrs() for name in ("x", "y", "x_bnds"))
+        assert (file["z"].units, file["z_se"].units, file["z"].ancillary_variables) == (
+            "K",
+            "K",
+            "z_se",
+        )
+        assert file["z_se"].standard_name == "air_temperature standard_error"
+        assert "xfrk" in file.history
+        assert file.xfrk_trend == "1 + h"
+
+
+RESULTS = {
+    "lonlat": lambda ds: ds.frk.fit("z").predict(ds.frk.grid("100km"), quantiles=[0.1, 0.9]),
+    "projected": lambda ds: ds.frk.fit("z").predict(projected_target()),
+    "new projected": lambda ds: ds.frk.fit("z").predict(ds.frk.grid("100km", crs="EPSG:3035")),
+    "oblique stereographic": lambda ds: ds.frk.fit("z").predict(
+        ds.frk.grid("100km", crs="EPSG:28992")
+    ),
+    "points": lambda ds: ds.frk.fit("z").predict(ds),
+    "filled": lambda ds: made.cloudy().frk.fill("z"),
+    "series": lambda ds: (
+        xfrk.tutorial.open_dataset("colorado_monthly")
+        .isel(time=[-2, -1])
+        .frk.fit("tmax")
+        .predict(xfrk.tutorial.open_dataset("colorado_elevation"))
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_cf_checker_finds_no_error(kind, tmp_path):
+    RESULTS[kind](made.stations()).to_netcdf(tmp_path / "out.nc")
+    suite = CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(tmp_path / "out.nc")) as file:
+        results, crashes = suite.run_all(file, ["cf:1.8"])["cf:1.8"]
+    assert len(results) > 5
+    assert not crashes
+    assert [r.msgs for r in results if r.weight == 3 and r.value[0] < r.value[1]] == []
+
+
+def test_the_repr_shows_what_was_understood(april):
+    text = repr(april.frk.fit("tmax", trend="elevation"))
+    for part in (
+        "tmax [degC], 258 observations (118 missing dropped)",
+        "stereographic",
+        "per m",
+        "2 levels",
+        "REML, converged",
+    ):
+        assert part in text
+
+
+def test_the_html_repr_escapes_names_and_attributes():
+    ds = made.points().rename(z="<b>z", h="<i>h")
+    ds["<b>z"].attrs["units"] = "<script>"
+    page = ds.frk.fit("<b>z", trend=["<i>h"])._repr_html_()
+    assert "&lt;script&gt;" in page
+    assert not any(tag in page for tag in ("<script>", "<b>z", "<i>"))
+
+
+def test_a_model_cannot_be_changed(model):
+    with pytest.raises(AttributeError):
+        model.basis = None
+    model.parameters["fine_scale_variance"].values[...] = -1
+    assert model.parameters.fine_scale_variance > 0

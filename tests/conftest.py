@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import xfrk
+
+settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of larger data sets and reference values, which is not part of the project."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the reference data are not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def meuse(shared):
+    return pd.read_csv(shared / "data" / "meuse.csv").to_xarray()
+
+
+@pytest.fixture
+def monthly():
+    return xfrk.tutorial.open_dataset("colorado_monthly")
+
+
+@pytest.fixture
+def april(monthly):
+    return monthly.sel(time="1990-04-01")
+
+
+@pytest.fixture
+def terrain():
+    return xfrk.tutorial.open_dataset("colorado_elevation").isel(
+        lat=slice(0, None, 4), lon=slice(0, None, 4)
+    )

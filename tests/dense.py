@@ -1,0 +1,61 @@
+"""Textbook universal kriging, with every n × n matrix written out."""
+
+import numpy as np
+
+
+class Dense:
+    """Kriging from a model's own S, K and variances, and nothing else of xfrk."""
+
+    def __init__(self, model, ds, name="z", covariates=(), noise=None, weights=None):
+        self.model, self.covariates = model, covariates
+        self.k, self.fine = model.knot_covariance(), float(model.parameters.fine_scale_variance)
+        seen = np.isfinite(ds[name].values.ravel())
+        self.s, self.x, self.y = (part[seen] for part in (*self.rows(ds), ds[name].values.ravel()))
+        self.v = np.ones(len(self.y)) if weights is None else ds[weights].values[seen]
+        errors = (
+            float(model.parameters.noise_variance) if noise is None else ds[noise].values[seen] ** 2
+        )
+        self.d = self.fine * self.v + errors
+        self.sigma = self.s @ self.k @ self.s.T + np.diag(self.d)
+        self.inverse = np.linalg.inv(self.sigma)
+        self.c = np.linalg.inv(self.x.T @ self.inverse @ self.x)
+        self.beta = self.c @ self.x.T @ self.inverse @ self.y
+        self.residual = self.y - self.x @ self.beta
+
+    def rows(self, ds):
+        s = self.model.basis.matrix(ds).toarray()
+        return s, np.column_stack(
+            [np.ones(len(s)), *(ds[key].values.ravel() for key in self.covariates)]
+        )
+
+    def joint(self, target, weights=1.0, shared_fine=0.0):
+        """Return the mean and covariance at a target; `shared_fine` is Cov(δ there, y)."""
+        a, x = self.rows(target)
+        cross = a @ self.k @ self.s.T + shared_fine
+        u = x - cross @ self.inverse @ self.x
+        covariance = a @ self.k @ a.T - cross @ self.inverse @ cross.T + u @ self.c @ u.T
+        mean = x @ self.beta + cross @ self.inverse @ self.residual
+        return mean, covariance + np.diag(self.fine * weights * np.ones(len(a)))
+
+    def log_likelihood(self, restricted):
+        total = np.linalg.slogdet(self.sigma)[1] + self.residual @ self.inverse @ self.residual
+        count = len(self.y) - restricted * len(self.beta)
+        return -0.5 * (
+            total + count * np.log(2 * np.pi) - restricted * np.linalg.slogdet(self.c)[1]
+        )
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Compare relative to the largest expected value."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(
+        np.reshape(np.asarray(actual), expected.shape),
+        expected,
+        rtol=0,
+        atol=tolerance * np.nanmax(np.abs(expected)),
+    )
+
+
+def internals(model):
+    """Return a single-slice model's problem and estimate."""
+    return model._fitted.single[0].without_factor(), model._fitted.outcomes.item().estimate

@@ -1,0 +1,113 @@
+"""A real cluster: worker processes on loopback."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, as_completed
+from threadpoolctl import threadpool_info
+
+from tests import made
+from xfrk import observations, threads
+from xfrk.cli import main
+from xfrk.lazy.graphs import run_task
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as started:
+        yield started
+
+
+def everything(ds, cube, grid):
+    model, series = (
+        ds.frk.fit("z", trend="h", noise_sd="sd"),
+        cube.frk.fit("z", trend="h", pool="time"),
+    )
+    return [
+        model.predict(grid, chunks=3),
+        model.simulate(grid, members=3, seed=0, chunks=3),
+        model.average(grid.chunk(3)),
+        series.predict(grid),
+        series.average(grid),
+        cube.frk.fill("z", trend="h"),
+    ]
+
+
+def test_distributed_results_equal_eager_ones(cluster, tmp_path):
+    grid = made.lonlat_grid(np.linspace(-8, 8, 7), np.linspace(41, 51, 5)).assign(h=0.5)
+    eager = [result.compute() for result in everything(made.stations(), made.series(), grid)]
+    with Client(cluster):
+        results = everything(made.stations().chunk(p=40), made.series().chunk(time=2), grid)
+        for result, expected in zip(results, eager, strict=True):
+            result.to_netcdf(tmp_path / "out.nc")
+            xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc"), expected, rtol=1e-7)
+
+
+def test_very_many_observations_are_reduced_on_the_workers(cluster):
+    ds = made.points(observations.SAMPLE_SIZE + 50_000)
+    options, grid = {"trend": "h", "basis": ds.frk.basis(50), "noise_sd": "sd"}, made.plane_grid()
+    eager = ds.frk.fit("z", **options).predict(grid)
+    with Client(cluster):
+        xr.testing.assert_allclose(
+            ds.chunk(p=40_000).frk.fit("z", **options).predict(grid), eager, rtol=1e-6
+        )
+
+
+def test_the_command_joins_a_scheduler(cluster, tmp_path):
+    made.series().to_netcdf(tmp_path / "in.nc")
+    main_arguments = [
+        "fill",
+        str(tmp_path / "in.nc"),
+        "z",
+        "-o",
+        str(tmp_path / "out.nc"),
+        "--chunks",
+        "time=2",
+    ]
+    with pytest.raises(SystemExit) as stop:
+        main([*main_arguments, "--scheduler", cluster.scheduler_address])
+    assert not stop.value.code
+    xr.testing.assert_allclose(
+        xr.load_dataset(tmp_path / "out.nc"), made.series().frk.fill("z"), rtol=1e-7
+    )
+
+
+def test_a_worker_killed_in_mid_prediction_changes_nothing(cluster):
+    model, grid = made.points().frk.fit("z", trend="h"), made.plane_grid(600, 600)
+    with Client(cluster) as client:
+        processes = client.run(os.getpid)
+        blocks = client.compute(
+            list(model.predict(grid, chunks=(6, 600)).z_se.data.to_delayed().ravel())
+        )
+        first = next(as_completed(blocks))
+        victim = client.who_has([first])[first.key][0]
+        os.kill(processes[victim], signal.SIGKILL)
+        assert not all(block.done() for block in blocks)
+        values = np.concatenate(client.gather(blocks))
+        client.wait_for_workers(2)
+    np.testing.assert_allclose(values, model.predict(grid).z_se, rtol=1e-13)
+
+
+def test_a_task_among_many_keeps_to_one_thread():
+    def counts():
+        return threads.thread_count(), max(
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        )
+
+    before = counts()
+    for _ in range(3):  # Each time from another thread, as dask's tasks are.
+        with ThreadPoolExecutor(1) as pool:
+            assert pool.submit(run_task, False, counts).result() == (1, 1)
+    assert run_task(True, counts) == counts() == before

@@ -1,0 +1,152 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import xfrk
+from tests import made
+from xfrk import observations
+from xfrk.storage import container
+
+FIXTURES = Path(__file__).parent / "format_1"
+
+
+def with_text(ds):
+    return ds.assign(soil=("p", np.where(ds.w > 1, "clay", "sand")))
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (
+            made.stations,
+            {"trend": "bs(h, df=4) + lon + soil", "noise_sd": "sd", "fine_scale_weights": "w"},
+        ),
+        (made.globe, {"trend": "h", "noise_sd": "nugget", "fixed": {"range": [None, 4000]}}),
+        (made.series, {"trend": "h", "pool": "time", "noise_sd": "variogram"}),
+        (made.points, {"covariance": xfrk.Matern(nu=1.5), "method": "reduced"}),
+        (made.points, {"covariance": xfrk.SAR(a_wght=4.5, nu=1, normalize=True), "trend": "h"}),
+        (made.points, {"method": xfrk.EM(tolerance=0.1), "crs": "EPSG:32613"}),
+        (made.points, {"method": "moments"}),
+    ],
+)
+def test_a_loaded_model_is_whole(make, options, tmp_path):
+    ds = with_text(make())
+    model = ds.frk.fit("z", **options)
+    model.save(tmp_path / "model.nc")
+    xfrk.load(tmp_path / "model.nc").save(tmp_path / "model.nc")
+    loaded = xfrk.load(tmp_path / "model.nc")
+    assert repr(loaded) == repr(model)
+    assert loaded.parameters.identical(model.parameters)
+    for use in (
+        lambda m: m.predict(ds, fine_scale=True),
+        lambda m: m.residuals(),
+        lambda m: m.average(ds),
+        lambda m: m.simulate(ds, members=2, seed=0),
+        lambda m: m.coefficients,
+    ):
+        xr.testing.assert_allclose(use(loaded), use(model), rtol=1e-10)
+
+
+def test_a_new_process_predicts_the_same_without_the_data(tmp_path):
+    ds = made.cloudy()
+    model = np.exp(ds).frk.fit("z", transform="log")
+    model.save(tmp_path / "model.nc")
+    ds[["lon", "lat"]].to_netcdf(tmp_path / "grid.nc")
+    command = ["predict", "model.nc", "--onto", "grid.nc", "-o", "out.nc"]
+    subprocess.run([sys.executable, "-m", "xfrk", *command], cwd=tmp_path, check=True)
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc"), model.predict(ds), rtol=1e-10)
+
+
+def test_very_many_observations_are_saved_as_their_statistics(tmp_path, monkeypatch):
+    monkeypatch.setattr(observations, "SAMPLE_SIZE", 200)
+    monkeypatch.setattr(container, "_MOST_OBSERVATIONS", 500)
+    ds, grid = made.points(20_000), made.plane_grid()
+    model = ds.chunk(p=5000).frk.fit("z", trend="h", basis=ds.frk.basis(30), noise_sd="sd")
+    model.save(tmp_path / "model.nc")
+    xfrk.load(tmp_path / "model.nc").save(tmp_path / "model.nc")
+    loaded = xfrk.load(tmp_path / "model.nc")
+    assert (tmp_path / "model.nc").stat().st_size < ds.nbytes / 4
+    xr.testing.assert_allclose(loaded.predict(grid), model.predict(grid), rtol=1e-9)
+    xr.testing.assert_allclose(loaded.average(grid), model.average(grid), rtol=1e-9)
+    for use in (loaded.residuals, lambda: loaded.predict(grid, max_distance=1)):
+        with pytest.raises(xfrk.InputError, match="too many observations"):
+            use()
+
+
+@pytest.mark.parametrize("name", ["stations", "series", "sphere", "lattice", "full"])
+def test_format_1_still_opens(name):
+    """The fixtures were written by the first release. Never write them again."""
+    expected = xr.load_dataset(FIXTURES / "expected.nc", group=name)
+    out = xfrk.load(FIXTURES / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-7)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    made.points().frk.fit("z", trend="log(h)").save(tmp_path / "model.nc")
+    return tmp_path / "model.nc"
+
+
+def edit(path, change):
+    with netCDF4.Dataset(path, "a") as file:
+        record = json.loads(file.xfrk_model)
+        change(file, record)
+        file.xfrk_model = json.dumps(record)
+
+
+def test_a_stored_formula_is_never_executed(saved, monkeypatch):
+    monkeypatch.chdir(saved.parent)
+    edit(
+        saved,
+        lambda file, record: record["recipe"]["trend"][0][0].update(text="open('touched', 'w')"),
+    )
+    with pytest.raises(xfrk.InputError, match="cannot use"):
+        xfrk.load(saved)
+    assert not Path("touched").exists()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:20_000]), "truncated"),
+        (lambda path: path.write_text("lon,lat\n"), "not an xfrk model"),
+        (lambda path: made.points().to_netcdf(path), "not an xfrk model"),
+        (lambda path: path.unlink(), "no model file"),
+        (
+            lambda path: edit(path, lambda file, record: file.setncattr("xfrk_format", 2)),
+            "newer.*Upgrade",
+        ),
+        (lambda path: edit(path, lambda file, record: record.pop("recipe")), "damaged"),
+        (
+            lambda path: edit(
+                path, lambda file, record: record["recipe"]["levels"][0].update(shape=[2, 2])
+            ),
+            "damaged",
+        ),
+    ],
+)
+def test_any_other_file_gets_a_clear_error(saved, spoil, message):
+    spoil(saved)
+    with pytest.raises(xfrk.InputError, match=message):
+        xfrk.load(saved)
+
+
+def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(saved, monkeypatch):
+    before, write = saved.read_bytes(), xr.Dataset.to_netcdf
+
+    def fail_midway(ds, *arguments, **options):
+        if options.get("group"):
+            raise OSError("no space left")
+        return write(ds, *arguments, **options)
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail_midway)
+    with pytest.raises(OSError, match="no space"):
+        made.points(seed=1).frk.fit("z", trend="h").save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
