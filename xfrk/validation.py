@@ -105,6 +105,8 @@ def cross_validate(fitted: Fitted, folds: int | str, block: Any, seed: int) -> x
 def residuals(fitted: Fitted) -> xr.DataArray:
     """Return the result of `Model.residuals`."""
     field = fitted.field
+    if fitted.single and fitted.single[0].data.count > field.table.size:
+        fitted.single[0].data.gather()  # Raises: the model was saved with only a sample.
     values = evaluate(fitted, own_target(field), leave_one_out, 3)[2]
     attrs = {"long_name": f"standardised leave-one-out residual of {field.name}", "units": "1"}
     variables = {

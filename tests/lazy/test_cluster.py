@@ -50,9 +50,11 @@ def test_distributed_results_equal_eager_ones(cluster, tmp_path):
     eager = [result.compute() for result in everything(made.stations(), made.series(), grid)]
     with Client(cluster):
         results = everything(made.stations().chunk(p=40), made.series().chunk(time=2), grid)
-        for result, expected in zip(results, eager, strict=True):
-            result.to_netcdf(tmp_path / "out.nc")
-            xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc"), expected, rtol=1e-7)
+        for number, (result, expected) in enumerate(zip(results, eager, strict=True)):
+            result.to_netcdf(tmp_path / f"{number}.nc")
+            xr.testing.assert_allclose(
+                xr.load_dataset(tmp_path / f"{number}.nc"), expected, rtol=1e-7
+            )
 
 
 def test_very_many_observations_are_reduced_on_the_workers(cluster):

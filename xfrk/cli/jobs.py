@@ -14,7 +14,8 @@ from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
 from xfrk.cli.selecting import select
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.files.atomic import check_destination, replacing
-from xfrk.files.datasets import expand, open_inputs, write
+from xfrk.files.datasets import expand, open_inputs
+from xfrk.files.results import write
 from xfrk.model import Model
 from xfrk.plot.maps import draw_result
 

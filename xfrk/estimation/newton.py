@@ -7,7 +7,9 @@ import numpy as np
 
 from xfrk.arrays import Bools, Floats
 
-_MAX_STEPS = 100
+_MAX_STEPS = 60
+# A search that is still creeping along a ridge by then has converged if it could gain no more.
+_NEGLIGIBLE = 0.05
 _MAX_RADIUS = 4.0
 # Over longer steps the curvature changes too much for a secant to help.
 _SECANT_LENGTH = 0.3
@@ -100,4 +102,4 @@ def maximise(
             radius = length / 2
         elif achieved > 0.7:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
-    return point, False
+    return point, _step(point, point.information, free, *bounds, 1.0)[1] < _NEGLIGIBLE

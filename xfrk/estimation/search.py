@@ -107,8 +107,10 @@ def search(
         free[members] = x[members].any()
     # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
     # below what a test could detect no longer moves the map.
-    few = not group.prior.basis.open_ended or free.sum() < 3
-    tolerance = slack * (1e-11 * max(totals.count, 100) if few else 0.08 + 1e-5 * totals.count)
+    tolerance = 0.08 + 1e-5 * totals.count
+    if free.sum() < 3 or not group.prior.basis.open_ended:
+        tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.count, 100)
+    tolerance *= slack
 
     cost = max(np.log(totals.count) / 2, 1)  # BIC's price for a parameter, and at least AIC's.
 

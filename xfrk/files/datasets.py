@@ -1,4 +1,4 @@
-"""Opening the command's inputs and writing its results."""
+"""Opening the command's inputs."""
 
 import glob
 import warnings
@@ -9,9 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xfrk.errors import InputError, require_extra
-from xfrk.files.atomic import replacing
 from xfrk.files.spreadsheet import Dialect, read_csv
-from xfrk.lazy.graphs import compute
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
@@ -126,15 +124,3 @@ def open_inputs(
             f"the {len(paths)} input files cannot be joined ({str(error).splitlines()[0]}). "
             "Join them with xarray, and save one file."
         ) from None
-
-
-def write(result: xr.Dataset, path: Path) -> None:
-    """Write NetCDF, or Zarr for a name that ends in .zarr, a chunk at a time."""
-    with replacing(path) as draft:
-        if path.suffix == ".zarr":
-            require_extra("zarr", "zarr", "A Zarr store")
-            even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
-            result = result.chunk(even) if even else result
-            compute(result.to_zarr(draft, compute=False, consolidated=False))
-        else:
-            compute(result.to_netcdf(draft, engine="netcdf4", compute=False))

@@ -1,11 +1,13 @@
 """Filling a field's own gaps."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xfrk import rows
+from xfrk.arrays import Array, Floats
 from xfrk.cf import output
 from xfrk.cf.field import variable_of
 from xfrk.cf.masks import aligned
@@ -33,34 +35,38 @@ def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Datas
     filled = np.isnan(value) & np.isfinite(guess)
     if allowed is not None:
         filled &= table.with_variables({"where": allowed}).columns["where"]
-    own_error = table.columns.get(rows.NOISE)
-    if own_error is None:
-        own_error = _noise_sd(fitted)[(..., *[None] * (len(table.dims) - len(field.extra_dims)))]
-    if field.transform.name:
-        own_error = own_error * field.transform.slope(value)
-    variables = output.with_error(
-        name,
-        field.attrs,
-        table.dims,
-        np.where(filled, guess.astype(value.dtype), value),
-        np.where(filled, error, np.where(np.isnan(value), np.nan, own_error)).astype(value.dtype),
-    )
+    values = np.where(filled, guess.astype(value.dtype), value)
+    errors = np.where(filled, error, np.where(np.isnan(value), np.nan, _own_errors(fitted)))
+    # Back on the input's own chunks, which Zarr needs to be even.
+    columns = table.with_columns(
+        {"v": values, "se": errors.astype(value.dtype), "filled": filled}
+    ).columns
+    variables = output.with_error(name, field.attrs, table.dims, columns["v"], columns["se"])
     variables[f"{name}_filled"] = output.flag(
-        table.dims, filled, f"whether {name} was filled", "not_filled filled"
+        table.dims, columns["filled"], f"whether {name} was filled", "not_filled filled"
     )
     variables = {key: variable.transpose(*field.dims) for key, variable in variables.items()}
     return output.result(field.frame, field.mapping, variables, f"fill {name}", fitted.settings())
 
 
-def _noise_sd(fitted: Fitted) -> Any:
+def _noise_sd(nugget_is_noise: bool, outcomes: Array) -> Floats:
     """Return each slice's measurement error."""
-    share = float(fitted.nugget_is_noise)
-    each = np.vectorize(
-        lambda o: np.sqrt(np.nan_to_num(o.estimate.noise + share * o.estimate.fine)), otypes=[float]
-    )
-    outcomes = fitted.outcomes
-    return (
-        each(outcomes)
-        if isinstance(outcomes, np.ndarray)
-        else outcomes.map_blocks(each, dtype=float)
-    )
+    variances = [o.estimate.noise + nugget_is_noise * o.estimate.fine for o in outcomes.flat]
+    return np.sqrt(np.nan_to_num(variances)).reshape(outcomes.shape)
+
+
+def _own_errors(fitted: Fitted) -> Any:
+    """Return the observations' measurement errors, in the original units."""
+    field, columns = fitted.field, fitted.field.table.columns
+    errors = columns.get(rows.NOISE)
+    if errors is None:
+        each, outcomes = partial(_noise_sd, fitted.nugget_is_noise), fitted.outcomes
+        errors = (
+            each(outcomes)
+            if isinstance(outcomes, np.ndarray)
+            else outcomes.map_blocks(each, meta=np.empty(0))
+        )
+        errors = errors.reshape(
+            field.extra_shape + (1,) * (len(field.dims) - len(field.extra_dims))
+        )
+    return errors * field.transform.slope(columns[rows.VALUE]) if field.transform.name else errors

@@ -132,16 +132,18 @@ class Factor:
 
     def _indicators(self, x: Array) -> Floats:
         categories = np.array(self.state["categories"])
-        marks = (x[:, None] == categories) if x.dtype.kind == categories.dtype.kind else None
+        comparable = (x.dtype.kind == "f") == (categories.dtype.kind == "f")
+        marks = (
+            x[:, None] == categories if comparable else np.zeros((len(x), len(categories)), bool)
+        )
         missing = np.isnan(x) if x.dtype.kind == "f" else x == ""
-        unseen = x[~missing if marks is None else ~missing & ~marks.any(axis=1)]
+        unseen = x[~missing & ~marks.any(axis=1)]
         if len(unseen):
             raise InputError(
                 f"the trend's {self.label!r} has categories that no observation has: "
                 f"{listing(np.unique(unseen))}. Set them to NaN, or to one of {listing(categories)}."
             )
-        blank = np.zeros((len(x), len(categories)))
-        return np.where(missing[:, None], np.nan, blank if marks is None else marks)
+        return np.where(missing[:, None], np.nan, marks)
 
     def _spline(self, x: Floats) -> Floats:
         """Return the spline's columns, held at their end values outside the fitted range."""
