@@ -188,7 +188,8 @@ def large(data):
 def startup(data):
     code = (
         "import xfrk; ds = xfrk.tutorial.open_dataset('colorado_monthly').sel(time='1990-04-01'); "
-        "ds.frk.fit('tmax', trend='elevation').predict(xfrk.tutorial.open_dataset('colorado_elevation'))"
+        "ds.frk.fit('tmax', "
+        "trend='elevation').predict(xfrk.tutorial.open_dataset('colorado_elevation'))"
     )
     with tempfile.TemporaryDirectory() as cache:
         first, later = (_python(code, NUMBA_CACHE_DIR=cache) for _ in range(2))

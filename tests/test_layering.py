@@ -9,8 +9,8 @@ import xfrk
 ROOT = Path(xfrk.__file__).parent
 # Whatever is not named here belongs to the numerical core.
 LABELLED = {
-    "__init__", "__main__", "accessor", "cf", "cli", "description", "files", "knots", "lazy", "model",
-    "operations", "plot", "scoring", "selection", "storage", "tutorial", "validation",
+    "__init__", "__main__", "accessor", "cf", "cli", "description", "files", "knots", "lazy",
+    "model", "operations", "plot", "scoring", "selection", "storage", "tutorial", "validation",
 }  # fmt: skip
 MODULES = {
     ".".join(("xfrk", *p.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): p
@@ -49,6 +49,9 @@ def test_no_imports_form_a_cycle():
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    code = "import sys, xarray; before = set(sys.modules); import xfrk; print(*set(sys.modules) - before)"
+    code = (
+        "import sys, xarray; before = set(sys.modules); import xfrk; "
+        "print(*set(sys.modules) - before)"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {name.split(".")[0] for name in loaded} - sys.stdlib_module_names == {"xfrk"}

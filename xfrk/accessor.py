@@ -100,7 +100,7 @@ class _Geometry:
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> Basis:
-        """Build LatticeKrig's basis: Wendland functions on square lattices. Pair it with `xfrk.SAR`.
+        """Build LatticeKrig's basis: Wendland functions on square lattices, for `xfrk.SAR`.
 
         Parameters
         ----------
@@ -147,8 +147,8 @@ class DatasetAccessor(_Geometry):
             ``"reml"`` (the default), ``"ml"``, ``"reduced"``, ``"em"`` or ``"moments"``.
         noise_sd : float or str, optional
             Measurement error, which the standard error leaves out: a number, the name of a variable
-            of standard deviations, ``"variogram"`` or ``"nugget"``. By default there is none, so the
-            standard error is that against a new observation. It is on the transformed scale.
+            of standard deviations, ``"variogram"`` or ``"nugget"``. By default there is none, so
+            the standard error is that against a new observation. It is on the transformed scale.
         fine_scale_weights : str, optional
             The name of the variable Vδ, to which the fine-scale variance is proportional.
         transform : {"log", "sqrt", "anscombe"}, optional

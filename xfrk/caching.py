@@ -13,6 +13,8 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property:
+        """Computed once an instance, without a lock."""
+
         def __init__(self, compute):
             self._compute, self.__doc__ = compute, compute.__doc__
 

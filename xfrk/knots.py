@@ -107,7 +107,8 @@ def describe_basis(functions: Functions, system: CoordinateSystem) -> str:
     units, count = f" {system.distance_units}".rstrip(), len(functions.levels)
     spacings = [f"{float(f'{level.spacing:.3g}'):,g}{units}" for level in functions.levels[::-1]]
     apart = " and ".join(filter(None, [", ".join(spacings[:-1]), spacings[-1]]))
-    return f"{functions.size:,} {functions.levels[0].label} on {count} level{'s' * (count > 1)}, {apart} apart"
+    levels = f"{count} levels" if count > 1 else "1 level"
+    return f"{functions.size:,} {functions.levels[0].label} on {levels}, {apart} apart"
 
 
 def _steps_in_chunk(level: Level, chunk: Observations) -> Floats:

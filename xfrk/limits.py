@@ -1,5 +1,6 @@
 """Limits on the size of a problem, checked before anything is allocated."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -19,10 +20,8 @@ _DENSE_COPIES = 10
 def memory_budget() -> float:
     """Return the bytes that one fit may plan to use: most of the machine or its container."""
     total = float(psutil.virtual_memory().total)
-    try:
+    with suppress(OSError, ValueError):  # Not in a container, or in one without a limit.
         total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        pass  # Not in a container, or in one without a limit.
     return 0.75 * total
 
 

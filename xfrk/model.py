@@ -214,7 +214,8 @@ class Model:
         size = prior.basis.size
         if size > MAX_DENSE_KNOTS:
             raise InputError(
-                f"K has {size:,} rows, past the limit of {MAX_DENSE_KNOTS:,}. Fit with a smaller basis."
+                f"K has {size:,} rows, past the limit of {MAX_DENSE_KNOTS:,}. "
+                "Fit with a smaller basis."
             )
         check_memory(8.0 * (outcomes.size + 3) * size**2, "K for every slice", "Fit one slice.")
         k = np.zeros((*outcomes.shape, size, size))
@@ -235,8 +236,8 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one NetCDF file, which `xfrk.load` opens in this and later releases.
 
-        The file includes the observations; for one chunked field of over five million values, their
-        sufficient statistics and a sample. If the write fails, an earlier file at `path` stays whole.
+        The file includes the observations; for one chunked field of over five million values,
+        their sufficient statistics and a sample. If the write fails, an earlier file stays whole.
 
         Parameters
         ----------

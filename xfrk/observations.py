@@ -87,7 +87,7 @@ def scramble(bits: Ints) -> Ints:
 
 
 def _hashes(*columns: Floats) -> Ints:
-    keys = np.zeros(len(columns[0]), np.uint64)
+    keys: Ints = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         keys = scramble(keys + np.ascontiguousarray(column, dtype=float).view(np.uint64))
     return keys

@@ -91,7 +91,8 @@ class FitOptions:
         if noise_sd is not None and not isinstance(noise_sd, str):
             if np.ndim(noise_sd):
                 raise InputError(
-                    "noise_sd must be a number or a name. Add the errors to the dataset and name them."
+                    "noise_sd must be a number or a name. "
+                    "Add the errors to the dataset and name them."
                 )
             noise_sd = _number("noise_sd", noise_sd)
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)

@@ -64,17 +64,20 @@ def observed_sites(kriged: Kriged, observations: Observations) -> Sites:
     points = basis.surface.embed(observations.xy)
     rounded = np.round((points - points.min(axis=0)) / (_SAME_PLACE * basis.extent))
     _, first, site = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    site = site.ravel()
+
+    def by_site(values: Floats) -> Floats:
+        return np.bincount(site.ravel(), values).astype(float)
+
     nugget = np.maximum(kriged.nuggets(observations), 1e-300)
     fine = kriged.fine * observations.weights()
-    weight = 1 / nugget / np.bincount(site, 1 / nugget)[site]
+    weight = 1 / nugget / by_site(1 / nugget)[site.ravel()]
     gain = weight * fine / nugget
     residual = observations.value - kriged.posterior.predict(observations, variance=False)[0]
     return Sites(
         cKDTree(points[first]),
-        np.bincount(site, gain * residual),
-        (1 - np.bincount(site, gain)) ** 2,
-        np.bincount(site, weight * gain * np.maximum(nugget - fine, 0)),
+        by_site(gain * residual),
+        (1 - by_site(gain)) ** 2,
+        by_site(weight * gain * np.maximum(nugget - fine, 0)),
     )
 
 

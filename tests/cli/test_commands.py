@@ -37,7 +37,8 @@ def test_krige_writes_the_librarys_map_and_a_picture(run, monthly, april, terrai
     monthly.to_netcdf("in.nc")
     terrain.to_netcdf("dem.nc")
     assert "258 observations" in run(
-        "krige in.nc tmax --sel time=1990-04 --trend elevation --onto dem.nc -o out.nc --plot map.png"
+        "krige in.nc tmax --sel time=1990-04 --trend elevation --onto dem.nc -o out.nc --plot "
+        "map.png"
     )
     written(april.frk.fit("tmax", trend="elevation").predict(terrain))
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
@@ -88,7 +89,8 @@ def test_fit_then_predict_equals_krige(run):
     made.series().to_netcdf("in.nc")
     run("fit in.nc z --pool time -o model.nc")
     run(
-        "predict model.nc --resolution 200km --quantiles 0.1,0.9 --sel time=2020-01-02:2020-01-04 -o out.nc"
+        "predict model.nc --resolution 200km --quantiles 0.1,0.9 --sel "
+        "time=2020-01-02:2020-01-04 -o out.nc"
     )
     run("krige in.nc z --pool time --resolution 200km --quantiles 0.1,0.9 -o direct.nc")
     written(xr.load_dataset("direct.nc").isel(time=slice(1, 4)))

@@ -69,7 +69,8 @@ def test_em_warns_if_it_stops_unconverged():
 def test_the_reduced_likelihood_equals_equations_5_and_11(covariance, errors, domain):
     ds = made.points()
     model = ds.frk.fit(
-        "z", trend="h", basis=ds.frk.basis(40, domain=domain), covariance=covariance, method="reduced",
+        "z", trend="h", basis=ds.frk.basis(40, domain=domain), covariance=covariance,
+        method="reduced",
         noise_sd=errors.get("noise", 0.1), fine_scale_weights=errors.get("weights"),
     )  # fmt: skip
     d = Dense(model, ds, covariates=["h"], **errors)

@@ -4,7 +4,10 @@ import pytest
 import xfrk
 from xfrk.files.spreadsheet import Dialect, read_csv
 
-CLEAN = "lon,lat,höhe,date\n8.5,47.25,1022.5,2020-01-31\n9,46.125,,2020-02-01\n-7.75,45.5,640.25,2020-02-03\n"
+CLEAN = (
+    "lon,lat,höhe,date\n8.5,47.25,1022.5,2020-01-31\n9,46.125,,2020-02-01\n"
+    "-7.75,45.5,640.25,2020-02-03\n"
+)
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
 

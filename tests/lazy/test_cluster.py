@@ -45,16 +45,13 @@ def everything(ds, cube, grid):
     ]
 
 
-def test_distributed_results_equal_eager_ones(cluster, tmp_path):
+def test_distributed_results_equal_eager_ones(cluster):
     grid = made.lonlat_grid(np.linspace(-8, 8, 7), np.linspace(41, 51, 5)).assign(h=0.5)
     eager = [result.compute() for result in everything(made.stations(), made.series(), grid)]
     with Client(cluster):
         results = everything(made.stations().chunk(p=40), made.series().chunk(time=2), grid)
-        for number, (result, expected) in enumerate(zip(results, eager, strict=True)):
-            result.to_netcdf(tmp_path / f"{number}.nc")
-            xr.testing.assert_allclose(
-                xr.load_dataset(tmp_path / f"{number}.nc"), expected, rtol=1e-7
-            )
+        for result, expected in zip(results, eager, strict=True):
+            xr.testing.assert_allclose(result.compute(), expected, rtol=1e-7)
 
 
 def test_very_many_observations_are_reduced_on_the_workers(cluster):

@@ -84,7 +84,7 @@ def test_a_chunked_cube_stays_lazy_and_gives_the_eager_result(chunks, tmp_path):
         eager, lazy = ds.frk.fill("z", trend="h"), ds.chunk(chunks).frk.fill("z", trend="h")
     assert len(caught) == 2
     assert all(variable.chunks for variable in lazy.values())
-    lazy.to_zarr(tmp_path / "out.zarr", consolidated=False)
+    lazy.chunk(time=3).to_zarr(tmp_path / "out.zarr", consolidated=False)
     xr.testing.assert_allclose(
         xr.open_zarr(tmp_path / "out.zarr", consolidated=False).load(), eager, rtol=1e-9
     )

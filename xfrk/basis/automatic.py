@@ -21,7 +21,7 @@ from xfrk.limits import BYTES_PER_KNOT, MAX_KNOTS, memory_budget
 
 _COARSEST_ACROSS = 12
 _LEVEL_RATIO = 6.0
-# In mean spacings: 1.4 times the least one. Functions then overlap two rings of neighbours, not three.
+# In mean spacings: 1.4 times the least one. Functions then overlap two rings of knots, not three.
 _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
@@ -135,7 +135,7 @@ class Survey:
             low = self.grid.origin
             high = low + cells.step * (np.array(self.grid.shape) - 1)
             ratios = _ratios(max(self.grid.shape))[:-1]
-            levels = [_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios] + [cells]
+            levels = [*(_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios), cells]
         elif self._chart is None:
             ratios = _ratios(np.pi * EARTH_RADIUS / spacing)
             levels = [self._trimmed(_globe(spacing * ratio)) for ratio in ratios]

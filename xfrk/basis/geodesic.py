@@ -58,7 +58,8 @@ def _grid(frequency: int, thinned: bool) -> Floats:
     mixture = np.empty(counts.shape)
     np.put_along_axis(mixture, ranking, mapped @ np.linalg.inv(first), axis=1)
     corners_used = (counts > 0) @ [1, 2, 4]
-    points, taken = [], set()
+    points = []
+    taken: set[tuple[int, ...]] = set()
     for face in faces:  # An edge or a vertex belongs to the first face that has it.
         parts = {m: tuple(v for bit, v in enumerate(face) if m >> bit & 1) for m in range(1, 8)}
         fresh = [mask for mask, part in parts.items() if part not in taken]

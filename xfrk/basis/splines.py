@@ -67,7 +67,7 @@ def _in_boxes(low: Ints, high: Ints, number: Ints, indptr: Ints, indices: Ints) 
 
 @dataclass(frozen=True, eq=False)
 class SplineLevel(Level):
-    """Linear or quadratic B-splines. `cells` lists the lattice's nodes that are knots, x fastest."""
+    """Linear or quadratic B-splines. `cells` lists the nodes that are knots, x fastest."""
 
     chart: Chart
     origin: Floats

@@ -1,6 +1,7 @@
 """The true areas of a target's cells, up to a common factor."""
 
 from collections.abc import Hashable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from xfrk.geometry import unit_vectors, wrap
 def _declared(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:
     """Return the dataset's own cell areas, if it has them."""
     named = [word for v in ds.variables.values() for word in named_in(v, "cell_measures")]
-    after = [name for key, name in zip(named, named[1:], strict=False) if key == "area:"]
+    after = [name for key, name in pairwise(named) if key == "area:"]
     marked = [k for k, v in ds.variables.items() if v.attrs.get("standard_name") == "cell_area"]
     for name in (*after, *marked):
         if name in ds.variables and set(ds[name].dims) <= set(dims):

@@ -77,7 +77,7 @@ def _steps(resolution: float | str, system: CoordinateSystem, low: Floats, high:
     if number > 90 or (not units and number > (high - low).max() > 0):
         raise InputError(
             f"resolution={resolution!r} is read in degrees on a longitude-latitude grid, and is "
-            f'wider than the data. Give degrees, or text with a unit, such as "{number:g}m" or "4km".'
+            f'wider than the data. Give degrees, or text with a unit, such as "{number:g}m".'
         )
     return np.full(2, number)
 
@@ -130,7 +130,8 @@ def make_grid(
         units = "degrees" if spherical else system.units or "the coordinates' units"
         raise InputError(
             f"resolution={resolution!r} gives {counts.prod():,.0f} cells, past the limit of "
-            f"{MAX_GRID_CELLS:,}. Use a coarser one (a bare number is in {units}) or smaller bounds."
+            f"{MAX_GRID_CELLS:,}. "
+            f"Use a coarser one (a bare number is in {units}) or smaller bounds."
         )
     first = (low + high - (counts - 1) * steps) / 2
     if spherical:

@@ -23,7 +23,7 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
                     continue
                 if not (theirs.is_unique and mine.isin(theirs).all()):
                     raise InputError(
-                        f"{option} has other {dim!r} labels than the data. Build it on the same grid."
+                        f"{option} has other {dim!r} labels than the data. Build it on their grid."
                     )
                 given = given.sel({dim: mine})
         variable = given.variable
@@ -36,7 +36,6 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
     if variable is None or any(
         dim not in dims or n != ds.sizes[dim] for dim, n in variable.sizes.items()
     ):
-        raise InputError(
-            f"{option} must lie on the dimensions { {dim: ds.sizes[dim] for dim in dims} }, or some of them."
-        )
+        sizes = {dim: ds.sizes[dim] for dim in dims}
+        raise InputError(f"{option} must lie on the dimensions {sizes}, or some of them.")
     return variable

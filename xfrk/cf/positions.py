@@ -188,8 +188,9 @@ def _cleaned(
             not possible and np.isfinite(lat).any()
         ):
             raise InputError(
-                f"the latitude {names[1]!r} reaches {np.nanmax(lat):g}, beyond 90. If longitude and "
-                "latitude are swapped, swap them back; if they are projected, pass coords= and crs=."
+                f"the latitude {names[1]!r} reaches {np.nanmax(lat):g}, beyond 90. If longitude "
+                "and latitude are swapped, swap them back; "
+                "if they are projected, pass coords= and crs=."
             )
     return [x.where(abs(x) <= 720), y.where(abs(y) <= 90.001).clip(-90, 90)]
 

@@ -26,8 +26,8 @@ def flatten_ragged(ds: xr.Dataset, name: str) -> xr.Dataset:
             (owner >= 0) & (owner < ds.sizes[instance])
         ):
             raise InputError(
-                f"{key!r} does not assign each of the {ds.sizes[sample]:,} observations to a station, "
-                "as happens when a ragged array is cut. Mask it with where() instead."
+                f"{key!r} does not assign each of the {ds.sizes[sample]:,} observations to a "
+                "station, as happens when a ragged array is cut. Mask it with where() instead."
             )
         # Once more, for profiles that themselves belong to stations.
         return flatten_ragged(

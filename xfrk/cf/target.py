@@ -78,8 +78,9 @@ def _slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, needed: bool
                 return found
             if needed:
                 raise InputError(
-                    f"the target's covariates are given at {dim} = {listing(theirs[found < 0], 3)}, "
-                    "where the model was not fitted. Select the model's labels in the target."
+                    f"the target's covariates are given at {dim} = "
+                    f"{listing(theirs[found < 0], 3)}, where the model was not fitted. "
+                    "Select the model's labels in the target."
                 )
     if needed and ds.sizes[dim] != size:
         raise InputError(f"the target has {ds.sizes[dim]} steps of {dim!r}, and the model {size}.")
@@ -142,9 +143,10 @@ def read_target(
     columns |= {rows.X: positions.x, rows.Y: positions.y}
 
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
-    if clash := set(field.extra_dims) & set(positions.dims):
+    if taken := set(field.extra_dims) & set(positions.dims):
         raise InputError(
-            f"the target's positions lie on {listing(clash)}, a dimension of the model's slices. Rename it."
+            f"the target's positions lie on {listing(taken)}, a dimension of the model's slices. "
+            "Rename it."
         )
     slices = tuple(
         _slices(field, ds, dim, size, dim in used)
@@ -156,7 +158,8 @@ def read_target(
         unknown := set(chunks) - {*sizes, *field.extra_dims, "realization"}
     ):
         raise InputError(
-            f"chunks names {listing(unknown)}, but the result is on: {listing([*field.extra_dims, *sizes])}."
+            f"chunks names {listing(unknown)}, but the result is on: "
+            f"{listing([*field.extra_dims, *sizes])}."
         )
     extra_sizes = dict(zip(field.extra_dims, map(len, slices), strict=True))
     table = Table.of(columns, extra_sizes | sizes)

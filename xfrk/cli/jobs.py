@@ -78,7 +78,8 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
         return None
     if target.resolution is not None or target.bounds is not None:
         raise InputError(
-            "--onto names the target, and --resolution and --bounds make one. Give one or the other."
+            "--onto names the target, and --resolution and --bounds make one. "
+            "Give one or the other."
         )
     ds = open_inputs(
         [target.onto],
@@ -97,7 +98,8 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
 def _grid_over(field: Field, target: TargetFlags, covariates: list[str]) -> xr.Dataset:
     if missing := set(covariates) - set(field.position_names):
         raise InputError(
-            f"the trend uses {listing(missing)}, which a new grid lacks. Give a file that has it with --onto."
+            f"the trend uses {listing(missing)}, which a new grid lacks. "
+            "Give a file that has it with --onto."
         )
     resolution = None if target.resolution is None else values.number_or_text(target.resolution)
     return field.new_grid(

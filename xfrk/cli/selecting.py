@@ -73,7 +73,8 @@ def select(ds: xr.Dataset, wanted: Mapping[str, str]) -> xr.Dataset:
             span = f"from {seen.iloc[0]} to {seen.iloc[-1]}" if len(seen) else "empty"
             units = f" ({ds[name].attrs['units']})" if "units" in ds[name].attrs else ""
             raise InputError(
-                f"--sel {name}={text} selects nothing; {name!r} runs {span}{units}. Give one value, or FIRST:LAST."
+                f"--sel {name}={text} selects nothing; {name!r} runs {span}{units}. "
+                "Give one value, or FIRST:LAST."
             )
         if len(along) == 1:
             kept = np.flatnonzero(keep)

@@ -42,7 +42,7 @@ class ExponentialPrior(Prior):
         blocks = [variance * np.exp(-lag) for variance, lag in zip(variances, lags, strict=True)]
 
         def derivatives() -> list[Floats]:
-            found = []
+            found: list[Floats] = []
             for span, block, lag in zip(self.basis.spans, blocks, lags, strict=True):
                 for part in (block, block * lag):
                     found.append(np.zeros((self.basis.size, self.basis.size)))

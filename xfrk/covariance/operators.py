@@ -70,7 +70,7 @@ def _adjacency(nodes: Floats) -> csr_array:
     for block in blocks(0, len(nodes), 20_000):
         spokes = nodes[near[block]] - nodes[block, None]
         squares, dots = distance[block] ** 2, spokes @ spokes.transpose(0, 2, 1)
-        # Knot k is in the way of j if the angle at k, between i and j, is about a right one or more.
+        # Knot k is in the way of j if the angle ikj is about a right one or more.
         detour = 2 * squares[:, None, :] + squares[:, :, None] - 2 * dots
         blocked = (detour < 1.1 * squares[:, :, None]) & ~np.eye(count, dtype=bool)
         joined[block] = ~blocked.any(axis=2)

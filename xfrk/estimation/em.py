@@ -84,7 +84,7 @@ class Iteration:
         value, moments, slope = self._group.total(partial(_expectations, x[:-1], fine))
         tick()
         moments = moments / self._totals.fields
-        fine += 2 * fine**2 * slope / self._totals.count
+        fine += 2 * fine**2 * slope / self._totals.observations
         return Visit(x, value, self._settle(moments if self.is_full else np.log(moments), fine))
 
     def extrapolate(self, first: Visit, second: Visit, longest: float) -> tuple[Floats, float]:

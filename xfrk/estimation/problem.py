@@ -51,7 +51,7 @@ def least_squares(trend: Trend, data: Data) -> LeastSquares:
         )
     design = Design.of(trend, sample)
     z = design.z(sample)
-    r = np.linalg.qr(z, mode="r")
+    r = np.asarray(np.linalg.qr(z, mode="r"))
     for name, size in zip(names, np.abs(np.diag(r)), strict=False):
         if not size > 1e-6 * np.sqrt(len(z)):
             raise InputError(
@@ -68,7 +68,7 @@ class Totals(NamedTuple):
     """What sets the scale of a fit, summed over the fields that share it."""
 
     fields: int
-    count: int
+    observations: int
     variance: float
     weight: float
     noise: float
@@ -121,7 +121,8 @@ class Problem:
         """Return the predictor. A field that its trend explains exactly has no error."""
         basis, terms = self.prior.basis, len(self.trend.beta)
         shared = (basis, self.prior.pattern, self.trend.design)
-        far, inverse = np.zeros(len(basis.levels)), np.empty(0)
+        far: Floats = np.zeros(len(basis.levels))
+        inverse: Floats = np.empty(0)
         if self.trend.is_exact:
             nothing = np.zeros((terms, terms)), np.zeros((basis.size, terms + 1))
             return Posterior(*shared, self.trend.beta, *nothing, inverse, far)

@@ -23,7 +23,7 @@ from xfrk.observations import Data
 from xfrk.settings import EM, CovarianceChoice, MethodChoice, Moments
 from xfrk.trend.formula import Trend
 
-# Default bases larger than the first start from a part of the data; past the second, they end there.
+# Default bases past the first size start from a part of the data; past the second, they end there.
 _START_FROM_PART, _ESTIMATE_ON_PART = 80_000, 500_000
 # The fine knots in such a part.
 _STARTING_PART, _FINAL_PART = 30_000, 150_000
@@ -51,7 +51,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """Everything that the fields of one model share. `noise` is σε², or None for the variogram's."""
+    """What the fields of one model share. `noise` is σε², or None for the variogram's."""
 
     prior: Prior
     trend: Trend

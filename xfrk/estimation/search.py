@@ -41,7 +41,7 @@ class Space:
         table = np.array([[p.start, p.low, p.high] for p in prior.parameters]).reshape(-1, 3)
         table[prior.variances] += np.log(variance)
         for members in prior.optional:
-            table[members, 1:] = prior.optional_limit(totals.count) * np.array([-1, 1])
+            table[members, 1:] = prior.optional_limit(totals.observations) * np.array([-1, 1])
         self.start, self.low, self.high = np.vstack([table, nugget]).T
         with np.errstate(divide="ignore"):
             fine = np.nan if held.fine is None else np.log(held.fine)
@@ -78,8 +78,9 @@ def _worth(point: Point, members: list[int], adjustable: Bools) -> float:
     """Return about how much log-likelihood some parameters gain over being held at zero."""
     rest = np.setdiff1d(np.flatnonzero(adjustable), members)
     h = point.information + 0.3 * np.eye(len(adjustable))  # Flat directions cannot go far.
-    follow = np.linalg.solve(h[np.ix_(rest, rest)], h[np.ix_(rest, members)]).T
-    information = h[np.ix_(members, members)] - follow @ h[np.ix_(rest, members)]
+    coupling = h[rest][:, members]
+    follow = np.linalg.solve(h[rest][:, rest], coupling).T
+    information = h[members][:, members] - follow @ coupling
     best = point.at[members]
     if not best.any():
         best = np.linalg.solve(information, point.gradient[members] - follow @ point.gradient[rest])
@@ -107,19 +108,21 @@ def search(
         free[members] = x[members].any()
     # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
     # below what a test could detect no longer moves the map.
-    tolerance = 0.08 + 1e-5 * totals.count
+    tolerance = 0.08 + 1e-5 * totals.observations
     if free.sum() < 3 or not group.prior.basis.open_ended:
-        tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.count, 100)
+        tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
     tolerance *= slack
 
-    cost = max(np.log(totals.count) / 2, 1)  # BIC's price for a parameter, and at least AIC's.
+    cost = max(
+        np.log(totals.observations) / 2, 1
+    )  # BIC's price for a parameter, and at least AIC's.
 
     def is_worthwhile(members: list[int]) -> bool:
         inside = free & (point.at > space.low) & (point.at < space.high)
         return _worth(point, members, inside) > cost * len(members)
 
     point = evaluate(x)
-    for rough in (1 + 0.02 * totals.count, tolerance):
+    for rough in (1 + 0.02 * totals.observations, tolerance):
         if any(not free[members].all() for members in optional):
             point, _ = maximise(evaluate, point, free, bounds, max(rough, tolerance))
             for members in optional:

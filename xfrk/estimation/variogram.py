@@ -26,7 +26,7 @@ class Variogram(NamedTuple):
 
 def default_edges(surface: Surface, xy: Floats, bins: int) -> Floats:
     """Return even bins out to a third of the diagonal of the box around the data."""
-    diagonal = np.linalg.norm(np.ptp(surface.embed(xy), axis=0), keepdims=True)
+    diagonal = np.linalg.norm([np.ptp(surface.embed(xy), axis=0)], axis=1)
     if not diagonal[0]:
         raise InputError("all observations lie at one place, so they have no variogram.")
     return np.linspace(0, float(surface.arc(diagonal)[0]) / 3, bins + 1)

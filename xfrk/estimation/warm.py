@@ -29,7 +29,7 @@ def on_finer_basis(estimate: Estimate, old: Prior, new: Prior) -> Estimate:
 
 
 def _revived(estimate: Estimate, prior: Prior, rescale: float) -> Estimate:
-    """Rescale the variances. One that vanished, where the likelihood is flat, gets a share again."""
+    """Rescale the variances. One that vanished, where the likelihood is flat, regains a share."""
     theta = estimate.theta.copy()
     variances = np.append(np.exp(theta[prior.variances]), estimate.fine)
     variances = rescale * np.maximum(variances, 0.02 * np.sort(variances)[-2])

@@ -3,6 +3,7 @@
 import glob
 import warnings
 from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,28 +24,26 @@ def _decodes(name: Any, variable: xr.Variable) -> bool:
     return True
 
 
+def _decodable_times(raw: xr.Dataset) -> bool | dict[str, bool]:
+    """Return xarray's `decode_times`. A time's bounds go with it."""
+    times = {
+        str(name): _decodes(name, variable)
+        for name, variable in raw.variables.items()
+        if " since " in str(variable.attrs.get("units"))
+    }
+    times |= {raw[k].attrs["bounds"]: ok for k, ok in times.items() if "bounds" in raw[k].attrs}
+    return all(times.values()) or times
+
+
 def _open_arrays(path: Path, engine: str, chunks: Any) -> xr.Dataset:
     """Open NetCDF or Zarr. Times that cannot be decoded stay as numbers with their units."""
+    opened = partial(xr.open_dataset, path, engine=engine, decode_timedelta=False)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
-            with xr.open_dataset(
-                path, engine=engine, decode_times=False, decode_timedelta=False
-            ) as raw:
-                times = {
-                    k: _decodes(k, v)
-                    for k, v in raw.variables.items()
-                    if " since " in str(v.attrs.get("units"))
-                }
-                times |= {
-                    raw[k].attrs["bounds"]: ok
-                    for k, ok in times.items()
-                    if "bounds" in raw[k].attrs
-                }
-            decode = all(times.values()) or times
-            return xr.open_dataset(
-                path, engine=engine, chunks=chunks, decode_times=decode, decode_timedelta=False
-            )
+            with opened(decode_times=False) as raw:
+                decode = _decodable_times(raw)
+            return opened(chunks=chunks, decode_times=decode)
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path} cannot be opened; it may be truncated or damaged ({error})."
@@ -70,7 +69,7 @@ def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Collection[str]
 
 def expand(patterns: Sequence[str]) -> list[Path]:
     """Return the files that names or wildcards stand for."""
-    paths = []
+    paths: list[Path] = []
     for pattern in patterns:
         found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))
         if not found:
@@ -82,27 +81,23 @@ def expand(patterns: Sequence[str]) -> list[Path]:
 def _combine(parts: list[xr.Dataset], name: str | None) -> xr.Dataset:
     """Join files along the labelled dimension in which they differ, or else as more points."""
     first = parts[0]
-    same: dict[str, Any] = {
-        "data_vars": "minimal",
-        "coords": "minimal",
-        "compat": "equals",
-        "join": "exact",
-        "combine_attrs": "drop_conflicts",
-    }
+    common: dict[str, Any] = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
     if any(
         not first.indexes[d].equals(part.indexes.get(d)) for d in first.indexes for part in parts
     ):
-        combined = xr.combine_by_coords(parts, **same | {"join": "outer", "compat": "no_conflicts"})
+        combined = xr.combine_by_coords(
+            parts, data_vars="minimal", join="outer", compat="no_conflicts", **common
+        )
         assert isinstance(combined, xr.Dataset)
         return combined
+    common |= {"compat": "equals", "join": "exact"}
     if "time" in first.coords and first["time"].ndim == 0:
-        return xr.concat(parts, "time", **same | {"data_vars": [name]})
-    loose = [
-        dim for dim in (first[name] if name in first else first).dims if dim not in first.indexes
-    ]
+        return xr.concat(parts, "time", data_vars=[name], **common)
+    dims = first[name].dims if name in first else first.dims
+    loose = [dim for dim in dims if dim not in first.indexes]
     if not loose:
         raise ValueError("they cover the same coordinates")
-    return xr.concat(parts, loose[0], **same)
+    return xr.concat(parts, loose[0], data_vars="minimal", **common)
 
 
 def open_inputs(

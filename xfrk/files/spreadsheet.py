@@ -95,7 +95,8 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
             values = column.fillna("").to_numpy(object)
         if is_needed and role and values.dtype == object:
             raise InputError(
-                f"{name!r} holds text such as {values[0]!r}. Write positions as plain decimal numbers."
+                f"{name!r} holds text such as {values[0]!r}. "
+                "Write positions as plain decimal numbers."
             )
         ds[name] = xr.Variable("point", values, {"units": units} if units else {})
     return ds

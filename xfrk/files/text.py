@@ -53,7 +53,8 @@ def _decode(path: Path, encoding: str | None) -> str:
         return raw.decode(encoding).removeprefix("\ufeff")
     except (UnicodeError, LookupError):
         raise InputError(
-            f"{path} is neither NetCDF nor text in {encoding}. Save it as CSV, or name its --encoding."
+            f"{path} is neither NetCDF nor text in {encoding}. "
+            "Save it as CSV, or name its --encoding."
         ) from None
 
 
@@ -81,7 +82,7 @@ def _header_at(rows: list[list[str]]) -> int | None:
         words = [cell for cell in row if cell and not _is_number(cell)]
         if len(words) >= 2 and widths[at] >= least and len(row) >= usual.most_common(1)[0][0]:
             below = [other for other in rows[at + 1 : at + 4] if sum(map(_is_number, other)) >= 2]
-            is_comment = row[0].startswith("#") and not (rows[at + 1 : at + 2] == below[:1])
+            is_comment = row[0].startswith("#") and rows[at + 1 : at + 2] != below[:1]
             if below and not is_comment:
                 return at
     return None

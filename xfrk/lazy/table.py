@@ -74,7 +74,7 @@ class Table:
         lazy = [column for column in table.columns.values() if isinstance(column, da.Array)]
         if self.chunks is not None or not lazy:
             return table if self.chunks is None else table.chunked({})
-        wanted = {}
+        wanted: dict[Hashable, Any] = {}
         for column in sorted(lazy, key=lambda column: column.size):
             wanted |= {d: c for d, c in zip(self.dims, column.chunks, strict=True) if sum(c) > 1}
         return table.chunked(wanted)

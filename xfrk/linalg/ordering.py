@@ -1,5 +1,6 @@
 """Geometric nested dissection."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -117,13 +118,15 @@ def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
     graph = (leaf, pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
 
     def below(front: Ints, most_depth: int) -> Ints:
-        return _dissect(order, front[0], front[2], most_depth, *graph) + [0, 0, 0, front[3]]
+        found = _dissect(order, front[0], front[2], most_depth, *graph)
+        found[:, 3] += front[3]
+        return found
 
     fronts = np.array([[0, 0, pattern.size, 0]])
     for depth in range(_SHARED_DEPTH):
         most_depth = 1 if depth < _SHARED_DEPTH - 1 else pattern.size
         is_open = fronts[:, 3] == depth
-        parts = parallel_map(lambda front, d=most_depth: below(front, d), fronts[is_open])  # type: ignore[misc]
+        parts = parallel_map(partial(below, most_depth=most_depth), fronts[is_open])
         fronts = np.concatenate([fronts[~is_open], *parts])
     fronts = fronts[np.lexsort((-fronts[:, 3], fronts[:, 2]))]
     return _link(order, fronts)

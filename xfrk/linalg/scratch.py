@@ -1,4 +1,4 @@
-"""Large buffers that one factor hands on to the next. Fresh pages cost as much as the arithmetic."""
+"""Buffers that one factor hands on to the next. Fresh pages cost as much as the arithmetic."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -39,7 +39,8 @@ def _fit_slice(recipe: Recipe, transform: Transform, is_pooled: bool, part: Slic
     given: Estimate | None = part.items[0]
     if is_pooled and given is not None and not problem.trend.is_exact:
         return recipe.conclude(problem, replace(given, noise=problem.noise), own=False)
-    if given is None and part.previous is not None and part.previous.status == "fitted":
+    has_neighbour = part.previous is not None and part.previous.status == "fitted"
+    if given is None and has_neighbour and not problem.trend.is_exact:
         rescale = problem.variance / part.previous.variance
         given = from_neighbour(part.previous.estimate, recipe.prior, rescale)
     try:

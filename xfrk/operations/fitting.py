@@ -116,9 +116,9 @@ def _fit(ds: xr.Dataset, field: Field, options: FitOptions, lazily: bool) -> Fit
         everything, pilot, counts = _survey_cube(field)
     if pilot.count < 3:
         raise InputError(
-            f"{field.name!r} has {pilot.count} usable observations among {field.table.size:,} values, "
-            "and a fit needs 3 or more. Check the selection, the missing values and valid_range, "
-            "the positions and the covariates."
+            f"{field.name!r} has {pilot.count} usable observations among {field.table.size:,} "
+            "values, and a fit needs 3 or more. Check the selection, the missing values and "
+            "valid_range, the positions and the covariates."
         )
     if not field.transform.name:
         warn_of_sentinels(field.name, everything.sample.value)

@@ -34,8 +34,8 @@ def warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]
             if first < last:
                 span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in (first, last))
                 warn(
-                    f"the observations' {name!r} runs from {span}, and they are pooled into one map. "
-                    f"Select a period first, fit each group of ds.groupby({name!r}) or "
+                    f"the observations' {name!r} runs from {span}, and they are pooled into one "
+                    f"map. Select a period first, fit each group of ds.groupby({name!r}) or "
                     f"ds.resample, or pass pool={name!r} if that is meant."
                 )
             return
@@ -53,7 +53,8 @@ def _which(field: Field, marked: Bools) -> str:
         ]
         labels.append("/".join(parts))
     more = ", ..." if marked.sum() > 3 else ""
-    return f"{marked.sum():,} of {marked.size:,} slices ({'/'.join(map(str, field.extra_dims))} = {listing(labels)}{more})"
+    dims = "/".join(map(str, field.extra_dims))
+    return f"{marked.sum():,} of {marked.size:,} slices ({dims} = {listing(labels)}{more})"
 
 
 def warn_of_empty(field: Field, empty: Bools) -> None:
@@ -74,7 +75,8 @@ def warn_of_outcomes(field: Field, outcomes: Any) -> None:
         (
             status == "white",
             "shows no spatial correlation that the basis can resolve{}: it looks like white noise "
-            "about the trend, so the map is nearly flat. Check the positions, and look for outliers.",
+            "about the trend, so the map is nearly flat. "
+            "Check the positions, and look for outliers.",
         ),
         (
             stalled & (status == "fitted"),

@@ -49,7 +49,7 @@ def evaluate(
 
 
 def open_target(fitted: Fitted, target: Any, chunks: Any, coords: Any, crs: Any) -> Target:
-    """Read a target. It is lazy if it is chunked, if chunks are given, or if the model's cube is."""
+    """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and fitted.single is None and fitted.field.table.chunks is not None:
         chunks = {}
     return read_target(fitted.field, fitted.recipe.trend.variables, target, chunks, coords, crs)[0]

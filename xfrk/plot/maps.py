@@ -45,7 +45,7 @@ def continuous(x: Floats, system: CoordinateSystem) -> Floats:
     if system.kind == "plane" or not len(known):
         return x
     west, east = longitude_span(known)
-    return wrap(x, (west + east) / 2) if east - west < min(300, np.ptp(known) - 1e-6) else x
+    return wrap(x, (west + east) / 2) if east - west < min(300, float(np.ptp(known)) - 1e-6) else x
 
 
 def label_map(ax: Any, names: Any, system: CoordinateSystem) -> None:
@@ -99,7 +99,7 @@ def _colours(values: Floats) -> dict[str, Any]:
 
 
 def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: bool = False) -> Any:
-    """Draw a prediction and its standard error side by side; of a cube, its first slice with data."""
+    """Draw a prediction beside its standard error; of a cube, its first slice with data."""
     positions = find_positions(result, name, coords)
     extra = {dim: size for dim, size in result[name].sizes.items() if dim not in positions.dims}
     for index in np.ndindex(*extra.values()):

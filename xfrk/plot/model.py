@@ -23,7 +23,8 @@ def _one_slice(fitted: Fitted, labels: dict[str, Any]) -> Fitted:
     field = fitted.field
     if unknown := set(labels) - set(field.extra_dims):
         raise InputError(
-            f"{listing(unknown)} is no extra dimension of the model, which has: {listing(field.extra_dims)}."
+            f"{listing(unknown)} is no extra dimension of the model, which has: "
+            f"{listing(field.extra_dims)}."
         )
     if field.is_single:
         return fitted
@@ -119,10 +120,8 @@ class ModelPlots:
                 rasterized=True,
             )
             maps.label_map(ax, field.position_names, field.system)
-            ax.set_title(
-                f"Level {number}: {level.size:,} knots, {level.spacing:,.4g} {maps.literal(field.system.distance_units)} apart",
-                fontsize="medium",
-            )
+            apart = maps.literal(f"{level.spacing:,.4g} {field.system.distance_units}".rstrip())
+            ax.set_title(f"Level {number}: {level.size:,} knots, {apart} apart", fontsize="medium")
         legend = figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2
         )

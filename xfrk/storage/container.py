@@ -93,8 +93,8 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         root = xr.open_dataset(path, engine="netcdf4", decode_times=False)
     except (OSError, ValueError):
         raise InputError(
-            f"{path} is not an xfrk model, or is truncated or damaged: it cannot be read as NetCDF. "
-            "Copy it or save it again."
+            f"{path} is not an xfrk model, or is truncated or damaged: it cannot be read as "
+            "NetCDF. Copy it or save it again."
         ) from None
     with root:
         version = root.attrs.get("xfrk_format")
@@ -104,7 +104,8 @@ def load(path: str | os.PathLike[str]) -> Fitted:
             )
         if version > FORMAT:
             raise InputError(
-                f"{path} has model format {version}, newer than this release's {FORMAT}. Upgrade xfrk."
+                f"{path} has model format {version}, newer than this release's {FORMAT}. "
+                "Upgrade xfrk."
             )
         try:
             return _read(path, root)

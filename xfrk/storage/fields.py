@@ -70,15 +70,15 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
 
 def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     """Decode just the times that were decoded when the model was fitted."""
-    coders = {
+    coders: dict[Any, Any] = {
         key: key in record["times"]
         and xr.coders.CFDatetimeCoder(use_cftime=key in record["cftimes"] or None)
         for key in frame.variables
     }
-    durations = {key: key in record["durations"] for key in frame.variables}
+    durations: dict[Any, Any] = {key: key in record["durations"] for key in frame.variables}
     frame = xr.decode_cf(
         frame, decode_times=coders, decode_timedelta=durations, decode_coords=False
-    )  # type: ignore[arg-type]
+    )
     frame.attrs.pop("coordinates", None)
     for variable in frame.variables.values():
         variable.attrs.pop("coordinates", None)

@@ -141,7 +141,8 @@ class Factor:
         if len(unseen):
             raise InputError(
                 f"the trend's {self.label!r} has categories that no observation has: "
-                f"{listing(np.unique(unseen))}. Set them to NaN, or to one of {listing(categories)}."
+                f"{listing(np.unique(unseen))}. "
+                f"Set them to NaN, or to one of {listing(categories)}."
             )
         return np.where(missing[:, None], np.nan, marks)
 

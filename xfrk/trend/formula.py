@@ -26,7 +26,8 @@ def _terms_of(formula: str) -> list[list[str]]:
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(
-            f"the trend {formula!r} cannot be read: {reason} Write it like 'elevation + bs(lat, df=4)'."
+            f"the trend {formula!r} cannot be read: {reason} Write it like 'elevation + bs(lat, "
+            "df=4)'."
         ) from None
     if "1" not in map(str, parsed):
         raise InputError(f"a trend always has an intercept. Drop the 0 or -1 from {formula!r}.")
