@@ -126,7 +126,10 @@ def table(data):
         return [ours, theirs, theirs / ours]
 
     sparse_algebra, sums = isolated(algebra, data), isolated(statistics)
-    one, two = (isolated(modis_by, "xfrk", data, cores=n)["seconds"] for n in (1, 2))
+    afresh = isolated.__wrapped__
+    one, two = np.min(
+        [[afresh(modis_by, "xfrk", data, cores=n)["seconds"] for n in (1, 2)] for _ in range(3)], 0
+    )
     imports = np.min(
         [[_python(f"import {name}") for name in ("xfrk", "xarray")] for _ in range(7)], axis=0
     )

@@ -110,6 +110,10 @@ class Weighted(Protocol):
     def trace(self) -> float:
         """tr(D⁻¹Vδ), its derivative by σδ²."""
 
+    @property
+    def share(self) -> float | None:
+        """Vδ D⁻¹, if that is one number, so that the orders of `gram` differ only by its powers."""
+
     def gram(self, order: int) -> Gram:
         """Return the statistics for W = D⁻¹(Vδ D⁻¹)^order."""
 
@@ -146,6 +150,10 @@ class _Interpolated:
     def trace(self) -> float:
         return float(self.expansion.counts @ (1 / self.variances))
 
+    @property
+    def share(self) -> float | None:
+        return float(1 / self.variances[0]) if len(self.variances) == 1 else None
+
     def gram(self, order: int) -> Gram:
         return self.expansion.grams.mix(self.variances ** -(order + 1.0))
 
@@ -167,6 +175,7 @@ class Repeated:
 class _Direct:
     statistics: Repeated
     fine: float
+    share = None
 
     @cached_property
     def _sums(self) -> tuple[Gram, Floats]:

@@ -110,6 +110,24 @@ def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
         return list(_pool(os.getpid()).map(task, items))
 
 
+@contextmanager
+def meanwhile(task: Callable[[], object]) -> Iterator[None]:
+    """Do a task beside the enclosed work, which leaves cores idle; with one thread, after it."""
+
+    def alone() -> None:
+        with serial():
+            task()
+
+    if thread_count() == 1:
+        yield
+        task()
+        return
+    with ThreadPoolExecutor(1, thread_name_prefix="xfrk") as pool:
+        future = pool.submit(alone)
+        yield
+        future.result()
+
+
 def blocks(start: int, stop: int, size: int) -> list[slice]:
     """Cut a range into slices of at most `size`."""
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from tests.dense import assert_close
-from xfrk.linalg import analysis, scratch
+from xfrk.linalg import analysis, schedule, scratch
 from xfrk.linalg.cholesky import Cholesky
 from xfrk.linalg.pattern import Pattern
 
@@ -40,8 +40,8 @@ def test_factor_equals_dense_from_disconnected_to_full(size, reach, dimensions):
 @pytest.mark.parametrize("cores", [2, 7, 64])
 @pytest.mark.parametrize("reach", [0.02, 0.07])
 def test_any_schedule_of_threads_gives_the_same_factor(monkeypatch, cores, reach):
-    monkeypatch.setattr(analysis, "core_count", lambda: cores)
-    monkeypatch.setattr(analysis, "_PARALLEL_FLOPS", 0)
+    monkeypatch.setattr(schedule, "core_count", lambda: cores)
+    monkeypatch.setattr(schedule, "_PARALLEL_FLOPS", 0)
     parts = random_matrix(1100, reach, 2, 0)
     assert len(parts[2].waves) > 1
     with scratch.recycling():  # The second factor starts from the first one's dirty buffers.

@@ -80,8 +80,9 @@ class Autoregression(Covariance):
 
     def system(self, square: Floats) -> System:
         log_precision = 2 * self._factor.log_determinant + float(np.log(self._weights).sum())
-        precision = self.precision(self._prior.pattern)
-        return SparseSystem(self._prior.analysis, precision, log_precision, square)
+        values = self.precision(self._prior.pattern)
+        values += square
+        return SparseSystem(self._prior.analysis, values, log_precision)
 
     def matrix(self) -> Floats:
         half = self._factor.solve(np.diag(self._weights**-0.5))

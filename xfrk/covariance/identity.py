@@ -33,10 +33,9 @@ class _Diagonal(Covariance):
         return self._prior.basis.per_knot(np.eye(len(self._rho))) * values[:, None]
 
     def system(self, square: Floats) -> System:
-        precision = np.zeros(len(square))
-        precision[self._prior.pattern.diagonal] = 1 / self._diagonal
-        log_precision = -float(np.log(self._diagonal).sum())
-        return SparseSystem(self._prior.analysis, precision, log_precision, square)
+        values = square.copy()
+        values[self._prior.pattern.diagonal] += 1 / self._diagonal
+        return SparseSystem(self._prior.analysis, values, -float(np.log(self._diagonal).sum()))
 
     def matrix(self) -> Floats:
         return np.diag(self._diagonal)

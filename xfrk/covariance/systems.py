@@ -30,12 +30,10 @@ class System(Protocol):
 
 
 class SparseSystem(Cholesky):
-    """P by sparse Cholesky."""
+    """P by sparse Cholesky, from its values and log |K⁻¹|."""
 
-    def __init__(
-        self, analysis: Analysis, precision: Floats, log_precision: float, square: Floats
-    ) -> None:
-        super().__init__(analysis, precision + square)
+    def __init__(self, analysis: Analysis, values: Floats, log_precision: float) -> None:
+        super().__init__(analysis, values)
         self.log_ratio = self.log_determinant - log_precision
 
     @cached_property

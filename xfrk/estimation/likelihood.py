@@ -1,38 +1,53 @@
 """ML and REML: the exact gradient, and the average information (Gilmour et al., 1995)."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 
 from xfrk.arrays import Floats
 from xfrk.estimation.problem import Problem
 from xfrk.linalg.pattern import Pattern
 from xfrk.posterior import Conditional
-from xfrk.statistics import Gram
 
 
-def _residual_moments(
-    given: Conditional, pattern: Pattern, gram: Gram, columns: int
-) -> tuple[Floats, Floats]:
-    """Return S'WR and R'WR for the leading columns of R = [y - Xβ - Sη, (X - SW)√C]."""
-    fields, contrasts = given.fields[:, :columns], given.contrasts[:, :columns]
-    cross = gram.cross @ contrasts
-    pulled = cross - pattern.multiply(gram.square, fields)
-    return pulled, contrasts.T @ gram.dense @ contrasts - cross.T @ fields - fields.T @ pulled
+class _Moments(NamedTuple):
+    """S'WR and R'WR for R = [y - Xβ - Sη, (X - SW)√C], and tr(P⁻¹S'WS)."""
+
+    pulled: Floats
+    square: Floats
+    trace: float
 
 
-def _fine_scale_terms(
-    given: Conditional, pattern: Pattern, restricted: bool
-) -> tuple[float, Floats, Floats]:
-    """Return ∂l/∂σδ², and the first columns of S'WR and R'WR for W = D⁻¹Vδ D⁻¹."""
-    gram = given.weighted.gram(1)
-    pulled, moments = _residual_moments(given, pattern, gram, given.fields.shape[1])
-    explained = np.trace(moments) if restricted else moments[0, 0]
-    explained += pattern.trace(given.system.inverse, gram.square)
-    return float(0.5 * (explained - given.weighted.trace)), pulled[:, :1], moments[1:, :1]
+def _residual_moments(given: Conditional, pattern: Pattern) -> Callable[[int], _Moments]:
+    """Return a function that gives the moments for W = D⁻¹(Vδ D⁻¹)^order."""
+    fields, contrasts, share = given.fields, given.contrasts, given.weighted.share
+
+    @cache
+    def direct(order: int) -> _Moments:
+        gram = given.weighted.gram(order) if order else given.gram
+        cross = gram.cross @ contrasts
+        pulled = cross - pattern.multiply(gram.square, fields)
+        square = contrasts.T @ gram.dense @ contrasts - cross.T @ fields - fields.T @ pulled
+        return _Moments(pulled, square, pattern.trace(given.system.inverse, gram.square))
+
+    def scaled(order: int) -> _Moments:
+        (pulled, square, trace), factor = direct(0), (share or 0) ** order
+        return _Moments(factor * pulled, factor * square, factor * trace)
+
+    return direct if share is None else scaled
+
+
+def _by_fine(given: Conditional, moments: _Moments, columns: int) -> float:
+    """Return ∂l/∂σδ² from the moments of order one; REML counts all their columns, ML the first."""
+    explained = np.trace(moments.square[:columns, :columns]) + moments.trace
+    return float(0.5 * (explained - given.weighted.trace))
 
 
 def fine_scale_gradient(given: Conditional, pattern: Pattern) -> float:
     """Return the derivative of the log-likelihood by σδ²."""
-    return _fine_scale_terms(given, pattern, restricted=False)[0]
+    return _by_fine(given, _residual_moments(given, pattern)(1), 1)
 
 
 def likelihood_terms(
@@ -46,21 +61,22 @@ def likelihood_terms(
     """
     given, pattern = problem.condition(theta, fine), problem.prior.pattern
     gram, columns = given.gram, given.fields.shape[1] if restricted else 1
+    moments = _residual_moments(given, pattern)
     gradient, directions = given.covariance.slope(
-        given.system,
-        given.fields[:, :columns],
-        lambda: _residual_moments(given, pattern, gram, columns)[0],
+        given.system, given.fields[:, :columns], lambda: moments(0).pulled[:, :columns]
     )
-    by_fine, pulled, with_trend = _fine_scale_terms(given, pattern, restricted)
+    first = moments(1)
+    by_fine = _by_fine(given, first, columns)
 
-    basis_part = np.hstack([pattern.multiply(gram.square, directions), fine * pulled])  # S'D⁻¹U
+    # S'D⁻¹U
+    basis_part = np.hstack([pattern.multiply(gram.square, directions), fine * first.pulled[:, :1]])
     raw = np.empty((len(theta) + 1, len(theta) + 1))  # U'D⁻¹U
     raw[:-1] = directions.T @ basis_part
     raw[-1, :-1] = raw[:-1, -1]
-    raw[-1, -1] = fine**2 * _residual_moments(given, pattern, given.weighted.gram(2), 1)[1][0, 0]
+    raw[-1, -1] = fine**2 * moments(2).square[0, 0]
     trend_part = (gram.cross @ given.contrasts[:, 1:]).T @ directions
     trend_part -= given.fields[:, 1:].T @ basis_part[:, :-1]
-    trend_part = np.hstack([trend_part, fine * with_trend])  # √C' X'Σ⁻¹U
+    trend_part = np.hstack([trend_part, fine * first.square[1:, :1]])  # √C' X'Σ⁻¹U
     half = given.system.half_solve(basis_part)
     information = 0.5 * (raw - half.T @ half - trend_part.T @ trend_part)
     return given.log_likelihood(restricted), np.append(gradient, fine * by_fine), information

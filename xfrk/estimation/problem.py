@@ -79,7 +79,6 @@ class Problem:
 
     def __init__(self, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> None:
         self.prior, self.data, self.trend, self.noise = prior, data, trend, noise
-        self.accumulate = Accumulator(prior.basis, prior.pattern, trend.design)
         self.variance = float(np.mean(trend.residuals**2))
         self.weight = float(data.sample.weights().mean())
         self.kept: dict[str, Any] = {}
@@ -93,6 +92,11 @@ class Problem:
     def total(self, function: Callable[["Problem"], Any]) -> Any:
         """Make a single field a `Group`."""
         return function(self)
+
+    @property
+    def accumulate(self) -> Accumulator:
+        """Takes the statistics of a chunk."""
+        return Accumulator(self.prior.basis, self.prior.pattern, self.trend.design)
 
     @cached_property
     def statistics(self) -> Expansion | Repeated:

@@ -19,8 +19,10 @@ from xfrk.estimation.reduced import reduced_terms
 from xfrk.estimation.search import Held, search
 from xfrk.estimation.variogram import variogram_intercept
 from xfrk.estimation.warm import on_finer_basis
+from xfrk.linalg.scratch import recycling
 from xfrk.observations import Data
 from xfrk.settings import EM, CovarianceChoice, MethodChoice, Moments
+from xfrk.threads import meanwhile
 from xfrk.trend.formula import Trend
 
 # Default bases past the first size start from a part of the data; past the second, they end there.
@@ -90,17 +92,28 @@ class Recipe:
         )
         if is_large and self.method in ("reml", "ml"):
             final = basis.size > _ESTIMATE_ON_PART
-            around, data = windows(basis, problem.data, _FINAL_PART if final else _STARTING_PART)
-            smaller = replace(self, prior=self.prior.on(around))
-            try:
-                part = smaller.problem(data, problem.noise)
-            except InputError:  # The windows miss a category of the trend.
-                part = None
-            if part and not part.trend.is_exact:
-                warm = smaller.estimate_group(part, warm, 1 if final else 10)
-                if final:
-                    return replace(warm, noise=problem.noise)
+            # Recycling apart, so that the part's buffers are gone before the whole needs room.
+            with meanwhile(self.prior.prepare), recycling():
+                rough = self._estimate_on_part(problem, warm, final)
+            if rough and final:
+                return replace(rough, noise=problem.noise)
+            warm = rough or warm
         return replace(self.estimate_group(problem, warm, slack), noise=problem.noise)
+
+    def _estimate_on_part(
+        self, problem: Problem, warm: Estimate | None, final: bool
+    ) -> Estimate | None:
+        """Estimate on windows of the data; None if they cannot stand for the whole."""
+        knots = _FINAL_PART if final else _STARTING_PART
+        around, data = windows(self.prior.basis, problem.data, knots)
+        smaller = replace(self, prior=self.prior.on(around))
+        try:
+            part = smaller.problem(data, problem.noise)
+        except InputError:  # The windows miss a category of the trend.
+            return None
+        return (
+            None if part.trend.is_exact else smaller.estimate_group(part, warm, 1 if final else 10)
+        )
 
     def no_estimate(self, variance: float) -> Estimate:
         """Return the parameters of a field with no variance (zero) or no data (NaN)."""

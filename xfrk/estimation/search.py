@@ -81,10 +81,10 @@ def _worth(point: Point, members: list[int], adjustable: Bools) -> float:
     coupling = h[rest][:, members]
     follow = np.linalg.solve(h[rest][:, rest], coupling).T
     information = h[members][:, members] - follow @ coupling
-    best = point.at[members]
-    if not best.any():
-        best = np.linalg.solve(information, point.gradient[members] - follow @ point.gradient[rest])
-    return float(0.5 * best @ information @ best)
+    x, slope = point.at[members], point.gradient[members] - follow @ point.gradient[rest]
+    if not x.any():
+        return float(0.5 * slope @ np.linalg.solve(information, slope))
+    return float(slope @ x + 0.5 * x @ information @ x)  # The slope remains at a bound.
 
 
 def search(
@@ -113,9 +113,8 @@ def search(
         tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
     tolerance *= slack
 
-    cost = max(
-        np.log(totals.observations) / 2, 1
-    )  # BIC's price for a parameter, and at least AIC's.
+    # BIC's price for a parameter, and at least AIC's.
+    cost = max(np.log(totals.observations) / 2, 1)
 
     def is_worthwhile(members: list[int]) -> bool:
         inside = free & (point.at > space.low) & (point.at < space.high)

@@ -1,4 +1,4 @@
-"""Symbolic analysis: the shape of every front, and the schedule on which threads take them."""
+"""Symbolic analysis: the shape of every front, and where its numbers are kept."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,12 +8,9 @@ import numpy as np
 from xfrk.arrays import Floats, Ints
 from xfrk.compiled import kernel
 from xfrk.limits import check_memory
-from xfrk.linalg.ordering import Tree, nested_dissection
+from xfrk.linalg.ordering import nested_dissection
 from xfrk.linalg.pattern import Pattern
-from xfrk.threads import core_count
-
-# Below this many operations a factor is done sooner than threads can be woken.
-_PARALLEL_FLOPS = 1e8
+from xfrk.linalg.schedule import Wave, schedule, work_space
 
 
 class Fronts(NamedTuple):
@@ -30,20 +27,18 @@ class Fronts(NamedTuple):
     entry_slot: Ints  # their slots in the pattern
     entry_place: Ints  # and their places in f's panel
     panel_at: Ints  # where f's columns of the factor begin
-    work_at: Ints  # where f's update matrix, or its block of the inverse, is kept
+    update_at: Ints  # where in the work space f's update matrix waits for its parent
+    inverse_at: Ints  # and where its block of the inverse waits for its children
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Everything about a factor that depends on the pattern alone.
-
-    Each wave lists ranges of fronts that can be eliminated side by side.
-    """
+    """Everything about a factor that depends on the pattern alone."""
 
     pattern: Pattern
     order: Ints
     fronts: Fronts
-    waves: list[list[tuple[int, int]]]
+    waves: list[Wave]
     work_size: int
     factor_flops: float
 
@@ -126,33 +121,6 @@ def _offsets(counts: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(counts)])
 
 
-def _schedule(tree: Tree, split: int) -> list[list[tuple[int, int]]]:
-    """Return whole subtrees at depth `split`, then the fronts above them, a depth at a time."""
-    leaf = tree.children[:, 0] < 0
-    roots = np.flatnonzero((tree.depth == split) | (leaf & (tree.depth < split)))
-    subtrees = []
-    for root in roots:
-        first = root
-        while not leaf[first]:
-            first = tree.children[first, 0]
-        subtrees.append((int(first), int(root) + 1))
-    above = [np.flatnonzero(~leaf & (tree.depth == depth)) for depth in reversed(range(split))]
-    return [subtrees, *([(int(f), int(f) + 1) for f in wave] for wave in above if len(wave))]
-
-
-def _work_space(tree: Tree, tasks: list[tuple[int, int]], sizes: Ints) -> tuple[Ints, int]:
-    """Place the fronts' work. Within a task, fronts of one depth and side take turns in a slot."""
-    task = np.empty(len(sizes), np.int64)
-    for number, (first, last) in enumerate(tasks):
-        task[first:last] = number
-    second = tree.parent == np.arange(len(sizes)) + 1
-    key = (task * (tree.depth.max() + 1) + tree.depth) * 2 + second
-    _, slot = np.unique(key, return_inverse=True)
-    room = np.zeros(slot.max() + 1, np.int64)
-    np.maximum.at(room, slot, sizes)
-    return _offsets(room)[slot], int(room.sum())
-
-
 def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     """Order a pattern by its unknowns' positions and lay out its factor."""
     tree = nested_dissection(pattern, points, radii)
@@ -166,17 +134,16 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     unknown, none = np.zeros(len(pivots) + 1, np.int64), np.empty(0, np.uint32)
     fronts = Fronts(
         tree.start, tree.children, tree.parent, unknown, none, none, none, unknown, none, none,
-        unknown, unknown,
+        unknown, unknown, unknown,
     )  # fmt: skip
     borders, entries = _trace_rows(*rows, fronts)
 
     k, b = pivots.astype(float), borders.astype(float)
-    factor_flops = float(np.sum(k**3 / 3 + k * k * b + k * b * b))
-    cores = core_count() if factor_flops > _PARALLEL_FLOPS else 1
-    waves = _schedule(tree, int(np.ceil(np.log2(cores))) + 1 if cores > 1 else 0)
-    heights = pivots + borders
-    work_at, work_size = _work_space(tree, [task for wave in waves for task in wave], heights**2)
-    panel_at = _offsets(heights * pivots)
+    flops, heights = k**3 / 3 + k * k * b + k * b * b, pivots + borders
+    waves = schedule(tree, flops)
+    update_at, update_size = work_space(tree, waves, borders**2, by_side=True)
+    inverse_at, inverse_size = work_space(tree, waves, heights**2, by_side=False)
+    work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
     check_memory(
         8.0 * (panel_at[-1] + work_size + 6 * pattern.stored),
         f"the factor for {pattern.size:,} knots",
@@ -192,8 +159,9 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
         entry_slot=np.empty(pattern.stored, np.uint32),
         entry_place=np.empty(pattern.stored, np.uint32),
         panel_at=panel_at,
-        work_at=work_at,
+        update_at=update_at,
+        inverse_at=inverse_at,
     )
     _trace_rows(*rows, fronts)
     _relate(fronts)
-    return Analysis(pattern, tree.order, fronts, waves, work_size, factor_flops)
+    return Analysis(pattern, tree.order, fronts, waves, work_size, float(flops.sum()))

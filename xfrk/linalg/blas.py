@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-LOWER, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LRNT")
+LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLRNT")
 
 _SCALARS = {"c": types.int8, "i": types.int32, "d": types.float64}
 

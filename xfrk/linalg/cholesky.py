@@ -10,14 +10,16 @@ from xfrk.arrays import Floats, Ints
 from xfrk.linalg import fronts as kernels
 from xfrk.linalg import scratch
 from xfrk.linalg.analysis import Analysis
+from xfrk.linalg.schedule import Wave
 from xfrk.threads import parallel_map, single_blas
 
 _Result = TypeVar("_Result")
 
 
-def _run(wave: list[tuple[int, int]], task: Callable[[int, int], _Result]) -> list[_Result]:
+def _run(wave: Wave, task: Callable[[int, int], _Result]) -> list[_Result]:
     with single_blas():
-        return parallel_map(lambda span: task(*span), wave)
+        lanes = parallel_map(lambda lane: [task(*span) for span in lane], wave)
+    return [result for lane in lanes for result in lane]
 
 
 class Cholesky:

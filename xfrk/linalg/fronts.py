@@ -9,7 +9,7 @@ import numpy as np
 from xfrk.arrays import Floats
 from xfrk.compiled import kernel
 from xfrk.linalg.analysis import Fronts
-from xfrk.linalg.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, syrk, trmm, trtri
+from xfrk.linalg.blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, syrk, trmm, trtri
 
 _index = np.uint64  # Unsigned indices spare the inner loops a test for wrapping.
 
@@ -29,7 +29,7 @@ def _extend_add(
         for j in range(size):
             column = relative[first + j]
             if low <= column < high:
-                source = fronts.work_at[child] + j * size
+                source = fronts.update_at[child] + j * size
                 target = at + (column - low) * lead - low
                 i = j
                 while i < size:
@@ -49,7 +49,7 @@ def eliminate(
     for front in range(first, last):
         k = fronts.start[front + 1] - fronts.start[front]
         b = fronts.border_at[front + 1] - fronts.border_at[front]
-        n, p, w = k + b, fronts.panel_at[front], fronts.work_at[front]
+        n, p, w = k + b, fronts.panel_at[front], fronts.update_at[front]
         for i in range(n * k):
             panels[_index(p + i)] = 0.0
         for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
@@ -73,13 +73,11 @@ def eliminate(
 
 
 @kernel
-def _tallest(fronts: Fronts, first: int, last: int) -> tuple[int, int]:
-    """Return the largest border and the largest panel in a range."""
-    border, panel = 0, 0
+def _longest_border(fronts: Fronts, first: int, last: int) -> int:
+    border = 0
     for front in range(first, last):
         border = max(border, fronts.border_at[front + 1] - fronts.border_at[front])
-        panel = max(panel, fronts.panel_at[front + 1] - fronts.panel_at[front])
-    return border, panel
+    return border
 
 
 @kernel
@@ -88,21 +86,20 @@ def invert(
 ) -> None:
     """Write the inverse's entries on the pattern, by Takahashi's recurrence from the root down.
 
-    With Y = L21 L11⁻¹: Z21 = -Z22 Y and Z11 = L11⁻ᵀ L11⁻¹ - Y' Z21.
+    Z21 = -Z22 L21 L11⁻¹ and Z11 = L11⁻ᵀ (L11⁻¹ - L21' Z21).
     """
     relative = fronts.relative
-    y = np.empty(_tallest(fronts, first, last)[1])
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
         rows = fronts.border_at[front]
         b = fronts.border_at[front + 1] - rows
-        n, p, w = k + b, fronts.panel_at[front], fronts.work_at[front]
+        n, p, w = k + b, fronts.panel_at[front], fronts.inverse_at[front]
         if b > 0:
             above = fronts.parent[front]
             lead = fronts.start[above + 1] - fronts.start[above]
             lead += fronts.border_at[above + 1] - fronts.border_at[above]
             for j in range(b):
-                source = fronts.work_at[above] + relative[rows + j] * lead
+                source = fronts.inverse_at[above] + relative[rows + j] * lead
                 target = w + (k + j) * n + k
                 i = 0
                 while i < b:
@@ -113,16 +110,15 @@ def invert(
                     i += length
         if k == 0:
             continue
-        gemm((TRANSPOSED, PLAIN, k, k, k, 1.0, panels, p, n, panels, p, n, 0.0, work, w, n))
+        for j in range(k):
+            for i in range(k):
+                work[_index(w + j * n + i)] = panels[_index(p + j * n + i)]
         if b > 0:
-            for j in range(k):
-                for i in range(b):
-                    y[_index(j * b + i)] = panels[_index(p + j * n + k + i)]
-            trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, y, 0, b))
-            gemm(
-                (PLAIN, PLAIN, b, k, b, -1.0, work, w + k * n + k, n, y, 0, b, 0.0, work, w + k, n)
-            )
-            gemm((TRANSPOSED, PLAIN, k, k, b, -1.0, y, 0, b, work, w + k, n, 1.0, work, w, n))
+            z22, z21, l21 = w + k * n + k, w + k, p + k
+            gemm((PLAIN, PLAIN, b, k, b, -1.0, work, z22, n, panels, l21, n, 0.0, work, z21, n))
+            trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
+            gemm((TRANSPOSED, PLAIN, k, k, b, -1.0, panels, l21, n, work, z21, n, 1.0, work, w, n))
+        trmm((LEFT, LOWER, TRANSPOSED, PLAIN, k, k, 1.0, panels, p, n, work, w, n))
         for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
             place = w + fronts.entry_place[_index(entry)]
             inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
@@ -141,7 +137,7 @@ def forward(
 
     `spill` has a row for each border row of the last front, so that tasks never share memory.
     """
-    update = np.empty(_tallest(fronts, first, last)[0] * r)
+    update = np.empty(_longest_border(fronts, first, last) * r)
     end, outer = fronts.start[last], fronts.border_at[last - 1]
     for front in range(first, last):
         k = fronts.start[front + 1] - fronts.start[front]
@@ -169,7 +165,7 @@ def forward(
 @kernel
 def backward(fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int) -> None:
     """Apply L⁻ᵀ to the r columns of the row-major x."""
-    known = np.empty(_tallest(fronts, first, last)[0] * r)
+    known = np.empty(_longest_border(fronts, first, last) * r)
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
         rows = fronts.border_at[front]

@@ -1,6 +1,8 @@
 """The stored entries of a sparse symmetric matrix. Matrices on one pattern are flat arrays."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Self
 
 import numpy as np
@@ -78,8 +80,7 @@ class Pattern:
             kernels.add_product(self.indptr, self.indices, matrix, part.start, part.stop, x, out)
             return out
 
-        first, *rest = parallel_map(share, shares(self.size))
-        return sum(rest, first)
+        return reduce(iadd, parallel_map(share, shares(self.size)))
 
     def gram(self, rows: Rows, weights: Floats) -> Floats:
         """Return R'WR, for a diagonal W."""
@@ -93,8 +94,7 @@ class Pattern:
             )  # fmt: skip
             return square[:, 0]
 
-        first, *rest = parallel_map(share, shares(len(weights)))
-        return sum(rest, first)
+        return reduce(iadd, parallel_map(share, shares(len(weights))))
 
     def forms(self, rows: Rows, matrix: Floats, dense: Floats) -> tuple[Floats, Floats]:
         """Return a'Ma and a'Z for each row a, in one pass."""

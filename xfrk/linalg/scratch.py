@@ -8,6 +8,8 @@ import numpy as np
 
 from xfrk.arrays import Floats
 
+# Spare buffers by their length, and the one work space.
+_WORK = -1
 _spare: ContextVar[dict[int, Floats] | None] = ContextVar("spare", default=None)
 
 
@@ -35,7 +37,12 @@ def give(buffer: Floats) -> None:
 
 @contextmanager
 def borrow(size: int) -> Iterator[Floats]:
-    """Lend a buffer for the length of a block."""
-    buffer = take(size)
+    """Lend a buffer of at least this size for the length of a block."""
+    spare = _spare.get()
+    buffer = None if spare is None else spare.pop(_WORK, None)
+    if buffer is None or len(buffer) < size:
+        del buffer  # Freed first, so that the two are never held together.
+        buffer = np.empty(size)
     yield buffer
-    give(buffer)  # Not after an interrupt, when other threads may still be writing to it.
+    if spare is not None:  # Not after an interrupt, when other threads may still be writing to it.
+        spare[_WORK] = buffer
