@@ -58,22 +58,14 @@ def _covariance(fitted: Fitted) -> str:
     if all(outcome.status == "exact" for outcome in outcomes):
         return "none: the trend leaves no residual"
     stalled = sum(not outcome.estimate.converged for outcome in outcomes)
-    state = (
-        "converged"
-        if not stalled
-        else "not converged" + f" in {stalled:,} slices" * (not field.is_single)
-    )
+    state = "converged"
+    if stalled:
+        state = "not converged" if field.is_single else f"not converged in {stalled:,} slices"
     fine, noise = np.sqrt(np.median([(o.estimate.fine, o.mean_noise) for o in outcomes], axis=0))
     fine, noise = (0, fine) if fitted.nugget_is_noise else (fine, noise)
-    units = (
-        ""
-        if field.transform.name
-        else f" {field.attrs.get('units', '')}".replace(
-            " 1", "", field.attrs.get("units") == "1"
-        ).rstrip()
-    )
+    units = "1" if field.transform.name else field.attrs.get("units", "1")
     sizes = [
-        f"{label} sd {sd:.2g}{units}"
+        f"{label} sd {sd:.2g}" + ("" if units == "1" else f" {units}")
         for label, sd in (("fine-scale", fine), ("noise", noise))
         if sd
     ]

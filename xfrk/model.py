@@ -230,7 +230,7 @@ class Model:
 
     @property
     def plot(self) -> ModelPlots:
-        """Maps and diagnostics; see `xfrk.plot.ModelPlots`. They need matplotlib."""
+        """The plots ``maps``, ``knots``, ``variogram`` and ``residuals``. They need matplotlib."""
         return ModelPlots(self._fitted)
 
     def save(self, path: str | os.PathLike[str]) -> None:

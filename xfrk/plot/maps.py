@@ -18,14 +18,8 @@ def new_figure(
     size: tuple[float, float], columns: int = 1, headless: bool = False
 ) -> tuple[Any, Any]:
     """Return a figure and a row of axes. A headless one is for saving, and pyplot never sees it."""
-    if headless:
-        figure = require_extra("matplotlib.figure", "plot", "A plot").Figure(
-            size, layout="constrained"
-        )
-    else:
-        figure = require_extra("matplotlib.pyplot", "plot", "A plot").figure(
-            figsize=size, layout="constrained"
-        )
+    module = require_extra(f"matplotlib.{'figure' if headless else 'pyplot'}", "plot", "A plot")
+    figure = (module.Figure if headless else module.figure)(figsize=size, layout="constrained")
     return figure, figure.subplots(1, columns, squeeze=False)[0]
 
 
@@ -87,7 +81,11 @@ def draw(ax: Any, array: xr.DataArray, label: str, coords: Any = None, **style: 
             **style,
         )
     label_map(ax, positions.names, positions.system)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.035, 1]), label=label)
+    colours = np.ma.masked_invalid(drawn.get_array())
+    below, above = (colours < drawn.norm.vmin).any(), (colours > drawn.norm.vmax).any()
+    extend = ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
+    bar = ax.inset_axes([1.03, 0, 0.035, 1])
+    ax.figure.colorbar(drawn, cax=bar, label=label, extend=extend)
 
 
 def _colours(values: Floats) -> dict[str, Any]:
@@ -96,6 +94,15 @@ def _colours(values: Floats) -> dict[str, Any]:
     if min(-low, high) > 0.3 * max(-low, high) > 0:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _error_colours(errors: Floats) -> dict[str, Any]:
+    """Return a scale that still shows detail near the data if the errors far away are large."""
+    if not np.isfinite(errors).any():
+        return {"cmap": "magma"}
+    low, high = np.nanpercentile(errors, [0, 99.9])
+    colors = require_extra("matplotlib.colors", "plot", "A plot")
+    return {"cmap": "magma", "norm": colors.PowerNorm(0.5 if high > 5 * low > 0 else 1, low, high)}
 
 
 def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: bool = False) -> Any:
@@ -108,24 +115,15 @@ def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: boo
             break
     x, y = continuous(positions.x.values, positions.system), positions.y.values
     shape = (np.nanmax(y) - np.nanmin(y)) / (np.nanmax(x) - np.nanmin(x) or np.inf)
-    figure, axes = new_figure((12, float(np.clip(1.2 + 5.2 * shape, 3, 7))), 2, headless)
-    attrs, errors = shown[name].attrs, shown[f"{name}_se"].values
-    top = np.nanpercentile(errors, 99.9) if np.isfinite(errors).any() else None
-    draw(
-        axes[0],
-        shown[name],
-        with_units(name, attrs.get("units")),
-        positions.names,
-        **_colours(shown[name].values),
-    )
-    draw(
-        axes[1],
-        shown[f"{name}_se"],
-        with_units("standard error", attrs.get("units")),
-        positions.names,
-        cmap="magma",
-        vmax=top,
-    )
+    if positions.system.kind != "plane":
+        shape /= np.cos(np.radians(min(abs(np.nanmax(y) + np.nanmin(y)) / 2, 70)))
+    figure, axes = new_figure((12, float(np.clip(1.05 + 4.5 * shape, 2.8, 7))), 2, headless)
+    value, error = shown[name], shown[f"{name}_se"]
+    for ax, array, label, colours in (
+        (axes[0], value, name, _colours(value.values)),
+        (axes[1], error, "standard error", _error_colours(error.values)),
+    ):
+        draw(ax, array, with_units(label, value.attrs.get("units")), positions.names, **colours)
     axes[0].set_title("Prediction")
     axes[1].set_title("Standard error")
     labels = [
@@ -133,5 +131,5 @@ def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: boo
         for key, coord in shown.coords.items()
         if coord.ndim == 0 and (key in extra or coord.dtype.kind == "M")
     ]
-    figure.suptitle(literal(", ".join([attrs.get("long_name", name), *labels])))
+    figure.suptitle(literal(", ".join([value.attrs.get("long_name", name), *labels])))
     return figure

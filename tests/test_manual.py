@@ -1,0 +1,60 @@
+"""The examples in the README, the manual and the notebooks run as they are written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from xfrk.cli import main
+
+ROOT = Path(__file__).parents[1]
+# A comment before a block says why it cannot run.
+BLOCK = re.compile(r"(-->\n)?```(python|sh|text)\n(.*?)```", re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text(encoding="utf-8")
+]
+
+
+def without_figures(text):
+    return re.sub(r"\d[\d,.]*", "#", text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for excuse, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            program = compile(code, page.name, "exec")
+            if not excuse:
+                exec(program, names)
+        elif language == "text":
+            assert without_figures(code) in without_figures(capsys.readouterr().out)
+        else:
+            for line in re.findall(r"^xfrk (.*)", code, re.MULTILINE):
+                with pytest.raises(SystemExit) as stop:
+                    main(shlex.split(line))
+                assert not stop.value.code, line
+    plt.close("all")
+    assert "xfrk" in names
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_a_notebook_runs_and_is_saved_with_its_pictures(path, tmp_path, monkeypatch):
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    saved = pictures()
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures() == saved > 0
