@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from xfrk.arrays import Floats
+from xfrk.arrays import Floats, Ints
 from xfrk.basis.functions import Functions
 from xfrk.caching import cached_property
+from xfrk.compiled import kernel
 from xfrk.covariance.operators import Stencil
 from xfrk.covariance.prior import Covariance, Prior, Slope
 from xfrk.covariance.systems import SparseSystem, System
@@ -15,6 +15,20 @@ from xfrk.linalg.analysis import analyse
 from xfrk.linalg.cholesky import Cholesky
 from xfrk.linalg.pattern import Pattern
 from xfrk.linalg.rows import Rows
+from xfrk.threads import parallel_map, shares
+
+
+@kernel
+def _apply(
+    columns: Ints, counts: Ints, weights: Floats, first: int, last: int, x: Floats, out: Floats
+) -> None:
+    for operator in range(len(weights)):
+        for row in range(first, last):
+            for entry in range(counts[row]):
+                weight = weights[operator, row, entry]
+                if weight != 0:
+                    for c in range(x.shape[1]):
+                        out[operator, row, c] += weight * x[columns[row, entry], c]
 
 
 class Operators:
@@ -38,12 +52,17 @@ class Operators:
         indptr = np.concatenate([[0], np.cumsum(self.lower.sum(axis=1))])
         self.pattern = Pattern(indptr, self.columns[self.lower])
         self.analysis = analyse(self.pattern, *basis.layout())
-        self.lower_weights = np.stack([weights[self.lower] for weights in self.weights])
-        self.stacked = sparse.vstack(
-            [Rows(self.columns, weights, self.counts).to_csr(size) for weights in self.weights],
-            format="csr",
+
+    def applied(self, x: Floats) -> Floats:
+        """Return Mx for each operator M, and a matrix x."""
+        x, out = np.ascontiguousarray(x), np.zeros((4, *x.shape))
+        parallel_map(
+            lambda part: _apply(
+                self.columns, self.counts, self.weights, part.start, part.stop, x, out
+            ),
+            shares(len(x)),
         )
-        self.stacked.eliminate_zeros()
+        return out
 
 
 class Autoregression(Covariance):
@@ -101,11 +120,13 @@ class Autoregression(Covariance):
 
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:
         operators, weights, size = self._operators, self._weights[:, None], len(fields)
-        applied = (operators.stacked @ fields).reshape(4, size, -1)
+        applied = operators.applied(fields)
         local = self._prior.pattern.local_products(self._rows, system.inverse)
         local *= weights
         doubled = 2 * self._inverse
         doubled[operators.pattern.diagonal] /= 2
+        inverse = np.zeros(local.shape)  # B⁻¹, with the upper triangle folded onto the lower.
+        inverse[operators.lower] = doubled
 
         gradient, pulled = np.zeros(self._jacobian.shape[2]), np.empty((size, 1))
         for span, amounts, chain in zip(
@@ -115,10 +136,9 @@ class Autoregression(Covariance):
             innovations = (amounts @ flat).reshape(-1, fields.shape[1]) * weights[span]
             pulled[span] = innovations[:, :1]
             # tr((P⁻¹ + EE') τ B A⁻¹ M) and tr(B⁻¹ M), for each operator M.
-            posterior = operators.weights[:, span].reshape(4, -1) @ local[span].ravel()
-            posterior += flat @ innovations.ravel()
-            stored = slice(*operators.pattern.indptr[[span.start, span.stop]])
-            prior = operators.lower_weights[:, stored] @ doubled[stored]
+            entries = operators.weights[:, span].reshape(4, -1)
+            posterior = entries @ local[span].ravel() + flat @ innovations.ravel()
+            prior = entries @ inverse[span].ravel()
             by_tau = 0.5 * (span.stop - span.start - amounts @ posterior)
             gradient += np.append(by_tau, prior - posterior) @ chain
         return Slope(gradient, self._directions(fields[:, :1], applied[:, :, 0].T, pulled))
@@ -131,7 +151,7 @@ class Autoregression(Covariance):
         width = max(map(len, moving))
         if width:
             first, second = np.zeros((2, len(eta), width))
-            again = (self._operators.stacked @ pulled).reshape(4, -1).T
+            again = self._operators.applied(pulled)[:, :, 0].T
             for span, chain, used in zip(self._spans, self._jacobian, moving, strict=True):
                 first[span, : len(used)] = again[span] @ chain[1:, used]
                 second[span, : len(used)] = applied[span] @ chain[1:, used]

@@ -141,8 +141,8 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     k, b = pivots.astype(float), borders.astype(float)
     flops, heights = k**3 / 3 + k * k * b + k * b * b, pivots + borders
     waves = schedule(tree, flops)
-    update_at, update_size = work_space(tree, waves, borders**2, by_side=True)
-    inverse_at, inverse_size = work_space(tree, waves, heights**2, by_side=False)
+    update_at, update_size = work_space(tree, waves, borders**2, upwards=True)
+    inverse_at, inverse_size = work_space(tree, waves, heights**2, upwards=False)
     work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
     check_memory(
         8.0 * (panel_at[-1] + work_size + 6 * pattern.stored),

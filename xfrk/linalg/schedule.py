@@ -45,18 +45,18 @@ def schedule(tree: Tree, flops: Floats) -> list[Wave]:
     return [_deal(spans, flops, cores) for spans in waves if spans]
 
 
-def work_space(tree: Tree, waves: list[Wave], sizes: Ints, by_side: bool) -> tuple[Ints, int]:
+def work_space(tree: Tree, waves: list[Wave], sizes: Ints, upwards: bool) -> tuple[Ints, int]:
     """Return where each front keeps `sizes` numbers, and the room that they all need.
 
-    Within a lane, fronts of one depth take turns in a slot; siblings that wait together for their
-    parent need one each (`by_side`). The last front of a span outlasts its wave, and never shares.
+    Within a lane, fronts of one depth take turns in a slot. On the way `upwards`, siblings wait
+    together for their parent and need a slot each, and the last front of a span outlasts its wave.
     """
     count = len(sizes)
     owner = np.arange(count)
     for number, lane in enumerate(waves[0]):
         for first, last in lane:
-            owner[first : last - 1] = count + number
-    second = by_side & (tree.parent == np.arange(count) + 1)
+            owner[first : last - upwards] = count + number
+    second = upwards & (tree.parent == np.arange(count) + 1)
     key = (owner * (tree.depth.max() + 1) + tree.depth) * 2 + second
     _, slot = np.unique(key, return_inverse=True)
     room = np.zeros(slot.max() + 1, np.int64)
