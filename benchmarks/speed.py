@@ -52,7 +52,7 @@ def algebra(data):
     values, analysis = prior.at(estimate.theta).precision(prior.pattern) + square, prior.analysis
     a, times = np.asfortranarray(np.random.default_rng(0).random((3000, 3000))), []
     with recycling():
-        for _ in range(5):  # In turns, so that a noisy spell slows all alike.
+        for _ in range(10):  # In turns, so that a noisy spell slows all alike.
             factor, factoring = timed(Cholesky, analysis, values)
             inverting = timed(factor.selected_inverse)[1]
             times.append((factoring, inverting, timed(linalg.blas.dgemm, 1.0, a, a)[1]))

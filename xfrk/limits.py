@@ -12,7 +12,7 @@ MAX_DENSE_KNOTS = 10_000
 MAX_GRID_CELLS = 1_000_000_000
 
 # The factor, its work space and the pattern, measured on the default model of a large grid.
-BYTES_PER_KNOT = 5_000
+BYTES_PER_KNOT = 7_500
 # K, its square root, the posterior covariance and their products are alive together.
 _DENSE_COPIES = 10
 

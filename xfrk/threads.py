@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
@@ -99,7 +100,8 @@ def serial() -> Iterator[None]:
 def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Apply `function` to each item, on all the threads that the caller may use."""
     items = list(items)
-    if len(items) < 2 or thread_count() == 1:
+    beside = getattr(_local, "beside", None)  # See `meanwhile`.
+    if len(items) < 2 or thread_count() - bool(beside and not beside.done()) <= 1:
         return [function(item) for item in items]
 
     def task(item: _Item) -> _Result:
@@ -112,7 +114,7 @@ def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
 
 @contextmanager
 def meanwhile(task: Callable[[], object]) -> Iterator[None]:
-    """Do a task beside the enclosed work, which leaves cores idle; with one thread, after it."""
+    """Give a task one of the cores while the enclosed work runs. With one core, skip the task."""
 
     def alone() -> None:
         with serial():
@@ -120,10 +122,9 @@ def meanwhile(task: Callable[[], object]) -> Iterator[None]:
 
     if thread_count() == 1:
         yield
-        task()
         return
     with ThreadPoolExecutor(1, thread_name_prefix="xfrk") as pool:
-        future = pool.submit(alone)
+        _local.beside = future = pool.submit(copy_context().run, alone)
         yield
         future.result()
 

@@ -129,10 +129,6 @@ class Prior(ABC):
         """The symbolic analysis of P."""
         return analyse(self.pattern, *self.basis.layout())
 
-    def prepare(self) -> None:
-        """Work out now what depends on the basis alone."""
-        _ = self.analysis
-
     @cached_property
     def variances(self) -> Bools:
         """Marks the variances in θ."""

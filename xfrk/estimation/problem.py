@@ -11,7 +11,8 @@ from xfrk.arrays import Floats
 from xfrk.caching import cached_property
 from xfrk.covariance.prior import Prior
 from xfrk.errors import InputError
-from xfrk.observations import Data
+from xfrk.linalg.cholesky import reserve
+from xfrk.observations import Data, Observations
 from xfrk.posterior import Conditional, Posterior
 from xfrk.statistics import Accumulator, Design, Expansion, Repeated, take_statistics
 from xfrk.trend.formula import Trend
@@ -102,6 +103,12 @@ class Problem:
     def statistics(self) -> Expansion | Repeated:
         """The sufficient statistics."""
         return take_statistics(self.data, self.accumulate, self.noise)
+
+    def prepare(self) -> None:
+        """Do now what the first `condition` would begin with."""
+        if isinstance(self.data.source, Observations):  # Chunks have a scheduler of their own.
+            _ = self.statistics
+        reserve(self.prior.analysis)
 
     def condition(self, theta: Floats, fine: float) -> Conditional:
         """Return the model at these parameters, conditioned on the field."""

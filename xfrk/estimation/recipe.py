@@ -93,7 +93,7 @@ class Recipe:
         if is_large and self.method in ("reml", "ml"):
             final = basis.size > _ESTIMATE_ON_PART
             # Recycling apart, so that the part's buffers are gone before the whole needs room.
-            with meanwhile(self.prior.prepare), recycling():
+            with meanwhile(problem.prepare), recycling():
                 rough = self._estimate_on_part(problem, warm, final)
             if rough and final:
                 return replace(rough, noise=problem.noise)

@@ -14,12 +14,21 @@ from xfrk.linalg.schedule import Wave
 from xfrk.threads import parallel_map, single_blas
 
 _Result = TypeVar("_Result")
+_PER_PAGE = 512
 
 
 def _run(wave: Wave, task: Callable[[int, int], _Result]) -> list[_Result]:
     with single_blas():
         lanes = parallel_map(lambda lane: [task(*span) for span in lane], wave)
     return [result for lane in lanes for result in lane]
+
+
+def reserve(analysis: Analysis) -> None:
+    """Have the system map the pages that a factor will need, and keep them as spare buffers."""
+    panels = scratch.take(int(analysis.fronts.panel_at[-1]))
+    with scratch.borrow(analysis.work_size) as work:
+        panels[::_PER_PAGE] = work[::_PER_PAGE] = 0
+    scratch.give(panels)
 
 
 class Cholesky:
