@@ -26,7 +26,7 @@ docs: .venv/with-docs
 
 # Runs the notebooks again and saves them with their pictures.
 notebooks: .venv/with-test
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 # make benchmarks DATA=folder SUITES="modis speed"; see docs/benchmarks.md.
 SUITES ?= modis

@@ -56,5 +56,5 @@ def test_a_notebook_runs_and_is_saved_with_its_pictures(path, tmp_path, monkeypa
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     saved = pictures()
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures() == saved > 0

@@ -76,7 +76,9 @@ def warn_of_outcomes(field: Field, outcomes: Any) -> None:
             status == "white",
             "shows no spatial correlation that the basis can resolve{}: it looks like white noise "
             "about the trend, so the map is nearly flat. "
-            "Check the positions, and look for outliers.",
+            "Check the positions, and look for outliers."
+            + " Slices with few observations gain from pool=."
+            * (not field.is_single),
         ),
         (
             stalled & (status == "fitted"),

@@ -17,6 +17,7 @@ from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.observations import Data, thin
 from xfrk.operations.fitted import Fitted, Solved, boxed, slice_data, stacked
 from xfrk.options import FitOptions
+from xfrk.statistics import Design
 from xfrk.threads import blocks
 from xfrk.trend.formula import Trend
 
@@ -64,11 +65,18 @@ def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) ->
     )
 
 
+def _about(
+    surface: Surface, edges: Floats, robust: bool, data: Data, design: Design, beta: Floats
+) -> Any:
+    """Return the variogram's columns for the residuals from a trend."""
+    points = data.gather() if data.count <= _MOST_POINTS else data.sample
+    residuals = design.z(points) @ np.append(-beta, 1)
+    return np.array(empirical_variogram(surface, points.xy, residuals, edges, robust))
+
+
 def _empirical(surface: Surface, trend: Trend, edges: Floats, robust: bool, data: Data) -> Any:
     fit = least_squares(trend, data)
-    points = data.gather() if data.count <= _MOST_POINTS else data.sample
-    residuals = fit.design.z(points) @ np.append(-fit.beta, 1)
-    return np.array(empirical_variogram(surface, points.xy, residuals, edges, robust))
+    return _about(surface, edges, robust, data, fit.design, fit.beta)
 
 
 def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
@@ -78,7 +86,7 @@ def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
         return None
 
 
-def field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.Dataset:
+def _field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.Dataset:
     """Return the variogram of each slice's least-squares residuals."""
     data = Data.of(field.source())
     if data.count < 3:
@@ -97,11 +105,23 @@ def field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.D
     return _labelled(field, edges, each, ("semivariance", "pairs", "distance"))
 
 
+def residual_variogram(fitted: Fitted, bins: Any, robust: bool) -> tuple[Floats, Floats]:
+    """Return the distances and semivariances of one field, less the model's own trend."""
+    assert fitted.single is not None
+    field, estimate = fitted.field, fitted.outcomes.item().estimate
+    data, fit = Data.of(field.source()), fitted.single[0].posterior(estimate, variances=False)
+    edges = _edges(bins, field, data.sample.xy)
+    semivariance, _, distance = _about(
+        field.system.surface, edges, robust, data, fit.design, fit.beta
+    )
+    return distance, semivariance
+
+
 def variogram(
     ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
 ) -> xr.Dataset:
     """Return the result of `Dataset.frk.variogram`."""
-    return field_variogram(read_field(ds, name, options), options.trend, bins, robust)
+    return _field_variogram(read_field(ds, name, options), options.trend, bins, robust)
 
 
 def _implied(edges: Floats, solved: Solved) -> Floats:

@@ -1,5 +1,6 @@
 """The plots of a fitted model."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -130,7 +131,7 @@ class ModelPlots:
         return figure
 
     def variogram(self, bins: int | Sequence[float] | None = None, **labels: Any) -> Any:
-        """Draw the model's variogram over that of the detrended data.
+        """Draw the model's variogram over that of the data less the model's trend.
 
         Parameters
         ----------
@@ -140,13 +141,7 @@ class ModelPlots:
         fitted = self._slice(labels)
         figure, (ax,) = maps.new_figure((6.5, 4.2))
         for robust, style, label in ((False, "o", "data, classical"), (True, "x", "data, robust")):
-            seen = variography.field_variogram(fitted.field, fitted.recipe.trend, bins, robust)
-            ax.plot(
-                seen["distance"].values.ravel(),
-                seen["semivariance"].values.ravel(),
-                style,
-                label=label,
-            )
+            ax.plot(*variography.residual_variogram(fitted, bins, robust), style, label=label)
         model = variography.model_variogram(fitted, bins)
         ax.plot(
             model["distance"].values.ravel(),
@@ -155,7 +150,8 @@ class ModelPlots:
             label="model",
         )
         name, transform = fitted.field.name, fitted.field.transform.name
-        units = model["semivariance"].attrs.get("units", "").replace("(1)2", "").replace(")2", ")²")
+        units = model["semivariance"].attrs.get("units", "").replace("(1)2", "")
+        units = re.sub(r"^\((\w+)\)2$", r"\1²", units).replace(")2", ")²")
         ax.set(
             xlabel=maps.with_units("distance", fitted.field.system.distance_units),
             ylabel=maps.with_units("semivariance", units),
