@@ -12,8 +12,9 @@ demo: .venv/with-plot
 	$(BIN)/xfrk krige $(SAMPLES)/colorado_monthly.nc tmax --sel time=1990-04 --trend elevation \
 		--onto $(SAMPLES)/colorado_elevation.nc -o demo/colorado.nc --plot demo/colorado.png
 
+# The timeout stops OpenBLAS's idle threads from spinning on the other test processes' cores.
 test: .venv/with-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -46,5 +47,5 @@ clean:
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 .venv/with-%: .venv/pyvenv.cfg pyproject.toml
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@
