@@ -80,6 +80,7 @@ def test_a_constant_or_repeated_covariate_is_named(trend):
         ("z", {"noise_sd": "z"}, "negative"),
         ("z", {"noise_sd": "nuget"}, "noise_sd uses 'nuget'"),
         ("z", {"fine_scale_weights": "z"}, "negative"),
+        ("z", {"trend": "h + sqrt(abs(z))"}, "what is being fitted"),
         ("z", {"basis": 50}, "ds.frk.basis"),
         ("z", {"pool": "time"}, "extra dimensions"),
         ("z", {"crs": "Narnia"}, "pyproj"),

@@ -116,11 +116,10 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
             "Check the selection, or name other positions with coords=."
         )
     used = options.trend.variables
-    uses_longitude = positions.system.kind != "plane" and {
-        positions.names[0],
-        "lon",
-        "longitude",
-    } & set(used)
+    if name in used:
+        raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
+    longitudes = {positions.names[0], "lon", "longitude"}
+    uses_longitude = positions.system.kind != "plane" and longitudes & set(used)
     meridian = _meridian(positions) if uses_longitude else None
     columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
     columns |= covariates(ds, used, positions, "data", meridian)

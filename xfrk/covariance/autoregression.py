@@ -95,12 +95,11 @@ class Autoregression(Covariance):
 
     def precision(self, pattern: Pattern) -> Floats:
         """Return K⁻¹ on a pattern that holds it."""
-        return pattern.gram(self._rows, self._weights)
+        return pattern.add_gram(self._rows, self._weights, np.zeros(pattern.stored))
 
     def system(self, square: Floats) -> System:
         log_precision = 2 * self._factor.log_determinant + float(np.log(self._weights).sum())
-        values = self.precision(self._prior.pattern)
-        values += square
+        values = self._prior.pattern.add_gram(self._rows, self._weights, square.copy())
         return SparseSystem(self._prior.analysis, values, log_precision)
 
     def matrix(self) -> Floats:

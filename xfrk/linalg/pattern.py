@@ -82,19 +82,30 @@ class Pattern:
 
         return reduce(iadd, parallel_map(share, shares(self.size)))
 
-    def gram(self, rows: Rows, weights: Floats) -> Floats:
-        """Return R'WR, for a diagonal W."""
+    def add_gram(self, rows: Rows, weights: Floats, matrix: Floats) -> Floats:
+        """Add R'WR to a matrix in place, for a diagonal W, and return it.
 
-        def share(part: slice) -> Floats:
-            square = np.zeros((self.stored, 1))
-            nothing = np.empty((part.stop - part.start, 0))
+        Threads share the matrix. Each leaves the rows that could meet an earlier thread's for
+        afterwards; those are few if R is banded.
+        """
+
+        def add(part: slice) -> None:
             kernels.add_gram(
                 self.indptr, self.indices, rows.part(part), weights[part].reshape(-1, 1),
-                nothing, square, np.empty((0, 0, 1)),
+                np.empty((part.stop - part.start, 0)), matrix.reshape(-1, 1), np.empty((0, 0, 1)),
             )  # fmt: skip
-            return square[:, 0]
 
-        return reduce(iadd, parallel_map(share, shares(len(weights))))
+        first, *rest = shares(len(weights))
+        apart, seams = [first], []
+        for part in rest:
+            meeting = np.flatnonzero(rows.columns[part, 0] <= rows.columns[: part.start].max())
+            cut = part.start + int(meeting.max(initial=-1)) + 1
+            seams.append(slice(part.start, cut))
+            apart.append(slice(cut, part.stop))
+        parallel_map(add, apart)
+        for seam in seams:
+            add(seam)
+        return matrix
 
     def forms(self, rows: Rows, matrix: Floats, dense: Floats) -> tuple[Floats, Floats]:
         """Return a'Ma and a'Z for each row a, in one pass."""
