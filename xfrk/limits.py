@@ -43,9 +43,9 @@ def check_knots(count: float, cure: str) -> None:
         raise InputError(f"{what} passes the limit of {MAX_KNOTS:,}. {cure}")
 
 
-def check_dense(count: int) -> None:
-    """Refuse a dense K that is too large."""
-    what = f"a dense K on {count:,} knots"
+def check_dense(count: int, what: str = "a dense K") -> None:
+    """Refuse dense algebra on too many knots."""
+    what = f"{what} on {count:,} knots"
     cure = (
         'Lower knots, or use covariance="sar" or "identity" with method="reml", which are sparse.'
     )

@@ -174,3 +174,9 @@ def test_a_dense_k_that_is_too_large_is_refused():
     ds = made.points()
     with pytest.raises(xfrk.InputError, match=r"dense K.*Lower knots.*sar"):
         ds.frk.fit("z", basis=ds.frk.basis(60_000), method="em")
+
+
+def test_the_reduced_likelihood_refuses_more_knots_than_dense_algebra_can_take():
+    ds = made.points(3000)
+    with pytest.raises(xfrk.InputError, match=r'"reduced".* knots.*method="reml"'):
+        ds.frk.fit("z", basis=ds.frk.basis(20_000), method="reduced")

@@ -14,6 +14,7 @@ from scipy import linalg
 from xfrk.arrays import Floats
 from xfrk.errors import InputError
 from xfrk.estimation.problem import Problem
+from xfrk.limits import check_dense
 from xfrk.observations import Observations
 from xfrk.statistics import Expansion, Gram
 
@@ -33,6 +34,7 @@ def _weights(noise: float, chunk: Observations) -> Floats:
 
 def _reduce(problem: Problem) -> _Reduced:
     pattern, sample = problem.prior.pattern, problem.data.sample
+    check_dense(pattern.size, 'method="reduced", whose algebra is dense,')
     equal = sample.weight is None and sample.noise is None
     if equal and isinstance(problem.statistics, Expansion):
         grams = problem.statistics.grams
