@@ -49,7 +49,7 @@ def algebra(data):
     fitted = modis_data(data)[0].frk.fit("lst")._fitted
     prior, estimate = fitted.recipe.prior, fitted.outcomes.item().estimate
     square = fitted.single[0].statistics.at(estimate.fine).gram(0).square
-    values, analysis = prior.at(estimate.theta).precision(prior.pattern) + square, prior.analysis
+    values, analysis = prior.at(estimate.theta).precision_plus(square), prior.analysis
     a, times = np.asfortranarray(np.random.default_rng(0).random((3000, 3000))), []
     with recycling():
         for _ in range(10):  # In turns, so that a noisy spell slows all alike.

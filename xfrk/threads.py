@@ -97,34 +97,29 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
+def _serially(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    with serial():
+        return function(*arguments)
+
+
 def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Apply `function` to each item, on all the threads that the caller may use."""
     items = list(items)
     beside = getattr(_local, "beside", None)  # See `meanwhile`.
     if len(items) < 2 or thread_count() - bool(beside and not beside.done()) <= 1:
         return [function(item) for item in items]
-
-    def task(item: _Item) -> _Result:
-        with serial():
-            return function(item)
-
     with single_blas():
-        return list(_pool(os.getpid()).map(task, items))
+        return list(_pool(os.getpid()).map(functools.partial(_serially, function), items))
 
 
 @contextmanager
 def meanwhile(task: Callable[[], object]) -> Iterator[None]:
     """Give a task one of the cores while the enclosed work runs. With one core, skip the task."""
-
-    def alone() -> None:
-        with serial():
-            task()
-
     if thread_count() == 1:
         yield
         return
     with ThreadPoolExecutor(1, thread_name_prefix="xfrk") as pool:
-        _local.beside = future = pool.submit(copy_context().run, alone)
+        _local.beside = future = pool.submit(copy_context().run, _serially, task)
         yield
         future.result()
 

@@ -93,14 +93,13 @@ class Autoregression(Covariance):
         """B⁻¹ on B's pattern."""
         return self._factor.selected_inverse()
 
-    def precision(self, pattern: Pattern) -> Floats:
-        """Return K⁻¹ on a pattern that holds it."""
-        return pattern.add_gram(self._rows, self._weights, np.zeros(pattern.stored))
+    def precision_plus(self, square: Floats) -> Floats:
+        """Return K⁻¹ + `square`, on the basis's pattern."""
+        return self._prior.pattern.add_gram(self._rows, self._weights, square.copy())
 
     def system(self, square: Floats) -> System:
         log_precision = 2 * self._factor.log_determinant + float(np.log(self._weights).sum())
-        values = self._prior.pattern.add_gram(self._rows, self._weights, square.copy())
-        return SparseSystem(self._prior.analysis, values, log_precision)
+        return SparseSystem(self._prior.analysis, self.precision_plus(square), log_precision)
 
     def matrix(self) -> Floats:
         half = self._factor.solve(np.diag(self._weights**-0.5))

@@ -15,7 +15,6 @@ from xfrk.covariance.autoregression import Autoregression, Operators
 from xfrk.covariance.operators import Stencil, latticekrig_stencil, stencil
 from xfrk.covariance.prior import Parameter, Prior, range_parameter, variance_parameter
 from xfrk.errors import InputError
-from xfrk.linalg.cholesky import Cholesky
 from xfrk.settings import SAR
 
 # The longest range over the shortest, along either diagonal or axis. Resampled pixels need it all.
@@ -166,8 +165,8 @@ def normalised(basis: Functions, a_wght: float) -> Functions:
     patterns, covariances = [], []
     for level in basis.levels:
         prior = SARPrior(Functions(basis.surface, (level,)), SAR(a_wght=a_wght))
-        precision = prior.at(np.zeros(1)).precision(prior.pattern)
         patterns.append(prior.pattern)
-        covariances.append(Cholesky(prior.analysis, precision).selected_inverse())
+        no_data = np.zeros(prior.pattern.stored)  # P⁻¹ is then K.
+        covariances.append(prior.at(np.zeros(1)).system(no_data).inverse)
     unit_variance = UnitVariance(a_wght, patterns, covariances)
     return replace(basis, unit_variance=unit_variance, open_ended=False)

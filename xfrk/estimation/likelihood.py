@@ -32,11 +32,14 @@ def _residual_moments(given: Conditional, pattern: Pattern) -> Callable[[int], _
         square = contrasts.T @ gram.dense @ contrasts - cross.T @ fields - fields.T @ pulled
         return _Moments(pulled, square, pattern.trace(given.system.inverse, gram.square))
 
+    if share is None:
+        return direct
+
     def scaled(order: int) -> _Moments:
-        (pulled, square, trace), factor = direct(0), (share or 0) ** order
+        (pulled, square, trace), factor = direct(0), share**order
         return _Moments(factor * pulled, factor * square, factor * trace)
 
-    return direct if share is None else scaled
+    return scaled
 
 
 def _by_fine(given: Conditional, moments: _Moments, columns: int) -> float:

@@ -11,7 +11,7 @@ from xfrk.arrays import Floats
 from xfrk.cf.field import Field, read_field
 from xfrk.errors import InputError, check_count
 from xfrk.estimation.problem import least_squares
-from xfrk.estimation.variogram import default_edges, empirical_variogram
+from xfrk.estimation.variogram import Variogram, default_edges, empirical_variogram
 from xfrk.geometry import Surface
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.observations import Data, thin
@@ -65,18 +65,16 @@ def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) ->
     )
 
 
-def _about(
-    surface: Surface, edges: Floats, robust: bool, data: Data, design: Design, beta: Floats
-) -> Any:
-    """Return the variogram's columns for the residuals from a trend."""
+def _residuals(data: Data, design: Design, beta: Floats) -> tuple[Floats, Floats]:
+    """Return positions, and the residuals from a trend there."""
     points = data.gather() if data.count <= _MOST_POINTS else data.sample
-    residuals = design.z(points) @ np.append(-beta, 1)
-    return np.array(empirical_variogram(surface, points.xy, residuals, edges, robust))
+    return points.xy, design.z(points) @ np.append(-beta, 1)
 
 
 def _empirical(surface: Surface, trend: Trend, edges: Floats, robust: bool, data: Data) -> Any:
     fit = least_squares(trend, data)
-    return _about(surface, edges, robust, data, fit.design, fit.beta)
+    xy, residuals = _residuals(data, fit.design, fit.beta)
+    return np.array(empirical_variogram(surface, xy, residuals, edges, robust))
 
 
 def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
@@ -86,8 +84,11 @@ def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
         return None
 
 
-def _field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.Dataset:
+def variogram(
+    ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
+) -> xr.Dataset:
     """Return the variogram of each slice's least-squares residuals."""
+    field, trend = read_field(ds, name, options), options.trend
     data = Data.of(field.source())
     if data.count < 3:
         raise InputError(
@@ -105,23 +106,17 @@ def _field_variogram(field: Field, trend: Trend, bins: Any, robust: bool) -> xr.
     return _labelled(field, edges, each, ("semivariance", "pairs", "distance"))
 
 
-def residual_variogram(fitted: Fitted, bins: Any, robust: bool) -> tuple[Floats, Floats]:
-    """Return the distances and semivariances of one field, less the model's own trend."""
+def residual_variograms(fitted: Fitted, bins: Any) -> list[Variogram]:
+    """Return the classical and the robust variogram of one field, less the model's own trend."""
     assert fitted.single is not None
     field, estimate = fitted.field, fitted.outcomes.item().estimate
     data, fit = Data.of(field.source()), fitted.single[0].posterior(estimate, variances=False)
     edges = _edges(bins, field, data.sample.xy)
-    semivariance, _, distance = _about(
-        field.system.surface, edges, robust, data, fit.design, fit.beta
-    )
-    return distance, semivariance
-
-
-def variogram(
-    ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
-) -> xr.Dataset:
-    """Return the result of `Dataset.frk.variogram`."""
-    return _field_variogram(read_field(ds, name, options), options.trend, bins, robust)
+    xy, residuals = _residuals(data, fit.design, fit.beta)
+    return [
+        empirical_variogram(field.system.surface, xy, residuals, edges, robust)
+        for robust in (False, True)
+    ]
 
 
 def _implied(edges: Floats, solved: Solved) -> Floats:

@@ -42,12 +42,16 @@ def continuous(x: Floats, system: CoordinateSystem) -> Floats:
     return wrap(x, (west + east) / 2) if east - west < min(300, float(np.ptp(known)) - 1e-6) else x
 
 
+def _aspect(system: CoordinateSystem, middle: float) -> float:
+    """Return the length of a unit north over that of a unit east, at a map's middle."""
+    return 1.0 if system.kind == "plane" else 1 / np.cos(np.radians(min(abs(middle), 70)))
+
+
 def label_map(ax: Any, names: Any, system: CoordinateSystem) -> None:
     """Label a map's axes, and give it true proportions at its middle."""
     units = (system.units,) * 2 if system.kind == "plane" else ("°E", "°N")
     ax.set(xlabel=with_units(names[0], units[0]), ylabel=with_units(names[1], units[1]))
-    middle = 0 if system.kind == "plane" else np.clip(np.mean(ax.get_ylim()), -70, 70)
-    ax.set_aspect(1 / np.cos(np.radians(middle)))
+    ax.set_aspect(_aspect(system, np.mean(ax.get_ylim())))
     ax.locator_params(nbins=5)
 
 
@@ -115,8 +119,7 @@ def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: boo
             break
     x, y = continuous(positions.x.values, positions.system), positions.y.values
     shape = (np.nanmax(y) - np.nanmin(y)) / (np.nanmax(x) - np.nanmin(x) or np.inf)
-    if positions.system.kind != "plane":
-        shape /= np.cos(np.radians(min(abs(np.nanmax(y) + np.nanmin(y)) / 2, 70)))
+    shape *= _aspect(positions.system, (np.nanmax(y) + np.nanmin(y)) / 2)
     figure, axes = new_figure((12, float(np.clip(1.05 + 4.5 * shape, 2.8, 7))), 2, headless)
     value, error = shown[name], shown[f"{name}_se"]
     for ax, array, label, colours in (

@@ -140,8 +140,9 @@ class ModelPlots:
         """
         fitted = self._slice(labels)
         figure, (ax,) = maps.new_figure((6.5, 4.2))
-        for robust, style, label in ((False, "o", "data, classical"), (True, "x", "data, robust")):
-            ax.plot(*variography.residual_variogram(fitted, bins, robust), style, label=label)
+        classical, robust = variography.residual_variograms(fitted, bins)
+        ax.plot(classical.distance, classical.semivariance, "o", label="data, classical")
+        ax.plot(robust.distance, robust.semivariance, "x", label="data, robust")
         model = variography.model_variogram(fitted, bins)
         ax.plot(
             model["distance"].values.ravel(),
