@@ -43,11 +43,11 @@ def algebra(data):
     import cvxopt
     from cvxopt import cholmod
 
-    from xfrk.linalg.cholesky import Cholesky
-    from xfrk.linalg.scratch import recycling
+    from xfrk.core.linalg.cholesky import Cholesky
+    from xfrk.core.linalg.scratch import recycling
 
-    fitted = modis_data(data)[0].frk.fit("lst")._fitted
-    prior, estimate = fitted.recipe.prior, fitted.outcomes.item().estimate
+    fitted = modis_data(data)[0].frk.fit("lst")._fit
+    prior, estimate = fitted.recipe.prior, fitted.parameters.item()
     square = fitted.single[0].statistics.at(estimate.fine).gram(0).square
     values, analysis = prior.at(estimate.theta).precision_plus(square), prior.analysis
     a, times = np.asfortranarray(np.random.default_rng(0).random((3000, 3000))), []
@@ -78,9 +78,9 @@ def algebra(data):
 
 def statistics():
     """Time S'S and S'[X y] for 10 million points and 2,000 bisquares, and check that they agree."""
-    from xfrk.observations import Observations
-    from xfrk.statistics import Accumulator, Design
-    from xfrk.trend.formula import Trend
+    from xfrk.core.data.observations import Observations
+    from xfrk.core.data.statistics import Accumulator, Design
+    from xfrk.core.trend.formula import Trend
 
     generator = np.random.default_rng(0)
     xy, y = generator.random((10_000_000, 2)), generator.standard_normal(10_000_000)

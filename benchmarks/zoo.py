@@ -16,9 +16,9 @@ def one_file(path, name):
     from xfrk.cf.field import read_field
     from xfrk.cf.missing import numeric
     from xfrk.cf.ragged import flatten_ragged
-    from xfrk.files.datasets import open_inputs
-    from xfrk.files.spreadsheet import Dialect
-    from xfrk.options import FitOptions
+    from xfrk.core.options import FitOptions
+    from xfrk.io.datasets import open_inputs
+    from xfrk.io.spreadsheet import Dialect
 
     whole = open_inputs([str(path)], None, Dialect(), [name])
     ds = flatten_ragged(whole, name)

@@ -58,4 +58,4 @@ def assert_close(actual, expected, tolerance=1e-8):
 
 def internals(model):
     """Return a single-slice model's problem and estimate."""
-    return model._fitted.single[0].without_factor(), model._fitted.outcomes.item().estimate
+    return model._fit.single[0].without_factor(), model._fit.parameters.item()

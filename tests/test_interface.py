@@ -7,9 +7,9 @@ import typer
 import xarray as xr
 
 import xfrk
-from xfrk import options
 from xfrk.cli.commands import app
-from xfrk.plot import ModelPlots
+from xfrk.core.keywords import OPTIONS
+from xfrk.plot.model import ModelPlots
 
 
 def parameters(name, function):
@@ -22,7 +22,7 @@ def parameters(name, function):
 
 def python_interface():
     yield from (f"xfrk.{name}" for name in xfrk.__all__)
-    yield from (f"fit option {name}" for name in options.NAMES)
+    yield from (f"fit option {name}" for name in OPTIONS)
     for name in ("SAR", "Matern", "EM", "Moments", "load", "scores"):
         yield from parameters(f"xfrk.{name}", getattr(xfrk, name))
     yield from parameters("xfrk.tutorial.open_dataset", xfrk.tutorial.open_dataset)

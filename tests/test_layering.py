@@ -7,11 +7,26 @@ from pathlib import Path
 import xfrk
 
 ROOT = Path(xfrk.__file__).parent
-# Whatever is not named here belongs to the numerical core.
-LABELLED = {
-    "__init__", "__main__", "accessor", "cf", "cli", "description", "files", "knots", "lazy",
-    "model", "operations", "plot", "scoring", "selection", "storage", "tutorial", "validation",
-}  # fmt: skip
+# Lowest first. A folder or module may import its own line and those above it in this list.
+LAYERS = [
+    "version errors settings",
+    "_runtime",
+    "core.arrays core.geometry core.keywords core",
+    "core.linalg",
+    "core.basis core.trend",
+    "core.data core.noise",
+    "core.covariance",
+    "core.prediction",
+    "core.estimation core.options",
+    "core.series core.tiles",
+    "lazy",
+    "cf",
+    "operations",
+    "io plot basis",
+    "model",
+    "accessor tutorial cli __main__",
+]
+HEIGHT = {f"xfrk.{name}": n for n, line in enumerate(LAYERS) for name in line.split()}
 MODULES = {
     ".".join(("xfrk", *p.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): p
     for p in ROOT.rglob("*.py")
@@ -29,18 +44,30 @@ def imports(path):
     return found
 
 
-def is_labelled(module):
-    return module.split(".")[0] in ("xarray", "dask", "distributed", "pandas") or (
-        module in MODULES and [*module.split("."), "__init__"][1] in LABELLED
-    )
+def height(module):
+    folder = ".".join(module.split(".")[: 3 if module.startswith("xfrk.core.") else 2])
+    return HEIGHT[folder] if module != "xfrk" else len(LAYERS)
+
+
+def test_imports_point_down_the_layers():
+    climbing = [
+        (name, used)
+        for name, path in MODULES.items()
+        for used in imports(path) & set(MODULES)
+        if height(used) > height(name)
+    ]
+    assert climbing == []
 
 
 def test_the_numerical_core_imports_neither_xarray_nor_dask():
-    core = {name: path for name, path in MODULES.items() if not is_labelled(name)}
-    assert "xfrk.linalg.cholesky" in core
-    assert [
-        (name, used) for name, path in core.items() for used in imports(path) if is_labelled(used)
-    ] == []
+    core = [path for name, path in MODULES.items() if height(name) < HEIGHT["xfrk.lazy"]]
+    used = {module.split(".")[0] for path in core for module in imports(path)}
+    assert "numba" in used
+    assert not used & {"xarray", "dask", "distributed", "pandas"}
+
+
+def test_the_root_holds_only_what_users_call():
+    assert len(list(ROOT.glob("*.py"))) <= 9
 
 
 def test_no_imports_form_a_cycle():

@@ -12,9 +12,9 @@ from xfrk.settings import EM, SAR, Matern, Moments
 from xfrk.version import __version__
 
 if TYPE_CHECKING:
-    from xfrk.knots import Basis
+    from xfrk.basis import Basis
     from xfrk.model import Model, load
-    from xfrk.scoring import scores
+    from xfrk.operations.score import scores
 
 __all__ = [
     "EM",
@@ -32,7 +32,7 @@ __all__ = [
 ]
 
 # These need scipy, numba and dask, which take longer to import than xarray itself.
-_DEFERRED = {"Basis": "knots", "Model": "model", "load": "model", "scores": "scoring"}
+_DEFERRED = {"Basis": "basis", "Model": "model", "load": "model", "scores": "operations.score"}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
 
+from xfrk.core.keywords import FitKeywords, with_fit_options
+
 if TYPE_CHECKING:
-    from xfrk.knots import Basis
+    from xfrk.basis import Basis
     from xfrk.model import Model
 
 
@@ -84,10 +86,13 @@ class _Geometry:
         coords, crs : optional
             Override the detection of positions, as in `fit`.
         """
-        from xfrk.knots import build_basis
+        from xfrk.basis import Basis
+        from xfrk.operations.lay_out import build_basis
 
-        return build_basis(
-            self._ds, knots, (layout, function, bandwidth), domain, min_observations, coords, crs
+        return Basis(
+            *build_basis(
+                self._ds, knots, layout, function, bandwidth, domain, min_observations, coords, crs
+            )
         )
 
     def lattice(
@@ -115,9 +120,10 @@ class _Geometry:
         coords, crs : optional
             Override the detection of positions, as in `fit`.
         """
-        from xfrk.knots import build_lattice
+        from xfrk.basis import Basis
+        from xfrk.operations.lay_out import build_lattice
 
-        return build_lattice(self._ds, nc, levels, buffer, overlap, coords, crs)
+        return Basis(*build_lattice(self._ds, nc, levels, buffer, overlap, coords, crs))
 
 
 @xr.register_dataset_accessor("frk")
@@ -127,7 +133,8 @@ class DatasetAccessor(_Geometry):
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    def fit(self, name: str, **fit_options: Any) -> Model:
+    @with_fit_options
+    def fit(self, name: str, **fit_options: Unpack[FitKeywords]) -> Model:
         """Fit y = x'β + Sη + δ + ε to a variable.
 
         Positions are found by the CF conventions, and missing values are dropped and counted.
@@ -137,32 +144,7 @@ class DatasetAccessor(_Geometry):
         ----------
         name : str
             The variable.
-        trend : str or list of str, optional
-            A formula such as ``"bs(elevation, df=5) + lat"``, or names. It always has an intercept.
-        basis : Basis, optional
-            By default, levels of B-splines chosen from the data and the likelihood.
-        covariance : str, SAR or Matern, optional
-            ``"sar"`` (the default), ``"identity"``, ``"exponential"``, ``"matern"`` or ``"full"``.
-        method : str, EM or Moments, optional
-            ``"reml"`` (the default), ``"ml"``, ``"reduced"``, ``"em"`` or ``"moments"``.
-        noise_sd : float or str, optional
-            Measurement error, which the standard error leaves out: a number, the name of a variable
-            of standard deviations, ``"variogram"`` or ``"nugget"``. By default there is none, so
-            the standard error is that against a new observation. It is on the transformed scale.
-        fine_scale_weights : str, optional
-            The name of the variable Vδ, to which the fine-scale variance is proportional.
-        transform : {"log", "sqrt", "anscombe"}, optional
-            Fit transformed values. Results come back in the original units.
-        pool : str or list of str, optional
-            Extra dimensions along which slices share their covariance parameters.
-        fixed : mapping, optional
-            Parameters to hold, by their names in `Model.parameters`.
-        coords : (str, str), optional
-            The names of the positions, east first.
-        crs : optional
-            Their coordinate system, as anything that pyproj accepts.
-        progress : bool, optional
-            By default a bar appears in a terminal or notebook once work has lasted two seconds.
+        {options}
 
         Returns
         -------
@@ -180,13 +162,16 @@ class DatasetAccessor(_Geometry):
         >>> round(1000 * float(model.coefficients.estimate.sel(term="elevation")))
         -7
         """
+        from xfrk.core.options import FitOptions
         from xfrk.model import Model
-        from xfrk.operations.fitting import fit
-        from xfrk.options import FitOptions
+        from xfrk.operations.fit import fit
 
         return Model(fit(self._ds, name, FitOptions.read(fit_options)))
 
-    def fill(self, name: str, *, where: Any = None, **fit_options: Any) -> xr.Dataset:
+    @with_fit_options
+    def fill(
+        self, name: str, *, where: Any = None, **fit_options: Unpack[FitKeywords]
+    ) -> xr.Dataset:
         """Fill a variable's gaps, leaving the observed cells as they are.
 
         Parameters
@@ -195,8 +180,7 @@ class DatasetAccessor(_Geometry):
             The variable.
         where : boolean DataArray or str, optional
             The gaps that may be filled, such as an ocean mask. By default, all.
-        **fit_options
-            As for `fit`.
+        {options}
 
         Returns
         -------
@@ -205,8 +189,8 @@ class DatasetAccessor(_Geometry):
             lazy if that is chunked. At an observed cell the standard error is the declared
             measurement error, which is zero by default.
         """
-        from xfrk.operations.filling import fill
-        from xfrk.options import FitOptions
+        from xfrk.core.options import FitOptions
+        from xfrk.operations.fill import fill
 
         return fill(self._ds, name, where, FitOptions.read(fit_options))
 
@@ -244,8 +228,8 @@ class DatasetAccessor(_Geometry):
         Dataset
             ``semivariance``, ``pairs`` and ``distance`` on ``lag``.
         """
-        from xfrk.operations.variography import variogram
-        from xfrk.options import FitOptions
+        from xfrk.core.options import FitOptions
+        from xfrk.operations.variogram import variogram
 
         options = FitOptions.read({"trend": trend, "coords": coords, "crs": crs})
         return variogram(self._ds, name, options, bins, robust)
@@ -257,7 +241,7 @@ class DatasetAccessor(_Geometry):
         folds: int | str = 5,
         block: float | str | None = None,
         seed: int = 0,
-        **fit_options: Any,
+        **fit_options: Unpack[FitKeywords],
     ) -> xr.Dataset:
         """Predict each observation from others, and score the predictions.
 
@@ -282,9 +266,9 @@ class DatasetAccessor(_Geometry):
         Dataset
             The held-out ``{name}`` and ``{name}_se``, each location's ``fold``, and `xfrk.scores`.
         """
-        from xfrk.operations.fitting import fit
-        from xfrk.options import FitOptions
-        from xfrk.validation import check_folds, cross_validate
+        from xfrk.core.options import FitOptions
+        from xfrk.operations.fit import fit
+        from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
         return cross_validate(fit(self._ds, name, FitOptions.read(fit_options)), folds, block, seed)
@@ -298,7 +282,7 @@ class DatasetAccessor(_Geometry):
         folds: int | str = 5,
         block: float | str | None = None,
         seed: int = 0,
-        **fit_options: Any,
+        **fit_options: Unpack[FitKeywords],
     ) -> tuple[Model, xr.Dataset]:
         """Fit several candidates in parallel, and return the best.
 
@@ -325,7 +309,7 @@ class DatasetAccessor(_Geometry):
             ``score``, ``best``, ``n_knots``, ``n_observations`` and ``options`` on ``candidate``.
         """
         from xfrk.model import Model
-        from xfrk.selection import select
+        from xfrk.operations.select import select
 
         fitted, table = select(
             self._ds, name, candidates, criterion, (folds, block, seed), fit_options
@@ -352,11 +336,13 @@ class DataArrayAccessor(_Geometry):
     def _ds(self) -> xr.Dataset:  # type: ignore[override]
         return self._array.to_dataset(name=self._name)
 
-    def fit(self, **fit_options: Any) -> Model:
+    @with_fit_options
+    def fit(self, **fit_options: Unpack[FitKeywords]) -> Model:
         """Fit the array; see `Dataset.frk.fit`."""
         return DatasetAccessor(self._ds).fit(self._name, **fit_options)
 
-    def fill(self, *, where: Any = None, **fit_options: Any) -> xr.Dataset:
+    @with_fit_options
+    def fill(self, *, where: Any = None, **fit_options: Unpack[FitKeywords]) -> xr.Dataset:
         """Fill the array's gaps; see `Dataset.frk.fill`."""
         return DatasetAccessor(self._ds).fill(self._name, where=where, **fit_options)
 

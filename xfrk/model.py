@@ -1,20 +1,21 @@
 """The fitted model."""
 
+import io
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xfrk import description, storage, validation
+from xfrk._runtime.limits import MAX_DENSE_KNOTS, check_memory
+from xfrk.basis import Basis
 from xfrk.errors import InputError
-from xfrk.knots import Basis
-from xfrk.limits import MAX_DENSE_KNOTS, check_memory
-from xfrk.operations import averaging, parameters, prediction, simulation, variography
-from xfrk.operations.fitted import Fitted
-from xfrk.plot import ModelPlots
+from xfrk.io.models import container
+from xfrk.operations import average, describe, parameters, predict, simulate, validate, variogram
+from xfrk.operations.slices import Fit
+from xfrk.plot.model import ModelPlots
 
 
 class Model:
@@ -31,19 +32,23 @@ class Model:
     ['tmax', 'tmax_se']
     """
 
-    _fitted: Fitted
+    _fit: Fit
 
-    def __init__(self, fitted: Fitted) -> None:
-        object.__setattr__(self, "_fitted", fitted)
+    def __init__(self, fit: Fit) -> None:
+        object.__setattr__(self, "_fit", fit)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model cannot be changed; fit another")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the model file, so that a pickle names nothing private and outlives this release.
+        return load, (io.BytesIO(container.to_bytes(self._fit)),)
+
     def __repr__(self) -> str:
-        return description.as_text(self._fitted)
+        return describe.as_text(self._fit)
 
     def _repr_html_(self) -> str:
-        return description.as_html(self._fitted)
+        return describe.as_html(self._fit)
 
     def predict(
         self,
@@ -89,8 +94,8 @@ class Model:
             ``{name}`` and ``{name}_se`` on the target's own coordinates. It is lazy if the target
             is chunked, if `chunks` is given, or if the model was fitted to a chunked cube.
         """
-        read = prediction.open_target(self._fitted, target, chunks, coords, crs)
-        return prediction.predict(self._fitted, read, se, quantiles, max_distance, fine_scale)
+        read = predict.open_target(self._fit, target, chunks, coords, crs)
+        return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale)
 
     def simulate(
         self,
@@ -123,9 +128,9 @@ class Model:
         Dataset
             ``{name}`` on a new dimension ``realization``; lazy when `predict` would be.
         """
-        read = prediction.open_target(self._fitted, target, chunks, coords, crs)
+        read = predict.open_target(self._fit, target, chunks, coords, crs)
         together = chunks.get("realization", -1) if isinstance(chunks, Mapping) else -1
-        return simulation.simulate(self._fitted, read, members, seed, together)
+        return simulate.simulate(self._fit, read, members, seed, together)
 
     def average(
         self,
@@ -156,7 +161,7 @@ class Model:
         Dataset
             ``{name}`` and ``{name}_se`` on ``region``, computed.
         """
-        return averaging.average(self._fitted, target, regions, coords, crs)
+        return average.average(self._fit, target, regions, coords, crs)
 
     def residuals(self) -> xr.DataArray:
         """Return standardised leave-one-out residuals, on the input's own dimensions.
@@ -165,7 +170,7 @@ class Model:
         that difference, on the transformed scale if there is one. They should look standard normal;
         one beyond ±4 or so marks a suspect station.
         """
-        return validation.residuals(self._fitted)
+        return validate.residuals(self._fit)
 
     def variogram(self, bins: int | Sequence[float] | None = None) -> xr.Dataset:
         """Return the model's own variogram, to lay over `Dataset.frk.variogram`.
@@ -183,7 +188,7 @@ class Model:
         Dataset
             ``semivariance`` and ``distance`` on ``lag``.
         """
-        return variography.model_variogram(self._fitted, bins)
+        return variogram.model_variogram(self._fit, bins)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -192,46 +197,42 @@ class Model:
         Ranges are in km for longitudes and latitudes, and in the coordinates' units otherwise.
         Any of the parameters, or the whole Dataset, can be passed to a fit as ``fixed=``.
         """
-        return parameters.parameters(self._fitted)
+        return parameters.parameters(self._fit)
 
     @property
     def coefficients(self) -> xr.Dataset:
         """The trend's ``estimate`` and ``se`` on ``term``, by GLS, in the user's units."""
-        return parameters.coefficients(self._fitted)
+        return parameters.coefficients(self._fit)
 
     @property
     def basis(self) -> Basis:
         """The basis as it was used."""
-        field = self._fitted.field
-        return Basis(self._fitted.recipe.prior.basis, field.system, field.position_names)
+        field = self._fit.field
+        return Basis(self._fit.recipe.prior.basis, field.system, field.position_names)
 
     def knot_covariance(self) -> NDArray[np.float64]:
         """Return K as a dense array, after any extra dimensions.
 
         With S from ``model.basis.matrix``, Cov(y) = S K S' + D. It is for small bases only.
         """
-        prior, outcomes = self._fitted.recipe.prior, self._fitted.outcomes
+        prior, slices = self._fit.recipe.prior, self._fit.parameters
         size = prior.basis.size
         if size > MAX_DENSE_KNOTS:
             raise InputError(
                 f"K has {size:,} rows, past the limit of {MAX_DENSE_KNOTS:,}. "
                 "Fit with a smaller basis."
             )
-        check_memory(8.0 * (outcomes.size + 3) * size**2, "K for every slice", "Fit one slice.")
-        k = np.zeros((*outcomes.shape, size, size))
-        for index, outcome in np.ndenumerate(outcomes):
-            if outcome.status != "exact":
-                k[index] = (
-                    np.nan
-                    if outcome.status == "empty"
-                    else prior.at(outcome.estimate.theta).matrix()
-                )
+        check_memory(8.0 * (slices.size + 3) * size**2, "K for every slice", "Fit one slice.")
+        k = np.zeros((*slices.shape, size, size))
+        for index, found in np.ndenumerate(slices):
+            if found.status != "exact":
+                k[index] = np.nan if found.status == "empty" else prior.at(found.theta).matrix()
         return k
 
     @property
     def plot(self) -> ModelPlots:
         """The plots ``maps``, ``knots``, ``variogram`` and ``residuals``. They need matplotlib."""
-        return ModelPlots(self._fitted)
+        return ModelPlots(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one NetCDF file, which `xfrk.load` opens in this and later releases.
@@ -244,15 +245,15 @@ class Model:
         path : str or path-like
             Where to write.
         """
-        storage.save(self._fitted, path)
+        container.save(self._fit, path)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def load(path: str | os.PathLike[str] | BinaryIO) -> Model:
     """Open a model that `Model.save` wrote. Nothing in the file is executed.
 
     Parameters
     ----------
-    path : str or path-like
+    path : str, path-like or binary file
         The model file.
 
     Returns
@@ -264,4 +265,9 @@ def load(path: str | os.PathLike[str]) -> Model:
     InputError
         If the file is missing, damaged, not a model, or from a newer release.
     """
-    return Model(storage.load(path))
+    if isinstance(path, str | os.PathLike):
+        return Model(container.load(path))
+    return Model(container.from_bytes(path.read()))
+
+
+load.__module__ = "xfrk"  # The name by which pickles find it.

@@ -11,8 +11,9 @@ from distributed import Client, LocalCluster, as_completed
 from threadpoolctl import threadpool_info
 
 from tests import made
-from xfrk import observations, threads
+from xfrk._runtime import threads
 from xfrk.cli import main
+from xfrk.core.data import observations
 from xfrk.lazy.graphs import run_task
 
 pytestmark = pytest.mark.xdist_group("cluster")

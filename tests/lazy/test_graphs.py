@@ -8,7 +8,8 @@ import xarray as xr
 
 import xfrk
 from tests import made
-from xfrk import observations, predictor
+from xfrk.core.data import observations
+from xfrk.core.prediction import points
 
 
 def refuse(*arguments, **options):
@@ -22,8 +23,8 @@ def model():
 
 def test_predict_computes_nothing_until_asked_and_then_works_once(model, monkeypatch):
     grid, calls = made.plane_grid(), []
-    eager, evaluate = model.predict(grid), predictor.Request.__call__
-    monkeypatch.setattr(predictor.Request, "__call__", lambda *a: calls.append(1) or evaluate(*a))
+    eager, evaluate = model.predict(grid), points.Request.__call__
+    monkeypatch.setattr(points.Request, "__call__", lambda *a: calls.append(1) or evaluate(*a))
     with dask.config.set(scheduler=refuse):
         lazy = model.predict(grid.chunk(x=(5, 1, 6), y=(3, 7)))
         model.simulate(grid.chunk(x=3), members=2)
@@ -94,7 +95,7 @@ def test_a_cubes_model_holds_no_factor_and_predicts_lazily():
     model = made.series().chunk(time=2).frk.fit("z", trend="h")
     with dask.config.set(scheduler=refuse):
         out = model.predict(made.stations(9))
-    assert b"Cholesky" not in pickle.dumps(model)
+    assert b"Cholesky" not in pickle.dumps(model._fit)
     xr.testing.assert_allclose(
         out.compute(), made.series().frk.fit("z", trend="h").predict(made.stations(9))
     )

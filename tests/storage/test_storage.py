@@ -1,4 +1,6 @@
 import json
+import pickle
+import pickletools
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +12,8 @@ import xarray as xr
 
 import xfrk
 from tests import made
-from xfrk import observations
-from xfrk.storage import container
+from xfrk.core.data import observations
+from xfrk.io.models import container
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -150,3 +152,12 @@ def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(saved, monkeypa
         made.points(seed=1).frk.fit("z", trend="h").save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_pickle_names_no_private_module():
+    ds = made.series(3)
+    model = ds.frk.fit("z", trend="h")
+    pickled = pickle.dumps(model)
+    words = [word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)]
+    assert [word for word in words if word.startswith("xfrk")] == ["xfrk"]
+    xr.testing.assert_allclose(pickle.loads(pickled).predict(ds), model.predict(ds), rtol=1e-10)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.arrays import Floats
 from xfrk.cf.crs import LONLAT, Conversion, conversion
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions, named_in
-from xfrk.geometry import unit_vectors, wrap
+from xfrk.core.arrays import Floats
+from xfrk.core.geometry import unit_vectors, wrap
 
 
 def _declared(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:

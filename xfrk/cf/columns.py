@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.arrays import Array
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
+from xfrk.core.arrays import Array
+from xfrk.core.data.rows import COVARIATE
+from xfrk.core.geometry import wrap
 from xfrk.errors import InputError, listing
-from xfrk.geometry import wrap
-from xfrk.rows import COVARIATE
 
 _COMMON_NAMES = ({"lon", "longitude"}, {"lat", "latitude"})
 

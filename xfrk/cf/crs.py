@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from xfrk.arrays import Floats
 from xfrk.cf.units import is_radians, metres_in
+from xfrk.core.arrays import Floats
+from xfrk.core.geometry import Surface
 from xfrk.errors import InputError
-from xfrk.geometry import Surface
 
 _LONLAT = "EPSG:4326"
 _RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")

@@ -8,8 +8,6 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xfrk import rows
-from xfrk.basis.automatic import Grid
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.grid import make_grid
@@ -17,11 +15,13 @@ from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.ragged import flatten_ragged
+from xfrk.core.basis.automatic import Grid
+from xfrk.core.data import rows
+from xfrk.core.geometry import longitude_span
+from xfrk.core.noise.transforms import Transform
+from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, listing
-from xfrk.geometry import longitude_span
 from xfrk.lazy.table import Table, TableSource
-from xfrk.options import FitOptions
-from xfrk.transforms import Transform
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name")
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.arrays import Floats
+from xfrk._runtime.limits import MAX_GRID_CELLS
 from xfrk.cf.crs import CoordinateSystem, conversion, parse_crs, system_of
 from xfrk.cf.points import sample_positions
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.units import METRES_PER_DEGREE, is_degrees, length_in, metres_in, split_length
+from xfrk.core.arrays import Floats
+from xfrk.core.geometry import longitude_span
 from xfrk.errors import InputError
-from xfrk.geometry import longitude_span
-from xfrk.limits import MAX_GRID_CELLS
 
 _DEFAULT_CELLS_ACROSS = 200
 _AXES = {

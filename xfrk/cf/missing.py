@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.arrays import Floats
+from xfrk.core.arrays import Floats
 from xfrk.errors import InputError, warn
 
 # NetCDF's default fill for floats is 9.97e36, and nothing measured comes near it.

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xfrk import rows
-from xfrk.arrays import Floats
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
+from xfrk.core.arrays import Floats
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
+from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.lazy.table import Table, TableSource
-from xfrk.observations import Data
-from xfrk.transforms import Transform
 
 
 def position_table(positions: Positions) -> Table:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xfrk.basis.automatic import Grid
 from xfrk.cf.crs import CoordinateSystem, conversion, crs_of_mapping, parse_crs, system_of
 from xfrk.cf.missing import numeric
 from xfrk.cf.roles import role_of
 from xfrk.cf.units import is_degrees, is_radians, metres_in
+from xfrk.core.basis.automatic import Grid
 from xfrk.errors import InputError, listing
 
 _BOUNDS = re.compile(r"bnds?$|bounds?$|vert|corner", re.IGNORECASE)

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk import rows
-from xfrk.arrays import Ints
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import Conversion, CoordinateSystem, conversion
 from xfrk.cf.field import Field
@@ -16,6 +14,8 @@ from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.units import metres_in
+from xfrk.core.arrays import Ints
+from xfrk.core.data import rows
 from xfrk.errors import InputError, listing, warn
 from xfrk.lazy.table import Table
 

@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
+from xfrk.core.geometry import KM_PER_DEGREE
 from xfrk.errors import InputError, check_positive
-from xfrk.geometry import KM_PER_DEGREE
 
 _METRES = {
     "m": 1.0, "meter": 1.0, "metre": 1.0,

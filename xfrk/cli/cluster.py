@@ -4,9 +4,9 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from xfrk._runtime.progress import showing
 from xfrk.cli.flags import ScaleFlags
 from xfrk.errors import InputError, check_count, require_extra
-from xfrk.progress import showing
 
 _CONNECT_SECONDS = 20
 

@@ -54,7 +54,7 @@ def krige(
     from xfrk.cli import jobs, values
 
     jobs.check_outputs([*inputs, target.onto], output, plot)
-    onto = jobs.open_target(flags, target, values.Trend.parse(model.trend).variables)
+    onto = jobs.open_target(flags, target, values.Trend.parse(model.options["trend"]).variables)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         fitted = ds.frk.fit(variable, **options)
@@ -135,9 +135,9 @@ def predict(
     )
     with running(scale):
         fitted = load(model)
-        onto = jobs.open_target(flags, target, fitted._fitted.recipe.trend.variables)
+        onto = jobs.open_target(flags, target, fitted._fit.recipe.trend.variables)
         result = jobs.selected(jobs.predicted(fitted, onto, target, scale), flags)
-        jobs.deliver(result, fitted._fitted.field.name, output, plot, scale)
+        jobs.deliver(result, fitted._fit.field.name, output, plot, scale)
 
 
 @app.command()
@@ -178,8 +178,8 @@ def info(
     """List the variables that can be kriged, and the positions and CRS that were found."""
     from xfrk.cli import jobs, values
     from xfrk.cli.info import describe_file
-    from xfrk.files.datasets import open_inputs
-    from xfrk.options import FitOptions
+    from xfrk.core.options import FitOptions
+    from xfrk.io.datasets import open_inputs
 
     coords = values.names(flags.coords)
     ds = jobs.selected(open_inputs([file], {}, values.dialect(flags), coords or []), flags)

@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from xfrk.core.keywords import OPTIONS
+
 
 def _flag(panel: str) -> Callable[..., Any]:
     return lambda text, *names, **more: typer.Option(
@@ -49,26 +51,28 @@ class InputFlags:
     encoding: Annotated[str | None, _input("A CSV file's encoding, if it is misread.")] = None
 
 
-@dataclass(frozen=True)
-class ModelFlags:
-    """The options of a fit and of its basis."""
+def _with_fit_options(group: type) -> type:
+    """Give a group a flag for each option of a fit that has one."""
+    flags = {}
+    for name, option in OPTIONS.items():
+        if option.flag:
+            kind = str if option.flag_type is float else option.flag_type
+            flags[name] = Annotated[kind | None, _model(option.flag)]
+            setattr(group, name, None)
+    group.__annotations__ = flags | group.__annotations__
+    return group
 
-    trend: Annotated[str | None, _model("A formula, such as 'bs(elevation, df=5) + lat'.")] = None
-    covariance: Annotated[str | None, _model("sar, identity, exponential, matern or full.")] = None
-    method: Annotated[str | None, _model("reml, ml, reduced, em or moments.")] = None
-    noise_sd: Annotated[
-        str | None, _model("Measurement error: a number, a variable, variogram or nugget.")
-    ] = None
-    fine_scale_weights: Annotated[
-        str | None, _model("The variable that weights the fine-scale variance.")
-    ] = None
-    transform: Annotated[str | None, _model("log, sqrt or anscombe.")] = None
-    pool: Annotated[
-        list[str] | None, _model("Share parameters along this dimension. Repeatable.")
-    ] = None
-    fixed: Annotated[
-        list[str] | None, _model("Hold a parameter, as in nugget_ratio=0.05. Repeatable.")
-    ] = None
+
+@dataclass(frozen=True)
+@_with_fit_options
+class ModelFlags:
+    """The options of a fit, the settings of its covariance and method, and its basis."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of a fit, as they were typed."""
+        return {name: getattr(self, name) for name, option in OPTIONS.items() if option.flag}
+
     a_wght: Annotated[float | None, _model("LatticeKrig's a_wght, for sar.")] = None
     nu: Annotated[float | None, _model("The levels' decay for sar; the smoothness for matern.")] = (
         None

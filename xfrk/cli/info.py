@@ -5,8 +5,8 @@ import xarray as xr
 from xfrk.cf.field import read_field
 from xfrk.cf.positions import named_in
 from xfrk.cf.roles import role_of
+from xfrk.core.options import FitOptions
 from xfrk.errors import InputError
-from xfrk.options import FitOptions
 
 
 def describe_file(ds: xr.Dataset, options: FitOptions) -> str:

@@ -13,9 +13,9 @@ from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
 from xfrk.cli.selecting import select
 from xfrk.errors import InputError, listing, require_extra
-from xfrk.files.atomic import check_destination, replacing
-from xfrk.files.datasets import expand, open_inputs
-from xfrk.files.results import write
+from xfrk.io.atomic import check_destination, replacing
+from xfrk.io.datasets import expand, open_inputs
+from xfrk.io.results import write
 from xfrk.model import Model
 from xfrk.plot.maps import draw_result
 
@@ -111,7 +111,7 @@ def predicted(
     model: Model, onto: xr.Dataset | None, target: TargetFlags, scale: ScaleFlags
 ) -> xr.Dataset:
     """Return the lazy prediction that the flags ask for."""
-    field, covariates = model._fitted.field, model._fitted.recipe.trend.variables
+    field, covariates = model._fit.field, model._fit.recipe.trend.variables
     coords, crs = values.names(target.onto_coords), target.onto_crs
     if onto is None:
         onto, crs = _grid_over(field, target, covariates), None

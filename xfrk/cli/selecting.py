@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.arrays import Array, Bools
+from xfrk.core.arrays import Array, Bools
 from xfrk.errors import InputError, listing
 
 _TIME = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d(?!\d)){0,2})?)?)?"

@@ -6,11 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xfrk.cli.flags import InputFlags, ModelFlags
+from xfrk.core.keywords import OPTIONS
+from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
-from xfrk.files.datasets import open_inputs
-from xfrk.files.spreadsheet import Dialect
+from xfrk.io.datasets import open_inputs
+from xfrk.io.spreadsheet import Dialect
 from xfrk.settings import WITH_SETTINGS, name_of, pair
-from xfrk.trend.formula import Trend
 
 
 def number_or_text(text: str) -> Any:
@@ -70,10 +71,13 @@ def dialect(flags: InputFlags) -> Dialect:
 
 def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[str]:
     """Return the variables that the flags name, the main one first."""
-    others = [model.noise_sd, model.fine_scale_weights, *(names(flags.coords) or ())]
+    others = [
+        *(text for text in model.options.values() if isinstance(text, str)),
+        *(names(flags.coords) or ()),
+    ]
     return [
         variable,
-        *Trend.parse(model.trend).variables,
+        *Trend.parse(model.options["trend"]).variables,
         *assignments("--sel", flags.sel),
         *filter(None, others),
     ]
@@ -81,7 +85,9 @@ def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[st
 
 def _choices(model: ModelFlags) -> dict[str, Any]:
     """Return the covariance and the method, with the settings that flags give them."""
-    chosen = [name_of(choice) for choice in pair(model.covariance, model.method)]
+    chosen = [
+        name_of(choice) for choice in pair(model.options["covariance"], model.options["method"])
+    ]
     settings = {
         "--a-wght": (["sar"], "a_wght", model.a_wght),
         "--nu": (["sar", "matern"], "nu", model.nu),
@@ -136,18 +142,19 @@ def _basis(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> Any:
 
 def fit_options(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> dict[str, Any]:
     """Return the keywords of a fit."""
-    fixed = {
-        name: number_list("--fixed", text)
-        for name, text in assignments("--fixed", model.fixed).items()
+    given = {
+        name: number_or_text(text) if OPTIONS[name].flag_type is float else text
+        for name, text in model.options.items()
+        if text is not None
     }
-    return _choices(model) | {
-        "trend": model.trend,
-        "basis": _basis(ds, flags, model),
-        "noise_sd": None if model.noise_sd is None else number_or_text(model.noise_sd),
-        "fine_scale_weights": model.fine_scale_weights,
-        "transform": model.transform,
-        "pool": model.pool,
-        "fixed": fixed or None,
-        "coords": names(flags.coords),
-        "crs": flags.crs,
-    }
+    fixed = assignments("--fixed", given.get("fixed"))
+    return (
+        given
+        | _choices(model)
+        | {
+            "basis": _basis(ds, flags, model),
+            "fixed": {name: number_list("--fixed", text) for name, text in fixed.items()} or None,
+            "coords": names(flags.coords),
+            "crs": flags.crs,
+        }
+    )

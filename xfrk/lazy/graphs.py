@@ -9,9 +9,9 @@ import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from xfrk.linalg import scratch
-from xfrk.progress import tick
-from xfrk.threads import serial
+from xfrk._runtime.progress import tick
+from xfrk._runtime.threads import serial
+from xfrk.core.linalg import scratch
 
 
 def once(shared: Any, label: str) -> Delayed:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from xfrk.arrays import Array
+from xfrk.core.arrays import Array
 from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
 

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xfrk.arrays import Array
+from xfrk._runtime.threads import blocks
+from xfrk.core.arrays import Array
+from xfrk.core.data.rows import Columns
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute, once, run_task
-from xfrk.rows import Columns
-from xfrk.threads import blocks
 
 _Result = TypeVar("_Result")
 

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
-from xfrk.arrays import Array, Floats
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Array, Floats
+from xfrk.core.data.rows import Columns
 from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
-from xfrk.rows import Columns
-from xfrk.threads import parallel_map
 
 Evaluate: TypeAlias = Callable[[Any, Columns, Array], Floats]
 """Given a prepared slice, some rows and the outputs wanted, returns a row for each output."""

@@ -1,1 +1,1 @@
-"""What is done to and with a field: each module joins the labelled data to the numerical core."""
+"""One file a verb. Each joins labelled data to the numerical core."""

@@ -10,16 +10,17 @@ import dask.array as da
 import numpy as np
 
 from xfrk.cf.field import Field
-from xfrk.covariance.prior import Prior
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.warm import from_neighbour
+from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
-from xfrk.estimation.problem import Estimate, Problem
-from xfrk.estimation.recipe import Outcome, Recipe
-from xfrk.estimation.warm import from_neighbour
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.operations.fitted import boxed, slice_data
-from xfrk.transforms import Transform
+from xfrk.operations.slices import boxed, slice_data
 
 
 def _problem(recipe: Recipe, transform: Transform, table: Table) -> tuple[Problem | None, int]:
@@ -31,18 +32,18 @@ def _problem(recipe: Recipe, transform: Transform, table: Table) -> tuple[Proble
         return None, data.count
 
 
-def _fit_slice(recipe: Recipe, transform: Transform, is_pooled: bool, part: Slice) -> Outcome:
+def _fit_slice(recipe: Recipe, transform: Transform, is_pooled: bool, part: Slice) -> Parameters:
     """Fit a slice, or conclude it under pooled parameters. Its item is a start or those."""
     problem, count = _problem(recipe, transform, part.tables[0])
     if problem is None:
         return recipe.empty(count)
-    given: Estimate | None = part.items[0]
+    given: Parameters | None = part.items[0]
     if is_pooled and given is not None and not problem.trend.is_exact:
         return recipe.conclude(problem, replace(given, noise=problem.noise), own=False)
     has_neighbour = part.previous is not None and part.previous.status == "fitted"
     if given is None and has_neighbour and not problem.trend.is_exact:
         rescale = problem.variance / part.previous.variance
-        given = from_neighbour(part.previous.estimate, recipe.prior, rescale)
+        given = from_neighbour(part.previous, recipe.prior, rescale)
     try:
         return recipe.conclude(problem, recipe.estimate(problem, given))
     except InputError:
@@ -107,7 +108,7 @@ def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...], starts: An
 def fit_slices(
     field: Field, recipe: Recipe, pool: tuple[Hashable, ...], starts: Any = None
 ) -> da.Array:
-    """Return each slice's `Outcome`, lazily. `starts` may give each one a start."""
+    """Return each slice's `Parameters`, lazily. `starts` may give each one a start."""
     starts = boxed(None, field.extra_shape) if starts is None else starts
     return over_slices(
         partial(_fit_slice, recipe, field.transform, bool(pool)),

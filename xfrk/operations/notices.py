@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.arrays import Bools
 from xfrk.cf.field import Field
+from xfrk.cf.missing import warn_of_sentinels
+from xfrk.core.arrays import Bools
+from xfrk.core.data.observations import Data
+from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
 
 
@@ -21,7 +24,7 @@ def _span(times: xr.Variable) -> tuple[Any, Any]:
     return known.min(), known.max()
 
 
-def warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]) -> None:
+def _warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]) -> None:
     """Warn if observations that carry their own times are about to be fitted as one field."""
     spatial = set(field.dims) - set(field.extra_dims)
     for name, variable in ds.variables.items():
@@ -39,6 +42,13 @@ def warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]
                     f"ds.resample, or pass pool={name!r} if that is meant."
                 )
             return
+
+
+def warn_of_data(ds: xr.Dataset, field: Field, options: FitOptions, everything: Data) -> None:
+    """Warn of what looks wrong in the data, before they are fitted."""
+    if not field.transform.name:
+        warn_of_sentinels(field.name, everything.sample.value)
+    _warn_of_mixed_times(ds, field, options.pool)
 
 
 def _which(field: Field, marked: Bools) -> str:
@@ -68,8 +78,8 @@ def warn_of_empty(field: Field, empty: Bools) -> None:
 
 def warn_of_outcomes(field: Field, outcomes: Any) -> None:
     """Warn once each of empty slices, white noise, and searches that did not converge."""
-    status = np.vectorize(lambda outcome: outcome.status, otypes=[object])(outcomes)
-    stalled = np.vectorize(lambda outcome: not outcome.estimate.converged, otypes=[bool])(outcomes)
+    status = np.vectorize(lambda found: found.status, otypes=[object])(outcomes)
+    stalled = np.vectorize(lambda found: not found.converged, otypes=[bool])(outcomes)
     warn_of_empty(field, status == "empty")
     for marked, message in (
         (

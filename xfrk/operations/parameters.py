@@ -1,12 +1,13 @@
 """A fit's parameters and coefficients as labelled data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xfrk.estimation.recipe import Outcome
-from xfrk.operations.fitted import Fitted
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.operations.slices import Fit
 
 _LONG_NAMES = {
     "variance": "variance of a level's weights",
@@ -25,30 +26,25 @@ _LONG_NAMES = {
 }
 
 
-def _values(fitted: Fitted, outcome: Outcome) -> dict[str, Any]:
-    estimate = outcome.estimate
-    found: dict[str, Any] = fitted.recipe.prior.report(estimate.theta)
-    fine, noise = (
-        (0 * estimate.fine, estimate.fine)
-        if fitted.nugget_is_noise
-        else (estimate.fine, outcome.mean_noise)
-    )
+def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
+    found: dict[str, Any] = fit.recipe.prior.report(one.theta)
+    fine, noise = replace(fit.recipe.nugget(one), noise=one.mean_noise).split
     found |= {"fine_scale_variance": fine, "noise_variance": noise}
     if "process_variance" in found:
         found["nugget_ratio"] = (fine + noise) / (found["process_variance"] or np.nan)
-    found["log_likelihood"] = outcome.log_likelihood
-    if fitted.recipe.method == "reduced":
-        found["reduced_log_likelihood"] = estimate.objective
+    found["log_likelihood"] = one.log_likelihood
+    if fit.recipe.options.method == "reduced":
+        found["reduced_log_likelihood"] = one.objective
     return found | {
-        "n_observations": outcome.count,
-        "converged": bool(estimate.converged),
-        "iterations": estimate.iterations,
+        "n_observations": one.count,
+        "converged": bool(one.converged),
+        "iterations": one.iterations,
     }
 
 
-def _on_slices(fitted: Fitted, each: list[dict[str, Any]], inner: str) -> xr.Dataset:
+def _on_slices(fit: Fit, each: list[dict[str, Any]], inner: str) -> xr.Dataset:
     """Stack one record a slice; its arrays lie on the dimension `inner`."""
-    field = fitted.field
+    field = fit.field
     out = field.slice_frame()
     out = out.drop_vars([key for key in out.variables if key == inner and inner not in out.dims])
     for name in each[0]:
@@ -60,22 +56,20 @@ def _on_slices(fitted: Fitted, each: list[dict[str, Any]], inner: str) -> xr.Dat
     return out
 
 
-def parameters(fitted: Fitted) -> xr.Dataset:
+def parameters(fit: Fit) -> xr.Dataset:
     """Return `Model.parameters`."""
     # A cube may well have vertical levels of its own.
-    level = "basis_level" if "level" in fitted.field.extra_dims else "level"
-    out = _on_slices(fitted, [_values(fitted, outcome) for outcome in fitted.outcomes.flat], level)
-    units = fitted.field.attrs.get("units") if fitted.field.transform.name is None else None
-    known = {"range": fitted.field.system.distance_units, "anisotropy_angle": "degree"}
+    level = "basis_level" if "level" in fit.field.extra_dims else "level"
+    out = _on_slices(fit, [_values(fit, one) for one in fit.parameters.flat], level)
+    units = fit.field.attrs.get("units") if fit.field.transform.name is None else None
+    known = {"range": fit.field.system.distance_units, "anisotropy_angle": "degree"}
     for name in set(_LONG_NAMES) & set(out.data_vars):
         unit = f"({units})2" if units and name.endswith("variance") else known.get(name)
         out[name].attrs = {"long_name": _LONG_NAMES[name]} | ({"units": unit} if unit else {})
     return out.assign_coords({level: np.arange(out.sizes[level])}) if level in out.dims else out
 
 
-def coefficients(fitted: Fitted) -> xr.Dataset:
+def coefficients(fit: Fit) -> xr.Dataset:
     """Return `Model.coefficients`."""
-    each = [
-        {"estimate": outcome.coefficients, "se": outcome.errors} for outcome in fitted.outcomes.flat
-    ]
-    return _on_slices(fitted, each, "term").assign_coords(term=fitted.recipe.trend.names())
+    each = [{"estimate": one.coefficients, "se": one.errors} for one in fit.parameters.flat]
+    return _on_slices(fit, each, "term").assign_coords(term=fit.recipe.trend.names())

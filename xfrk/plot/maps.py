@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.arrays import Floats
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.positions import find_positions
+from xfrk.core.arrays import Floats
+from xfrk.core.geometry import longitude_span, wrap
 from xfrk.errors import require_extra
-from xfrk.geometry import longitude_span, wrap
 
 _MOST_CELLS_ACROSS = 2000
 

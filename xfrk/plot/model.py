@@ -10,32 +10,32 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xfrk.cf.target import own_target
+from xfrk.core.data.observations import Data
+from xfrk.core.geometry import longitude_span, wrap
 from xfrk.errors import InputError, listing, require_extra
-from xfrk.geometry import longitude_span, wrap
-from xfrk.observations import Data
-from xfrk.operations import prediction, variography
-from xfrk.operations.fitted import Fitted
+from xfrk.operations import predict, variogram
+from xfrk.operations.slices import Fit
+from xfrk.operations.validate import residuals
 from xfrk.plot import maps
-from xfrk.validation import residuals
 
 
-def _one_slice(fitted: Fitted, labels: dict[str, Any]) -> Fitted:
+def _one_slice(fit: Fit, labels: dict[str, Any]) -> Fit:
     """Return the fit of the slice that `labels` choose; by default the first that was fitted."""
-    field = fitted.field
+    field = fit.field
     if unknown := set(labels) - set(field.extra_dims):
         raise InputError(
             f"{listing(unknown)} is no extra dimension of the model, which has: "
             f"{listing(field.extra_dims)}."
         )
     if field.is_single:
-        return fitted
+        return fit
     indexes = {dim: field.frame[dim] for dim in field.extra_dims if dim in field.frame.indexes}
     numbers = xr.DataArray(
-        np.arange(fitted.outcomes.size).reshape(field.extra_shape), indexes, field.extra_dims
+        np.arange(fit.parameters.size).reshape(field.extra_shape), indexes, field.extra_dims
     )
     try:
         chosen = [
-            n for n in numbers.sel(labels).values.flat if fitted.outcomes.flat[n].status != "empty"
+            n for n in numbers.sel(labels).values.flat if fit.parameters.flat[n].status != "empty"
         ]
     except (KeyError, IndexError):
         chosen = []
@@ -50,9 +50,9 @@ def _one_slice(fitted: Fitted, labels: dict[str, Any]) -> Fitted:
     field = replace(
         field, table=field.table.slice_at([int(i) for i in index]).loaded(), frame=frame
     )
-    outcome = fitted.outcomes[index]
-    problem = fitted.recipe.problem(Data.of(field.source()), outcome.estimate.noise)
-    return replace(fitted, field=field).with_single(problem, outcome)
+    found = fit.parameters[index]
+    problem = fit.recipe.problem(Data.of(field.source()), found.noise)
+    return replace(fit, field=field).with_single(problem, found)
 
 
 class ModelPlots:
@@ -62,16 +62,16 @@ class ModelPlots:
     default is the first that was fitted.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
 
     def __call__(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw the same as `maps`."""
         return self.maps(target, **labels)
 
-    def _slice(self, labels: dict[str, Any]) -> Fitted:
+    def _slice(self, labels: dict[str, Any]) -> Fit:
         require_extra("matplotlib", "plot", "A plot")
-        return _one_slice(self._fitted, labels)
+        return _one_slice(self._fit, labels)
 
     def maps(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw the prediction and its standard error side by side.
@@ -82,20 +82,20 @@ class ModelPlots:
             As for `Model.predict`. By default a grid over the data, or the data's own locations if
             the trend needs covariates.
         """
-        fitted = self._slice(labels)
-        field = fitted.field
-        if target is None and set(fitted.recipe.trend.variables) - set(field.position_names):
+        fit = self._slice(labels)
+        field = fit.field
+        if target is None and set(fit.recipe.trend.variables) - set(field.position_names):
             read = own_target(field)
         else:
-            read = prediction.open_target(
-                fitted, field.new_grid() if target is None else target, None, None, None
+            read = predict.open_target(
+                fit, field.new_grid() if target is None else target, None, None, None
             )
-        result = prediction.predict(fitted, read, True, None, None, False)
+        result = predict.predict(fit, read, True, None, None, False)
         return maps.draw_result(result, field.name, result.encoding["positions"])
 
     def knots(self) -> Any:
         """Draw the knots of each level, over the observed locations."""
-        field, basis = self._fitted.field, self._fitted.recipe.prior.basis
+        field, basis = self._fit.field, self._fit.recipe.prior.basis
         count = len(basis.levels)
         figure, axes = maps.new_figure((max(6, 4.5 * count), 4.2), count)
         xy = np.unique(Data.of(field.source()).sample.xy, axis=0)
@@ -138,23 +138,23 @@ class ModelPlots:
         bins : int or sequence of float, optional
             As for `Dataset.frk.variogram`.
         """
-        fitted = self._slice(labels)
+        fit = self._slice(labels)
         figure, (ax,) = maps.new_figure((6.5, 4.2))
-        classical, robust = variography.residual_variograms(fitted, bins)
+        classical, robust = variogram.residual_variograms(fit, bins)
         ax.plot(classical.distance, classical.semivariance, "o", label="data, classical")
         ax.plot(robust.distance, robust.semivariance, "x", label="data, robust")
-        model = variography.model_variogram(fitted, bins)
+        model = variogram.model_variogram(fit, bins)
         ax.plot(
             model["distance"].values.ravel(),
             model["semivariance"].values.ravel(),
             "k-",
             label="model",
         )
-        name, transform = fitted.field.name, fitted.field.transform.name
+        name, transform = fit.field.name, fit.field.transform.name
         units = model["semivariance"].attrs.get("units", "").replace("(1)2", "")
         units = re.sub(r"^\((\w+)\)2$", r"\1²", units).replace(")2", ")²")
         ax.set(
-            xlabel=maps.with_units("distance", fitted.field.system.distance_units),
+            xlabel=maps.with_units("distance", fit.field.system.distance_units),
             ylabel=maps.with_units("semivariance", units),
             title=maps.literal(
                 f"Variogram of {f'{transform}({name})' if transform else name}, less its trend"
@@ -167,13 +167,13 @@ class ModelPlots:
 
     def residuals(self, **labels: Any) -> Any:
         """Draw the standardised leave-one-out residuals: their map, histogram and calibration."""
-        fitted = self._slice(labels)
-        z = residuals(fitted).squeeze(fitted.field.extra_dims).compute()
+        fit = self._slice(labels)
+        z = residuals(fit).squeeze(fit.field.extra_dims).compute()
         figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
         label = "standardised residual"
-        maps.draw(where, z, label, fitted.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)
+        maps.draw(where, z, label, fit.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)
         where.set(
-            title=maps.literal(f"Leave-one-out residuals of {fitted.field.name}"), facecolor="0.75"
+            title=maps.literal(f"Leave-one-out residuals of {fit.field.name}"), facecolor="0.75"
         )
         values, grid = z.values[np.isfinite(z.values)], np.linspace(-5, 5, 41)
         histogram.hist(values.clip(-5, 5), grid, density=True, label="residuals, clipped at ±5")

@@ -1,0 +1,1 @@
+"""The numerical core. It works on plain arrays, and imports neither xarray nor dask."""

@@ -1,0 +1,183 @@
+"""The default basis: a few levels, from about a dozen knots across down to the data's spacing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from xfrk._runtime.caching import cached_property
+from xfrk._runtime.limits import BYTES_PER_KNOT, MAX_KNOTS, memory_budget
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.geodesic import icosahedral, icosahedral_spacing
+from xfrk.core.basis.level import MARGIN, Level, fade
+from xfrk.core.basis.radial import RadialLevel
+from xfrk.core.basis.splines import SplineLevel, spline_lattice
+from xfrk.core.geometry import EARTH_RADIUS, Chart, Surface, regional_chart
+from xfrk.errors import InputError
+
+_COARSEST_ACROSS = 12
+_LEVEL_RATIO = 6.0
+# In mean spacings: 1.4 times the least one. Functions then overlap two rings of knots, not three.
+_GLOBE_BANDWIDTH = 1.22
+# Up to this many knots the finest basis is fitted straight away.
+_FIRST_RUNG = 12_000
+# A large level that is mostly empty keeps only the knots around the data.
+_TRIM_FROM, _TRIM_BELOW = 10_000, 0.5
+# Bounds on the lattice or the globe from which a trimmed level is cut.
+_MAX_NODES, _MAX_FREQUENCY = 30_000_000, 720
+
+
+class Grid(NamedTuple):
+    """Evenly spaced axes, ascending: the first cell's centre, the steps, the cells along each."""
+
+    origin: Floats
+    step: Floats
+    shape: tuple[int, int]
+
+
+def knot_budget() -> float:
+    """Return the most knots that the default basis may have."""
+    return min(memory_budget() / BYTES_PER_KNOT, MAX_KNOTS)
+
+
+def _ratios(across: float) -> list[float]:
+    """Return each level's spacing over the finest's, coarse first."""
+    span = np.log(max(across / _COARSEST_ACROSS, 1))
+    gaps = int(np.clip(np.ceil(span / np.log(_LEVEL_RATIO) - 0.25), 1, 4))
+    ratio = max(float(np.exp(span / gaps)), 4.0)
+    return [ratio**power for power in range(gaps, -1, -1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the default basis is chosen from.
+
+    `xy` holds all the positions, or a sample of them with their extremes, and `count` is how many
+    observations one field has. `steps_to` gives `Level.steps_to` over all the positions.
+    """
+
+    surface: Surface
+    xy: Floats
+    count: int
+    grid: Grid | None
+    steps_to: Callable[[Level], Floats]
+
+    @cached_property
+    def _chart(self) -> Chart | None:
+        return regional_chart(self.surface, self.xy)
+
+    @cached_property
+    def _box(self) -> tuple[Floats, Floats]:
+        assert self._chart is not None
+        flat = self._chart.forward(self.xy)
+        return flat.min(axis=0), flat.max(axis=0)
+
+    @cached_property
+    def _cells(self) -> SplineLevel | None:
+        """The grid's own cells as a level, if it is regional and well enough filled."""
+        if self.grid is None or self._chart is None:
+            return None
+        origin, step, shape = self.grid
+        if shape[0] * shape[1] > min(8 * self.count, knot_budget()):
+            return None
+        chart, last = Chart(), origin + step * (np.array(shape) - 1)
+        if self.surface.spherical:
+            if max(-origin[1], last[1]) + MARGIN * step[1] > 80 or last[0] - origin[0] > 180:
+                return None  # Meridians converge too fast for a lattice of degrees.
+            chart = Chart("graticule", float(origin[0] + last[0]) / 2)
+        return _lattice(chart, origin, last, step, degree=1)
+
+    def _spacings(self) -> tuple[float, float, float]:
+        """Return the finest spacing worth trying, the least possible, and the data's area."""
+        distinct = np.unique(self.xy[:, 0] + 1j * self.xy[:, 1])
+        points = self.surface.embed(np.column_stack([distinct.real, distinct.imag]))
+        if self._chart is None:
+            area, least = 4 * np.pi * EARTH_RADIUS**2, icosahedral_spacing(_MAX_FREQUENCY)
+            longest = 2 * np.pi * EARTH_RADIUS
+        else:
+            sides = self._box[1] - self._box[0]
+            longest = float(sides.max())
+            if longest <= 1e-12 * max(np.abs(self.xy).max(), 1e-300):
+                raise InputError(
+                    "all observations lie at one place, so there is nothing to map. "
+                    "Check the positions, or name others with coords=."
+                )
+            area = float(np.prod(np.maximum(sides, longest / len(points))))
+            least = max(float(np.sqrt(area / _MAX_NODES)), longest / 20_000)
+        repeats = len(self.xy) / len(points)
+        sites = min(self.count, len(points) if repeats > 1.5 else self.count)
+        if len(points) > 100:  # Swaths and clusters fill only part of their box.
+            radii = cKDTree(points).query(points[:: max(1, len(points) // 20_000)], k=[17])[0]
+            discs = np.minimum(radii, np.quantile(radii, 0.98)) ** 2 * np.pi / 16
+            area = float(np.clip(1.3 * discs.mean() * len(points), least**2, area))
+        knots = min(6.0 * max(sites, 30), 50_000 + 1.5 * sites)
+        return max(float(np.sqrt(area / knots)), least), float(np.sqrt(area / knot_budget())), area
+
+    def ladder(self) -> tuple[list[float], bool]:
+        """Return the finest spacings to try in turn, and whether memory cut the list short."""
+        if self._cells is not None:
+            return [self._cells.spacing], False
+        finest, affordable, area = self._spacings()
+        spacings = [max(finest, affordable)]
+        while area / spacings[0] ** 2 > _FIRST_RUNG:
+            spacings.insert(0, 2 * spacings[0])
+        return spacings, affordable > finest
+
+    def basis(self, spacing: float) -> Functions:
+        """Return the default basis whose finest knots are `spacing` apart."""
+        levels: list[Level]
+        if cells := self._cells:
+            assert self.grid is not None
+            low = self.grid.origin
+            high = low + cells.step * (np.array(self.grid.shape) - 1)
+            ratios = _ratios(max(self.grid.shape))[:-1]
+            levels = [*(_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios), cells]
+        elif self._chart is None:
+            ratios = _ratios(np.pi * EARTH_RADIUS / spacing)
+            levels = [self._trimmed(_globe(spacing * ratio)) for ratio in ratios]
+        else:
+            low, high = self._box
+            steps = [np.full(2, spacing * r) for r in _ratios((high - low).max() / spacing)]
+            levels = [self._trimmed(_lattice(self._chart, low, high, step, 2)) for step in steps]
+        return Functions(self.surface, tuple(levels), open_ended=True)
+
+    def _trimmed(self, level: Level) -> Level:
+        if level.size < _TRIM_FROM:
+            return level
+        near = _roughly_near(level, self.xy) if isinstance(level, SplineLevel) else level
+        if np.sum(near.steps_to(self.xy) <= MARGIN) > _TRIM_BELOW * level.size:
+            return level
+        return near.around(self.steps_to(near))
+
+
+def _roughly_near(level: SplineLevel, xy: Floats) -> SplineLevel:
+    """Drop the knots of a full lattice that are many tiles from any position, without a search."""
+    tile = 16
+    column, row = (level.in_cells(level.place(xy)) // tile).astype(int).T
+    occupied = np.zeros(np.array(level.shape[::-1]) // tile + 1, bool)
+    occupied[row, column] = True
+    near = ndimage.binary_dilation(occupied, np.ones((3, 3))).repeat(tile, 0).repeat(tile, 1)
+    return level.subset(near[: level.shape[1], : level.shape[0]].ravel())
+
+
+def _lattice(chart: Chart, low: Floats, high: Floats, step: Floats, degree: int) -> SplineLevel:
+    """Return a lattice centred on a box, with a fading margin."""
+    shape = np.ceil((high - low) / step - 1e-6).astype(int) + 1 + 2 * int(MARGIN)
+    level = spline_lattice(chart, (low + high - (shape - 1) * step) / 2, step, shape, degree)
+    half = (high - low) / step / 2
+    x, y = (fade(abs(np.arange(n) - (n - 1) / 2) - h) for n, h in zip(shape, half, strict=True))
+    return replace(level, taper=np.outer(y, x).ravel())
+
+
+def _globe(spacing: float) -> RadialLevel:
+    """Return row-scaled bisquares on an icosahedral grid."""
+    frequency = max(2, round(icosahedral_spacing(1) / spacing))
+    knots, spacing = icosahedral(frequency), icosahedral_spacing(frequency)
+    sphere = Surface(spherical=True)
+    return RadialLevel(
+        np.ones(len(knots)), sphere, knots, "bisquare", _GLOBE_BANDWIDTH * spacing, spacing, True
+    )

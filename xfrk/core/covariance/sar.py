@@ -1,0 +1,172 @@
+"""Spatial autoregressions on the knots: the default model, and LatticeKrig's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions, UnitVariance
+from xfrk.core.basis.level import Level
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.autoregression import Autoregression, Operators
+from xfrk.core.covariance.operators import Stencil, latticekrig_stencil, stencil
+from xfrk.core.covariance.prior import Parameter, Prior, range_parameter, variance_parameter
+from xfrk.errors import InputError
+from xfrk.settings import SAR
+
+# The longest range over the shortest, along either diagonal or axis. Resampled pixels need it all.
+_MAX_ANISOTROPY = 20.0
+# In spacings. A longer range would let an island of a trimmed level drift as a whole.
+_MAX_TRIMMED_RANGE = 30.0
+
+
+def _is_trimmed(level: Level) -> bool:
+    if isinstance(level, SplineLevel):
+        return level.size < level.shape[0] * level.shape[1]
+    return bool(level.taper.min() < 1)
+
+
+class SARPrior(Prior):
+    """Independent levels, each with K⁻¹ = τ B'B and B = κ²I - ∇·H∇.
+
+    A level's range is √8 / κ spacings. Its variance, 1 / (τ κ² (4π + κ²)), is close to that of
+    isotropic weights away from the boundary. With `a_wght`, B is fixed and the variance is 1 / τ.
+
+    H = [[1 + a, b], [b, 1 - a]] with b = c √(1 - a²), so a box on the stretch a and the shear c
+    keeps it positive. Holding H's trace, not its determinant, keeps τ and κ steady as H grows
+    strong, and so spares Newton's method a curved ridge.
+    """
+
+    name = "sar"
+
+    def __init__(self, basis: Functions, settings: SAR) -> None:
+        super().__init__(basis)
+        self.settings = settings
+
+    def on(self, basis: Functions) -> Prior:
+        return SARPrior(basis, self.settings)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        levels, settings = self.basis.levels, self.settings
+        found = [] if settings.nu is None else [variance_parameter(None, 0.9)]
+        for number, level in enumerate(levels):
+            if settings.nu is None:
+                found.append(variance_parameter(number, 0.9 / len(levels)))
+            if settings.a_wght is None:
+                h = level.spacing
+                longest = _MAX_TRIMMED_RANGE * h if _is_trimmed(level) else self.basis.extent
+                found.append(range_parameter(number, 6 * h, h, longest))
+                if settings.anisotropy and isinstance(level, SplineLevel):
+                    bounds = (0.0, -1.0, 1.0)
+                    found += [Parameter(name, number, *bounds) for name in ("stretch", "shear")]
+        return found
+
+    @cached_property
+    def _index(self) -> dict[tuple[str, int | None], int]:
+        return {(p.name, p.level): number for number, p in enumerate(self.parameters)}
+
+    @property
+    def optional(self) -> list[list[int]]:
+        return [[i, i + 1] for (name, _), i in self._index.items() if name == "stretch"]
+
+    def optional_limit(self, count: int) -> float:
+        # A few hundred stations often favour an extreme direction that then predicts badly.
+        return float(np.tanh(np.log(np.clip(np.sqrt(count) / 7, 2, _MAX_ANISOTROPY))))
+
+    def _stencils(self) -> list[Stencil]:
+        a_wght = self.settings.a_wght
+        if a_wght is None:
+            return [stencil(level) for level in self.basis.levels]
+        stencils = [latticekrig_stencil(level, a_wght) for level in self.basis.levels]
+        degree = max(int((part.weights[0] < 0).sum(axis=1).max()) for part in stencils)
+        if a_wght <= degree:
+            raise InputError(f"a_wght must exceed {degree}, the neighbours that a knot has here.")
+        return stencils
+
+    @cached_property
+    def _operators(self) -> tuple[Operators, list[csr_array]]:
+        stencils = self._stencils()
+        marks = [part.marks() for part in stencils]
+        return Operators(self.basis, stencils), marks
+
+    def couplings(self) -> list[csr_array]:
+        return [(marks @ marks).sorted_indices() for marks in self._operators[1]]
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """LatticeKrig's weights of the levels."""
+        weights = 2.0 ** (-2 * (self.settings.nu or 0) * np.arange(len(self.basis.levels)))
+        return weights / weights.sum()
+
+    def at(self, theta: Floats) -> Autoregression:
+        count, index = len(self.basis.levels), self._index
+        log_tau, coefficients = np.zeros(count), np.zeros((count, 4))
+        jacobian = np.zeros((count, 5, self.size))
+        for number, level in enumerate(self.basis.levels):
+            at = index.get(("variance", number), 0)
+            share = 1.0 if self.settings.nu is None else self._shares[number]
+            log_tau[number], jacobian[number, 0, at] = -theta[at] - np.log(share), -1
+            if ("range", number) not in index:
+                coefficients[number, 0] = 1
+                continue
+            at = index["range", number]
+            kappa2 = 8 * (level.spacing / np.exp(theta[at])) ** 2
+            log_tau[number] -= np.log(kappa2 * (4 * np.pi + kappa2))
+            coefficients[number] = kappa2, 1, 1, 0
+            jacobian[number, :2, at] = 2 + 2 * kappa2 / (4 * np.pi + kappa2), -2 * kappa2
+            if ("stretch", number) in index:
+                at = index["stretch", number]
+                a, c = theta[at : at + 2]
+                root = np.sqrt(1 - a * a)
+                coefficients[number, 1:] = 1 + a, 1 - a, c * root
+                jacobian[number, 2:, at : at + 2] = [1, 0], [-1, 0], [-a * c / root, root]
+        return Autoregression(self, self._operators[0], log_tau, coefficients, jacobian)
+
+    def report(self, theta: Floats) -> dict[str, Floats]:
+        found = super().report(theta)
+        if self.settings.nu is not None:
+            found["variance"] = found["process_variance"] * self._shares
+        if "stretch" in found:
+            a, c = theta[np.array(self.optional).T]
+            b = c * np.sqrt(1 - a * a)
+            del found["stretch"], found["shear"]
+            found["anisotropy"] = np.sqrt((1 + np.hypot(a, b)) / (1 - np.hypot(a, b)))
+            found["anisotropy_angle"] = np.degrees(np.arctan2(b, a)) / 2
+        return found
+
+    def hold(self, fixed: Mapping[str, Floats]) -> Floats:
+        theta, count = super().hold(fixed), len(self.basis.levels)
+        if self.settings.nu is not None and "variance" in fixed:
+            shares = self.per_level("variance", fixed["variance"], count)
+            if not np.allclose(shares, np.exp(theta[0]) * self._shares):
+                raise InputError("nu sets the levels' variances. Fix process_variance instead.")
+        if "anisotropy" in fixed or "anisotropy_angle" in fixed:
+            unset = np.array(np.nan)
+            ratio = self.per_level("anisotropy", fixed.get("anisotropy", unset), count)
+            stretch = np.tanh(np.log(ratio))
+            angle = fixed.get("anisotropy_angle", unset)
+            angle = self.per_level("anisotropy_angle", angle, count, signed=True)
+            if np.any((np.isnan(stretch) != np.isnan(angle)) & (stretch != 0)):
+                raise InputError(
+                    "fix anisotropy and anisotropy_angle together, or anisotropy at 1."
+                )
+            turn = 2 * np.radians(np.nan_to_num(angle))
+            a, b = stretch * np.cos(turn), stretch * np.sin(turn)
+            theta[np.array(self.optional).T] = a, b / np.sqrt(1 - a * a)
+        return theta
+
+
+def normalised(basis: Functions, a_wght: float) -> Functions:
+    """Return the basis with each level's rows scaled so that its field has variance one."""
+    patterns, covariances = [], []
+    for level in basis.levels:
+        prior = SARPrior(Functions(basis.surface, (level,)), SAR(a_wght=a_wght))
+        patterns.append(prior.pattern)
+        no_data = np.zeros(prior.pattern.stored)  # P⁻¹ is then K.
+        covariances.append(prior.at(np.zeros(1)).system(no_data).inverse)
+    unit_variance = UnitVariance(a_wght, patterns, covariances)
+    return replace(basis, unit_variance=unit_variance, open_ended=False)

@@ -1,0 +1,61 @@
+"""The columns of a table of locations, and their reading as places or as observations."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from xfrk.core.arrays import Array, Bools
+from xfrk.core.data.observations import Observations, Places
+from xfrk.core.noise.transforms import Transform
+from xfrk.errors import InputError
+
+Columns: TypeAlias = Mapping[str, Array]
+
+X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
+COVARIATE = "covariate_"
+
+
+def places(columns: Columns) -> tuple[Places, Bools]:
+    """Return all the rows as places, and mark those that have a position and every covariate."""
+    valid = np.isfinite(columns[X]) & np.isfinite(columns[Y])
+    covariates = {
+        key.removeprefix(COVARIATE): column
+        for key, column in columns.items()
+        if key.startswith(COVARIATE)
+    }
+    for column in covariates.values():
+        valid &= np.isfinite(column) if column.dtype.kind == "f" else column != ""
+    weight = columns.get(WEIGHT)
+    if weight is not None:
+        valid &= np.isfinite(weight)
+        if np.any(weight[valid] < 0):
+            raise InputError(
+                f"fine_scale_weights holds {weight[valid].min():g}, and cannot be negative."
+            )
+    return Places(np.column_stack([columns[X], columns[Y]]), covariates, weight), valid
+
+
+def observed(columns: Columns, valid: Bools) -> Bools:
+    """Mark the valid places that have a value, and its error if errors are given."""
+    valid = valid & np.isfinite(columns[VALUE])
+    return valid & np.isfinite(columns[NOISE]) if NOISE in columns else valid
+
+
+def observations(columns: Columns, transform: Transform) -> Observations:
+    """Return the rows that can be fitted."""
+    everywhere, valid = places(columns)
+    valid = observed(columns, valid)
+    at, sd = everywhere.take(valid), columns[NOISE][valid] if NOISE in columns else None
+    if sd is not None and np.any(sd < 0):
+        raise InputError(
+            f"noise_sd holds the negative value {sd.min():g}. Mask or correct those rows."
+        )
+    if at.weight is not None and not at.weight.all():
+        raise InputError(
+            "fine_scale_weights is zero at an observation, and must be positive there."
+        )
+    value = transform.forward(columns[VALUE][valid].astype(float))
+    return Observations(
+        at.xy, at.covariates, at.weight, value=value, noise=None if sd is None else sd**2
+    )

@@ -1,0 +1,95 @@
+"""Sufficient statistics: all that a fit needs of the observations, at any fine-scale variance.
+
+With Z = [X y], a `Gram` holds S'WS, S'WZ and Z'WZ for some diagonal weights W.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xfrk._runtime.threads import parallel_map, shares
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions
+from xfrk.core.data.observations import Observations, Places
+from xfrk.core.linalg.pattern import Pattern
+from xfrk.core.linalg.rows import add_gram
+from xfrk.core.trend.formula import Trend
+
+
+class Gram(NamedTuple):
+    """S'WS on the pattern, S'WZ and Z'WZ. A last axis, if present, runs over several W."""
+
+    square: Floats
+    cross: Floats
+    dense: Floats
+
+    def plus(self, other: "Gram") -> "Gram":
+        """Return the statistics of two sets of observations together."""
+        return Gram(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def mix(self, amounts: Floats) -> "Gram":
+        """Return the statistics for a linear combination of the W."""
+        if len(amounts) == 1:
+            return Gram(*(part[..., 0] * amounts[0] for part in self))
+        return Gram(*(part @ amounts for part in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Builds X, centred and scaled, and centres y, so that units and offsets never matter."""
+
+    trend: Trend
+    shift: Floats
+    scale: Floats
+    mean: float
+
+    @classmethod
+    def of(cls, trend: Trend, sample: Observations) -> Self:
+        """Take the centres and scales from a sample."""
+        x = trend.matrix(sample.covariates, len(sample))
+        shift, scale = x.mean(axis=0), x.std(axis=0)
+        scale[scale <= 1e-13 * np.abs(shift)] = 1.0
+        shift[0] = 0.0
+        return cls(trend, shift, scale, float(sample.value.mean()))
+
+    def x(self, places: Places) -> Floats:
+        """Return X."""
+        return (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+
+    def z(self, observations: Observations) -> Floats:
+        """Return [X y]."""
+        return np.column_stack([self.x(observations), observations.value - self.mean])
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulator:
+    """Takes the statistics of one chunk of observations."""
+
+    basis: Functions
+    pattern: Pattern
+    design: Design
+
+    def __call__(self, weigh: Callable[[Observations], Floats], chunk: Observations) -> Gram:
+        """Return the statistics for each column of `weigh(chunk)` as W."""
+        layers, terms = weigh(chunk.take(slice(0))).shape[1], len(self.design.shift) + 1
+
+        def share(part: slice) -> Gram:
+            square, cross, dense = total = Gram(
+                np.zeros((self.pattern.stored, layers)),
+                np.zeros((self.basis.size, terms, layers)),
+                np.zeros((terms, terms, layers)),
+            )
+            for block in self.basis.blocks(part):
+                some = chunk.take(block)
+                z, weights = self.design.z(some), np.ascontiguousarray(weigh(some))
+                rows = self.basis.evaluate(some.xy)[0]
+                add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
+                for term in range(terms):
+                    dense[term] += (z * z[:, term, None]).T @ weights
+            return total
+
+        least = max(5_000, self.pattern.stored * layers // 400)
+        return reduce(Gram.plus, parallel_map(share, shares(len(chunk), least)))

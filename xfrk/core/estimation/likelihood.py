@@ -1,0 +1,94 @@
+"""ML and REML: the exact gradient, and the average information (Gilmour et al., 1995)."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk.core.arrays import Floats
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.solve import Solve
+from xfrk.core.linalg.pattern import Pattern
+
+
+class _Moments(NamedTuple):
+    """S'WR and R'WR for R = [y - Xβ - Sη, (X - SW)√C], and tr(P⁻¹S'WS)."""
+
+    pulled: Floats
+    square: Floats
+    trace: float
+
+
+def _residual_moments(given: Solve, pattern: Pattern) -> Callable[[int], _Moments]:
+    """Return a function that gives the moments for W = D⁻¹(Vδ D⁻¹)^order."""
+    fields, contrasts, share = given.fields, given.contrasts, given.weighted.share
+
+    @cache
+    def direct(order: int) -> _Moments:
+        gram = given.weighted.gram(order) if order else given.gram
+        cross = gram.cross @ contrasts
+        pulled = cross - pattern.multiply(gram.square, fields)
+        square = contrasts.T @ gram.dense @ contrasts - cross.T @ fields - fields.T @ pulled
+        return _Moments(pulled, square, pattern.trace(given.system.inverse, gram.square))
+
+    if share is None:
+        return direct
+
+    def scaled(order: int) -> _Moments:
+        (pulled, square, trace), factor = direct(0), share**order
+        return _Moments(factor * pulled, factor * square, factor * trace)
+
+    return scaled
+
+
+def _by_fine(given: Solve, moments: _Moments, columns: int) -> float:
+    """Return ∂l/∂σδ² from the moments of order one; REML counts all their columns, ML the first."""
+    explained = np.trace(moments.square[:columns, :columns]) + moments.trace
+    return float(0.5 * (explained - given.weighted.trace))
+
+
+def fine_scale_gradient(given: Solve, pattern: Pattern) -> float:
+    """Return the derivative of the log-likelihood by σδ²."""
+    return _by_fine(given, _residual_moments(given, pattern)(1), 1)
+
+
+def likelihood_terms(
+    restricted: bool, theta: Floats, fine: float, problem: Problem
+) -> tuple[float, Floats, Floats]:
+    """Return the log-likelihood, its gradient and its information, by θ and then log σδ².
+
+    The information is ½ U'ΠU, with Π = Σ⁻¹ - Σ⁻¹XCX'Σ⁻¹ and a column (∂Σ/∂θ) Πy of U for each
+    parameter. Those columns are S times a direction, or σδ² Vδ D⁻¹ times the residuals, so all
+    of it follows from the sufficient statistics.
+    """
+    given, pattern = problem.condition(theta, fine), problem.prior.pattern
+    gram, columns = given.gram, given.fields.shape[1] if restricted else 1
+    moments = _residual_moments(given, pattern)
+    gradient, directions = given.covariance.slope(
+        given.system, given.fields[:, :columns], lambda: moments(0).pulled[:, :columns]
+    )
+    first = moments(1)
+    by_fine = _by_fine(given, first, columns)
+
+    # S'D⁻¹U
+    basis_part = np.hstack([pattern.multiply(gram.square, directions), fine * first.pulled[:, :1]])
+    raw = np.empty((len(theta) + 1, len(theta) + 1))  # U'D⁻¹U
+    raw[:-1] = directions.T @ basis_part
+    raw[-1, :-1] = raw[:-1, -1]
+    raw[-1, -1] = fine**2 * moments(2).square[0, 0]
+    trend_part = (gram.cross @ given.contrasts[:, 1:]).T @ directions
+    trend_part -= given.fields[:, 1:].T @ basis_part[:, :-1]
+    trend_part = np.hstack([trend_part, fine * first.square[1:, :1]])  # √C' X'Σ⁻¹U
+    half = given.system.half_solve(basis_part)
+    information = 0.5 * (raw - half.T @ half - trend_part.T @ trend_part)
+    return given.log_likelihood(restricted), np.append(gradient, fine * by_fine), information
+
+
+def white_log_likelihood(restricted: bool, fine: float, problem: Problem) -> tuple[float, float]:
+    """Return the log-likelihood of the trend and the nugget alone, and a better σδ² for them."""
+    weighted, count = problem.statistics.at(fine), problem.data.count
+    logs = 2 * np.log(np.diag(np.linalg.cholesky(weighted.gram(0).dense)))
+    dof = count - restricted * (len(logs) - 1)
+    total = weighted.log_determinant + np.exp(logs[-1]) + restricted * logs[:-1].sum()
+    return float(-0.5 * (total + dof * np.log(2 * np.pi))), float(fine * np.exp(logs[-1]) / dof)

@@ -1,0 +1,31 @@
+"""What estimation finds of one slice."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xfrk.core.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """K's θ, σδ², and the σε² that observations without their own share.
+
+    `status` is "fitted"; "white" if no spatial structure was found; "exact" if the trend leaves
+    no residual; or "empty" if the slice could not be fitted. A search fills in the fields up to
+    `objective`, and `Recipe.conclude` the rest. They are small enough to keep for every slice.
+    """
+
+    theta: Floats
+    fine: float
+    noise: float
+    converged: bool = True
+    iterations: int = 0
+    objective: float = np.nan
+    status: str = "fitted"
+    count: int = 0
+    log_likelihood: float = np.nan
+    coefficients: Floats = field(default_factory=lambda: np.empty(0))
+    errors: Floats = field(default_factory=lambda: np.empty(0))
+    mean_noise: float = np.nan
+    variance: float = np.nan

@@ -1,0 +1,46 @@
+"""A well-spread part of a very large problem, on which parameters are far cheaper to estimate."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.level import MARGIN
+from xfrk.core.data.observations import Data, Observations, thin
+from xfrk.core.geometry import Surface
+
+_WINDOWS = 12
+
+
+def _spread(points: Floats, count: int) -> Floats:
+    """Return points that each stand in the middle of an equal share of the rest."""
+    groups = [points]
+    while len(groups) < count:
+        group = groups.pop(0)
+        order = np.argsort(group[:, np.argmax(np.ptp(group, axis=0))], kind="stable")
+        groups += np.array_split(group[order], 2)
+    middles = np.array([np.median(group, axis=0) for group in groups])
+    return points[cKDTree(points).query(middles)[1]]
+
+
+def _within(surface: Surface, centres: Floats, radius: float, chunk: Observations) -> Observations:
+    distance = cKDTree(centres).query(surface.embed(chunk.xy), distance_upper_bound=radius)[0]
+    return chunk.take(np.isfinite(distance))
+
+
+def windows(basis: Functions, data: Data, knots: int) -> tuple[Functions, Data]:
+    """Return the observations in a dozen round windows, and the basis around them.
+
+    Inside a window the data keep their full density, which is what the finest level needs; the
+    differences between windows inform the coarser levels. About `knots` fine knots remain.
+    """
+    surface, xy = basis.surface, data.sample.xy
+    centres = _spread(surface.embed(xy[thin(xy, 20_000)]), _WINDOWS)
+    steps = np.sqrt(knots / _WINDOWS / np.pi) - MARGIN
+    inside = partial(_within, surface, centres, steps * basis.levels[-1].spacing)
+    chosen = data.source.reduce(inside, Observations.joined)
+    levels = tuple(level.around(level.steps_to(chosen.xy)) for level in basis.levels)
+    return replace(basis, levels=levels), Data.of(chosen)

@@ -1,0 +1,189 @@
+"""A complete choice of model and method, applied to one field or to a group of them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xfrk._runtime.threads import meanwhile
+from xfrk.core.arrays import Floats
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.data.observations import Data
+from xfrk.core.estimation.em import estimate_by_em
+from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
+from xfrk.core.estimation.moments import estimate_by_moments
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.part import windows
+from xfrk.core.estimation.problem import Group, Problem, least_squares
+from xfrk.core.estimation.reduced import reduced_terms
+from xfrk.core.estimation.search import search
+from xfrk.core.estimation.variogram import variogram_intercept
+from xfrk.core.linalg.scratch import recycling
+from xfrk.core.noise.nugget import NUGGET_FLOOR, Nugget
+from xfrk.core.options import FitOptions
+from xfrk.core.prediction.posterior import Origin, Posterior
+from xfrk.core.trend.formula import Trend
+from xfrk.errors import InputError
+from xfrk.settings import EM, Moments
+
+# Default bases past the first size start from a part of the data; past the second, they end there.
+_START_FROM_PART, _ESTIMATE_ON_PART = 80_000, 500_000
+# The fine knots in such a part.
+_STARTING_PART, _FINAL_PART = 30_000, 150_000
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What the slices of one model share: K's model on a basis, the learnt trend, the options."""
+
+    prior: Prior
+    trend: Trend
+    options: FitOptions
+
+    def problem(self, data: Data, noise: float | None = None) -> Problem:
+        """Return a slice ready for estimation; `noise` is its σε² if that is already known."""
+        trend = least_squares(self.trend, data)
+        noise = self.options.common_noise if noise is None else noise
+        if noise is None and not trend.is_exact:
+            noise = variogram_intercept(self.prior.basis.surface, data.sample.xy, trend.residuals)
+        return Problem(self.prior, data, trend, noise or 0.0)
+
+    @property
+    def is_estimated_on_part(self) -> bool:
+        """Whether the basis is so large that windows of the data give its final parameters."""
+        return self.prior.basis.open_ended and self.prior.basis.size > _ESTIMATE_ON_PART
+
+    def nugget(self, parameters: Parameters) -> Nugget:
+        """Return a slice's D."""
+        return Nugget(parameters.fine, parameters.noise, self.options.noise_sd == "nugget")
+
+    def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
+        """Condition on a slice. One that its trend explains exactly has no error."""
+        basis, terms = self.prior.basis, len(problem.trend.beta)
+        far: Floats = np.zeros(len(basis.levels))
+        inverse: Floats = np.empty(0)
+        solution: tuple[Floats, Floats, Floats]
+        if problem.trend.is_exact:
+            solution = (
+                problem.trend.beta,
+                np.zeros((terms, terms)),
+                np.zeros((basis.size, terms + 1)),
+            )
+        else:
+            given = problem.condition(found.theta, found.fine)
+            solution = given.beta, given.trend_root, given.fields
+            if variances:
+                inverse = given.system.inverse
+                far = given.covariance.greatest_variances() if basis.open_ended else far
+        return Posterior(
+            basis, self.prior.pattern, problem.trend.design, self.nugget(found),
+            self.options.transform, *solution, inverse, far,
+            Origin(problem.data, partial(problem.without_factor().factor, found)),
+        )  # fmt: skip
+
+    def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
+        """Estimate the parameters that a group of fields share."""
+        method, held = self.options.method, self.options.held
+        if isinstance(method, EM):
+            return estimate_by_em(group, held, method)
+        if isinstance(method, Moments):
+            assert isinstance(group, Problem)
+            return estimate_by_moments(group, held, method)
+        exact = partial(likelihood_terms, self.options.method == "reml")
+        terms = reduced_terms if self.options.method == "reduced" else exact
+        return search(group, terms, self.options.held, warm, slack)
+
+    def estimate(
+        self, problem: Problem, warm: Parameters | None = None, slack: float = 1
+    ) -> Parameters:
+        """Estimate one field's parameters."""
+        if problem.trend.is_exact:
+            return self.no_estimate(0.0)
+        basis = self.prior.basis
+        is_large = basis.open_ended and basis.size > (
+            _ESTIMATE_ON_PART if warm else _START_FROM_PART
+        )
+        if is_large and self.options.method in ("reml", "ml"):
+            final = self.is_estimated_on_part
+            # Recycling apart, so that the part's buffers are gone before the whole needs room.
+            with meanwhile(problem.prepare), recycling():
+                rough = self._estimate_on_part(problem, warm, final)
+            if rough and final:
+                return replace(rough, noise=problem.noise)
+            warm = rough or warm
+        return replace(self.estimate_group(problem, warm, slack), noise=problem.noise)
+
+    def _estimate_on_part(
+        self, problem: Problem, warm: Parameters | None, final: bool
+    ) -> Parameters | None:
+        """Estimate on windows of the data; None if they cannot stand for the whole."""
+        knots = _FINAL_PART if final else _STARTING_PART
+        around, data = windows(self.prior.basis, problem.data, knots)
+        smaller = replace(self, prior=self.prior.on(around))
+        try:
+            part = smaller.problem(data, problem.noise)
+        except InputError:  # The windows miss a category of the trend.
+            return None
+        return (
+            None if part.trend.is_exact else smaller.estimate_group(part, warm, 1 if final else 10)
+        )
+
+    def no_estimate(self, variance: float) -> Parameters:
+        """Return the parameters of a field with no variance (zero) or no data (NaN)."""
+        theta = np.full(self.prior.size, variance if self.prior.name == "full" else np.nan)
+        if variance == 0 and self.prior.name != "full":
+            theta[self.prior.variances] = -np.inf
+        return Parameters(theta, variance, variance, converged=variance == 0)
+
+    def empty(self, count: int) -> Parameters:
+        """Return the parameters of a slice that cannot be fitted."""
+        nothing = np.full(len(self.trend.names()), np.nan)
+        return replace(
+            self.no_estimate(np.nan),
+            status="empty",
+            count=count,
+            coefficients=nothing,
+            errors=nothing,
+        )
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        """Condition on a field. If the estimate is its `own`, test it against white noise."""
+        status, value = "exact" if problem.trend.is_exact else "fitted", np.nan
+        if status == "fitted":
+            restricted = self.options.method == "reml"
+            value = problem.condition(estimate.theta, estimate.fine).log_likelihood(restricted)
+            if own and not self.options.held and self.options.method in ("reml", "ml"):
+                white, fine = self._white(problem)
+                if value - white < 0.75 * np.log(problem.data.count):
+                    status = "white"
+                if status == "white" and self.prior.basis.open_ended:
+                    estimate = self._flattened(estimate, problem, fine)
+                    value = problem.condition(estimate.theta, fine).log_likelihood(restricted)
+            value -= restricted * np.log(problem.trend.design.scale).sum()  # X in the user's units
+        coefficients, errors = self.posterior(problem, estimate, variances=False).coefficients()
+        return replace(
+            estimate,
+            status=status,
+            count=problem.data.count,
+            log_likelihood=value,
+            coefficients=coefficients,
+            errors=errors,
+            mean_noise=float(problem.data.sample.noises(estimate.noise).mean()),
+            variance=problem.variance,
+        )
+
+    def _white(self, problem: Problem) -> tuple[float, float]:
+        """Return the best log-likelihood without any spatial structure, and its σδ²."""
+        unexplained = problem.variance - problem.totals().noise
+        fine = max(unexplained, NUGGET_FLOOR * problem.variance) / problem.weight
+        value, better = white_log_likelihood(self.options.method == "reml", fine, problem)
+        return max(
+            (value, fine),
+            (white_log_likelihood(self.options.method == "reml", better, problem)[0], better),
+        )
+
+    def _flattened(self, estimate: Parameters, problem: Problem, fine: float) -> Parameters:
+        """Give the variance to the nugget, where a rough level would mimic it and map the noise."""
+        theta = np.array([parameter.start for parameter in self.prior.parameters])
+        theta[self.prior.variances] = np.log(0.1 * problem.variance / problem.data.count)
+        return replace(estimate, theta=theta, fine=fine)

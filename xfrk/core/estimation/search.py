@@ -1,0 +1,141 @@
+"""The search for the parameters that maximise a likelihood: what is held, bounded or optional."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from xfrk._runtime.progress import tick
+from xfrk.core.arrays import Bools, Floats
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.estimation.newton import Point, maximise
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Group, Problem, Totals
+from xfrk.core.noise.nugget import NUGGET_FLOOR
+from xfrk.errors import InputError
+
+Terms: TypeAlias = Callable[[Floats, float, Problem], tuple[float, Floats, Floats]]
+"""Gives one field's log-likelihood, gradient and information, by θ and then log σδ²."""
+
+
+@dataclass(frozen=True)
+class Held:
+    """The parameters that the user fixed."""
+
+    of_k: Mapping[str, Floats] = field(default_factory=dict)
+    fine: float | None = None
+    nugget_ratio: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.of_k) or self.fine is not None or self.nugget_ratio is not None
+
+
+class Space:
+    """The vector [θ, log σδ²] for one group of fields: its start, its bounds and what is free."""
+
+    def __init__(self, prior: Prior, totals: Totals, held: Held) -> None:
+        self._prior, self._ratio = prior, held.nugget_ratio
+        variance, weight = totals.variance / totals.fields, totals.weight / totals.fields
+        self._noise = totals.noise / totals.fields
+        nugget = np.log(np.array([0.1, NUGGET_FLOOR, 100]) * variance / weight)
+        table = np.array([[p.start, p.low, p.high] for p in prior.parameters]).reshape(-1, 3)
+        table[prior.variances] += np.log(variance)
+        for members in prior.optional:
+            table[members, 1:] = prior.optional_limit(totals.observations) * np.array([-1, 1])
+        self.start, self.low, self.high = np.vstack([table, nugget]).T
+        with np.errstate(divide="ignore"):
+            fine = np.nan if held.fine is None else np.log(held.fine)
+        self._held = np.append(prior.hold(held.of_k), fine)
+        self.free: Bools = np.isnan(self._held)
+        if self._ratio is not None and held.fine is not None:
+            implied = self._ratio * np.exp(self._held[:-1][prior.variances]).sum()
+            if not np.isclose(implied, held.fine + self._noise):
+                raise InputError("fix nugget_ratio or the nugget's variances, not both.")
+            self._ratio = None
+        self.free[-1] &= self._ratio is None
+
+    def first(self, warm: Parameters | None) -> Floats:
+        """Return where to begin: the default, or another fit's parameters within these bounds."""
+        x = self.start
+        if warm is not None:
+            x = np.clip(np.append(warm.theta, np.log(max(warm.fine, 1e-300))), self.low, self.high)
+        return np.where(np.isnan(self._held), x, self._held)
+
+    def fine(self, x: Floats) -> tuple[float, Floats]:
+        """Return σδ², and the Jacobian of [θ, log σδ²] by x, which a fixed ratio makes matter."""
+        jacobian = np.eye(len(x))
+        if self._ratio is None:
+            return float(np.exp(x[-1])), jacobian
+        shares = self._ratio * np.exp(x[:-1]) * self._prior.variances
+        fine = float(shares.sum() - self._noise)
+        if fine <= np.exp(self.low[-1]):
+            return float(np.exp(self.low[-1])), np.diag(np.append(np.ones(len(shares)), 0))
+        jacobian[-1] = np.append(shares / fine, 0)
+        return fine, jacobian
+
+
+def _worth(point: Point, members: list[int], adjustable: Bools) -> float:
+    """Return about how much log-likelihood some parameters gain over being held at zero."""
+    rest = np.setdiff1d(np.flatnonzero(adjustable), members)
+    h = point.information + 0.3 * np.eye(len(adjustable))  # Flat directions cannot go far.
+    coupling = h[rest][:, members]
+    follow = np.linalg.solve(h[rest][:, rest], coupling).T
+    information = h[members][:, members] - follow @ coupling
+    x, slope = point.at[members], point.gradient[members] - follow @ point.gradient[rest]
+    if not x.any():
+        return float(0.5 * slope @ np.linalg.solve(information, slope))
+    return float(slope @ x + 0.5 * x @ information @ x)  # The slope remains at a bound.
+
+
+def search(
+    group: Group, terms: Terms, held: Held, warm: Parameters | None, slack: float = 1.0
+) -> Parameters:
+    """Maximise the sum of `terms` over a group. A `slack` above one stops sooner."""
+    totals = Totals(*group.total(Problem.totals))
+    space, evaluations = Space(group.prior, totals, held), 0
+
+    def evaluate(x: Floats) -> Point:
+        nonlocal evaluations
+        evaluations += 1
+        fine, jacobian = space.fine(x)
+        value, gradient, information = group.total(partial(terms, x[:-1], fine))
+        tick()
+        return Point(x, value, gradient @ jacobian, jacobian.T @ information @ jacobian)
+
+    x, free, bounds = space.first(warm), space.free.copy(), (space.low, space.high)
+    optional = [members for members in group.prior.optional if free[members].all()]
+    for members in optional:
+        free[members] = x[members].any()
+    # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
+    # below what a test could detect no longer moves the map.
+    tolerance = 0.08 + 1e-5 * totals.observations
+    if free.sum() < 3 or not group.prior.basis.open_ended:
+        tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
+    tolerance *= slack
+
+    # BIC's price for a parameter, and at least AIC's.
+    cost = max(np.log(totals.observations) / 2, 1)
+
+    def is_worthwhile(members: list[int]) -> bool:
+        inside = free & (point.at > space.low) & (point.at < space.high)
+        return _worth(point, members, inside) > cost * len(members)
+
+    point = evaluate(x)
+    for rough in (1 + 0.02 * totals.observations, tolerance):
+        if any(not free[members].all() for members in optional):
+            point, _ = maximise(evaluate, point, free, bounds, max(rough, tolerance))
+            for members in optional:
+                free[members] |= is_worthwhile(members)
+    point, converged = maximise(evaluate, point, free, bounds, tolerance)
+
+    doubtful = [i for m in optional if free[m].all() and not is_worthwhile(m) for i in m]
+    if doubtful and slack == 1:
+        x, free[doubtful] = point.at.copy(), False
+        x[doubtful] = 0
+        simpler, settled = maximise(evaluate, evaluate(x), free, bounds, tolerance)
+        if point.value - simpler.value < cost * len(doubtful):
+            point, converged = simpler, settled
+    fine = space.fine(point.at)[0]
+    return Parameters(point.at[:-1], fine, np.nan, converged, evaluations, point.value)

@@ -1,0 +1,50 @@
+"""Starting points for a search, taken from a related fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.estimation.parameters import Parameters
+
+
+def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
+    """Carry parameters to a basis of other spacings, matching coarsest and finest levels."""
+    known = {(p.name, p.level): x for p, x in zip(old.parameters, estimate.theta, strict=True)}
+    before, after = old.basis.levels, new.basis.levels
+    source = np.round(np.linspace(0, len(before) - 1, len(after)) + 1e-9).astype(int)
+    theta = []
+    for parameter in new.parameters:
+        if parameter.level is None:
+            theta.append(known[parameter.name, None])
+            continue
+        match = source[parameter.level]
+        value = known[parameter.name, match]
+        if parameter.is_variance:
+            value -= np.log(np.sum(source == match))
+        elif parameter.name == "range" and parameter.level < len(after) - 1:
+            value = max(value, np.log(3 * after[parameter.level].spacing))
+        theta.append(value)
+    return _revived(replace(estimate, theta=np.array(theta)), new, 1.0)
+
+
+def _revived(estimate: Parameters, prior: Prior, rescale: float) -> Parameters:
+    """Rescale the variances. One that vanished, where the likelihood is flat, regains a share."""
+    theta = estimate.theta.copy()
+    variances = np.append(np.exp(theta[prior.variances]), estimate.fine)
+    variances = rescale * np.maximum(variances, 0.02 * np.sort(variances)[-2])
+    theta[prior.variances] = np.log(np.maximum(variances[:-1], 1e-4 * variances.max()))
+    return replace(estimate, theta=theta, fine=float(variances[-1]))
+
+
+def from_neighbour(estimate: Parameters, prior: Prior, rescale: float) -> Parameters | None:
+    """Return a start from the slice next door, whose variance is this one's over `rescale`."""
+    if not prior.parameters:
+        return None
+    start = _revived(estimate, prior, rescale)
+    for number, parameter in enumerate(prior.parameters):
+        if not parameter.is_variance:
+            # Ranges differ from slice to slice by chance, and anisotropy must earn its place anew.
+            share = 0.5 if parameter.name == "range" else 0.0
+            start.theta[number] = parameter.start + share * (start.theta[number] - parameter.start)
+    return start

@@ -1,0 +1,147 @@
+"""The options of a fit, declared once.
+
+`FitKeywords` gives the signatures and docstrings of `fit` and `fill`, the command's flags, and
+the entries of the model file. Importing this loads nothing heavy.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, get_args, get_type_hints
+
+from xfrk.settings import EM, SAR, Matern, Moments
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    """An option's entry in the docstring, and its help as a flag if it is one.
+
+    A flag arrives as the type `flag_type`; `float` also lets a name through. An option that is
+    `plain` is text, a number or a truth value, and is saved and reported just as it was given.
+    """
+
+    kind: str
+    text: str
+    flag: str = ""
+    flag_type: Any = str
+    plain: bool = False
+    default: Any = None
+
+
+class FitKeywords(TypedDict, total=False):
+    """The keywords of a fit."""
+
+    trend: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "str or list of str",
+            'A formula such as ``"bs(elevation, df=5) + lat"``, or names. It always has an '
+            "intercept.",
+            "A formula, such as 'bs(elevation, df=5) + lat'.",
+        ),
+    ]
+    basis: Annotated[
+        Any,
+        Option("Basis", "By default, levels of B-splines chosen from the data and the likelihood."),
+    ]
+    covariance: Annotated[
+        str | SAR | Matern | None,
+        Option(
+            "str, SAR or Matern",
+            '``"sar"`` (the default), ``"identity"``, ``"exponential"``, ``"matern"`` or '
+            '``"full"``.',
+            "sar, identity, exponential, matern or full.",
+        ),
+    ]
+    method: Annotated[
+        str | EM | Moments | None,
+        Option(
+            "str, EM or Moments",
+            '``"reml"`` (the default), ``"ml"``, ``"reduced"``, ``"em"`` or ``"moments"``.',
+            "reml, ml, reduced, em or moments.",
+        ),
+    ]
+    noise_sd: Annotated[
+        float | str | None,
+        Option(
+            "float or str",
+            "Measurement error, which the standard error leaves out: a number, the name of a "
+            'variable of standard deviations, ``"variogram"`` or ``"nugget"``. By default there '
+            "is none, so the standard error is that against a new observation. It is on the "
+            "transformed scale.",
+            "Measurement error: a number, a variable, variogram or nugget.",
+            float,
+        ),
+    ]
+    fine_scale_weights: Annotated[
+        str | None,
+        Option(
+            "str",
+            "The name of the variable Vδ, to which the fine-scale variance is proportional.",
+            "The variable that weights the fine-scale variance.",
+        ),
+    ]
+    transform: Annotated[
+        str | None,
+        Option(
+            '{"log", "sqrt", "anscombe"}',
+            "Fit transformed values. Results come back in the original units.",
+            "log, sqrt or anscombe.",
+        ),
+    ]
+    pool: Annotated[
+        Hashable | Sequence[Hashable] | None,
+        Option(
+            "str or list of str",
+            "Extra dimensions along which slices share their covariance parameters.",
+            "Share parameters along this dimension. Repeatable.",
+            list[str],
+        ),
+    ]
+    fixed: Annotated[
+        Mapping[Any, Any] | None,
+        Option(
+            "mapping",
+            "Parameters to hold, by their names in `Model.parameters`.",
+            "Hold a parameter, as in nugget_ratio=0.05. Repeatable.",
+            list[str],
+        ),
+    ]
+    coords: Annotated[
+        Sequence[str] | None, Option("(str, str)", "The names of the positions, east first.")
+    ]
+    crs: Annotated[Any, Option("", "Their coordinate system, as anything that pyproj accepts.")]
+    progress: Annotated[
+        bool | None,
+        Option(
+            "bool",
+            "By default a bar appears in a terminal or notebook once work has lasted two seconds.",
+        ),
+    ]
+
+
+_HINTS = {
+    name: get_args(hint) for name, hint in get_type_hints(FitKeywords, include_extras=True).items()
+}
+OPTIONS: dict[str, Option] = {name: option for name, (_, option) in _HINTS.items()}
+
+
+def with_fit_options(method: _Method) -> _Method:
+    """Name the options in a method's signature, and at ``{options}`` in its docstring."""
+    own = inspect.signature(method)
+    *parameters, _ = own.parameters.values()
+    parameters += [
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=hint
+        )
+        for name, (hint, option) in _HINTS.items()
+    ]
+    method.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    entries = (
+        f"{name} : {', '.join(filter(None, [option.kind, 'optional']))}\n"
+        + textwrap.indent(textwrap.fill(option.text, 88), "    ")
+        for name, option in OPTIONS.items()
+    )
+    method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{options}", "\n".join(entries))
+    return method

@@ -1,0 +1,167 @@
+"""Symbolic analysis: the shape of every front, and where its numbers are kept."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk._runtime.compiled import kernel
+from xfrk._runtime.limits import check_memory
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.linalg.ordering import nested_dissection
+from xfrk.core.linalg.pattern import Pattern
+from xfrk.core.linalg.schedule import Wave, schedule, work_space
+
+
+class Fronts(NamedTuple):
+    """What the numeric kernels need. A front is its pivots followed by its border."""
+
+    start: Ints  # pivots of f: start[f] to start[f + 1]
+    children: Ints
+    parent: Ints
+    border_at: Ints  # border of f: border[border_at[f]:border_at[f + 1]], ascending
+    border: Ints
+    relative: Ints  # where each border row stands in the parent's front
+    run: Ints  # how many rows from there on are consecutive in both
+    entry_at: Ints  # entries of the matrix that f assembles
+    entry_slot: Ints  # their slots in the pattern
+    entry_place: Ints  # and their places in f's panel
+    panel_at: Ints  # where f's columns of the factor begin
+    update_at: Ints  # where in the work space f's update matrix waits for its parent
+    inverse_at: Ints  # and where its block of the inverse waits for its children
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Everything about a factor that depends on the pattern alone."""
+
+    pattern: Pattern
+    order: Ints
+    fronts: Fronts
+    waves: list[Wave]
+    work_size: int
+    factor_flops: float
+
+
+@kernel
+def _by_later_end(indptr: Ints, indices: Ints, rank: Ints) -> tuple[Ints, Ints, Ints]:
+    """Group the entries by the end that is eliminated later; give the other end and the slot."""
+    size = len(rank)
+    at = np.zeros(size + 2, np.int64)
+    for row in range(size):
+        for slot in range(indptr[row], indptr[row + 1]):
+            at[max(rank[row], rank[indices[slot]]) + 2] += 1
+    for row in range(size):
+        at[row + 2] += at[row + 1]
+    earlier, slots = np.empty(len(indices), np.uint32), np.empty(len(indices), np.uint32)
+    for row in range(size):
+        for slot in range(indptr[row], indptr[row + 1]):
+            a, b = rank[row], rank[indices[slot]]
+            place = at[max(a, b) + 1]
+            at[max(a, b) + 1] += 1
+            earlier[place], slots[place] = min(a, b), slot
+    return at, earlier, slots
+
+
+@kernel
+def _trace_rows(
+    at: Ints, earlier: Ints, slots: Ints, owner: Ints, fronts: Fronts
+) -> tuple[Ints, Ints]:
+    """Carry each row up the tree from the fronts that hold its entries.
+
+    Return each front's counts of border rows and of entries. If `fronts` has room for them
+    they are written too; taking rows in order leaves every border sorted.
+    """
+    start, parent, border_at = fronts.start, fronts.parent, fronts.border_at
+    write = len(fronts.entry_slot) > 0
+    borders, entries = np.zeros(len(parent), np.int64), np.zeros(len(parent), np.int64)
+    latest = np.full(len(parent), -1, np.int64)
+    for row in range(len(owner)):
+        home = owner[row]
+        for entry in range(at[row], at[row + 1]):
+            column = earlier[entry]
+            front = above = owner[column]
+            while above != home and latest[above] != row:
+                latest[above] = row
+                borders[above] += 1
+                if write:
+                    fronts.border[border_at[above] + borders[above] - 1] = row
+                above = parent[above]
+            if write:
+                pivots = start[front + 1] - start[front]
+                height = pivots + border_at[front + 1] - border_at[front]
+                local = row - start[front] if front == home else pivots + borders[front] - 1
+                place = fronts.entry_at[front] + entries[front]
+                fronts.entry_slot[place] = slots[entry]
+                fronts.entry_place[place] = (column - start[front]) * height + local
+            entries[front] += 1
+    return borders, entries
+
+
+@kernel
+def _relate(fronts: Fronts) -> None:
+    """Find each border row in the parent's front."""
+    start, border_at, border = fronts.start, fronts.border_at, fronts.border
+    for front in range(len(fronts.parent) - 1):
+        above = fronts.parent[front]
+        pivots, at = start[above + 1] - start[above], border_at[above]
+        for place in range(border_at[front], border_at[front + 1]):
+            if border[place] < start[above + 1]:
+                fronts.relative[place] = border[place] - start[above]
+            else:
+                while border[at] < border[place]:
+                    at += 1
+                fronts.relative[place] = pivots + at - border_at[above]
+        for place in range(border_at[front + 1] - 2, border_at[front] - 1, -1):
+            if fronts.relative[place + 1] == fronts.relative[place] + 1:
+                fronts.run[place] += fronts.run[place + 1]
+
+
+def _offsets(counts: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(counts)])
+
+
+def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
+    """Order a pattern by its unknowns' positions and lay out its factor."""
+    tree = nested_dissection(pattern, points, radii)
+    rank = np.empty(pattern.size, np.uint32)
+    rank[tree.order] = np.arange(pattern.size, dtype=np.uint32)
+    pivots = np.diff(tree.start)
+    rows = (
+        *_by_later_end(pattern.indptr, pattern.indices, rank),
+        np.repeat(np.arange(len(pivots)), pivots),
+    )
+    unknown, none = np.zeros(len(pivots) + 1, np.int64), np.empty(0, np.uint32)
+    fronts = Fronts(
+        tree.start, tree.children, tree.parent, unknown, none, none, none, unknown, none, none,
+        unknown, unknown, unknown,
+    )  # fmt: skip
+    borders, entries = _trace_rows(*rows, fronts)
+
+    k, b = pivots.astype(float), borders.astype(float)
+    flops, heights = k**3 / 3 + k * k * b + k * b * b, pivots + borders
+    waves = schedule(tree, flops)
+    update_at, update_size = work_space(tree, waves, borders**2, upwards=True)
+    inverse_at, inverse_size = work_space(tree, waves, heights**2, upwards=False)
+    work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
+    check_memory(
+        8.0 * (panel_at[-1] + work_size + 6 * pattern.stored),
+        f"the factor for {pattern.size:,} knots",
+        "Lower knots or bandwidth.",
+    )
+
+    fronts = fronts._replace(
+        border_at=_offsets(borders),
+        border=np.empty(borders.sum(), np.uint32),
+        relative=np.empty(borders.sum(), np.uint32),
+        run=np.ones(borders.sum(), np.uint32),
+        entry_at=_offsets(entries),
+        entry_slot=np.empty(pattern.stored, np.uint32),
+        entry_place=np.empty(pattern.stored, np.uint32),
+        panel_at=panel_at,
+        update_at=update_at,
+        inverse_at=inverse_at,
+    )
+    _trace_rows(*rows, fronts)
+    _relate(fronts)
+    return Analysis(pattern, tree.order, fronts, waves, work_size, float(flops.sum()))

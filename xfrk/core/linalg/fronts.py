@@ -1,0 +1,193 @@
+"""The multifrontal kernels. Each works through a range of fronts in the analysis's order.
+
+A front with k pivots and b border rows keeps a column-major panel of k + b rows: the inverse of
+its triangle L11 above L21. The inverse turns every triangular solve into a faster product.
+"""
+
+import numpy as np
+
+from xfrk._runtime.compiled import kernel
+from xfrk.core.arrays import Floats
+from xfrk.core.linalg.analysis import Fronts
+from xfrk.core.linalg.blas import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    gemm,
+    potrf,
+    syrk,
+    trmm,
+    trtri,
+)
+
+_index = np.uint64  # Unsigned indices spare the inner loops a test for wrapping.
+
+
+@kernel
+def _extend_add(
+    fronts: Fronts, front: int, work: Floats, low: int, high: int, out: Floats, at: int, lead: int
+) -> None:
+    """Add the children's updates that fall in columns `low` to `high` of a front."""
+    relative = fronts.relative
+    for side in range(2):
+        child = fronts.children[front, side]
+        if child < 0:
+            continue
+        first = fronts.border_at[child]
+        size = fronts.border_at[child + 1] - first
+        for j in range(size):
+            column = relative[first + j]
+            if low <= column < high:
+                source = fronts.update_at[child] + j * size
+                target = at + (column - low) * lead - low
+                i = j
+                while i < size:
+                    length = fronts.run[first + i]
+                    into, out_of = _index(target + relative[first + i]), _index(source + i)
+                    for step in range(length):
+                        out[into + _index(step)] += work[out_of + _index(step)]
+                    i += length
+
+
+@kernel
+def eliminate(
+    fronts: Fronts, first: int, last: int, values: Floats, panels: Floats, work: Floats
+) -> float:
+    """Factor the fronts. Return their share of the log-determinant, or NaN on a bad pivot."""
+    log_determinant = 0.0
+    for front in range(first, last):
+        k = fronts.start[front + 1] - fronts.start[front]
+        b = fronts.border_at[front + 1] - fronts.border_at[front]
+        n, p, w = k + b, fronts.panel_at[front], fronts.update_at[front]
+        for i in range(n * k):
+            panels[_index(p + i)] = 0.0
+        for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
+            place = p + fronts.entry_place[_index(entry)]
+            panels[_index(place)] = values[fronts.entry_slot[_index(entry)]]
+        _extend_add(fronts, front, work, k - k, k, panels, p, n)
+        if k > 0:
+            if potrf((LOWER, k, panels, p, n)) != 0:
+                return np.nan
+            for i in range(k):
+                log_determinant += 2 * np.log(panels[p + i * n + i])
+            trtri((LOWER, PLAIN, k, panels, p, n))
+        if k > 0 and b > 0:
+            trmm((RIGHT, LOWER, TRANSPOSED, PLAIN, b, k, 1.0, panels, p, n, panels, p + k, n))
+            syrk((LOWER, PLAIN, b, k, -1.0, panels, p + k, n, 0.0, work, w, b))
+        else:
+            for i in range(b * b):
+                work[w + i] = 0.0
+        _extend_add(fronts, front, work, k, n, work, w, b)
+    return log_determinant
+
+
+@kernel
+def _longest_border(fronts: Fronts, first: int, last: int) -> int:
+    border = 0
+    for front in range(first, last):
+        border = max(border, fronts.border_at[front + 1] - fronts.border_at[front])
+    return border
+
+
+@kernel
+def invert(
+    fronts: Fronts, first: int, last: int, panels: Floats, work: Floats, inverse: Floats
+) -> None:
+    """Write the inverse's entries on the pattern, by Takahashi's recurrence from the root down.
+
+    Z21 = -Z22 L21 L11⁻¹ and Z11 = L11⁻ᵀ (L11⁻¹ - L21' Z21).
+    """
+    relative = fronts.relative
+    for front in range(last - 1, first - 1, -1):
+        k = fronts.start[front + 1] - fronts.start[front]
+        rows = fronts.border_at[front]
+        b = fronts.border_at[front + 1] - rows
+        n, p, w = k + b, fronts.panel_at[front], fronts.inverse_at[front]
+        if b > 0:
+            above = fronts.parent[front]
+            lead = fronts.start[above + 1] - fronts.start[above]
+            lead += fronts.border_at[above + 1] - fronts.border_at[above]
+            for j in range(b):
+                source = fronts.inverse_at[above] + relative[rows + j] * lead
+                target = w + (k + j) * n + k
+                i = 0
+                while i < b:
+                    length = fronts.run[rows + i]
+                    into, out_of = _index(target + i), _index(source + relative[rows + i])
+                    for step in range(length):
+                        work[into + _index(step)] = work[out_of + _index(step)]
+                    i += length
+        if k == 0:
+            continue
+        for j in range(k):
+            for i in range(k):
+                work[_index(w + j * n + i)] = panels[_index(p + j * n + i)]
+        if b > 0:
+            z22, z21, l21 = w + k * n + k, w + k, p + k
+            gemm((PLAIN, PLAIN, b, k, b, -1.0, work, z22, n, panels, l21, n, 0.0, work, z21, n))
+            trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
+            gemm((TRANSPOSED, PLAIN, k, k, b, -1.0, panels, l21, n, work, z21, n, 1.0, work, w, n))
+        trmm((LEFT, LOWER, TRANSPOSED, PLAIN, k, k, 1.0, panels, p, n, work, w, n))
+        for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
+            place = w + fronts.entry_place[_index(entry)]
+            inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
+        if fronts.children[front, 0] >= 0:  # The children gather from both triangles.
+            for tile in range(0, k, 8):
+                for i in range(k, n):
+                    for j in range(tile, min(tile + 8, k)):
+                        work[_index(w + i * n + j)] = work[_index(w + j * n + i)]
+
+
+@kernel
+def forward(
+    fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int, spill: Floats
+) -> None:
+    """Apply L⁻¹ to the r columns of the row-major x. Updates of later rows go to `spill`.
+
+    `spill` has a row for each border row of the last front, so that tasks never share memory.
+    """
+    update = np.empty(_longest_border(fronts, first, last) * r)
+    end, outer = fronts.start[last], fronts.border_at[last - 1]
+    for front in range(first, last):
+        k = fronts.start[front + 1] - fronts.start[front]
+        rows = fronts.border_at[front]
+        b = fronts.border_at[front + 1] - rows
+        n, p, at = k + b, fronts.panel_at[front], fronts.start[front] * r
+        if k == 0:
+            continue
+        trmm((RIGHT, LOWER, TRANSPOSED, PLAIN, r, k, 1.0, panels, p, n, x, at, r))
+        if b > 0:
+            gemm((PLAIN, TRANSPOSED, r, b, k, 1.0, x, at, r, panels, p + k, n, 0.0, update, 0, r))
+        place = 0
+        for i in range(b):
+            row = fronts.border[rows + i]
+            if row < end:
+                for c in range(r):
+                    x[_index(row * r + c)] -= update[_index(i * r + c)]
+            else:
+                while fronts.border[outer + place] < row:
+                    place += 1
+                for c in range(r):
+                    spill[_index(place * r + c)] += update[_index(i * r + c)]
+
+
+@kernel
+def backward(fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int) -> None:
+    """Apply L⁻ᵀ to the r columns of the row-major x."""
+    known = np.empty(_longest_border(fronts, first, last) * r)
+    for front in range(last - 1, first - 1, -1):
+        k = fronts.start[front + 1] - fronts.start[front]
+        rows = fronts.border_at[front]
+        b = fronts.border_at[front + 1] - rows
+        n, p, at = k + b, fronts.panel_at[front], fronts.start[front] * r
+        if k == 0:
+            continue
+        for i in range(b):
+            row = fronts.border[rows + i]
+            for c in range(r):
+                known[_index(i * r + c)] = x[_index(row * r + c)]
+        if b > 0:
+            gemm((PLAIN, PLAIN, r, k, b, -1.0, known, 0, r, panels, p + k, n, 1.0, x, at, r))
+        trmm((RIGHT, LOWER, PLAIN, PLAIN, r, k, 1.0, panels, p, n, x, at, r))

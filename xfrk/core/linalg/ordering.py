@@ -1,0 +1,144 @@
+"""Geometric nested dissection."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk._runtime.compiled import kernel
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.linalg.pattern import Pattern
+
+# A leaf is factored as if dense, so a sparser matrix wants smaller ones.
+_LEAF_PER_ENTRY, _SMALLEST_LEAF = 2.5, 32
+_LOW, _HIGH, _SEPARATOR, _OUTSIDE = 0, 1, 2, 3
+# Parts of the top levels are dissected side by side.
+_SHARED_DEPTH = 3
+
+
+class Tree(NamedTuple):
+    """Fronts in postorder. Front f eliminates `order[start[f]:start[f + 1]]`; -1 is no child."""
+
+    order: Ints
+    start: Ints
+    children: Ints
+    parent: Ints
+    depth: Ints
+
+
+@kernel
+def _cut_plane(nodes: Ints, points: Floats) -> tuple[int, float]:
+    """Return the axis along which the nodes spread most, and their middle on it."""
+    best_axis, best_spread, best_middle = 0, -1.0, 0.0
+    for axis in range(points.shape[1]):
+        origin, total, squares = points[nodes[0], axis], 0.0, 0.0
+        for node in nodes:
+            offset = points[node, axis] - origin
+            total += offset
+            squares += offset * offset
+        spread = squares - total * total / len(nodes)
+        if spread > best_spread * (1 + 1e-9):
+            # Nudged, so that rounding cannot split a row of knots that lies on the cut.
+            middle = origin + total / len(nodes) + 1e-7 * np.sqrt(abs(spread) / len(nodes))
+            best_axis, best_spread, best_middle = axis, spread, middle
+    return best_axis, best_middle
+
+
+@kernel
+def _bisect(
+    nodes: Ints, indptr: Ints, indices: Ints, points: Floats, radii: Floats, side: Ints
+) -> tuple[int, int]:
+    """Reorder `nodes` as low part, high part, separator; return the sizes of the parts."""
+    axis, middle = _cut_plane(nodes, points)
+    for node in nodes:
+        side[node] = _HIGH if points[node, axis] > middle else _LOW
+    for node in nodes:
+        opposite = 1 - side[node]
+        for slot in range(indptr[node], indptr[node + 1]):
+            other = indices[np.uint64(slot)]
+            if side[other] == opposite:
+                mine = abs(points[node, axis] - middle) * radii[other]
+                if mine <= abs(points[other, axis] - middle) * radii[node]:
+                    side[node] = _SEPARATOR
+                    break
+                side[other] = _SEPARATOR
+    before, at, sizes = nodes.copy(), 0, np.zeros(3, np.int64)
+    for part in range(3):
+        for node in before:
+            if side[node] == part:
+                nodes[at] = node
+                at += 1
+                sizes[part] += 1
+    for node in nodes:
+        side[node] = _OUTSIDE
+    return sizes[_LOW], sizes[_HIGH]
+
+
+@kernel
+def _dissect(
+    order: Ints,
+    first: int,
+    last: int,
+    most_depth: int,
+    leaf: int,
+    indptr: Ints,
+    indices: Ints,
+    points: Floats,
+    radii: Floats,
+) -> Ints:
+    """Dissect a range of `order`. Return (first, pivots' start, last, depth), a row a front."""
+    side = np.full(len(order), _OUTSIDE, np.int8)
+    fronts = np.empty((2 * (last - first) + 1, 4), np.int64)
+    fronts[0, 0], fronts[0, 2], fronts[0, 3] = first, last, 0
+    at, count = 0, 1
+    while at < count:
+        begin, end, depth = fronts[at, 0], fronts[at, 2], fronts[at, 3]
+        fronts[at, 1] = begin
+        if end - begin > leaf and depth < most_depth:
+            low, high = _bisect(order[begin:end], indptr, indices, points, radii, side)
+            if low > 0 and high > 0:
+                fronts[at, 1] = begin + low + high
+                fronts[count, 0], fronts[count, 2] = begin, begin + low
+                fronts[count + 1, 0], fronts[count + 1, 2] = begin + low, begin + low + high
+                fronts[count, 3] = fronts[count + 1, 3] = depth + 1
+                count += 2
+        at += 1
+    return fronts[:count].copy()
+
+
+def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
+    """Order the unknowns by cutting their positions in half, again and again.
+
+    Of each edge that crosses a cut, the separator takes the end that is nearer to the cut
+    relative to its radius, which keeps it thin on every level of a basis at once.
+    """
+    order = np.arange(pattern.size, dtype=np.uint32)
+    leaf = max(int(_LEAF_PER_ENTRY * pattern.stored / pattern.size), _SMALLEST_LEAF)
+    graph = (leaf, pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
+
+    def below(front: Ints, most_depth: int) -> Ints:
+        found = _dissect(order, front[0], front[2], most_depth, *graph)
+        found[:, 3] += front[3]
+        return found
+
+    fronts = np.array([[0, 0, pattern.size, 0]])
+    for depth in range(_SHARED_DEPTH):
+        most_depth = 1 if depth < _SHARED_DEPTH - 1 else pattern.size
+        is_open = fronts[:, 3] == depth
+        parts = parallel_map(partial(below, most_depth=most_depth), fronts[is_open])
+        fronts = np.concatenate([fronts[~is_open], *parts])
+    fronts = fronts[np.lexsort((-fronts[:, 3], fronts[:, 2]))]
+    return _link(order, fronts)
+
+
+def _link(order: Ints, fronts: Ints) -> Tree:
+    """Recover parents and children from fronts in postorder."""
+    count, depth = len(fronts), fronts[:, 3]
+    parent, children = np.full(count, -1), np.full((count, 2), -1)
+    for level in range(1, depth.max() + 1):
+        pairs = np.flatnonzero(depth == level).reshape(-1, 2)
+        above = pairs[:, 1] + 1
+        children[above] = pairs
+        parent[pairs] = above[:, None]
+    return Tree(order, np.append(fronts[:, 1], len(order)), children, parent, depth)

@@ -1,0 +1,68 @@
+"""Transforms towards normality, and the way back to the original units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xfrk.core.arrays import Bools, Floats
+
+TRANSFORMS = ("log", "sqrt", "anscombe")
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`name` is one of `TRANSFORMS`, or None for the values as they are."""
+
+    name: str | None = None
+
+    def outside(self, y: Floats) -> Bools:
+        """Mark the values that the transform cannot take."""
+        if self.name is None:
+            return np.zeros(y.shape, bool)
+        return y <= 0 if self.name == "log" else y < 0
+
+    def forward(self, y: Floats) -> Floats:
+        """Return transformed values."""
+        if self.name is None:
+            return y
+        if self.name == "log":
+            return np.log(y)
+        return np.sqrt(y) if self.name == "sqrt" else 2 * np.sqrt(y + 3 / 8)
+
+    def slope(self, y: Floats) -> Floats:
+        """Return the change in y for a unit change in its transform."""
+        if self.name == "log":
+            return y
+        return 2 * np.sqrt(y) if self.name == "sqrt" else np.sqrt(y + 3 / 8)
+
+    def _square(self, noise: float) -> tuple[float, float]:
+        """Return a and b in y = a z² + b, given the error variance that z leaves out.
+
+        Counting noise has variance one under Anscombe's transform. Where it is declared as
+        measurement error it still belongs to the expected count, and turns -3/8 into -1/8.
+        """
+        return (1.0, 0.0) if self.name == "sqrt" else (0.25, min(noise, 1.0) / 4 - 3 / 8)
+
+    def inverse(self, z: Floats, noise: float) -> Floats:
+        """Return draws in the original units."""
+        if self.name is None:
+            return z
+        if self.name == "log":
+            return np.exp(z)
+        a, b = self._square(noise)
+        return np.maximum(a * z**2 + b, 0)
+
+    def quantile(self, z: Floats, noise: float) -> Floats:
+        """Return a quantile in the original units. A negative root stands for zero."""
+        return self.inverse(z if self.name in (None, "log") else np.maximum(z, 0), noise)
+
+    def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
+        """Return the mean and standard deviation in the original units of a normal variable."""
+        if self.name is None:
+            return mean, np.sqrt(variance)
+        if self.name == "log":
+            back = np.exp(mean + variance / 2)
+            return back, back * np.sqrt(np.expm1(variance))
+        a, b = self._square(noise)
+        spread = a * np.sqrt(4 * mean**2 * variance + 2 * variance**2)
+        return np.maximum(a * (mean**2 + variance) + b, 0), spread

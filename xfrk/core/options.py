@@ -1,0 +1,145 @@
+"""The options of a fit, checked before any data are read."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any, Self
+
+import numpy as np
+
+from xfrk.core.estimation.search import Held
+from xfrk.core.keywords import OPTIONS
+from xfrk.core.noise.transforms import TRANSFORMS, Transform
+from xfrk.core.trend.formula import Trend
+from xfrk.errors import InputError, check_choice, listing
+from xfrk.settings import CovarianceChoice, MethodChoice, Moments, pair
+
+# Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
+_RESULTS = ("log_likelihood", "reduced_log_likelihood", "n_observations", "converged", "iterations")
+
+
+def _number(name: str, value: Any) -> float:
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "fiu" or not 0 <= array.item() < np.inf:
+        raise InputError(f"{name} must be one number that is not negative, not {value!r}.")
+    return float(array.item())
+
+
+def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
+    """Return what is held, and `noise_sd`, which a fixed noise variance may set."""
+    if fixed is None:
+        return Held(), noise_sd
+    if not isinstance(fixed, Mapping):
+        raise InputError(
+            f'fixed must map names to values, such as {{"nugget_ratio": 0.05}}; not {fixed!r}.'
+        )
+    given = {str(name): value for name, value in fixed.items() if name not in _RESULTS}
+    fine, noise, ratio = (
+        _number(name, given.pop(name)) if name in given else None
+        for name in ("fine_scale_variance", "noise_variance", "nugget_ratio")
+    )
+    if noise is not None:
+        if noise_sd == "nugget":
+            fine = noise + (fine or 0)
+        elif noise_sd is None or noise_sd == "variogram":
+            noise_sd = noise**0.5 if noise else None
+        elif not isinstance(noise_sd, str) and not np.isclose(noise_sd**2, noise):
+            raise InputError("noise_sd and the fixed noise_variance disagree. Give one of them.")
+    if (fine == 0 and noise_sd in (None, "nugget", 0)) or ratio == 0:
+        raise InputError("the nugget cannot be zero. Fix it at a small value, or give noise_sd.")
+    try:
+        of_k = {name: np.array(value, dtype=float) for name, value in given.items()}
+    except (TypeError, ValueError):
+        raise InputError(f"fixed must hold numbers, not {given!r}.") from None
+    return Held(of_k, fine, ratio), noise_sd
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """The options that `fit` documents, with their defaults filled in."""
+
+    trend: Trend
+    basis: Any
+    covariance: CovarianceChoice
+    method: MethodChoice
+    noise_sd: float | str | None
+    fine_scale_weights: str | None
+    transform: Transform
+    pool: tuple[Hashable, ...]
+    held: Held
+    coords: Any
+    crs: Any
+    progress: bool | None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """Check the user's keywords."""
+        for name in given:
+            if name not in OPTIONS:
+                near = get_close_matches(name, OPTIONS, n=1)
+                hint = (
+                    f"Did you mean {near[0]!r}?"
+                    if near
+                    else f"The options are: {listing(OPTIONS)}."
+                )
+                raise InputError(f"{name!r} is not an option of a fit. {hint}")
+        get = given.get
+        plain = {
+            name: option.default if get(name) is None else get(name)
+            for name, option in OPTIONS.items()
+            if option.plain
+        }
+        covariance, method = pair(get("covariance"), get("method"))
+        noise_sd = get("noise_sd")
+        if noise_sd is not None and not isinstance(noise_sd, str):
+            if np.ndim(noise_sd):
+                raise InputError(
+                    "noise_sd must be a number or a name. "
+                    "Add the errors to the dataset and name them."
+                )
+            noise_sd = _number("noise_sd", noise_sd)
+        held, noise_sd = _read_fixed(get("fixed"), noise_sd)
+        weights, transform, pool = get("fine_scale_weights"), get("transform"), get("pool")
+        if weights is not None and not isinstance(weights, str):
+            raise InputError("fine_scale_weights must be the name of a variable of the dataset.")
+        pool = (
+            () if pool is None else tuple(pool) if isinstance(pool, list | tuple | set) else (pool,)
+        )
+        if pool and isinstance(method, Moments):
+            raise InputError('moments cannot pool slices. Use method="em", or leave pool out.')
+        return cls(
+            Trend.parse(get("trend")),
+            get("basis"),
+            covariance,
+            method,
+            noise_sd,
+            weights,
+            Transform(
+                None if transform is None else check_choice("transform", transform, TRANSFORMS)
+            ),
+            pool,
+            held,
+            get("coords"),
+            get("crs"),
+            get("progress"),
+            **plain,
+        )
+
+    @property
+    def plain(self) -> dict[str, Any]:
+        """The options that are saved and reported just as they were given."""
+        return {name: getattr(self, name) for name, option in OPTIONS.items() if option.plain}
+
+    @property
+    def noise_variable(self) -> str | None:
+        """The variable that holds each observation's error, if one is named."""
+        is_name = isinstance(self.noise_sd, str) and self.noise_sd not in ("nugget", "variogram")
+        return str(self.noise_sd) if is_name else None
+
+    @property
+    def common_noise(self) -> float | None:
+        """The error variance that all observations share; None if the variogram is to give it."""
+        if self.noise_sd == "variogram":
+            return None
+        return float(self.noise_sd) ** 2 if isinstance(self.noise_sd, numbers.Real) else 0.0

@@ -1,0 +1,121 @@
+"""Change of support: weighted means over regions, with their exact standard errors."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from xfrk._runtime.threads import blocks, parallel_map
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Places
+from xfrk.core.prediction.draws import Ensemble, row_numbers
+from xfrk.core.prediction.points import locate
+from xfrk.core.prediction.posterior import Posterior
+
+REGION, AREA = "region", "area_"
+_SOLVED_AT_ONCE = 20_000_000  # entries of the right-hand sides
+
+
+class Cells(NamedTuple):
+    """Places with their numbers in the target, and the matrix of their areas in each region."""
+
+    places: Places
+    numbers: Ints
+    areas: sparse.csc_array
+
+    def split(self, size: int) -> list["Cells"]:
+        """Cut the cells into blocks."""
+        parts = blocks(0, len(self.numbers), size) or [slice(0)]
+        return [Cells(self.places.take(p), self.numbers[p], self.areas[:, p]) for p in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class CellReader:
+    """Reads the rows that lie in a region. `labels` are sorted; areas come as factors."""
+
+    convert: Callable[[Floats], Floats]
+    labels: Array
+
+    def __call__(self, columns: rows.Columns) -> Cells:
+        """Return the cells among some rows."""
+        places, valid = locate(columns, self.convert)
+        factors = (column for key, column in columns.items() if key.startswith(AREA))
+        area, label = (
+            reduce(operator.mul, factors, np.ones(len(valid)))[valid],
+            columns[REGION][valid],
+        )
+        region = np.minimum(np.searchsorted(self.labels, label), len(self.labels) - 1)
+        used = (self.labels[region] == label) & (area > 0)
+        count = int(used.sum())
+        areas = sparse.csc_array(
+            (area[used], region[used], np.arange(count + 1)), shape=(len(self.labels), count)
+        )
+        return Cells(places.take(used), row_numbers(columns)[valid][used], areas)
+
+
+class CellSource(Protocol):
+    """Cells that may lie in many chunks."""
+
+    def reduce(self, function: Callable[[Cells], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """Apply `function` to every chunk and merge the results."""
+
+
+def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(operator.add, a, b))
+
+
+def _blockwise(
+    function: Callable[[Cells], tuple[Any, ...]], size: int, cells: Cells
+) -> tuple[Any, ...]:
+    return reduce(_add, parallel_map(function, cells.split(size)))
+
+
+def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
+    places, _, areas = cells
+    basis_rows, sums = posterior.basis.evaluate(places.xy)
+    return (
+        areas @ posterior.design.x(places),  # Its first column is the regions' areas.
+        areas @ basis_rows.to_csr(posterior.basis.size),
+        areas.power(2) @ posterior.nugget.of_field(places),
+        areas @ np.sqrt(posterior.unreached(sums)).T,
+    )
+
+
+def exact_means(posterior: Posterior, source: CellSource) -> Floats:
+    """Return the regions' means and standard errors, from the full posterior covariance."""
+    system = posterior.factor()
+    x, a, fine, far = source.reduce(
+        partial(_blockwise, partial(_linear_sums, posterior), 16_384), _add
+    )
+    a = sparse.csr_array(a)
+    area, fields = np.where(x[:, 0] > 0, x[:, 0], np.nan), a @ posterior.fields
+    u = x @ posterior.trend_root - fields[:, 1:]
+    variance = np.sum(u * u, axis=1) + fine + np.sum(far * far, axis=1)
+    if system is not None:
+        for part in blocks(0, len(area), max(1, _SOLVED_AT_ONCE // a.shape[1])):
+            half = system.half_solve(a[part].T.toarray(order="C"))
+            variance[part] += np.einsum("ij,ij->j", half, half)
+    mean = posterior.design.mean + (x @ posterior.beta + fields[:, 0]) / area
+    return np.array([mean, np.sqrt(variance) / area])
+
+
+def _drawn_sums(ensemble: Ensemble, cells: Cells) -> tuple[Any, ...]:
+    posterior, (places, numbers, areas) = ensemble.posterior, cells
+    mean, variance, _ = posterior.predict(places)
+    variance += posterior.nugget.of_field(places)
+    mean = posterior.transform.moments(mean, variance, posterior.nugget.split[1])[0]
+    return areas.sum(axis=1), areas @ mean, areas @ ensemble.at(places, numbers, slice(None))
+
+
+def drawn_means(ensemble: Ensemble, source: CellSource) -> Floats:
+    """Return the regions' means under a transform, which are exact, and errors from draws."""
+    area, mean, draws = source.reduce(
+        partial(_blockwise, partial(_drawn_sums, ensemble), 2048), _add
+    )
+    error = np.sqrt(np.mean((draws - mean[:, None]) ** 2, axis=1))
+    return np.array([mean, error]) / np.where(area > 0, area, np.nan)

@@ -1,0 +1,1 @@
+"""The model file. docs/compatibility.md describes its format."""

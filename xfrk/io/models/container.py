@@ -1,0 +1,126 @@
+"""The model file: NetCDF, with a format version, a JSON record, arrays, and two groups."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.core.data.observations import Data
+from xfrk.errors import InputError
+from xfrk.io.atomic import replacing
+from xfrk.io.models import fields, recipes, results
+from xfrk.operations.slices import Fit
+from xfrk.version import __version__
+
+FORMAT = 1
+# One chunked field with more values than this is saved as its statistics and a sample.
+_MOST_OBSERVATIONS = 5_000_000
+# A cube larger than this stays in the file, and is read a few slices at a time.
+_LOADED_BYTES = 2**28
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a model."""
+    field, arrays = fit.field, results.parameter_arrays(fit.parameters)
+    if fit.single is not None:
+        problem, found = fit.single[0], fit.parameters.item()
+        is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
+        if is_huge or found.count > field.table.size:
+            field = fields.reduced_to(field, problem.data.sample)
+            if found.status != "exact":
+                arrays |= results.statistic_arrays(problem, found)
+    field_record, columns, frame = fields.field_parts(field)
+    record = {
+        "field": field_record,
+        "recipe": recipes.recipe_record(fit.recipe, arrays),
+        "noise_sd": fit.recipe.options.noise_sd,
+        "pool": list(fit.pool),
+    }
+    root = xr.Dataset(
+        {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
+        attrs={
+            "title": f"xfrk model of {field.name}",
+            "xfrk_format": np.int32(FORMAT),
+            "xfrk_version": __version__,
+            "xfrk_model": json.dumps(record, default=_plain),
+        },
+    )
+    for variable in (*root.variables.values(), *columns.variables.values()):
+        variable.encoding = {"zlib": True, "complevel": 1} if variable.dtype.kind in "fiu" else {}
+    with replacing(path) as draft:
+        root.to_netcdf(draft, engine="netcdf4")
+        frame.to_netcdf(draft, "a", group="coordinates", engine="netcdf4")
+        columns.to_netcdf(draft, "a", group="observations", engine="netcdf4")
+
+
+def _read(path: Path, root: xr.Dataset, whole: bool) -> Fit:
+    record = json.loads(root.attrs["xfrk_model"])
+    arrays = {str(name): variable.values for name, variable in root.variables.items()}
+    frame = xr.load_dataset(path, group="coordinates", engine="netcdf4", decode_cf=False)
+    with xr.open_dataset(
+        path, group="observations", engine="netcdf4", decode_times=False
+    ) as columns:
+        extra = range(len(record["field"]["extra_dims"]))
+        if not whole and columns.nbytes > _LOADED_BYTES and len(arrays["status"]) > 1:
+            columns = columns.chunk({f"d{axis}": "auto" for axis in extra})
+        field = fields.read_field(record["field"], columns, frame)
+    recipe = recipes.read_recipe(record, arrays, field.system.surface)
+    parameters = results.read_parameters(arrays, recipe, field.extra_shape)
+    fit = Fit(field, recipe, parameters)
+    if not field.is_single:
+        return fit
+    data, found = Data.of(field.source()), parameters.item()
+    if "gram_square" in arrays:
+        return fit.with_single(results.problem_from_statistics(arrays, recipe, data, found), found)
+    return fit.with_single(recipe.problem(data, found.noise), found)
+
+
+def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
+    """Read a model, refusing any other file. Unless `whole`, a large cube stays in the file."""
+    path = Path(path).expanduser().absolute()
+    if not path.is_file():
+        raise InputError(f"there is no model file {path}. Check the path.")
+    try:
+        root = xr.open_dataset(path, engine="netcdf4", decode_times=False)
+    except (OSError, ValueError):
+        raise InputError(
+            f"{path} is not an xfrk model, or is truncated or damaged: it cannot be read as "
+            "NetCDF. Copy it or save it again."
+        ) from None
+    with root:
+        version = root.attrs.get("xfrk_format")
+        if not isinstance(version, np.integer | int) or version < 1:
+            raise InputError(
+                f"{path} is not an xfrk model. Make one with model.save or `xfrk fit`."
+            )
+        if version > FORMAT:
+            raise InputError(
+                f"{path} has model format {version}, newer than this release's {FORMAT}. "
+                "Upgrade xfrk."
+            )
+        try:
+            return _read(path, root, whole)
+        except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
+            raise InputError(f"{path} is a damaged xfrk model ({error}). Save it again.") from error
+
+
+def to_bytes(fit: Fit) -> bytes:
+    """Return the contents of a model's file."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(fit, path := Path(folder, "model.nc"))
+        return path.read_bytes()
+
+
+def from_bytes(contents: bytes) -> Fit:
+    """Read a model from the contents of its file."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.nc")).write_bytes(contents)
+        return load(path, whole=True)

@@ -1,0 +1,113 @@
+"""A field (its columns and coordinates) as a JSON record and two datasets."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.cf.crs import CoordinateSystem
+from xfrk.cf.field import Field
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Observations
+from xfrk.core.noise.transforms import TRANSFORMS, Transform
+from xfrk.io.models.recipes import require
+from xfrk.lazy.table import Table
+
+
+def reduced_to(field: Field, sample: Observations) -> Field:
+    """Return a field of one slice with a sample of its observations in place of them all."""
+    value = field.transform.inverse(sample.value, 0.0)
+    columns = {rows.X: sample.xy[:, 0], rows.Y: sample.xy[:, 1], rows.VALUE: value}
+    columns |= {rows.COVARIATE + name: column for name, column in sample.covariates.items()}
+    if sample.weight is not None:
+        columns[rows.WEIGHT] = sample.weight
+    if sample.noise is not None:
+        columns[rows.NOISE] = np.sqrt(sample.noise)
+    sizes = {**dict.fromkeys(field.extra_dims, 1), "sample": len(sample)}
+    table = Table.of({key: xr.Variable("sample", column) for key, column in columns.items()}, sizes)
+    frame = field.slice_frame().assign_coords(
+        {name: ("sample", sample.xy[:, axis]) for axis, name in enumerate(field.position_names)}
+    )
+    return replace(field, table=table, dims=table.dims, frame=frame, mapping=None)
+
+
+def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
+    """Return a field's record, its columns and its coordinates."""
+    table, frame = field.table, field.frame
+    stacked = [dim for dim in frame.dims if dim in frame.indexes and frame.indexes[dim].nlevels > 1]
+    frame = frame.reset_index(stacked) if stacked else frame
+    columns = xr.Dataset()
+    for number, column in enumerate(table.columns.values()):
+        dims = [
+            f"d{axis}" if size == table.shape[axis] else f"one{axis}"
+            for axis, size in enumerate(column.shape)
+        ]
+        columns[f"column{number}"] = xr.Variable(dims, column)
+    record = {
+        "name": field.name,
+        "attrs": dict(field.attrs),
+        "table_dims": list(table.dims),
+        "shape": list(table.shape),
+        "columns": list(table.columns),
+        "extra_dims": list(field.extra_dims),
+        "dims": list(field.dims),
+        "coords": list(frame.coords),
+        "times": [k for k, v in frame.variables.items() if v.dtype.kind in "MO"],
+        "cftimes": [k for k, v in frame.variables.items() if v.dtype.kind == "O"],
+        "durations": [k for k, v in frame.variables.items() if v.dtype.kind == "m"],
+        "mapping": field.mapping,
+        "position_names": list(field.position_names),
+        "system": asdict(field.system),
+        "meridian": field.meridian,
+        "weights_name": field.weights_name,
+        "covariate_units": dict(field.covariate_units),
+        "transform": field.transform.name,
+    }
+    return record, columns, frame
+
+
+def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
+    """Decode just the times that were decoded when the model was fitted."""
+    coders: dict[Any, Any] = {
+        key: key in record["times"]
+        and xr.coders.CFDatetimeCoder(use_cftime=key in record["cftimes"] or None)
+        for key in frame.variables
+    }
+    durations: dict[Any, Any] = {key: key in record["durations"] for key in frame.variables}
+    frame = xr.decode_cf(
+        frame, decode_times=coders, decode_timedelta=durations, decode_coords=False
+    )
+    frame.attrs.pop("coordinates", None)
+    for variable in frame.variables.values():
+        variable.attrs.pop("coordinates", None)
+        variable.encoding.setdefault("_FillValue", None)
+    return frame.set_coords(record["coords"])
+
+
+def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset) -> Field:
+    """Rebuild a field from undecoded coordinates and its columns."""
+    shape, arrays = tuple(record["shape"]), {}
+    for number, key in enumerate(record["columns"]):
+        column = columns[f"column{number}"].data
+        require(all(n in (1, size) for n, size in zip(column.shape, shape, strict=True)), "table")
+        arrays[key] = column if column.dtype.kind == "f" else np.asarray(column).astype(object)
+    require(
+        arrays[rows.VALUE].shape == shape and record["transform"] in (None, *TRANSFORMS), "table"
+    )
+    return Field(
+        name=record["name"],
+        attrs=record["attrs"],
+        table=Table(tuple(record["table_dims"]), shape, {}).with_columns(arrays),
+        extra_dims=tuple(record["extra_dims"]),
+        dims=tuple(record["dims"]),
+        frame=_decoded(frame, record),
+        mapping=record["mapping"],
+        position_names=tuple(record["position_names"]),
+        system=CoordinateSystem(**record["system"]),
+        meridian=record["meridian"],
+        weights_name=record["weights_name"],
+        covariate_units=record["covariate_units"],
+        transform=Transform(record["transform"]),
+    )

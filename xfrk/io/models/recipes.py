@@ -1,0 +1,141 @@
+"""A recipe (basis, covariance, trend, method) as a JSON record with arrays beside it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xfrk._runtime.limits import MAX_GRID_CELLS
+from xfrk.core.arrays import Array
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.level import Level
+from xfrk.core.basis.radial import FUNCTIONS, RadialLevel
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.choice import make_prior
+from xfrk.core.covariance.matern import MaternPrior
+from xfrk.core.covariance.sar import SARPrior, normalised
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.search import Held
+from xfrk.core.geometry import Chart, Surface
+from xfrk.core.options import FitOptions
+from xfrk.core.trend.formula import Trend
+from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
+
+
+def require(condition: Any, what: str) -> None:
+    """Refuse stored values that the compiled kernels, which check no bounds, must not see."""
+    if not condition:
+        raise ValueError(f"its {what} is not valid")
+
+
+def _level_record(level: Level, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    arrays[f"{prefix}_taper"] = level.taper
+    if isinstance(level, SplineLevel):
+        arrays[f"{prefix}_cells"] = level.cells
+        lattice = {
+            "origin": level.origin.tolist(),
+            "step": level.step.tolist(),
+            "shape": level.shape,
+        }
+        return {
+            "function": "bspline",
+            "degree": level.degree,
+            "chart": asdict(level.chart),
+            **lattice,
+        }
+    assert isinstance(level, RadialLevel)
+    arrays[f"{prefix}_knots"] = level.knots
+    return {
+        "function": level.function,
+        "radius": level.radius,
+        "spacing": level.spacing,
+        "scaled": level.scaled,
+    }
+
+
+def _level(
+    record: Mapping[str, Any], prefix: str, arrays: Mapping[str, Array], surface: Surface
+) -> Level:
+    taper = np.array(arrays[f"{prefix}_taper"], dtype=float)
+    require(taper.ndim == 1 and len(taper) and np.isfinite(taper).all(), "basis")
+    if record["function"] == "bspline":
+        cells, (nx, ny) = arrays[f"{prefix}_cells"].astype(np.int64), map(int, record["shape"])
+        origin, step = np.array([record["origin"], record["step"]], dtype=float).reshape(2, 2)
+        require(
+            min(nx, ny) > 0 and nx * ny <= MAX_GRID_CELLS and record["degree"] in (1, 2), "lattice"
+        )
+        require(
+            cells.shape == taper.shape and np.all(np.diff(cells, prepend=-1, append=nx * ny) > 0),
+            "lattice",
+        )
+        require(
+            np.isfinite(origin + step).all() and np.all(step > 1e-12 * np.abs(origin)), "lattice"
+        )
+        return SplineLevel(
+            taper, Chart(**record["chart"]), origin, step, (nx, ny), int(record["degree"]), cells
+        )
+    knots = np.array(arrays[f"{prefix}_knots"], dtype=float)
+    radius, spacing = float(record["radius"]), float(record["spacing"])
+    require(knots.shape == (len(taper), 2) and np.isfinite(knots).all(), "list of knots")
+    require(
+        record["function"] in FUNCTIONS and 0 < radius * spacing < np.inf and radius > 0,
+        "basis function",
+    )
+    return RadialLevel(
+        taper, surface, knots, record["function"], radius, spacing, bool(record["scaled"])
+    )
+
+
+def _choice_record(choice: Any) -> dict[str, Any]:
+    return {"name": name_of(choice), "settings": asdict(choice) if is_dataclass(choice) else {}}  # type: ignore[arg-type]
+
+
+def _choice(record: Mapping[str, Any]) -> Any:
+    name = record["name"]
+    return WITH_SETTINGS[name](**record["settings"]) if name in WITH_SETTINGS else name
+
+
+def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Return a recipe's record, and add its arrays to `arrays`."""
+    prior, basis, held = recipe.prior, recipe.prior.basis, recipe.options.held
+    covariance: Any = prior.settings if isinstance(prior, SARPrior) else prior.name
+    if isinstance(prior, MaternPrior):
+        covariance, arrays["anchors"] = Matern(prior.nu), prior.anchors
+    return {
+        "levels": [
+            _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
+        ],
+        "open_ended": basis.open_ended,
+        "normalised_a_wght": basis.unit_variance and basis.unit_variance.a_wght,
+        "covariance": _choice_record(covariance),
+        "method": _choice_record(recipe.options.method),
+        "trend": recipe.trend.record(),
+        "fixed": {name: values.tolist() for name, values in held.of_k.items()},
+        "fixed_fine": held.fine,
+        "fixed_nugget_ratio": held.nugget_ratio,
+        "options": recipe.options.plain,
+    }
+
+
+def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: Surface) -> Recipe:
+    """Rebuild a recipe from the whole record."""
+    record = whole["recipe"]
+    levels = tuple(
+        _level(item, f"level{n}", arrays, surface) for n, item in enumerate(record["levels"])
+    )
+    require(len({type(level) for level in levels}) == 1, "list of levels")
+    basis = Functions(surface, levels, bool(record["open_ended"]))
+    if record["normalised_a_wght"] is not None:
+        basis = normalised(basis, record["normalised_a_wght"])
+    covariance, method = pair(_choice(record["covariance"]), _choice(record["method"]))
+    anchors = np.array(arrays.get("anchors", np.empty((0, 2))), dtype=float)
+    require(anchors.shape[1:] == (2,) and np.isfinite(anchors).all(), "list of anchors")
+    of_k = {name: np.array(values, dtype=float) for name, values in record["fixed"].items()}
+    held = Held(of_k, record["fixed_fine"], record["fixed_nugget_ratio"])
+    given = {"covariance": covariance, "method": method, "transform": whole["field"]["transform"]}
+    given |= {"noise_sd": whole["noise_sd"], "pool": whole["pool"], **record.get("options", {})}
+    options = replace(FitOptions.read(given), held=held)
+    return Recipe(
+        make_prior(covariance, basis, anchors), Trend.from_record(record["trend"]), options
+    )

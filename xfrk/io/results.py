@@ -1,0 +1,68 @@
+"""Writing the command's results, a chunk at a time."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.progress import tick
+from xfrk.errors import require_extra
+from xfrk.io.atomic import replacing
+from xfrk.lazy.graphs import compute
+
+
+def _client() -> Any:
+    """Return the cluster's client, if one is running."""
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
+    """Write blocks here as the workers finish them.
+
+    A NetCDF file takes one writer. Were that a worker, its death could spoil the file.
+    """
+    # What came from the target keeps its encoding, which only xarray can apply.
+    lazy = [
+        str(name) for name, v in result.data_vars.items() if v.chunks and "dtype" not in v.encoding
+    ]
+    for name, variable in result.variables.items():
+        if name not in lazy:
+            variable.load()
+    result.to_netcdf(path, engine="netcdf4", compute=False)
+    places = [
+        (name, where) for name in lazy for where in da.core.slices_from_chunks(result[name].chunks)
+    ]
+    blocks = [
+        block for name in lazy for block in result[name].data.to_delayed(optimize_graph=False).flat
+    ]
+    waiting = dict(zip(client.compute(blocks), places, strict=True))
+    with netCDF4.Dataset(path, "a") as file:
+        for future in sys.modules["distributed"].as_completed(list(waiting)):
+            name, where = waiting.pop(future)
+            file[name][where] = np.asarray(future.result(), file[name].dtype)
+            future.release()
+            tick(len(places))
+
+
+def write(result: xr.Dataset, path: Path) -> None:
+    """Write NetCDF, or Zarr for a name that ends in .zarr."""
+    with replacing(path) as draft:
+        if path.suffix == ".zarr":
+            require_extra("zarr", "zarr", "A Zarr store")
+            even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
+            compute(
+                (result.chunk(even) if even else result).to_zarr(
+                    draft, compute=False, consolidated=False
+                )
+            )
+        elif client := _client():
+            _write_from_cluster(result.copy(), draft, client)
+        else:
+            compute(result.to_netcdf(draft, engine="netcdf4", compute=False))

@@ -1,0 +1,102 @@
+"""A CSV file as a Dataset of points."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from xfrk.cf.roles import role_of
+from xfrk.core.arrays import Array
+from xfrk.errors import InputError
+from xfrk.io import cells
+from xfrk.io.text import Sheet, read_sheet
+
+
+class Dialect(NamedTuple):
+    """What the user says of a file, where it could be read in two ways."""
+
+    decimal: str | None = None
+    day_first: bool | None = None
+    encoding: str | None = None
+
+
+def _name_and_units(heading: str) -> tuple[str, str | None]:
+    found = re.fullmatch(r"(.+?)\s+[(\[]([^()\[\]]+)[)\]]", heading)
+    return (found[1], found[2]) if found else (heading, None)
+
+
+def _values(column: pd.Series, name: str, sheet: Sheet, dialect: Dialect, shown: set[str]) -> Array:
+    """Read a column. `shown` holds the decimal marks that the file's clear columns use."""
+    marks = cells.readings(column)
+    usual = (
+        [dialect.decimal]
+        if dialect.decimal
+        else sorted(".,", key=lambda m: (-marks[m].sum(), m == ","))
+    )
+    good = marks[usual[0]]
+    if good.all():
+        values = cells.numbers(column, usual[0])
+        if (
+            len(usual) == 1
+            or not marks[usual[1]].all()
+            or not column.dropna().str.contains("[.,]").any()
+        ):
+            return values
+        if len(shown) == 1:
+            return cells.numbers(column, next(iter(shown)))
+        if sheet.separator == "," and not column.dropna().str.contains(",").any():
+            return values
+        example = column.dropna().str.contains("[.,]").idxmax()
+        raise InputError(
+            f"{column[example]!r} in {name!r}, line {sheet.lines[example]}, could have a decimal "
+            'mark or a thousands mark. Pass --decimal "." or --decimal ",".'
+        )
+    if (times := cells.dates(column, name, dialect.day_first)) is not None:
+        return times
+    first = good.idxmin()
+    if column.dropna().str.match(r"[-+<>]?[.,]?\d").mean() > 0.5 and good.mean() > 0.5:
+        raise InputError(
+            f"{column[first]!r} in {name!r}, line {sheet.lines[first]}, is not a number like the "
+            "rest of its column. Correct it, or leave the cell empty."
+        )
+    return column.fillna("").to_numpy(object)
+
+
+def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Dataset:
+    """Read a table. Names match `needed` in any letter case; other unclear columns stay text."""
+    sheet, spelt = read_sheet(path, dialect.encoding), {name.casefold(): name for name in needed}
+    columns = [cells.cleaned([row[at] for row in sheet.rows]) for at in range(len(sheet.header))]
+    shown = set()
+    for column in columns:
+        fits = [mark for mark, good in cells.readings(column.iloc[:2000]).items() if good.all()]
+        shown.update(fits if len(fits) == 1 else [])
+    ds = xr.Dataset()
+    for heading, column in zip(sheet.header, columns, strict=True):
+        name, units = (heading, None) if heading.casefold() in spelt else _name_and_units(heading)
+        name = (
+            name if spelt.get(name.casefold()) in sheet.header else spelt.get(name.casefold(), name)
+        )
+        if not name:
+            continue
+        role = role_of(name, xr.Variable((), 0.0))
+        is_needed = name in needed or (role is not None and role.doubt < 2)
+        if name in ds:
+            if is_needed:
+                raise InputError(f"{path} has two columns named {name!r}. Rename one.")
+            continue
+        try:
+            values = _values(column, name, sheet, dialect, shown)
+        except InputError:
+            if is_needed:
+                raise
+            values = column.fillna("").to_numpy(object)
+        if is_needed and role and values.dtype == object:
+            raise InputError(
+                f"{name!r} holds text such as {values[0]!r}. "
+                "Write positions as plain decimal numbers."
+            )
+        ds[name] = xr.Variable("point", values, {"units": units} if units else {})
+    return ds

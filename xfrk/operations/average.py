@@ -1,0 +1,105 @@
+"""Means over regions of a target."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.progress import showing
+from xfrk.cf import output
+from xfrk.cf.area import area_factors
+from xfrk.cf.columns import covariate
+from xfrk.cf.masks import aligned
+from xfrk.cf.target import as_dataset, read_target
+from xfrk.core.arrays import Array, Floats
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.regions import AREA, REGION, CellReader, drawn_means, exact_means
+from xfrk.errors import InputError, listing
+from xfrk.lazy.slices import Slice
+from xfrk.lazy.table import TableSource
+from xfrk.operations.simulate import draw_ensemble, numbered
+from xfrk.operations.slices import Fit, stacked
+
+# Under a transform, these leave a standard error uncertain by about 2%; a large basis gets fewer.
+_DRAWS, _FEWEST_DRAWS, _DRAWN_WEIGHTS = 1000, 200, 30_000_000
+
+
+def _means(reader: CellReader, posterior: Posterior, part: Slice) -> Floats:
+    source = TableSource(part.tables[0], reader)
+    if posterior.transform.name is None:
+        return exact_means(posterior, source)
+    members = int(np.clip(_DRAWN_WEIGHTS // posterior.basis.size, _FEWEST_DRAWS, _DRAWS))
+    return drawn_means(draw_ensemble(members, 0, posterior, part), source)
+
+
+def _labels(given: xr.Variable) -> tuple[xr.Variable, Array]:
+    """Return the cells' labels and the sorted regions. A boolean mask is one region."""
+    cells = (
+        given.where(given)
+        if given.dtype == bool
+        else covariate(xr.Variable(given.dims, given.data), "regions")
+    )
+    cells = cells if cells.dtype == object else cells.astype(float)
+    labels = np.asarray(
+        np.unique(cells.fillna(np.inf).data if cells.dtype != object else cells.values)
+    )
+    labels = labels[labels != ("" if cells.dtype == object else np.inf)]
+    if not len(labels):
+        raise InputError("regions labels no cell. Check that the regions overlap the target.")
+    return cells, labels
+
+
+def _region_coords(labels: Array, attrs: Any) -> dict[str, Any]:
+    if labels.dtype.kind == "f" and np.all(labels == labels.astype(np.int32)):
+        labels = labels.astype(np.int32)
+    coords = {REGION: xr.Variable(REGION, labels, {"long_name": "region"}, {"_FillValue": None})}
+    names = dict(
+        zip(
+            np.ravel(attrs.get("flag_values", [])),
+            str(attrs.get("flag_meanings", "")).split(),
+            strict=False,
+        )
+    )
+    if names and all(label in names for label in labels):
+        coords["region_name"] = xr.Variable(
+            REGION, [names[label] for label in labels], {"long_name": "region name"}
+        )
+    return coords
+
+
+def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Dataset:
+    """Return the result of `Model.average`."""
+    field, ds = fit.field, as_dataset(target, "the target")
+    read, positions = read_target(field, fit.recipe.trend.variables, ds, None, coords, crs)
+    if others := set(read.table.dims) - {*field.extra_dims, *positions.dims}:
+        raise InputError(
+            f"the target's covariates vary along {listing(others)}. Select one step of that."
+        )
+    if isinstance(regions, xr.DataArray) and REGION in regions.dims:
+        raise InputError(
+            "regions must label each cell once. With regionmask use mask(), not mask_3D()."
+        )
+    given = (
+        xr.Variable((), 0) if regions is None else aligned(ds, regions, "regions", positions.dims)
+    )
+    cells, labels = _labels(given)
+    chunks = read.table.chunks and dict(zip(read.table.dims, read.table.chunks, strict=True))
+    areas = {
+        f"{AREA}{number}": factor
+        for number, factor in enumerate(area_factors(ds, positions, chunks))
+    }
+    table = numbered(read.table, len(field.extra_dims)).with_variables({REGION: cells, **areas})
+
+    with showing("averaging", None):
+        each = fit.each_slice(
+            partial(_means, CellReader(read.convert, labels)), read.slices, tables=[table]
+        )
+        values = stacked(each, 2, len(labels))
+    variables = output.with_error(field.name, field.attrs, (*field.extra_dims, REGION), *values)
+    variables[field.name].attrs["cell_methods"] = "area: mean"
+    frame = output.frame_of(read.frame, field.extra_dims, (), None).drop_vars(
+        [read.mapping], errors="ignore"
+    )
+    frame = frame.assign_coords(_region_coords(labels, given.attrs))
+    return output.result(frame, None, variables, f"average {field.name}", fit.settings())

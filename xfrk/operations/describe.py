@@ -1,0 +1,119 @@
+"""What a model understood, as text and as HTML."""
+
+import html
+from dataclasses import replace
+
+import numpy as np
+
+from xfrk.cf.crs import CoordinateSystem
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.operations.slices import Fit
+from xfrk.settings import name_of
+
+_NAMES = {
+    "sar": "SAR",
+    "matern": "Matérn",
+    "reml": "REML",
+    "ml": "ML",
+    "em": "EM",
+    "reduced": "reduced likelihood",
+}
+_CHARTS = {"stereographic": "regional, stereographic", "graticule": "regional, on the grid's axes"}
+
+
+def describe_basis(functions: Functions, system: CoordinateSystem) -> str:
+    """Say in a line what a basis is."""
+    units, count = f" {system.distance_units}".rstrip(), len(functions.levels)
+    spacings = [f"{float(f'{level.spacing:.3g}'):,g}{units}" for level in functions.levels[::-1]]
+    apart = " and ".join(filter(None, [", ".join(spacings[:-1]), spacings[-1]]))
+    levels = f"{count} levels" if count > 1 else "1 level"
+    return f"{functions.size:,} {functions.levels[0].label} on {levels}, {apart} apart"
+
+
+def _title(fit: Fit) -> str:
+    field = fit.field
+    used = sum(found.count for found in fit.parameters.flat)
+    total = field.table.size
+    units = f" [{field.attrs['units']}]" if "units" in field.attrs else ""
+    dropped = f" ({total - used:,} missing dropped)" if total > used else ""
+    return f"{field.name}{units}, {used:,} observations{dropped}"
+
+
+def _space(fit: Fit) -> str:
+    field, level = fit.field, fit.recipe.prior.basis.levels[0]
+    how = str(field.system)
+    if field.system.kind != "plane":
+        surface = _CHARTS[level.chart.kind] if isinstance(level, SplineLevel) else "sphere"
+        how = surface if field.system.kind == "lonlat" else f"rotated pole, {surface}"
+    return f"{field.position_names[0]}, {field.position_names[1]} ({how})"
+
+
+def _trend(fit: Fit) -> str:
+    trend, names = fit.recipe.trend, fit.recipe.trend.names()
+    if not fit.field.is_single or len(names) > 4:
+        return str(trend)
+    found, units = fit.parameters.item(), fit.field.covariate_units
+    shown = [
+        f"{estimate:.4g} ± {error:.2g}" + (f" per {units[name]}" if name in units else "")
+        for name, estimate, error in zip(names, found.coefficients, found.errors, strict=True)
+    ]
+    return f"{trend}: {', '.join(shown[1:] or shown)}"
+
+
+def _covariance(fit: Fit) -> str:
+    field, fitted = fit.field, [o for o in fit.parameters.flat if o.status != "empty"]
+    model, method = (
+        _NAMES.get(name, name)
+        for name in (fit.recipe.prior.name, name_of(fit.recipe.options.method))
+    )
+    if all(found.status == "exact" for found in fitted):
+        return "none: the trend leaves no residual"
+    stalled = sum(not found.converged for found in fitted)
+    state = "converged"
+    if stalled:
+        state = "not converged" if field.is_single else f"not converged in {stalled:,} slices"
+    nuggets = [replace(fit.recipe.nugget(o), noise=o.mean_noise).split for o in fitted]
+    fine, noise = np.sqrt(np.median(nuggets, axis=0))
+    units = "1" if field.transform.name else field.attrs.get("units", "1")
+    sizes = [
+        f"{label} sd {sd:.2g}" + ("" if units == "1" else f" {units}")
+        for label, sd in (("fine-scale", fine), ("noise", noise))
+        if sd
+    ]
+    return f"{model} by {method}, {state}; {'median ' * (not field.is_single)}{', '.join(sizes)}"
+
+
+def _lines(fit: Fit) -> dict[str, str]:
+    field, lines = fit.field, {"space": _space(fit)}
+    if field.extra_dims:
+        sizes = ", ".join(
+            f"{dim}: {size:,}"
+            for dim, size in zip(field.extra_dims, field.extra_shape, strict=True)
+        )
+        empty = sum(found.status == "empty" for found in fit.parameters.flat)
+        pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
+        lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
+    if field.transform.name:
+        lines["transform"] = field.transform.name
+    return lines | {
+        "trend": _trend(fit),
+        "basis": describe_basis(fit.recipe.prior.basis, field.system),
+        "covariance": _covariance(fit),
+    }
+
+
+def as_text(fit: Fit) -> str:
+    """Return a model's repr."""
+    body = "".join(f"\n  {label:<12}{text}" for label, text in _lines(fit).items())
+    return f"<xfrk.Model> {_title(fit)}{body}"
+
+
+def as_html(fit: Fit) -> str:
+    """Return a model's repr for notebooks. Names and attributes come from files, so are escaped."""
+    left = 'style="text-align:left"'
+    body = "".join(
+        f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in _lines(fit).items()
+    )
+    return f"<div><b>xfrk.Model</b> {html.escape(_title(fit))}<table>{body}</table></div>"

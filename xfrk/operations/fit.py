@@ -1,0 +1,172 @@
+"""From a dataset and options to a fit."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.progress import showing
+from xfrk._runtime.threads import single_blas
+from xfrk.cf.field import Field, read_field
+from xfrk.core.arrays import Ints
+from xfrk.core.basis.automatic import Survey
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.layouts import lay_out
+from xfrk.core.covariance.choice import make_prior
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data, merge_summaries, summarise
+from xfrk.core.estimation.problem import least_squares
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.refinement import refine
+from xfrk.core.linalg.scratch import recycling
+from xfrk.core.options import FitOptions
+from xfrk.errors import InputError, listing
+from xfrk.lazy.graphs import compute
+from xfrk.operations import notices
+from xfrk.operations.cubes import fit_slices
+from xfrk.operations.lay_out import given_basis, steps_to_data
+from xfrk.operations.slices import Fit
+from xfrk.settings import SAR
+
+
+def check_domain(field: Field) -> None:
+    """Refuse values that the transform cannot take, counting them."""
+    values = field.table.columns[rows.VALUE]
+    if field.transform.name and (outside := int(field.transform.outside(values).sum())):
+        zeros = int((values == 0).sum()) if field.transform.name == "log" else 0
+        cure = (
+            'Use transform="sqrt", which takes zeros.'
+            if zeros == outside
+            else "Mask or shift them."
+        )
+        raise InputError(
+            f"transform={field.transform.name!r} cannot take {outside:,} values of {field.name!r}: "
+            f"{zeros:,} zeros and {outside - zeros:,} negative. {cure}"
+        )
+
+
+def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
+    """Return, from one pass, all slices as one set of data, the richest slice, and their counts."""
+    source, table = field.source(), field.table
+    values = table.columns[rows.VALUE]
+    axes, finite = tuple(range(len(field.extra_dims), values.ndim)), np.isfinite(values)
+    varies = np.where(finite, values, -np.inf).max(axis=axes) > np.where(
+        finite, values, np.inf
+    ).min(axis=axes)
+    scan = source.reduction if table.chunks else source.reduce
+    (count, sample), counts, varies = compute(
+        scan(summarise, merge_summaries), finite.sum(axis=axes), varies
+    )
+    ranking = np.argsort(-(counts * (1 + varies * counts.max())).ravel(), kind="stable")
+    pilots = (
+        Data.of(field.source(table.slice_at(np.unravel_index(at, counts.shape)).loaded()))
+        for at in ranking[:20]
+    )
+    return (
+        Data(source, count, sample),
+        next((p for p in pilots if p.count > 2), Data.of(sample.take(slice(0)))),
+        counts,
+    )
+
+
+def _check_pool(ds: xr.Dataset, field: Field, options: FitOptions) -> None:
+    spatial = set(field.dims) - set(field.extra_dims)
+    if unknown := [
+        d
+        for d in options.pool
+        if d in spatial or (d not in field.extra_dims and d not in ds.variables)
+    ]:
+        raise InputError(
+            f"pool names {listing(unknown)}, but the extra dimensions of {field.name!r} are: "
+            f"{listing(field.extra_dims)}."
+        )
+
+
+def _survey(field: Field) -> tuple[Data, Data, Ints]:
+    """Return all slices as one set of data, the richest slice, and each one's count."""
+    check_domain(field)
+    if field.is_single:
+        everything = pilot = Data.of(field.source())
+        counts = np.array([pilot.count])
+    else:
+        everything, pilot, counts = _survey_cube(field)
+    if pilot.count < 3:
+        raise InputError(
+            f"{field.name!r} has {pilot.count} usable observations among {field.table.size:,} "
+            "values, and a fit needs 3 or more. Check the selection, the missing values and "
+            "valid_range, the positions and the covariates."
+        )
+    return everything, pilot, counts
+
+
+def _bases(
+    field: Field, options: FitOptions, everything: Data, pilot: Data, counts: Ints
+) -> tuple[list[Callable[[], Functions]], bool]:
+    """Return the bases to try, coarse first, and whether memory cut the list short."""
+    surface, xy = field.system.surface, everything.sample.xy
+    if options.basis is not None:
+        return [partial(given_basis, field, options.basis, pilot)], False
+    if not isinstance(options.covariance, SAR):
+        return [partial(lay_out, surface, xy if field.is_single else np.unique(xy, axis=0))], False
+    typical = min(pilot.count, round(counts[counts > 0].mean()))
+    survey = Survey(surface, xy, typical, field.grid, partial(steps_to_data, everything.source))
+    spacings, capped = survey.ladder()
+    return [partial(survey.basis, spacing) for spacing in spacings], capped
+
+
+def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) -> Fit:
+    """Fit a variable. With `lazily`, the slices of a chunked cube are left to the graph."""
+    # BLAS's idle threads would spin on the cores that the sparse kernels need.
+    blas = single_blas() if isinstance(options.covariance, SAR) else nullcontext()
+    with showing(f"fitting {name}", options.progress), recycling(), blas:
+        # Read.
+        field = read_field(ds, name, options)
+        _check_pool(ds, field, options)
+        everything, pilot, counts = _survey(field)
+        notices.warn_of_data(ds, field, options, everything)
+        trend = options.trend.learn(everything.sample.covariates)
+        least_squares(trend, pilot)  # Refuses a bad trend before any basis is built.
+
+        # Lay out.
+        def on(basis: Callable[[], Functions]) -> Recipe:
+            prior = make_prior(options.covariance, basis(), everything.sample.xy)
+            return Recipe(prior, trend, replace(options, basis=None))
+
+        bases, capped = _bases(field, options, everything, pilot, counts)
+
+        # Reduce and estimate. For a cube, this pilot settles the basis that all slices share.
+        recipe, problem, found = refine([partial(on, basis) for basis in bases], pilot, capped)
+
+        # Condition.
+        result = Fit(field, recipe, None)
+        if field.is_single:
+            result = result.with_single(problem, recipe.conclude(problem, found))
+        else:
+            del problem
+            result = replace(result, parameters=fit_slices(field, recipe, result.pool))
+            if lazily and field.table.chunks is not None:
+                notices.warn_of_empty(field, counts < len(trend.names()) + 2)
+                return result
+            result = replace(result, parameters=compute(result.parameters)[0])
+    notices.warn_of_outcomes(field, result.parameters)
+    return result
+
+
+def refit(first: Fit, field: Field) -> Fit:
+    """Fit other values of the same field with the same basis, starting from the first fit."""
+    recipe = first.recipe
+    starts = np.vectorize(lambda o: o if o.status == "fitted" else None, otypes=[object])(
+        first.parameters
+    )
+    again = replace(first, field=field, single=None)
+    if not field.is_single:
+        return replace(again, parameters=compute(fit_slices(field, recipe, first.pool, starts))[0])
+    with recycling():
+        problem = recipe.problem(Data.of(field.source()))
+        return again.with_single(
+            problem, recipe.conclude(problem, recipe.estimate(problem, starts.item()))
+        )

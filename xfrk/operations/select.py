@@ -1,0 +1,133 @@
+"""Choosing among candidate models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.cf.field import read_field
+from xfrk.cf.target import own_target
+from xfrk.core.data import rows
+from xfrk.core.options import FitOptions
+from xfrk.core.prediction.points import Request
+from xfrk.errors import InputError, check_choice, listing
+from xfrk.operations.fit import fit as fit_field
+from xfrk.operations.lay_out import Placed, build_basis
+from xfrk.operations.predict import evaluate
+from xfrk.operations.slices import Fit
+from xfrk.operations.validate import check_folds, cross_validate
+
+CRITERIA = {
+    "cv": "cross-validated root mean square error",
+    "mean_se": "mean standard error at the data's locations",
+    "aic": "Akaike's information criterion, by maximum likelihood",
+}
+_BASIS_OPTIONS = ("knots", "layout", "function", "bandwidth", "domain", "min_observations")
+
+
+def _options(ds: xr.Dataset, name: str, given: Mapping[str, Any]) -> FitOptions:
+    """Read a candidate, in which the options of a basis may stand for the basis."""
+    of_basis = {key: given[key] for key in _BASIS_OPTIONS if key in given}
+    options = FitOptions.read({key: value for key, value in given.items() if key not in of_basis})
+    if not of_basis:
+        return options
+    if options.basis is not None:
+        raise InputError(
+            f"a candidate gives both basis and {listing(of_basis)}. Give one or the other."
+        )
+    basis = Placed(*build_basis(ds, **of_basis, coords=options.coords, crs=options.crs))
+    return replace(options, basis=basis)
+
+
+def _aic(fit: Fit) -> float:
+    """Return AIC for the values in their own units, summed over the slices."""
+    prior, held, total = fit.recipe.prior, fit.recipe.options.held, 0.0
+    estimates = {}
+    for found in fit.parameters.flat:
+        if found.status in ("fitted", "white"):
+            total += 2 * len(found.coefficients) - 2 * found.log_likelihood
+            estimates[found.theta.tobytes()] = found.theta
+    for theta in estimates.values():  # Pooled slices pay for their parameters once.
+        free = (
+            np.sum(np.isnan(prior.hold(held.of_k)) & (theta != 0))
+            if prior.parameters
+            else prior.basis.size * (prior.basis.size + 1) / 2
+        )
+        total += 2 * (free + (held.fine is None and held.nugget_ratio is None))
+    if fit.field.transform.name:
+        slopes = fit.field.transform.slope(
+            np.asarray(fit.field.table.columns[rows.VALUE], dtype=float)
+        )
+        if np.any(slopes == 0):
+            raise InputError('zeros have no likelihood under transform="sqrt". Use criterion="cv".')
+        total += 2 * np.nansum(np.log(slopes))
+    return float(total)
+
+
+def select(
+    ds: xr.Dataset,
+    name: str,
+    candidates: Sequence[Mapping[str, Any]],
+    criterion: str,
+    folding: tuple[Any, Any, int],
+    common: Mapping[str, Any],
+) -> tuple[Fit, xr.Dataset]:
+    """Return the best fit and the table of `Dataset.frk.select`; `folding` sets the folds."""
+    check_choice("criterion", criterion, CRITERIA)
+    check_folds(*folding)
+    if (
+        isinstance(candidates, Mapping)
+        or not (candidates := list(candidates))
+        or not all(isinstance(c, Mapping) for c in candidates)
+    ):
+        raise InputError(
+            'candidates must be a list of option dicts, such as [{"trend": "elevation"}, {}].'
+        )
+    choices = [_options(ds, name, {**common, **candidate}) for candidate in candidates]
+
+    def judge(options: FitOptions) -> tuple[Fit, float]:
+        # REML's likelihood is of different data for each trend, so it cannot rank them.
+        by_ml = criterion == "aic" and options.method == "reml"
+        fit = fit_field(ds, name, replace(options, method="ml") if by_ml else options)
+        if criterion == "aic":
+            return fit, _aic(fit)
+        if criterion == "cv":
+            return fit, float(cross_validate(fit, *folding)["rmse"])
+        target = own_target(fit.field)
+        return fit, float(
+            np.nanmean(np.asarray(evaluate(fit, target, Request(target.convert), 2)[1]))
+        )
+
+    field = read_field(ds, name, choices[0])
+    by_dask = (
+        not field.is_single or field.table.chunks is not None
+    )  # Then each fit is parallel itself.
+    fits, values = zip(
+        *(map(judge, choices) if by_dask else parallel_map(judge, choices)), strict=True
+    )
+    counts = [sum(found.count for found in fit.parameters.flat) for fit in fits]
+    if criterion == "aic" and len(set(counts)) > 1:
+        raise InputError(
+            f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "
+            "them. Drop the rows where any candidate's covariate is missing."
+        )
+    best = int(np.argmin(values))
+    table = xr.Dataset(
+        {
+            "score": ("candidate", list(values), {"long_name": CRITERIA[criterion]}),
+            "best": ("candidate", np.arange(len(fits)) == best),
+            "n_knots": ("candidate", [fit.knots for fit in fits]),
+            "n_observations": ("candidate", counts),
+            "options": (
+                "candidate",
+                [", ".join(f"{k}={v!r}" for k, v in c.items()) for c in candidates],
+            ),
+        },
+        {"candidate": np.arange(len(fits))},
+        {"criterion": criterion},
+    )
+    same = fits[best].recipe.options.method == choices[best].method
+    return fits[best] if same else fit_field(ds, name, choices[best]), table

@@ -1,0 +1,75 @@
+"""Conditional draws over a target."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.limits import check_memory
+from xfrk.cf import output
+from xfrk.cf.target import Target
+from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.errors import InputError, check_count
+from xfrk.lazy.slices import Slice
+from xfrk.lazy.table import Table
+from xfrk.lazy.targets import over_target
+from xfrk.operations.predict import block_size, settled
+from xfrk.operations.slices import Fit
+
+
+def numbered(table: Table, extra: int) -> Table:
+    """Return the table with columns that sum to each location's number in C order."""
+    offsets = {
+        f"{OFFSET}{axis}": xr.Variable(
+            [dim], np.arange(table.shape[axis]) * int(np.prod(table.shape[axis + 1 :]))
+        )
+        for axis, dim in enumerate(table.dims)
+        if axis >= extra
+    }
+    return table.with_variables(offsets)
+
+
+def draw_ensemble(members: int, seed: int, posterior: Posterior, part: Slice) -> Ensemble:
+    """Draw one slice's members. Slices are independent of one another."""
+    return Ensemble.draw(posterior, members, [seed, part.items[0]])
+
+
+def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:
+    """Return the result of `Model.simulate`; `together` chunks the members."""
+    field, members = fit.field, check_count("members", members)
+    seed = (
+        int(np.random.default_rng().integers(2**31))
+        if seed is None
+        else check_count("seed", seed, 0)
+    )
+    if "realization" in target.table.dims:
+        raise InputError(
+            "the draws' dimension is 'realization', which is taken. Rename it in the data."
+        )
+    size = members * block_size(fit, target)
+    check_memory(
+        32.0 * members * fit.knots,
+        f"drawing {members:,} members",
+        "Draw fewer at a time, with other seeds.",
+    )
+    if target.table.chunks is None:
+        check_memory(
+            8.0 * members * target.table.size, "this ensemble", "Pass chunks=, to keep it lazy."
+        )
+    ensembles = fit.each_slice(partial(draw_ensemble, members, seed), target.slices, size)
+    table = numbered(target.table, len(field.extra_dims))
+    values = over_target(
+        partial(evaluate_draws, target.convert), ensembles, table, members, together
+    )
+    attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
+    variables = {
+        field.name: xr.Variable(("realization", *table.dims), settled(target, values), attrs)
+    }
+    labels = {"standard_name": "realization", "long_name": "member", "units": "1"}
+    frame = target.frame.drop_vars(["realization"], errors="ignore").assign_coords(
+        realization=("realization", np.arange(members, dtype=np.int32), labels)
+    )
+    settings = fit.settings() | {"seed": str(seed)}
+    return output.result(frame, target.mapping, variables, f"simulate {field.name}", settings)

@@ -1,0 +1,129 @@
+"""The model over all slices, and the way to run something on each of them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from xfrk.cf.field import Field
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.noise.transforms import Transform
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.lazy.graphs import compute
+from xfrk.lazy.slices import Slice, over_slices, run_chunks
+from xfrk.lazy.table import Table
+from xfrk.settings import name_of
+
+OfSlice: TypeAlias = Callable[[Posterior, Slice], Any]
+"""Takes a slice's posterior, and a `Slice` with the caller's tables and the slice's number."""
+
+SAVED_WITHOUT_DATA = (
+    "this model has too many observations to have been saved with them, and residuals, "
+    "max_distance and fine_scale need them. Fit it again from the data."
+)
+# A task's block of results holds no more values than this, unless one slice does.
+_BLOCK_VALUES = 2_000_000
+
+
+def slice_data(table: Table, transform: Transform) -> Data:
+    """Return the observations of a slice that is in memory."""
+    return Data.of(rows.observations(table.flat(), transform))
+
+
+def _on_slice(function: OfSlice, recipe: Recipe, part: Slice) -> Any:
+    found, number = part.items
+    if found.status == "empty":
+        return None
+    problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform), found.noise)
+    return function(recipe.posterior(problem, found), Slice(part.tables[1:], [int(number)], None))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A field, its recipe, and the `Parameters` of each slice, in a NumPy or a dask array.
+
+    A single slice keeps its statistics and its posterior. A cube's are rebuilt when needed.
+    """
+
+    field: Field
+    recipe: Recipe
+    parameters: Any
+    single: tuple[Problem, Posterior] | None = None
+
+    @property
+    def knots(self) -> int:
+        """The size of the basis."""
+        return self.recipe.prior.basis.size
+
+    @property
+    def pool(self) -> tuple[Hashable, ...]:
+        """The extra dimensions along which slices share their parameters."""
+        return tuple(dim for dim in self.recipe.options.pool if dim in self.field.extra_dims)
+
+    def with_single(self, problem: Problem, found: Parameters) -> Self:
+        """Return the fit of a field of one slice."""
+        posterior = self.recipe.posterior(problem, found)
+        single = problem.without_factor(), posterior
+        return replace(self, parameters=boxed(found, self.field.extra_shape), single=single)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the model's settings, as attributes for a result."""
+        recipe, levels = self.recipe, self.recipe.prior.basis.levels
+        return {
+            "trend": str(recipe.trend),
+            "basis": f"{levels[0].label}: {' + '.join(str(level.size) for level in levels)}",
+            "covariance": recipe.prior.name,
+            "method": name_of(recipe.options.method),
+            "noise_sd": str(recipe.options.noise_sd).replace("None", "none"),
+            "transform": self.field.transform.name or "none",
+        } | {name: str(value) for name, value in recipe.options.plain.items() if value is not None}
+
+    def each_slice(
+        self,
+        function: OfSlice,
+        slices: Sequence[Ints],
+        block_values: int = 0,
+        tables: Sequence[Table] = (),
+    ) -> Any:
+        """Return `function` of the chosen slices, None for empty ones, as an array of objects.
+
+        The array is lazy for a cube. `block_values` is the size of what one slice will yield.
+        """
+        shape = tuple(map(len, slices))
+        if self.single is not None:
+            return boxed(function(self.single[1], Slice(list(tables), [0], None)), shape)
+        table, found = self.field.table, self.parameters
+        numbers = np.arange(found.size).reshape(found.shape)
+        if shape != found.shape or not np.array_equal(numbers[np.ix_(*slices)], numbers):
+            table, found = table.select(slices), found[np.ix_(*slices)]
+            numbers = numbers[np.ix_(*slices)]
+        return over_slices(
+            partial(_on_slice, function, self.recipe),
+            [table, *tables],
+            [found, numbers],
+            run_chunks(shape, self.knots, _BLOCK_VALUES // max(block_values, 1)),
+        )
+
+
+def boxed(item: Any, shape: Sequence[int]) -> Any:
+    """Return an array of objects that holds one item throughout."""
+    array = np.empty(shape, object)
+    array.fill(item)
+    return array
+
+
+def stacked(each: Any, height: int, width: int) -> Floats:
+    """Compute one small matrix a slice, and stack them on (row, slices, column); None is NaN."""
+    each = each if isinstance(each, np.ndarray) else compute(each)[0]
+    values = np.full((height, *each.shape, width), np.nan)
+    for index in np.ndindex(each.shape):
+        if each[index] is not None:
+            values[(slice(None), *index)] = each[index]
+    return values
