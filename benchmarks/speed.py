@@ -88,7 +88,7 @@ def statistics():
     functions, chunk = basis._functions, Observations(xy, value=y)
 
     def ours(some):
-        design = Design(Trend(), np.zeros(1), np.ones(1), 0.0)
+        design = Design(Trend(), np.zeros(1), np.ones(1), 0.0, np.zeros(1))
         return Accumulator(functions, functions.pattern(), design)(
             lambda part: np.ones((len(part), 1)), some
         )

@@ -15,15 +15,15 @@ def one_file(path, name):
     """Hide a tenth of the richest slice's values. Of points with their own times, take a day."""
     from xfrk.cf.field import read_field
     from xfrk.cf.missing import numeric
-    from xfrk.cf.ragged import flatten_ragged
+    from xfrk.cf.tidy import tidied
     from xfrk.core.options import FitOptions
     from xfrk.io.datasets import open_inputs
     from xfrk.io.spreadsheet import Dialect
 
     whole = open_inputs([str(path)], None, Dialect(), [name])
-    ds = flatten_ragged(whole, name)
+    ds = tidied(whole, [name])
     seen = numeric(ds[name].variable, name).notnull()
-    if ds is not whole:
+    if ds.sizes != whole.sizes:
         day = ds.time.dt.floor("D").values
         days, counts = np.unique(day[seen.values], return_counts=True)
         ds = ds.isel({ds[name].dims[0]: day == days[counts.argmax()]})

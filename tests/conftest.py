@@ -39,3 +39,10 @@ def terrain():
     return xfrk.tutorial.open_dataset("colorado_elevation").isel(
         lat=slice(0, None, 4), lon=slice(0, None, 4)
     )
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

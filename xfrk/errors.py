@@ -8,9 +8,11 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# The square of an option, or of a ratio of two, must not overflow.
+LARGEST = 1e60
 
 
 class InputError(ValueError):
@@ -44,17 +46,21 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def check_count(option: str, value: Any, least: int = 1) -> int:
-    """Return `value` if it is a whole number of at least `least`."""
+def check_count(option: str, value: Any, least: int = 1, most: float = 1e12) -> int:
+    """Return `value` if it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of {least} or more, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{option} is {value}, past the limit of {most:,.0f}. Lower it.")
     return int(value)
 
 
 def check_positive(option: str, value: Any) -> float:
     """Return `value` if it is a finite number above zero."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if not isinstance(value, numbers.Real) or not 0 < cast(float, value) < math.inf:
         raise InputError(f"{option} must be a number above zero, not {value!r}.")
+    if not 1 / LARGEST < cast(float, value) < LARGEST:
+        raise InputError(f"{option} must lie between {1 / LARGEST:g} and {LARGEST:g}.")
     return float(value)
 
 

@@ -59,6 +59,7 @@ class Model:
         quantiles: Sequence[float] | None = None,
         max_distance: float | str | None = None,
         fine_scale: bool = False,
+        where: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -72,8 +73,8 @@ class Model:
         target : Dataset or DataArray
             Points, a grid or a swath, in any known coordinate system, with the trend's variables.
             Where a position or a covariate is missing the result is NaN. Vδ is read from it if it
-            has that variable, and is 1 otherwise. If it has labels along the model's extra
-            dimensions, all of them fitted, only those slices are predicted.
+            has that variable, and is 1 otherwise, with a warning. If it has labels along the
+            model's extra dimensions, those slices are predicted, and must have been fitted.
         chunks : int, dict or "auto", optional
             Chunks for the result.
         se : bool, default True
@@ -85,6 +86,8 @@ class Model:
             number, in km for longitudes and latitudes and in the data's units otherwise.
         fine_scale : bool, default False
             Where a target is an observed location, add the predicted δ and use its error.
+        where : boolean DataArray or str, optional
+            Predict only where this mask, or this variable of the target, is true. The rest is NaN.
         coords, crs : optional
             Override the detection of the target's positions, as in `Dataset.frk.fit`.
 
@@ -94,7 +97,7 @@ class Model:
             ``{name}`` and ``{name}_se`` on the target's own coordinates. It is lazy if the target
             is chunked, if `chunks` is given, or if the model was fitted to a chunked cube.
         """
-        read = predict.open_target(self._fit, target, chunks, coords, crs)
+        read = predict.open_target(self._fit, target, chunks, coords, crs, where)
         return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale)
 
     def simulate(

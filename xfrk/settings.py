@@ -87,7 +87,7 @@ class EM:
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        check_count("max_iterations", self.max_iterations)
+        check_count("max_iterations", self.max_iterations, most=float("inf"))
         if self.tolerance is not None:
             check_positive("tolerance", self.tolerance)
 

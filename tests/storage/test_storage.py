@@ -121,7 +121,7 @@ def test_a_stored_formula_is_never_executed(saved, monkeypatch):
         (lambda path: made.points().to_netcdf(path), "not an xfrk model"),
         (lambda path: path.unlink(), "no model file"),
         (
-            lambda path: edit(path, lambda file, record: file.setncattr("xfrk_format", 2)),
+            lambda path: edit(path, lambda file, record: file.setncattr("xfrk_format", 99)),
             "newer.*Upgrade",
         ),
         (lambda path: edit(path, lambda file, record: record.pop("recipe")), "damaged"),

@@ -17,7 +17,9 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("xfrk."):
+        # Every user of numba comes through here, with dispatchers of every kind.
+        function = getattr(started.data.get("dispatcher"), "py_func", None)
+        if not self.given and str(getattr(function, "__module__", "")).startswith("xfrk."):
             self.given = True
             print("xfrk: compiling its kernels; later runs reuse them.", file=sys.stderr)
 

@@ -1,5 +1,9 @@
 """Limits on the size of a problem, checked before anything is allocated."""
 
+import functools
+import math
+import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +14,8 @@ from xfrk.errors import InputError
 MAX_KNOTS = 20_000_000
 MAX_DENSE_KNOTS = 10_000
 MAX_GRID_CELLS = 1_000_000_000
+MAX_TREND_COLUMNS = 2_000
+MAX_CATEGORIES = 200
 
 # The factor, its work space and the pattern, measured on the default model of a large grid.
 BYTES_PER_KNOT = 7_500
@@ -17,12 +23,39 @@ BYTES_PER_KNOT = 7_500
 _DENSE_COPIES = 10
 
 
+def _group_limits(system: Path) -> Iterator[float]:
+    """Yield the memory limits of this process's control groups and their parents, v1 or v2."""
+    root, own = system / "sys/fs/cgroup", system / "proc/self/cgroup"
+    entries = [line.split(":", 2) for line in own.read_text().splitlines()] if own.exists() else []
+    for _, controllers, path in [*entries, ["", "", "/"], ["", "memory", "/"]]:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        base, name = (
+            (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+        )
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # No such group, or no limit on it.
+                yield float((base / folder / name).read_text())
+
+
+def _job_limit() -> float:
+    """Return the memory of a SLURM job on this node, which SLURM states in MiB; 0 if none."""
+    node, each, cpus = (
+        float(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return (node or each * cpus) * 2**20
+
+
+@functools.cache
+def _machine_limit(system: Path = Path("/")) -> float:
+    return min([float(psutil.virtual_memory().total), *_group_limits(system)])
+
+
 def memory_budget() -> float:
-    """Return the bytes that one fit may plan to use: most of the machine or its container."""
-    total = float(psutil.virtual_memory().total)
-    with suppress(OSError, ValueError):  # Not in a container, or in one without a limit.
-        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return 0.75 * total
+    """Return the bytes that one fit may plan to use: most of the machine, container or job."""
+    return 0.75 * min(_machine_limit(), _job_limit() or math.inf)
 
 
 def check_memory(needed: float, what: str, cure: str) -> None:

@@ -66,6 +66,15 @@ class _SharedLimit:
     before: Sequence[int] = ()
 
 
+def after_fork(reset: Callable[[], None]) -> None:
+    """Have a forked child call `reset`, on systems that can fork."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
+after_fork(lambda: setattr(_SharedLimit, "lock", threading.Lock()))
+
+
 @contextmanager
 def single_blas() -> Iterator[None]:
     """Hold BLAS to one thread, because the kernels' own threads call it."""

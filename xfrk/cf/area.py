@@ -9,7 +9,8 @@ import xarray as xr
 
 from xfrk.cf.crs import LONLAT, Conversion, conversion
 from xfrk.cf.missing import numeric
-from xfrk.cf.positions import Positions, named_in
+from xfrk.cf.positions import Positions
+from xfrk.cf.roles import named_in
 from xfrk.core.arrays import Floats
 from xfrk.core.geometry import unit_vectors, wrap
 

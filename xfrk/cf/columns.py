@@ -8,6 +8,7 @@ import xarray as xr
 
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
+from xfrk.cf.times import days, holds_dates
 from xfrk.core.arrays import Array
 from xfrk.core.data.rows import COVARIATE
 from xfrk.core.geometry import wrap
@@ -32,14 +33,14 @@ def _text(values: Array) -> Array:
 
 
 def covariate(variable: xr.Variable, name: Hashable) -> xr.Variable:
-    """Return a covariate as floats, dates as days since 1970, or as text with "" for missing."""
+    """Return a covariate as floats, dates and durations as days, or text with "" for missing."""
     if variable.dtype.kind in "fiub":
         return numeric(variable, name).astype(float)
-    if variable.dtype.kind == "M":
-        return (variable.to_base_variable() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    is_number = variable.dtype.kind == "m" or holds_dates(variable)
+    read, kind = (days, float) if is_number else (_text, object)
     if variable.chunks is not None:
-        return xr.Variable(variable.dims, variable.data.map_blocks(_text, dtype=object))
-    return xr.Variable(variable.dims, _text(np.asarray(variable.values)))
+        return xr.Variable(variable.dims, variable.data.map_blocks(read, meta=np.empty(0, kind)))
+    return xr.Variable(variable.dims, read(np.asarray(variable.values)))
 
 
 def covariates(

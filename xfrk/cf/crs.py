@@ -1,20 +1,18 @@
 """Coordinate systems, and the conversion of positions between them."""
 
 import functools
-import json
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from xfrk.cf.units import is_radians, metres_in
+from xfrk.cf.units import degrees_in, is_stated, metres_in
 from xfrk.core.arrays import Floats
 from xfrk.core.geometry import Surface
 from xfrk.errors import InputError
 
 _LONLAT = "EPSG:4326"
-_RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
 
 
 @dataclass(frozen=True)
@@ -22,13 +20,15 @@ class CoordinateSystem:
     """What a pair of positions means.
 
     `kind` is "lonlat", "rotated" or "plane". `crs` is WKT, if known. On a plane, `metres` is the
-    length of the coordinates' unit, if known, and `units` its name.
+    length of the coordinates' unit, if known, and `units` its name. `unread` says why a system that
+    the file declares could not be read; it is then related to no other.
     """
 
     kind: str
     crs: str | None = None
     metres: float | None = None
     units: str = ""
+    unread: str = ""
 
     @property
     def surface(self) -> Surface:
@@ -53,7 +53,7 @@ class CoordinateSystem:
     def __str__(self) -> str:
         if self.kind == "lonlat":
             return "longitude and latitude"
-        name = "no CRS" if self.crs is None else _name(self.crs)
+        name = (self.unread or "no CRS") if self.crs is None else _name(self.crs)
         return f"{'rotated pole' if self.kind == 'rotated' else self.units or 'no units'}, {name}"
 
 
@@ -76,39 +76,24 @@ def _name(wkt: str) -> str:
     return str(crs.coordinate_operation.method_name if unnamed else crs.name)
 
 
-@functools.lru_cache(maxsize=32)
-def _from_mapping(text: str) -> Any:
-    import pyproj
-
-    try:
-        return pyproj.CRS.from_cf(json.loads(text))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
-        return None
-
-
-def crs_of_mapping(attrs: Mapping[Any, Any], units: Any) -> Any:
-    """Return a grid mapping's `pyproj.CRS`, or None if it cannot be read."""
-    plain = {
-        str(name): np.asarray(value).tolist()
-        for name, value in attrs.items()
-        if not isinstance(value, bytes)
-    }
-    for name in _RADII:
-        if isinstance(plain.get(name), int | float) and plain[name] < 1e4:
-            plain[name] *= 1e3  # Written in km, which pyproj would take for a tiny planet.
-    for name in ("false_easting", "false_northing"):
-        if isinstance(plain.get(name), int | float):
-            plain[name] *= metres_in(units) or 1  # CF gives these in the axes' own units.
-    return _from_mapping(json.dumps(plain, default=str))
+def unit_metres(units: Any, height: float | None) -> float | None:
+    """Return the length of an axis's unit. A satellite's scan angles are lengths at its height."""
+    degrees = degrees_in(units)
+    return math.radians(degrees) * height if degrees and height else metres_in(units)
 
 
 def system_of(crs: Any, units: Any = None) -> CoordinateSystem:
     """Return the system of a `pyproj.CRS` whose axes are in `units`, or else in its own."""
     if crs.is_geographic:
         return CoordinateSystem("rotated" if crs.is_derived else "lonlat", crs.to_wkt())
-    metres, name = metres_in(units), str(units)
-    if is_radians(units):  # A geostationary satellite's scan angles.
-        metres = crs.to_cf().get("perspective_point_height")
+    if not (crs.is_projected or crs.is_engineering):
+        raise InputError(f"the CRS {crs.name!r} is no map. Give a geographic or a projected one.")
+    height = crs.to_cf().get("perspective_point_height") if degrees_in(units) else None
+    metres, name = unit_metres(units, height), str(units)
+    if metres is None and is_stated(units):
+        return CoordinateSystem(
+            "plane", None, None, name, f"their unit {name!r} is no known length"
+        )
     if metres is None:
         metres = crs.axis_info[0].unit_conversion_factor
         name = {1.0: "m", 1e3: "km"}.get(metres, crs.axis_info[0].unit_name.replace(" ", "_"))
@@ -117,16 +102,23 @@ def system_of(crs: Any, units: Any = None) -> CoordinateSystem:
 
 def _own_units(system: CoordinateSystem) -> float:
     """Return the system's unit in its CRS's unit."""
-    if system.kind != "plane" or system.metres is None:
+    if system.crs is None or (system.kind == "plane" and system.metres is None):
         return 1.0
-    return float(system.metres / parse_crs(system.crs).axis_info[0].unit_conversion_factor)
+    size = parse_crs(system.crs).axis_info[0].unit_conversion_factor
+    return round(math.radians(1) / size, 12) if system.metres is None else system.metres / size
 
 
 @functools.lru_cache(maxsize=32)
 def _transformer(source: str, target: str) -> Any:
     import pyproj
 
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"pyproj cannot convert from {_name(source)!r} to {_name(target)!r}. "
+            "Use systems that are both tied to the Earth."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -154,5 +146,11 @@ def conversion(source: CoordinateSystem, target: CoordinateSystem) -> Conversion
     if a and b and a != b and not parse_crs(a).equals(b, ignore_axis_order=True):
         return Conversion(_own_units(source), (a, b), 1 / _own_units(target))
     if source.kind != target.kind:
+        return None
+    # Bare axes may be taken for any other plane's. Axes that say they differ may not.
+    if source.unread != target.unread and all(s.unread or s.crs for s in (source, target)):
+        return None
+    stated = is_stated(source.units) and is_stated(target.units)
+    if stated and source.units != target.units and not (source.metres and target.metres):
         return None
     return Conversion(source.metres / target.metres if source.metres and target.metres else 1.0)

@@ -8,13 +8,16 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from xfrk.cf import directions
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.grid import make_grid
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
-from xfrk.cf.ragged import flatten_ragged
+from xfrk.cf.source import sources_of
+from xfrk.cf.tidy import tidied
+from xfrk.cf.times import layer_dims
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.geometry import longitude_span
@@ -23,7 +26,7 @@ from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, listing
 from xfrk.lazy.table import Table, TableSource
 
-_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name")
+_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "cell_methods")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Field:
 
     `frame` holds its coordinates, and `dims` their original order. `meridian` is the longitude
     about which a trend sees longitudes. `covariate_units` guards against a target in other units.
+    A direction has a `period`, and its components as the first extra dimension. `sources` are the
+    files that it was read from.
     """
 
     name: str
@@ -48,6 +53,8 @@ class Field:
     covariate_units: Mapping[str, str]
     transform: Transform
     grid: Grid | None = None
+    period: float | None = None
+    sources: tuple[str, ...] = ()
 
     @property
     def extra_shape(self) -> tuple[int, ...]:
@@ -107,9 +114,9 @@ def variable_of(ds: xr.Dataset, name: Hashable) -> xr.Variable:
 def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     """Read a variable and what the options name beside it. Chunked data stay lazy."""
     variable_of(ds, name)
-    ds = flatten_ragged(ds, name)
+    sources, ds = sources_of(ds), tidied(ds, [name, *options.variables])
     value = numeric(ds.variables[name], name)
-    positions = find_positions(ds, name, options.coords, options.crs)
+    positions = find_positions(ds, name, options.coords, options.crs).steady(layer_dims(ds))
     if not positions.dims or not value.size:
         raise InputError(
             f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
@@ -136,13 +143,26 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
                 f"{value.dims}. Select or interpolate it onto the observations first."
             )
     extra = tuple(dim for dim in value.dims if dim not in positions.dims)
+    frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
+    sizes = dict(value.sizes)
+    if period := directions.period_of(value.attrs):
+        if options.transform.name or directions.COMPONENT in value.dims:
+            raise InputError(
+                f"{name!r} is a direction, so is kriged through its sine and cosine. That takes no "
+                f"transform, and no dimension of its own named {directions.COMPONENT!r}."
+            )
+        columns |= {rows.VALUE: directions.components(value, period), rows.ANGLE: value}
+        if rows.NOISE in columns:
+            columns[rows.NOISE] = columns[rows.NOISE] * directions.component_scale(period)
+        extra, sizes[directions.COMPONENT] = (directions.COMPONENT, *extra), 2
+        frame = frame.assign_coords({directions.COMPONENT: ["sine", "cosine"]})
     return Field(
         name=str(name),
         attrs={key: str(value.attrs[key]) for key in _KEPT_ATTRIBUTES if key in value.attrs},
-        table=Table.of(columns, {dim: value.sizes[dim] for dim in (*extra, *positions.dims)}),
+        table=Table.of(columns, {dim: sizes[dim] for dim in (*extra, *positions.dims)}),
         extra_dims=extra,
         dims=value.dims,
-        frame=frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping),
+        frame=frame,
         mapping=positions.mapping,
         position_names=positions.names,
         system=positions.system,
@@ -155,4 +175,6 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
         },
         transform=options.transform,
         grid=positions.grid(),
+        period=period,
+        sources=sources,
     )

@@ -10,7 +10,7 @@ from xfrk._runtime.limits import MAX_GRID_CELLS
 from xfrk.cf.crs import CoordinateSystem, conversion, parse_crs, system_of
 from xfrk.cf.points import sample_positions
 from xfrk.cf.positions import Positions, find_positions
-from xfrk.cf.units import METRES_PER_DEGREE, is_degrees, length_in, metres_in, split_length
+from xfrk.cf.units import METRES_PER_DEGREE, degrees_in, length_in, metres_in, split_length
 from xfrk.core.arrays import Floats
 from xfrk.core.geometry import longitude_span
 from xfrk.errors import InputError
@@ -70,8 +70,9 @@ def _steps(resolution: float | str, system: CoordinateSystem, low: Floats, high:
     if system.kind == "plane":
         return np.full(2, length_in("resolution", resolution, system.metres))
     number, units = split_length("resolution", resolution)
-    if units and not is_degrees(units):
-        degrees = number * (metres_in(units) or 0) / METRES_PER_DEGREE
+    number *= abs(degrees_in(units) or 1)
+    if metres_in(units):
+        degrees = length_in("resolution", resolution, METRES_PER_DEGREE)
         narrowing = 1 if high[0] - low[0] >= 360 else np.cos(np.radians(low[1] + high[1]) / 2)
         return np.array([degrees / max(narrowing, 0.05), degrees])
     if number > 90 or (not units and number > (high - low).max() > 0):

@@ -39,3 +39,11 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
         sizes = {dim: ds.sizes[dim] for dim in dims}
         raise InputError(f"{option} must lie on the dimensions {sizes}, or some of them.")
     return variable
+
+
+def allowed(ds: xr.Dataset, where: Any, dims: Sequence[Any]) -> xr.Variable:
+    """Return the `where` option as a boolean variable on some of `dims`."""
+    mask = aligned(ds, where, "where", dims)
+    if mask.dtype != bool:
+        raise InputError(f"where must be boolean, not {mask.dtype}. Compare it, as in mask == 1.")
+    return mask

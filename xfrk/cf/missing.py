@@ -1,51 +1,143 @@
-"""Missing data, as files really mark it."""
+"""Missing data and packing, by the NetCDF conventions and as files really mark them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xfrk.core.arrays import Floats
-from xfrk.errors import InputError, warn
+from xfrk.errors import InputError, listing, warn
 
 # NetCDF's default fill for floats is 9.97e36, and nothing measured comes near it.
 _HUGE = 1e35
+# Bytes have no default fill.
 _DEFAULT_INTEGER_FILLS = {
-    "int16": -32767,
-    "int32": -2147483647,
-    "uint16": 65535,
-    "uint32": 4294967295,
-}
-_SENTINELS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 1e20,
-              1e30)  # fmt: skip
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+    "int16": -32767, "int32": -2147483647, "int64": -9223372036854775806,
+    "uint16": 65535, "uint32": 4294967295, "uint64": 18446744073709551614,
+}  # fmt: skip
+_SENTINELS = (
+    99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999,
+    888, 8888, 7777, 327.67, 327.68, 3276.7, 3276.8, 32767, 32768, 65535, 2147483647, 1e20, 1e30,
+)  # fmt: skip
+_ENCODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+_SAMPLED_VALUES, _SAMPLED_BLOCKS = 200_000, 8
 
 
-def _valid_range(variable: xr.Variable, stored: np.dtype[Any]) -> tuple[float, float]:
-    """Return the declared valid range in the variable's unpacked units."""
-    attrs, encoding = variable.attrs, variable.encoding
-    both = np.ravel(attrs.get("valid_range", [None, None]))
-    ends = [attrs.get("valid_min", both[0]), attrs.get("valid_max", both[-1])]
-    given = [np.ravel(end)[0] for end in ends if end is not None]
-    if not given or any(not isinstance(end, np.number | int | float) for end in given):
-        return -np.inf, np.inf
-    low, high = (
-        float(np.ravel(end)[0]) if end is not None else limit
-        for end, limit in zip(ends, (-np.inf, np.inf), strict=True)
+class _Packing(NamedTuple):
+    """How a file stored a variable: value = scale × code + offset."""
+
+    stored: np.dtype[Any]
+    scale: float
+    offset: float
+    unsigned: bool
+
+    @property
+    def codes(self) -> float:
+        return 2.0 ** (8 * self.stored.itemsize)
+
+    @property
+    def is_packed(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def gave(self, values: Floats) -> bool:
+        """Say whether these values could have been read with this packing."""
+        if self.stored.kind not in "iu" or not len(values):
+            return True
+        codes = (values.astype(float) - self.offset) / self.scale
+        rounding = 1e-3 + 3e-7 * (abs(values).max() + abs(self.offset)) / abs(self.scale)
+        least = 0 if self.unsigned or self.stored.kind == "u" else -self.codes / 2
+        fits = least - 0.5 <= codes.min() and codes.max() <= least + self.codes - 0.5
+        return bool(fits and abs(codes - np.round(codes)).max() < rounding)
+
+
+def _declared_ends(variable: xr.Variable) -> list[Any]:
+    """Return the declared least and greatest values, each a NumPy number or None."""
+    attrs = variable.attrs
+    both = attrs.get("valid_range", [None, None])
+    both = np.ravel(both.replace(",", " ").split() or [""] if isinstance(both, str) else both)
+    ends: list[Any] = []
+    for end in (attrs.get("valid_min", both[0]), attrs.get("valid_max", both[-1])):
+        end = np.ravel(end)[0]
+        try:
+            ends.append(end if end is None or isinstance(end, np.number) else np.float64(end))
+        except (TypeError, ValueError):
+            ends.append(None)
+    return ends
+
+
+def _unpacked_range(ends: list[Any], packing: _Packing) -> tuple[float, float]:
+    """Return the valid range in the values' units, widened by what rounding may have moved."""
+    limits = np.array(
+        [sign * np.inf if e is None else float(e) for e, sign in zip(ends, (-1, 1), strict=True)]
     )
-    if stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true" and high < 0:
-        high += 2.0 ** (8 * stored.itemsize)
-    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    slack = 1e-6 * max(abs(float(end)) for end in given)
-    if stored.kind in "iu" and (scale, offset) != (1, 0):
+    given = limits[np.isfinite(limits)]
+    as_integers = any(isinstance(end, np.integer) for end in ends)
+    slack = 1e-6 * abs(limits)
+    if packing.unsigned and as_integers:
+        limits[np.isfinite(limits) & (limits < 0) & (limits[1] < np.inf or limits[0] < -1)] += (
+            packing.codes
+        )
+        limits[0] = limits[0] if limits[0] <= limits[1] else 0
+    if packing.is_packed:
         # CF wants packed units. Some files give unpacked ones, as floats that the packing can hold.
-        holdable = all(abs((end - offset) / scale) < 2.0 ** (8 * stored.itemsize) for end in given)
-        if isinstance(given[0], np.integer | int) or (
-            not holdable and not np.any(np.mod(given, 1))
-        ):
-            low, high = sorted((low * scale + offset, high * scale + offset))
-        slack = abs(scale) / 2
-    return (low - slack, high + slack) if low <= high else (-np.inf, np.inf)
+        holdable = np.all(abs((given - packing.offset) / packing.scale) < packing.codes)
+        if as_integers or (not holdable and not np.any(given % 1)):
+            limits = np.sort(limits * packing.scale + packing.offset)
+    if packing.stored.kind in "iu":
+        slack = np.full(2, abs(packing.scale) / (2 if packing.is_packed else 1e3))
+    low, high = limits + slack * [-1, 1]
+    return (low, high) if low <= high else (-np.inf, np.inf)
+
+
+def _sample(values: Any) -> Floats:
+    """Return some of the finite values, from a few blocks if they are chunked."""
+    if not isinstance(values, np.ndarray):
+        blocks = values.to_delayed().ravel()
+        blocks = blocks[np.unique(np.linspace(0, len(blocks) - 1, _SAMPLED_BLOCKS).astype(int))]
+        return np.concatenate([_sample(np.asarray(block.compute())) for block in blocks])
+    values = values[np.isfinite(values)]
+    return values[:: max(1, len(values) // _SAMPLED_VALUES)]
+
+
+def _are_markers(outside: Floats, inside: Floats) -> bool:
+    """Say whether values outside a range are flags, and not the tail of those inside it."""
+    distinct = np.unique(outside)
+    if not len(inside):
+        return len(distinct) == 1
+    gap = np.maximum(inside.min() - distinct, distinct - inside.max()).min()
+    are_repeated = len(distinct) <= 10 and len(outside) >= 3 * len(distinct)
+    return bool(gap > 0.25 * np.ptp(inside) or (are_repeated and len(np.unique(inside)) > 30))
+
+
+def _valid_range(
+    variable: xr.Variable, name: Any, values: Any, packing: _Packing
+) -> tuple[float, float]:
+    """Return the range to enforce. Derived data inherit a range that may not suit them."""
+    ends, encoding = _declared_ends(variable), variable.encoding
+    if ends == [None, None]:
+        return -np.inf, np.inf
+    sample = _sample(values)
+    is_own = "dtype" in encoding and packing.gave(sample)
+    if not is_own and packing.is_packed and encoding.get("recalled"):
+        packing = _Packing(sample.dtype, 1, 0, False)
+    low, high = _unpacked_range(ends, packing)
+    beyond = (sample < low) | (sample > high)
+    if not beyond.any() or _are_markers(sample[beyond], sample[~beyond]):
+        return low, high
+    share = f"{beyond.mean():.1%} of {name!r} lie outside its valid_range ({low:.6g} to {high:.6g})"
+    if not is_own and (beyond.mean() > 0.2 or packing.is_packed):
+        warn(
+            f"{share}, which seems to be inherited from other data. It is ignored; mask invalid "
+            "values with where()."
+        )
+        return -np.inf, np.inf
+    if not is_own or beyond.mean() > 0.05:
+        warn(
+            f"{share}, and count as missing. If they are good values, delete the attributes "
+            f"{listing(key for key in RANGE_ATTRIBUTES if key in variable.attrs)}."
+        )
+    return low, high
 
 
 def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> xr.Variable:
@@ -53,39 +145,56 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
     if variable.dtype.kind not in "fiub":
         raise InputError(f"{name!r} holds {variable.dtype} values, and numbers are needed.")
     variable = variable.to_base_variable()
-    if any(key in variable.attrs for key in _PACKING):
+    if any(key in variable.attrs for key in _ENCODED):
         alone = xr.Dataset({"v": variable.copy(deep=False)})
+        alone["v"].encoding = {k: v for k, v in variable.encoding.items() if k == "source"}
         variable = xr.decode_cf(
             alone, decode_times=False, decode_coords=False, decode_timedelta=False
         )["v"].variable
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
+    scale, offset = (
+        float(np.ravel(encoding.get(k, v))[0]) for k, v in (("scale_factor", 1), ("add_offset", 0))
+    )
+    unsigned = stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true"
     values = variable.data if variable.dtype.kind == "f" else variable.data.astype(float)
     if values.dtype.itemsize < 4:
         values = values.astype(np.float32)
+    greatest = _declared_ends(variable)[1]
+    if stored == np.int8 and not unsigned and isinstance(greatest, np.integer) and greatest > 127:
+        # A range past 127 is the older way to say that bytes are unsigned.
+        values, unsigned = (
+            np.where((values - offset) / scale < -0.5, values + 256 * scale, values),
+            True,
+        )
     valid = abs(values) < _HUGE
-    if use_valid_range:
-        low, high = _valid_range(variable, stored)
-        if low > -np.inf or high < np.inf:
-            valid &= (values >= low) & (values <= high)
     fill = _DEFAULT_INTEGER_FILLS.get(stored.name)
     if fill is not None and "source" in encoding and "_FillValue" not in encoding:
-        scale = encoding.get("scale_factor", 1)
-        valid &= abs(values - (fill * scale + encoding.get("add_offset", 0))) > abs(scale) / 2
-    return xr.Variable(variable.dims, np.where(valid, values, np.nan), variable.attrs)
+        marker = fill * scale + offset
+        valid &= abs(values - marker) > max(abs(scale) / 2, 1e-7 * abs(marker))
+    values = np.where(valid, values, np.nan)
+    if use_valid_range:
+        low, high = _valid_range(variable, name, values, _Packing(stored, scale, offset, unsigned))
+        if low > -np.inf or high < np.inf:
+            values = np.where((values >= low) & (values <= high), values, np.nan)
+    attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
+    return xr.Variable(variable.dims, values, attrs)
 
 
 def warn_of_sentinels(name: str, values: Floats) -> None:
-    """Warn if an extreme value looks like an undeclared marker of missing data."""
-    marked = [
-        end
-        for end in {values.min(), values.max()}
-        if np.isclose(abs(end), _SENTINELS, rtol=1e-6).any()
-    ]
-    rest = values[~np.isin(values, marked)]
-    for end in marked:
-        if len(rest) and abs(end - np.median(rest)) > 3 * np.ptp(rest):
+    """Warn if extreme values look like undeclared markers of missing data."""
+    distinct, counts = np.unique(values, return_counts=True)
+    marked = np.zeros(len(distinct), bool)
+    for ends in (slice(3), slice(-3, None)):
+        marked[ends] = np.isclose(abs(distinct[ends, None]), _SENTINELS, rtol=1e-6).any(axis=1)
+    if marked.all():
+        return
+    low, high = distinct[~marked][[0, -1]]
+    for value, count in zip(distinct[marked], counts[marked], strict=True):
+        gap = max(low - value, value - high)
+        if gap > (0.1 if count > 2 else 0.5) * (high - low) or value < 0 <= low:
             warn(
-                f"{name!r} holds the value {end:g}, far from all the rest, and it is being fitted "
-                f"as data. If it marks missing data, mask it: ds.where(ds[{name!r}] != {end:g})."
+                f"{name!r} holds the value {value:g}, far from all the rest, and it is being "
+                f"fitted as data. If it marks missing data, mask it: ds.where(ds[{name!r}] != "
+                f"{value:g})."
             )

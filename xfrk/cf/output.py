@@ -1,5 +1,6 @@
 """Results as CF datasets: the target's coordinates, and honest metadata for each variable."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -7,10 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.positions import named_in
+from xfrk.cf.roles import named_in
 from xfrk.version import __version__
 
 _CONVENTIONS = "CF-1.8"
+# These describe one file's layout, and another format or another shape would refuse them.
+_STALE_ENCODING = (
+    "coordinates chunksizes preferred_chunks chunks shards compressor compressors filters "
+    "serializer fill_value recalled"
+).split()
+# Attributes whose words name other variables; a word that ends in a colon is a term.
+_LINKS = (
+    "ancillary_variables bounds cell_measures climatology coordinates formula_terms geometry "
+    "grid_mapping location_index_set mesh"
+).split()
 
 
 def frame_of(
@@ -36,7 +47,7 @@ def frame_of(
         if variable.chunks is None:
             variable.load()  # So that the result outlives the file that it came from.
         encoding = variable.encoding
-        for stale in ("coordinates", "chunksizes", "preferred_chunks", "chunks"):
+        for stale in _STALE_ENCODING:
             encoding.pop(stale, None)
         if key in frame.dims or key in bounds or "_FillValue" not in encoding:
             if key in frame.dims or key in bounds:
@@ -63,19 +74,40 @@ def value_attrs(name: str, source: Mapping[str, Any], kind: str = "") -> dict[st
     return attrs
 
 
-def with_error(
-    name: str, source: Mapping[str, Any], dims: Sequence[Hashable], value: Any, se: Any = None
-) -> dict[str, xr.Variable]:
-    """Return `{name}` and, if given, `{name}_se`."""
-    variables = {name: xr.Variable(dims, value, value_attrs(name, source))}
-    if se is not None:
-        variables[f"{name}_se"] = xr.Variable(dims, se, value_attrs(name, source, "standard error"))
-    return variables
+def _prune(out: xr.Dataset) -> None:
+    """Drop the attributes, or the cell methods, that name a variable which is absent."""
+    for variable in out.variables.values():
+        for link in _LINKS:
+            names = [word for word in named_in(variable, link) if not word.endswith(":")]
+            if not set(names) <= set(out.variables):
+                variable.attrs.pop(link, None)
+                variable.encoding.pop(link, None)
+        if "cell_methods" in variable.attrs:
+            known = {
+                *out.variables,
+                *out.dims,
+                "area",
+                "time",
+                "latitude",
+                "longitude",
+                "realization",
+            }
+            methods = split_methods(variable.attrs.pop("cell_methods"))
+            if kept := [text for names, text in methods if set(names) <= known]:
+                variable.attrs["cell_methods"] = " ".join(kept)
+
+
+def split_methods(cell_methods: Any) -> list[tuple[list[str], str]]:
+    """Return each entry of a cell_methods attribute: the names that it is over, and its text."""
+    entries = re.findall(
+        r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|\s|[^\s:()]+(?=[\s(]|$))*)", str(cell_methods)
+    )
+    return [(re.findall(r"[^\s:]+", names), (names + method).strip()) for names, method in entries]
 
 
 def flag(dims: Sequence[Hashable], marks: Any, label: str, meanings: str) -> xr.Variable:
-    """Return a boolean variable with CF's flag attributes."""
-    values = np.array([0, 1], np.int8)
+    """Return a variable of small whole numbers, or of truth values, with CF's flag attributes."""
+    values = np.arange(len(meanings.split()), dtype=np.int8)
     return xr.Variable(
         dims, marks, {"long_name": label, "flag_values": values, "flag_meanings": meanings}
     )
@@ -91,7 +123,9 @@ def result(
     """Put variables on a frame. The first is the main one, and the rest are ancillary to it."""
     main, *others = variables
     if ancillary := [
-        key for key in others if set(variables[key].dims) == set(variables[main].dims)
+        key
+        for key in others
+        if set(variables[key].dims) == set(variables[main].dims) and " " not in key
     ]:
         variables[main].attrs["ancillary_variables"] = " ".join(ancillary)
     for variable in variables.values():
@@ -111,4 +145,5 @@ def result(
     }
     out = out[[*variables, *(key for key in out.variables if key not in variables)]]
     out.encoding = dict(frame.encoding)
+    _prune(out)
     return out

@@ -1,19 +1,22 @@
 """Finding the pair of variables that say where the data are."""
 
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+import warnings
+import zlib
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.crs import CoordinateSystem, conversion, crs_of_mapping, parse_crs, system_of
+from xfrk.cf.crs import CoordinateSystem, conversion, parse_crs, system_of
+from xfrk.cf.mappings import crs_of_mapping, mapping_of
 from xfrk.cf.missing import numeric
-from xfrk.cf.roles import role_of
-from xfrk.cf.units import is_degrees, is_radians, metres_in
+from xfrk.cf.roles import is_computational, named_in, role_of
+from xfrk.cf.units import degrees_in, is_degrees, is_stated, metres_in
 from xfrk.core.basis.automatic import Grid
-from xfrk.errors import InputError, listing
+from xfrk.errors import InputError, listing, warn
 
 _BOUNDS = re.compile(r"bnds?$|bounds?$|vert|corner", re.IGNORECASE)
 
@@ -34,6 +37,22 @@ class Positions:
         """Whether east and north are the two axes of a grid."""
         return self.x.ndim == self.y.ndim == 1 and self.x.dims != self.y.dims
 
+    def steady(self, dims: Iterable[Hashable]) -> "Positions":
+        """Return the positions without those of `dims` along which they only repeat."""
+        found = self
+        for dim in dims:
+            pair = found.x, found.y
+            if all(part.ndim > 1 and part.sizes.get(dim, 0) > 1 for part in pair):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", RuntimeWarning)  # A place that is never given.
+                    low, high = (
+                        [getattr(p, end)(dim).compute() for p in pair] for end in ("min", "max")
+                    )
+                if all(a.equals(b) for a, b in zip(low, high, strict=True)):
+                    rest = tuple(other for other in found.dims if other != dim)
+                    found = replace(found, x=low[0], y=low[1], dims=rest)
+        return found
+
     def grid(self) -> Grid | None:
         """Return the axes if they are evenly spaced."""
         if not self.on_axes or min(self.x.size, self.y.size) < 3:
@@ -51,22 +70,6 @@ class _Pair(NamedTuple):
     names: tuple[Hashable, Hashable]
     kind: str
     doubt: int
-
-
-def named_in(variable: xr.Variable, key: str) -> list[str]:
-    """Return the names in a linking attribute, which xarray may have moved to the encoding."""
-    return str(variable.attrs.get(key) or variable.encoding.get(key) or "").split()
-
-
-def _grid_mapping(ds: xr.Dataset, users: list[xr.Variable]) -> Hashable | None:
-    named = [word.rstrip(":") for user in users for word in named_in(user, "grid_mapping")[:1]]
-    marked = [
-        name
-        for name, variable in ds.variables.items()
-        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(variable.attrs)
-    ]
-    present = [name for name in named if name in ds.variables]
-    return present[0] if present else marked[0] if len(marked) == 1 else None
 
 
 def _pairs(ds: xr.Dataset, name: Hashable | None) -> list[_Pair]:
@@ -103,6 +106,7 @@ def _likeliest(
         return (
             tuple(pair.names) != tuple(familiar),
             sum(ds[key].ndim == 0 for key in pair.names),
+            sum(is_computational(ds, key) for key in pair.names),
             pair.doubt,
             not any(dims <= set(user.dims) for user in users if user.ndim),
             sum(key not in listed and key not in ds.dims for key in pair.names) if listed else 0,
@@ -119,23 +123,36 @@ def _likeliest(
     return best[0]
 
 
-def _system(ds: xr.Dataset, pair: _Pair, mapping: Hashable | None, crs: Any) -> CoordinateSystem:
-    units = ds[pair.names[0]].attrs.get("units")
+def _is_shifted(crs: Any) -> bool:
+    """Say whether a geographic CRS's degrees differ from plain ones, by meridian or by datum."""
+    return bool(crs.prime_meridian.longitude) or crs.to_epsg(100) not in (None, 4326)
+
+
+def _system(ds: xr.Dataset, pair: _Pair, users: list[xr.Variable], crs: Any) -> CoordinateSystem:
+    units, mapping = ds[pair.names[0]].attrs.get("units"), mapping_of(ds, users, pair.names)
     if crs is not None:
         return system_of(parse_crs(crs), units)
-    if pair.kind != "lonlat" or pair.doubt:
-        declared = None if mapping is None else crs_of_mapping(ds[mapping].attrs, units)
-        found = None if declared is None else system_of(declared, units)
+    declared = None if mapping is None else crs_of_mapping(ds[mapping].attrs, units)
+    if declared is not None:
+        found = system_of(declared, units)
+        if pair.kind == found.kind == "lonlat" and not pair.doubt:
+            return found if _is_shifted(declared) else CoordinateSystem("lonlat")
         # Bare x and y take whatever the grid mapping says; other axes must agree with it.
         is_bare = pair.kind == "plane" and not metres_in(units)
-        in_degrees = pair.kind == "lonlat" and is_degrees(units) and ds[pair.names[0]].ndim == 1
-        if found and (
-            found.kind == pair.kind or is_bare or (in_degrees and found.kind == "rotated")
-        ):
+        is_axis = pair.kind == "lonlat" and pair.doubt and ds[pair.names[0]].ndim == 1
+        is_turned = is_axis and is_degrees(units) and found.kind == "rotated"
+        is_scan = is_axis and pair.names[0] in ("x", "X") and found.metres is not None
+        if found.kind == pair.kind or is_bare or is_turned or is_scan:
             return found
+    unread = ""
+    if mapping is not None and declared is None and pair.kind != "lonlat":
+        attrs = ds[mapping].attrs
+        digest = zlib.crc32(str(sorted((k, str(v)) for k, v in attrs.items())).encode())
+        label = attrs.get("grid_mapping_name", mapping)
+        unread = f"the grid mapping {label!r} ({digest:x}) cannot be read"
     if pair.kind != "plane":
-        return CoordinateSystem(pair.kind)
-    return CoordinateSystem("plane", None, metres_in(units), str(units or ""))
+        return CoordinateSystem(pair.kind, unread=unread)
+    return CoordinateSystem("plane", None, metres_in(units), str(units or ""), unread)
 
 
 def _given_pair(ds: xr.Dataset, coords: Any, name: Hashable | None) -> _Pair:
@@ -153,6 +170,9 @@ def _given_pair(ds: xr.Dataset, coords: Any, name: Hashable | None) -> _Pair:
         raise InputError(f"coords takes east first. Swap them: coords={tuple(coords[::-1])!r}.")
     in_degrees = is_degrees(ds[coords[0]].attrs.get("units"))
     kind = east.kind if east else "lonlat" if in_degrees else "plane"
+    other = ds[coords[1]].attrs.get("units")
+    if (east and east.axis == 1) or (north is None and is_stated(other) and not degrees_in(other)):
+        kind = "plane"  # A section, such as latitude against depth.
     return _Pair((coords[0], coords[1]), kind, east.doubt if east else 1)
 
 
@@ -170,16 +190,32 @@ def _preference(
     return is_scalar, not has_axes, pair.doubt > 3, pair.kind != "lonlat"
 
 
+def _degrees(name: Hashable, axis: xr.Variable, system: CoordinateSystem) -> float:
+    """Return the size in degrees, east or north, of an axis's unit."""
+    units = axis.attrs.get("units")
+    if (size := degrees_in(units)) is not None:
+        return size
+    if is_stated(units) and not re.search(r"deg|°|^dd$|^[en]$", str(units).lower()):
+        warn(f"{name!r} is in {units!r}, which is no known angle. It is read as degrees.")
+    if system.crs is None or is_stated(units):
+        return 1.0
+    return round(float(np.degrees(parse_crs(system.crs).axis_info[0].unit_conversion_factor)), 12)
+
+
 def _cleaned(
     ds: xr.Dataset, names: Sequence[Hashable], system: CoordinateSystem
 ) -> list[xr.Variable]:
     # A position's valid range is too often wrong to be trusted; impossible values show themselves.
     x, y = (numeric(ds.variables[key], key, use_valid_range=False).astype(float) for key in names)
+    units = [part.attrs.get("units") for part in (x, y)]
     if system.kind == "plane":
-        sizes = [metres_in(part.attrs.get("units")) for part in (x, y)]
-        return [x, y * (sizes[1] / sizes[0]) if sizes[0] and sizes[1] else y]
+        for size_of in (metres_in, degrees_in) if system.metres else (metres_in,):
+            if (east := size_of(units[0])) and (north := size_of(units[1])):
+                return [x, y * (north / east)]
+        return [x, y]
     x, y = (
-        part * (180 / np.pi) if is_radians(part.attrs.get("units")) else part for part in (x, y)
+        part if (size := _degrees(name, part, system)) == 1 else part * size
+        for name, part in zip(names, (x, y), strict=True)
     )
     if y.chunks is None and x.chunks is None and y.size:
         lat, lon = np.abs(y.values), np.abs(x.values)
@@ -209,7 +245,6 @@ def find_positions(
     that the fitted data used.
     """
     users = [ds.variables[key] for key in (ds.data_vars if name is None else [name])]
-    mapping = _grid_mapping(ds, users)
     if coords is not None:
         pairs = [_given_pair(ds, coords, name)]
     else:
@@ -220,7 +255,7 @@ def find_positions(
             found = _suited(found, system_of(parse_crs(crs)))
         kinds = dict.fromkeys(pair.kind for pair in found)
         if len(kinds) > 1:
-            ranks = [_preference(p, _system(ds, p, mapping, crs), ds, model) for p in found]
+            ranks = [_preference(p, _system(ds, p, users, crs), ds, model) for p in found]
             kinds = {found[ranks.index(min(ranks))].kind: None}
         pairs = [pair for pair in found if pair.kind in kinds]
     if not pairs:
@@ -229,7 +264,7 @@ def find_positions(
             f'{listing(ds.variables)}. Name them with coords=("east", "north").'
         )
     pair = _likeliest(ds, pairs, users, familiar)
-    system = _system(ds, pair, mapping, crs)
+    system, mapping = _system(ds, pair, users, crs), mapping_of(ds, users, pair.names)
     x, y = _cleaned(ds, pair.names, system)
     spatial = dict.fromkeys((*x.dims, *y.dims) if x.ndim > 1 else (*y.dims, *x.dims))
     order = next((user.dims for user in users if set(spatial) <= set(user.dims)), spatial)

@@ -1,7 +1,8 @@
 """The places at which a model is asked for values."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,16 @@ import xarray as xr
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import Conversion, CoordinateSystem, conversion
 from xfrk.cf.field import Field
+from xfrk.cf.labels import matched_slices, stale_times, with_models_names
+from xfrk.cf.masks import allowed
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.tidy import tidied
 from xfrk.cf.units import metres_in
 from xfrk.core.arrays import Ints
 from xfrk.core.data import rows
+from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, warn
 from xfrk.lazy.table import Table
 
@@ -35,17 +40,16 @@ class Target:
     slices: tuple[Ints, ...]
 
 
-def as_dataset(data: Any, role: str) -> xr.Dataset:
-    """Return a Dataset for a Dataset or a DataArray."""
+def as_dataset(data: Any, role: str, used: Sequence[str] = ()) -> xr.Dataset:
+    """Return a tidy Dataset for a Dataset or a DataArray, of which some variables are `used`."""
     if isinstance(data, xr.DataArray):
-        if data.name in data.coords:
-            return data.to_dataset(name="value")
-        return data.to_dataset(name="value" if data.name is None else data.name)
+        is_named = data.name is not None and data.name not in data.coords
+        data = data.to_dataset(name=data.name if is_named else "value")
     if not isinstance(data, xr.Dataset):
         raise InputError(
             f"{role} must be an xarray Dataset or DataArray, not {type(data).__name__}."
         )
-    return data
+    return tidied(data, used)
 
 
 def locate(
@@ -63,28 +67,9 @@ def locate(
         raise InputError(
             f"the model is in {names} ({system}), but the target in {positions.names} "
             f"({positions.system}), and no CRS relates them. Pass crs= to {unknown}, "
-            "or add a grid mapping."
+            "or mend the grid mapping and the units."
         )
     return positions, convert
-
-
-def _slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, needed: bool) -> Ints:
-    """Match a target's labels along an extra dimension to the model's slices."""
-    if dim in ds.indexes and dim in field.frame.indexes:
-        mine, theirs = field.frame.indexes[dim], ds.indexes[dim]
-        if mine.is_unique and not mine.equals(theirs):
-            found = mine.get_indexer(theirs)
-            if (found >= 0).all():
-                return found
-            if needed:
-                raise InputError(
-                    f"the target's covariates are given at {dim} = "
-                    f"{listing(theirs[found < 0], 3)}, where the model was not fitted. "
-                    "Select the model's labels in the target."
-                )
-    if needed and ds.sizes[dim] != size:
-        raise InputError(f"the target has {ds.sizes[dim]} steps of {dim!r}, and the model {size}.")
-    return np.arange(size)
 
 
 def _in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variable) -> xr.Variable:
@@ -99,6 +84,28 @@ def _in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variabl
             f"{name!r} was in {fitted!r} for the fit and is in {given!r} here. It is not converted."
         )
     return column
+
+
+def _count_far(name: str, low: float, high: float, values: Any) -> Any:
+    """Warn of a covariate's values that are farther outside its fitted range than that is wide."""
+    if count := np.count_nonzero(abs(values - (low + high) / 2) > 1.5 * (high - low)):
+        warn(
+            f"{name!r} ran from {low:.4g} to {high:.4g} in the fit, and is far outside that at "
+            f"{count:,} targets, where the trend is extrapolated. Check its units and missing "
+            "values, or mask those targets."
+        )
+    return values
+
+
+def _watched(name: str, ends: Sequence[float], column: xr.Variable) -> xr.Variable:
+    """Return a covariate, counting its far values now or, if it is chunked, as they are read."""
+    count = partial(_count_far, name, ends[0], ends[1])
+    if column.dtype.kind != "f":
+        return column
+    lazy = column.chunks is not None
+    return column.copy(
+        data=column.data.map_blocks(count, meta=np.empty(0)) if lazy else count(column.data)
+    )
 
 
 def _chunks(ds: xr.Dataset, sizes: Mapping[Hashable, int], chunks: Any) -> Any:
@@ -119,14 +126,28 @@ def _chunks(ds: xr.Dataset, sizes: Mapping[Hashable, int], chunks: Any) -> Any:
 
 
 def read_target(
-    field: Field, variables: list[str], target: Any, chunks: Any, coords: Any, crs: Any
+    field: Field, trend: Trend, target: Any, chunks: Any, coords: Any, crs: Any, where: Any = None
 ) -> tuple[Target, Positions]:
-    """Read a target's positions, and the trend's `variables` there. Nothing is computed."""
-    ds = as_dataset(target, "the target")
+    """Read a target's positions, and the trend's variables there. Nothing is predicted."""
+    variables = trend.variables
+    ds = as_dataset(target, "the target", variables)
+    if isinstance(where, xr.DataArray):
+        where = with_models_names(field, where.to_dataset(name=rows.WHERE))[rows.WHERE]
+    ds = with_models_names(field, ds)
     positions, convert = locate(ds, field.system, field.position_names, coords, crs)
+    if (steady := positions.steady(field.extra_dims)) is not positions:
+        positions = steady
+        ds = ds.assign_coords(
+            {k: ds.variables[k].max(set(ds[k].dims) - set(steady.dims)) for k in steady.names}
+        )
     aliases = field.position_names if convert == Conversion() else ()
-    if convert.between and (
-        clash := set(variables) & set(field.position_names) & set(positions.names)
+    is_datum_shift = field.system.kind == positions.system.kind == "lonlat" and np.allclose(
+        convert(np.zeros((1, 2))), 0, atol=0.02
+    )
+    if (
+        convert.between
+        and not is_datum_shift
+        and (clash := set(variables) & set(field.position_names) & set(positions.names))
     ):
         raise InputError(
             f"the trend uses {listing(clash)}, which mean something else in the target's CRS. "
@@ -136,11 +157,21 @@ def read_target(
     for name in variables:
         key = rows.COVARIATE + name
         columns[key] = _in_fitted_units(field, ds, name, columns[key])
+        if name in trend.ranges and name not in (*field.position_names, *positions.names):
+            columns[key] = _watched(name, trend.ranges[name], columns[key])
     if (weights := field.weights_name) and weights in ds.variables:
         columns[rows.WEIGHT] = numeric(lookup(ds, weights, "the model", "target"), weights).astype(
             float
         )
+    elif weights:
+        warn(
+            f"the target lacks {weights!r}, the fine_scale_weights, so its standard errors are for "
+            f"a weight of 1. Add it with target.assign({weights}=...)."
+        )
     columns |= {rows.X: positions.x, rows.Y: positions.y}
+    if where is not None:
+        mask_dims = [*(dim for dim in field.extra_dims if dim in ds.dims), *positions.dims]
+        columns[rows.WHERE] = allowed(ds, where, mask_dims)
 
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
     if taken := set(field.extra_dims) & set(positions.dims):
@@ -149,7 +180,7 @@ def read_target(
             "Rename it."
         )
     slices = tuple(
-        _slices(field, ds, dim, size, dim in used)
+        matched_slices(field, ds, dim, size, dim in used)
         for dim, size in zip(field.extra_dims, field.extra_shape, strict=True)
     )
     own = [dim for dim in used if dim not in positions.dims and dim not in field.extra_dims]
@@ -167,7 +198,10 @@ def read_target(
         table = table.chunked(wanted)
 
     frame = frame_of(
-        ds.drop_vars([field.name], errors="ignore"), list(sizes), positions.names, positions.mapping
+        ds.drop_vars([field.name, *stale_times(field, ds, list(used))], errors="ignore"),
+        list(sizes),
+        positions.names,
+        positions.mapping,
     )
     labels = field.slice_frame().isel(
         dict(zip(field.extra_dims, slices, strict=True)), missing_dims="ignore"

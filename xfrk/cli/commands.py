@@ -17,6 +17,7 @@ from xfrk.cli.flags import (
     Variable,
     with_groups,
 )
+from xfrk.errors import InputError
 from xfrk.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -53,14 +54,16 @@ def krige(
     """Fit a variable, and predict it with its standard error onto a target or a new grid."""
     from xfrk.cli import jobs, values
 
-    jobs.check_outputs([*inputs, target.onto], output, plot)
+    jobs.check_outputs(
+        [*inputs, flags.stations, model.knots, target.onto, target.where], output, plot
+    )
     onto = jobs.open_target(flags, target, values.Trend.parse(model.options["trend"]).variables)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         fitted = ds.frk.fit(variable, **options)
         if not scale.quiet:
             print(fitted)
-        result = jobs.predicted(fitted, onto, target, scale)
+        result = jobs.predicted(fitted, onto, flags, target, scale)
         jobs.deliver(result, variable, output, plot, scale)
 
 
@@ -74,18 +77,17 @@ def fill(
     model: ModelFlags,
     scale: ScaleFlags,
     where: Annotated[
-        str | None, typer.Option(help="Fill only where this variable is above zero.")
+        str | None, typer.Option(help="Fill only where this variable, or this file, is above zero.")
     ] = None,
     plot: Picture = None,
 ) -> None:
     """Fill a variable's gaps on its own grid, leaving observed cells unchanged."""
-    from xfrk.cf.field import variable_of
     from xfrk.cli import jobs
 
-    jobs.check_outputs([*inputs], output, plot)
+    jobs.check_outputs([*inputs, flags.stations, model.knots, where], output, plot)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
-        allowed = None if where is None else variable_of(ds, where) > 0
+        allowed = jobs.mask(ds, where, flags)
         jobs.deliver(ds.frk.fill(variable, where=allowed, **options), variable, output, plot, scale)
 
 
@@ -102,7 +104,11 @@ def fit(
     """Fit a variable, and save the model for `xfrk predict`."""
     from xfrk.cli import jobs
 
-    jobs.check_outputs([*inputs], output)
+    jobs.check_outputs([*inputs, flags.stations, model.knots], output)
+    if output.suffix.lower() in (".tif", ".tiff"):
+        raise InputError(
+            f"a model is a NetCDF file, so {output} would mislead. End the name in .nc."
+        )
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         fitted = ds.frk.fit(variable, **options)
@@ -127,7 +133,7 @@ def predict(
     from xfrk.cli import jobs
     from xfrk.model import load
 
-    jobs.check_outputs([str(model), target.onto], output, plot)
+    jobs.check_outputs([str(model), target.onto, target.where], output, plot)
     target = replace(
         target,
         onto_coords=target.onto_coords or flags.coords,
@@ -136,7 +142,7 @@ def predict(
     with running(scale):
         fitted = load(model)
         onto = jobs.open_target(flags, target, fitted._fit.recipe.trend.variables)
-        result = jobs.selected(jobs.predicted(fitted, onto, target, scale), flags)
+        result = jobs.selected(jobs.predicted(fitted, onto, flags, target, scale), flags)
         jobs.deliver(result, fitted._fit.field.name, output, plot, scale)
 
 
@@ -157,6 +163,7 @@ def validate(
     """Cross-validate a fit, and print its scores."""
     from xfrk.cli import jobs
     from xfrk.cli.values import number_or_text
+    from xfrk.operations.validate import score_of
 
     side = None if block is None else number_or_text(block)
     with running(scale):
@@ -166,7 +173,8 @@ def validate(
         )
     print(f"{variable}: {int(held[variable].count()):,} observations held out")
     for name in ("mae", "rmse", "bias", "crps", "interval_score", "coverage"):
-        print(f"  {name:<16}{float(held[name]):<12.5g}{held[name].attrs['long_name']}")
+        score = score_of(held, name)
+        print(f"  {name:<16}{float(score):<12.5g}{score.attrs['long_name']}")
 
 
 @app.command()
@@ -182,5 +190,6 @@ def info(
     from xfrk.io.datasets import open_inputs
 
     coords = values.names(flags.coords)
-    ds = jobs.selected(open_inputs([file], {}, values.dialect(flags), coords or []), flags)
+    needed = ["value"] * bool(flags.stations) + (coords or [])
+    ds = jobs.selected(open_inputs([file], {}, values.dialect(flags, wide=True), needed), flags)
     print(describe_file(ds, FitOptions.read({"coords": coords, "crs": flags.crs})))

@@ -23,11 +23,12 @@ _input, _model, _basis, _target, _cluster = map(
 )
 
 Inputs = Annotated[
-    list[str], typer.Argument(metavar="IN...", help="NetCDF or CSV files, or a Zarr store.")
+    list[str],
+    typer.Argument(metavar="IN...", help="NetCDF, CSV or GeoTIFF files, or a Zarr store."),
 ]
 Variable = Annotated[str, typer.Argument(metavar="VARIABLE", help="The variable or column.")]
 Output = Annotated[
-    Path, typer.Option("--output", "-o", help="The file to write: NetCDF, or NAME.zarr.")
+    Path, typer.Option("--output", "-o", help="The file to write: NetCDF, NAME.zarr or NAME.tif.")
 ]
 Picture = Annotated[
     Path | None, typer.Option("--plot", help="Also draw the map and its error to this file.")
@@ -49,6 +50,12 @@ class InputFlags:
         _input("The order in a CSV file's dates, if it is unclear.", "--day-first/--month-first"),
     ] = None
     encoding: Annotated[str | None, _input("A CSV file's encoding, if it is misread.")] = None
+    missing: Annotated[
+        list[str] | None, _input("A CSV file's code for a missing value. Repeatable.")
+    ] = None
+    stations: Annotated[
+        str | None, _input("A CSV file of positions, for an input with a column for each station.")
+    ] = None
 
 
 def _with_fit_options(group: type) -> type:
@@ -131,6 +138,10 @@ class TargetFlags:
     fine_scale: Annotated[
         bool, _target("Add the predicted fine scale at observed places.", "--fine-scale")
     ] = False
+    where: Annotated[
+        str | None,
+        _target("Predict only where this variable of the target, or this file, is above zero."),
+    ] = None
     no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
 
 

@@ -3,8 +3,7 @@
 import xarray as xr
 
 from xfrk.cf.field import read_field
-from xfrk.cf.positions import named_in
-from xfrk.cf.roles import role_of
+from xfrk.cf.roles import named_in, role_of
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError
 

@@ -1,5 +1,6 @@
 """The steps that the commands are made of."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,15 +8,19 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf.field import Field, variable_of
+from xfrk.cf.missing import numeric
 from xfrk.cf.positions import find_positions
-from xfrk.cf.ragged import flatten_ragged
+from xfrk.cf.tidy import tidied
+from xfrk.cf.times import layer_dims
 from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
 from xfrk.cli.selecting import select
 from xfrk.errors import InputError, listing, require_extra
+from xfrk.io import rasters
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.datasets import expand, open_inputs
 from xfrk.io.results import write
+from xfrk.lazy.graphs import compute
 from xfrk.model import Model
 from xfrk.plot.maps import draw_result
 
@@ -25,18 +30,19 @@ _CHUNK_CELLS = 1_000_000
 
 
 def check_outputs(inputs: list[str | None], output: Path, picture: Path | None = None) -> None:
-    """Refuse outputs that cannot be written, or that would overwrite an input."""
-    taken = {path.resolve() for path in expand([name for name in inputs if name])}
+    """Refuse outputs that cannot be written, or that would replace a file among `inputs`."""
+    taken: list[Path] = []
+    for name in filter(None, inputs):
+        with suppress(InputError):  # A variable's name, or a missing file that is reported later.
+            taken += expand([name])
     for path in filter(None, (output, picture)):
-        if check_destination(path) in taken:
-            raise InputError(
-                f"{path} is an input or another output of this command. Write elsewhere."
-            )
-        taken.add(path.resolve())
-    if output.suffix.lower() in (".csv", ".txt", ".tif", ".tiff", ".png"):
+        taken.append(check_destination(path, taken))
+    if output.suffix.lower() in (".csv", ".txt", ".png"):
         raise InputError(
-            f"the result is NetCDF, so {output} would mislead. End the name in .nc or .zarr."
+            f"the result is NetCDF, so {output} would mislead. End the name in .nc, .zarr or .tif."
         )
+    if output.suffix.lower() in rasters.SUFFIXES:
+        rasters.require_rasters()
     if picture is not None:
         figure = require_extra("matplotlib.figure", "plot", "--plot").Figure()
         if picture.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
@@ -53,10 +59,14 @@ def open_data(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the selected data, and the keywords of a fit to it."""
     chunks, needed = values.chunk_sizes(scale.chunks), values.needed_names(variable, flags, model)
-    ds = open_inputs(inputs, chunks, values.dialect(flags), needed)
+    ds = open_inputs(
+        inputs, chunks, values.dialect(flags, wide=True), needed, values.names(flags.coords)
+    )
     variable_of(ds, variable)
-    ds = selected(flatten_ragged(ds, variable), flags)
-    positions = find_positions(ds, variable, values.names(flags.coords), flags.crs)
+    ds = selected(tidied(ds, [variable]), flags)
+    positions = find_positions(ds, variable, values.names(flags.coords), flags.crs).steady(
+        layer_dims(ds)
+    )
     if ds[variable].chunks is None and ds[variable].size > _IN_MEMORY:
         extra = [
             dim for dim in ds[variable].dims if dim not in positions.dims and ds.sizes[dim] > 1
@@ -85,7 +95,7 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
         [target.onto],
         None,
         values.dialect(flags),
-        [*covariates, *(values.names(target.onto_coords) or ())],
+        [*covariates, *(values.names(target.onto_coords) or ()), *filter(None, [target.where])],
     )
     wanted = values.assignments("--sel", flags.sel)
     if "point" in ds.dims:  # A spreadsheet's labels belong beside its results.
@@ -108,7 +118,7 @@ def _grid_over(field: Field, target: TargetFlags, covariates: list[str]) -> xr.D
 
 
 def predicted(
-    model: Model, onto: xr.Dataset | None, target: TargetFlags, scale: ScaleFlags
+    model: Model, onto: xr.Dataset | None, flags: InputFlags, target: TargetFlags, scale: ScaleFlags
 ) -> xr.Dataset:
     """Return the lazy prediction that the flags ask for."""
     field, covariates = model._fit.field, model._fit.recipe.trend.variables
@@ -132,6 +142,7 @@ def predicted(
         if target.max_distance is None
         else values.number_or_text(target.max_distance),
         fine_scale=target.fine_scale,
+        where=mask(onto, target.where, flags),
         coords=coords,
         crs=crs,
     )
@@ -143,14 +154,30 @@ def deliver(
     """Write a result, then draw it from the file, which spares computing it twice."""
     if picture is not None and f"{name}_se" not in result:
         raise InputError("--plot draws the standard error too. Leave out --no-se.")
-    write(result, output)
+    is_raster = output.suffix.lower() in rasters.SUFFIXES
+    result = compute(result)[0] if is_raster and picture else result
+    written = write(result, output)
     if picture is not None:
-        with (
-            open_inputs([str(output)], None, values.dialect(InputFlags()), []) as written,
-            replacing(picture) as draft,
-        ):
-            draw_result(written, name, result.encoding.get("positions"), headless=True).savefig(
-                draft, dpi=130
+        positions = result.encoding.get("positions")
+        if not is_raster:
+            result, name = (
+                open_inputs([str(output)], None, values.dialect(InputFlags()), []),
+                written,
             )
+            positions = positions if set(positions or ()) <= set(result.variables) else None
+        with result, replacing(picture) as draft:
+            draw_result(result, name, positions, headless=True).savefig(draft, dpi=130)
     if not scale.quiet:
         print(f"wrote {listing(filter(None, (output, picture)))}")
+
+
+def mask(ds: xr.Dataset, where: str | None, flags: InputFlags) -> xr.DataArray | None:
+    """Return what --where allows: a variable of the dataset, or the one in a file on its grid."""
+    if where is None:
+        return None
+    if where not in ds.variables and Path(where).expanduser().exists():
+        file = open_inputs([where], None, values.dialect(flags), [])
+        if len(names := [name for name, v in file.items() if v.ndim]) != 1:
+            raise InputError(f"--where {where} must hold one variable, not: {listing(names)}.")
+        return file[names[0]].copy(data=numeric(file.variables[names[0]], where).data > 0)
+    return xr.DataArray(numeric(variable_of(ds, where), where) > 0)

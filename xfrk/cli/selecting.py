@@ -2,19 +2,17 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf import times
 from xfrk.core.arrays import Array, Bools
 from xfrk.errors import InputError, listing
 
 _TIME = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d(?!\d)){0,2})?)?)?"
-
-
-def _is_time(values: Array) -> bool:
-    return values.dtype.kind == "M" or any(hasattr(value, "calendar") for value in values.flat[:1])
 
 
 def _in_period(values: Array, text: str) -> Bools:
@@ -22,12 +20,8 @@ def _in_period(values: Array, text: str) -> Bools:
     found = re.fullmatch(rf"({_TIME})|({_TIME})?:({_TIME})?", text)
     if not found:
         raise ValueError
-    distinct, where = np.unique(values, return_inverse=True)
-    spelt = (
-        np.datetime_as_string(distinct, "s")
-        if values.dtype.kind == "M"
-        else np.array([t.isoformat() for t in distinct])
-    )
+    where, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+    spelt = times.spelt(np.asarray(distinct))
     keep = spelt != "NaT"
     for end, compare in (
         (found[1] or found[2], np.greater_equal),
@@ -43,8 +37,14 @@ def _in_period(values: Array, text: str) -> Bools:
 
 
 def _matches(values: Array, text: str) -> Bools:
-    if _is_time(values):
-        return _in_period(values, text)
+    is_dated = times.holds_dates(xr.Variable("any", values.ravel()))
+    if (is_dated or re.match(r":?\d{4}(-\d|$|:)", text)) and (
+        dates := times.as_dates(values)
+    ) is not None:
+        with suppress(ValueError):  # Text in another spelling may still match as it is.
+            return _in_period(dates, re.sub(r"\b(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", text))
+        if is_dated:
+            raise ValueError
     if values.dtype.kind not in "fiu":
         return np.char.strip(values.astype(str)) == text
     if ":" not in text:
@@ -92,7 +92,7 @@ def select(ds: xr.Dataset, wanted: Mapping[str, str]) -> xr.Dataset:
                 {
                     key: _masked(ds.variables[key], xr.Variable(along, keep))
                     for key in {*on, name}
-                    if key in on or _is_time(values)
+                    if key in on or times.holds_dates(ds.variables[name])
                 }
             )
     return ds

@@ -9,7 +9,7 @@ from xfrk.cli.flags import InputFlags, ModelFlags
 from xfrk.core.keywords import OPTIONS
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
-from xfrk.io.datasets import open_inputs
+from xfrk.io.datasets import expand, open_inputs
 from xfrk.io.spreadsheet import Dialect
 from xfrk.settings import WITH_SETTINGS, name_of, pair
 
@@ -62,17 +62,20 @@ def chunk_sizes(text: str | None) -> Any:
     return sizes
 
 
-def dialect(flags: InputFlags) -> Dialect:
-    """Return what the flags say of CSV files."""
+def dialect(flags: InputFlags, wide: bool = False) -> Dialect:
+    """Return what the flags say of CSV files; only the data can be `wide`."""
     if flags.decimal not in (None, ".", ","):
         raise InputError(f'--decimal takes "." or ",", not {flags.decimal!r}.')
-    return Dialect(flags.decimal, flags.day_first, flags.encoding)
+    stations = expand([flags.stations])[0] if wide and flags.stations else None
+    return Dialect(
+        flags.decimal, flags.day_first, flags.encoding, tuple(flags.missing or ()), stations
+    )
 
 
 def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[str]:
     """Return the variables that the flags name, the main one first."""
     others = [
-        *(text for text in model.options.values() if isinstance(text, str)),
+        *(text for name, text in model.options.items() if OPTIONS[name].names_variable and text),
         *(names(flags.coords) or ()),
     ]
     return [

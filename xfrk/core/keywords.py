@@ -27,6 +27,7 @@ class Option(NamedTuple):
     flag_type: Any = str
     plain: bool = False
     default: Any = None
+    names_variable: bool = False
 
 
 class FitKeywords(TypedDict, total=False):
@@ -72,6 +73,7 @@ class FitKeywords(TypedDict, total=False):
             "transformed scale.",
             "Measurement error: a number, a variable, variogram or nugget.",
             float,
+            names_variable=True,
         ),
     ]
     fine_scale_weights: Annotated[
@@ -80,6 +82,7 @@ class FitKeywords(TypedDict, total=False):
             "str",
             "The name of the variable Vδ, to which the fine-scale variance is proportional.",
             "The variable that weights the fine-scale variance.",
+            names_variable=True,
         ),
     ]
     transform: Annotated[

@@ -12,17 +12,20 @@ from xfrk.core.estimation.search import Held
 from xfrk.core.keywords import OPTIONS
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, check_choice, listing
+from xfrk.errors import LARGEST, InputError, check_choice, listing
 from xfrk.settings import CovarianceChoice, MethodChoice, Moments, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
 _RESULTS = ("log_likelihood", "reduced_log_likelihood", "n_observations", "converged", "iterations")
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: Any, power: int = 2) -> float:
     array = np.asarray(value)
-    if array.size != 1 or array.dtype.kind not in "fiu" or not 0 <= array.item() < np.inf:
-        raise InputError(f"{name} must be one number that is not negative, not {value!r}.")
+    if array.size != 1 or array.dtype.kind not in "fiu" or not 0 <= array.item() < LARGEST**power:
+        raise InputError(
+            f"{name} must be one number that is not negative, and below {LARGEST**power:g}; "
+            f"not {value!r}."
+        )
     return float(array.item())
 
 
@@ -50,7 +53,7 @@ def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
         raise InputError("the nugget cannot be zero. Fix it at a small value, or give noise_sd.")
     try:
         of_k = {name: np.array(value, dtype=float) for name, value in given.items()}
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"fixed must hold numbers, not {given!r}.") from None
     return Held(of_k, fine, ratio), noise_sd
 
@@ -98,7 +101,7 @@ class FitOptions:
                     "noise_sd must be a number or a name. "
                     "Add the errors to the dataset and name them."
                 )
-            noise_sd = _number("noise_sd", noise_sd)
+            noise_sd = _number("noise_sd", noise_sd, 1)
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)
         weights, transform, pool = get("fine_scale_weights"), get("transform"), get("pool")
         if weights is not None and not isinstance(weights, str):
@@ -130,6 +133,17 @@ class FitOptions:
     def plain(self) -> dict[str, Any]:
         """The options that are saved and reported just as they were given."""
         return {name: getattr(self, name) for name, option in OPTIONS.items() if option.plain}
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that the options name."""
+        named = (self.fine_scale_weights, self.noise_variable)
+        return [*self.trend.variables, *filter(None, named)]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether any of the nugget is measurement error."""
+        return bool(self.noise_sd)
 
     @property
     def noise_variable(self) -> str | None:

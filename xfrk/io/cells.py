@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from xfrk.cf.times import as_shown
 from xfrk.core.arrays import Array
 from xfrk.errors import InputError
 
@@ -14,6 +15,16 @@ _MISSING = {
     "nil", "nd", "n.d.", "missing", "nodata", "no data", "#n/a", "#na", "#nv", "#value!", "#div/0!",
     "#null!", "#num!", "#ref!", "<na>", "\\n", "k.a.",
 }  # fmt: skip
+# Stations' codes. They count only in a column that otherwise holds numbers.
+_MISSING_CODES, _TRACE_CODES = (
+    {"m", "mm", "x", "xx", "*", "**", "***", "****", "/", "//", "///"},
+    {"t", "tr", "trace"},
+)
+_ANGLE = (
+    r"(?P<before>[NSEW])?\s*(?P<minus>[-+])?(?P<d>\d+(?:[.,]\d+)?)\s*[°º:]?\s*"
+    r"(?:(?<=[°º:\s])(?P<m>\d+(?:[.,]\d+)?)\s*['′’:]?\s*"
+    r"(?:(?<=['′’:\s])(?P<s>\d+(?:[.,]\d+)?)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[NSEW])?"
+)
 _GROUPING = "[ '’\u00a0\u202f]"
 _DAY_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})\b"
 
@@ -24,13 +35,50 @@ def _number_pattern(decimal: str) -> str:
     return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf)"
 
 
-def cleaned(cells: Sequence[str]) -> pd.Series:
-    """Return the cells with every spelling of missing as NaN."""
+def cleaned(cells: Sequence[str], missing: Sequence[str] = ()) -> pd.Series:
+    """Return the cells with every spelling of missing, and the user's own, as NaN."""
     column = pd.Series(cells, dtype=object).str.replace("−", "-")
     column = column.str.replace(
         r"""^'(?=[-+.\d])|^="|"$""", "", regex=True
     )  # Numbers kept as text.
-    return column.mask(column.str.lower().isin(_MISSING))
+    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+    if len(codes):  # -999 also marks -999.0.
+        column = column.mask(
+            pd.to_numeric(column.str.replace(",", "."), errors="coerce").isin(codes)
+        )
+    return column.mask(column.str.lower().isin({*_MISSING, *map(str.lower, missing)}))
+
+
+def without_codes(column: pd.Series) -> tuple[pd.Series, int]:
+    """Return a column of numbers with its letter codes resolved, and its count of traces."""
+    lower = column.str.lower()
+    missing, trace = lower.isin(_MISSING_CODES), lower.isin(_TRACE_CODES)
+    rest = column[~missing & ~trace].dropna()
+    if not (missing | trace).any() or rest.empty or not rest.str.match(r"[-+]?[.,]?\d").all():
+        return column, 0
+    return column.mask(missing).mask(trace, "0"), int(trace.sum())
+
+
+def is_angle(cell: str) -> bool:
+    """Say whether a cell is an angle with a hemisphere's letter or a degree sign."""
+    return bool(re.search("[NSEW°º]", cell) and re.fullmatch(_ANGLE, cell))
+
+
+def angles(column: pd.Series, axis: int) -> Array | None:
+    """Return degrees east (0) or north (1) from text such as 8.5W or 47°30'N, or else None."""
+    known = column.dropna().str.upper()
+    if (
+        not known.str.contains(r"[NSEW°º:]|\d \d\d? \d").any()
+        or not known.str.fullmatch(_ANGLE).all()
+    ):
+        return None
+    parts = known.str.extract(f"^{_ANGLE}$")
+    letter = parts["before"].fillna("") + parts["after"].fillna("")
+    if not letter.isin(["", *("EW", "NS")[axis]]).all():
+        return None
+    d, m, s = (parts[key].fillna("0").str.replace(",", ".").astype(float) for key in "dms")
+    sign = 1 - 2 * (letter.isin(["W", "S"]) | (parts["minus"] == "-"))
+    return (sign * (d + m / 60 + s / 3600)).reindex(column.index).to_numpy(float)
 
 
 def readings(column: pd.Series) -> dict[str, pd.Series]:
@@ -66,7 +114,7 @@ def dates(column: pd.Series, name: str, day_first: bool | None) -> Array | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas warns of the order that was settled above.
         parsed = pd.to_datetime(
-            distinct,
+            as_shown(pd.Series(distinct, dtype=object)).to_numpy(),
             format="mixed",
             dayfirst=bool(day_first and len(parts)),
             errors="coerce",

@@ -1,16 +1,20 @@
 """Opening the command's inputs."""
 
 import glob
+import os
 import warnings
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xfrk.errors import InputError, require_extra
+from xfrk.cf.source import check_whole
+from xfrk.errors import InputError, listing, require_extra
+from xfrk.io import rasters
+from xfrk.io.joining import join
 from xfrk.io.spreadsheet import Dialect, read_csv
+from xfrk.io.stations import read_wide
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
@@ -35,42 +39,87 @@ def _decodable_times(raw: xr.Dataset) -> bool | dict[str, bool]:
     return all(times.values()) or times
 
 
-def _open_arrays(path: Path, engine: str, chunks: Any) -> xr.Dataset:
+def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path) -> xr.Dataset:
+    """Return a file's groups as one dataset, around the group that holds the main variable."""
+    wanted = [name.strip("/").rpartition("/") for name in needed]
+    holders = [
+        group
+        for group, ds in groups.items()
+        if wanted and wanted[0][2] in ds and wanted[0][0] in ("", group.strip("/"))
+    ]
+    if len(holders) > 1 and "/" not in holders:
+        names = [f"{group.strip('/')}/{wanted[0][2]}" for group in holders]
+        raise InputError(
+            f"several groups of {path} hold {needed[0]!r}. Name one of: {listing(names)}."
+        )
+    home = Path(holders[0] if holders else "/").parts
+
+    def distance(group: str) -> tuple[bool, int]:
+        parts = Path(group).parts
+        shared = max(n for n in range(len(parts) + 1) if parts[:n] == home[:n])
+        return shared < len(parts), -shared
+
+    flat = xr.Dataset(attrs=groups["/"].attrs)
+    for group in sorted(groups, key=distance):
+        for name, variable in groups[group].variables.items():
+            full = f"{group.strip('/')}/{name}"
+            key = next((n for n in needed if n.strip("/") == full), name)
+            if key not in flat.variables and all(
+                flat.sizes.get(d, n) == n for d, n in variable.sizes.items()
+            ):
+                (flat.coords if name in groups[group].coords else flat)[key] = variable
+    return flat
+
+
+def _open_arrays(path: Path, engine: str, chunks: Any, needed: Sequence[str]) -> xr.Dataset:
     """Open NetCDF or Zarr. Times that cannot be decoded stay as numbers with their units."""
-    opened = partial(xr.open_dataset, path, engine=engine, decode_timedelta=False)
+    options: dict[str, Any] = {"engine": engine, "decode_timedelta": False}
+    check_whole(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
-            with opened(decode_times=False) as raw:
-                decode = _decodable_times(raw)
-            return opened(chunks=chunks, decode_times=decode)
-    except (OSError, ValueError) as error:
+            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+            groups = {}
+            for group, raw in xr.open_groups(path, decode_times=False, **options).items():
+                with raw:
+                    decode, group = _decodable_times(raw), f"/{group.strip('/.')}"
+                where: dict[str, Any] = {} if group == "/" else {"group": group}
+                groups[group] = xr.open_dataset(
+                    path, chunks=chunks, decode_times=decode, **where, **options
+                )
+    except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{path} cannot be opened; it may be truncated or damaged ({error})."
         ) from None
+    return groups["/"] if len(groups) == 1 else _flattened(groups, needed, path)
 
 
-def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Collection[str]) -> xr.Dataset:
+def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
     if path.is_dir():
         if path.suffix != ".zarr" and not any(
             (path / mark).exists() for mark in ("zarr.json", ".zgroup")
         ):
             raise InputError(f"{path} is a folder. Name the files in it, as in '{path}/*.nc'.")
         require_extra("zarr", "zarr", "A Zarr store")
-        return _open_arrays(path, "zarr", chunks)
+        return _open_arrays(path, "zarr", chunks, needed)
     with path.open("rb") as file:
         start = file.read(4)
     if start in _NETCDF_MARKS or path.suffix.lower() in _NETCDF_SUFFIXES:
-        return _open_arrays(path, "netcdf4", chunks)
+        return _open_arrays(path, "netcdf4", chunks, needed)
+    if start in rasters.MARKS:
+        return rasters.read_geotiff(path, chunks, needed)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"GRIB") or start.startswith(b"\x1f\x8b"):
         raise InputError(f"{path} is a workbook, an archive or GRIB. Save it as CSV or NetCDF.")
+    if dialect.stations is not None:
+        return read_wide(path, dialect, needed)
     return read_csv(path, dialect, needed)
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
     """Return the files that names or wildcards stand for."""
     paths: list[Path] = []
-    for pattern in patterns:
+    for given in patterns:
+        pattern = given if Path(given).exists() else os.path.expanduser(given)
         found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))
         if not found:
             raise InputError(f"there is no file {pattern}. Check the path.")
@@ -78,30 +127,12 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     return paths
 
 
-def _combine(parts: list[xr.Dataset], name: str | None) -> xr.Dataset:
-    """Join files along the labelled dimension in which they differ, or else as more points."""
-    first = parts[0]
-    common: dict[str, Any] = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
-    if any(
-        not first.indexes[d].equals(part.indexes.get(d)) for d in first.indexes for part in parts
-    ):
-        combined = xr.combine_by_coords(
-            parts, data_vars="minimal", join="outer", compat="no_conflicts", **common
-        )
-        assert isinstance(combined, xr.Dataset)
-        return combined
-    common |= {"compat": "equals", "join": "exact"}
-    if "time" in first.coords and first["time"].ndim == 0:
-        return xr.concat(parts, "time", data_vars=[name], **common)
-    dims = first[name].dims if name in first else first.dims
-    loose = [dim for dim in dims if dim not in first.indexes]
-    if not loose:
-        raise ValueError("they cover the same coordinates")
-    return xr.concat(parts, loose[0], data_vars="minimal", **common)
-
-
 def open_inputs(
-    patterns: Sequence[str], chunks: Any, dialect: Dialect, needed: Sequence[str]
+    patterns: Sequence[str],
+    chunks: Any,
+    dialect: Dialect,
+    needed: Sequence[str],
+    coords: Any = None,
 ) -> xr.Dataset:
     """Open one or several files as one dataset. `needed` names variables, the main one first."""
     paths = expand(patterns)
@@ -113,7 +144,9 @@ def open_inputs(
     ]:
         raise InputError(f"{missing[0]} has no variable {needed[0]!r}. Leave that file out.")
     try:
-        return _combine(parts, needed[0] if needed else None)
+        return join(parts, needed, coords)
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(
             f"the {len(paths)} input files cannot be joined ({str(error).splitlines()[0]}). "

@@ -11,7 +11,9 @@ import xarray as xr
 
 from xfrk._runtime.progress import tick
 from xfrk.errors import require_extra
+from xfrk.io import rasters
 from xfrk.io.atomic import replacing
+from xfrk.io.names import writable
 from xfrk.lazy.graphs import compute
 
 
@@ -51,10 +53,15 @@ def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
             tick(len(places))
 
 
-def write(result: xr.Dataset, path: Path) -> None:
-    """Write NetCDF, or Zarr for a name that ends in .zarr."""
+def write(result: xr.Dataset, path: Path) -> str:
+    """Write NetCDF, or Zarr or GeoTIFF by the name's ending. Return the main variable's name."""
+    positions, (result, renamed) = result.encoding.get("positions"), writable(result)
+    legal = {first: name for name, first in renamed.items()}
+    result.encoding = {"positions": positions and tuple(legal.get(n, n) for n in positions)}
     with replacing(path) as draft:
-        if path.suffix == ".zarr":
+        if path.suffix.lower() in rasters.SUFFIXES:
+            rasters.write_geotiff(result, draft)
+        elif path.suffix == ".zarr":
             require_extra("zarr", "zarr", "A Zarr store")
             even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
             compute(
@@ -66,3 +73,4 @@ def write(result: xr.Dataset, path: Path) -> None:
             _write_from_cluster(result.copy(), draft, client)
         else:
             compute(result.to_netcdf(draft, engine="netcdf4", compute=False))
+    return str(next(iter(result)))

@@ -1,16 +1,19 @@
 """A CSV file as a Dataset of points."""
 
 import re
+import warnings
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfrk.cf.roles import role_of
 from xfrk.core.arrays import Array
-from xfrk.errors import InputError
+from xfrk.errors import InputError, warn
 from xfrk.io import cells
 from xfrk.io.text import Sheet, read_sheet
 
@@ -21,15 +24,24 @@ class Dialect(NamedTuple):
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None
+    missing: tuple[str, ...] = ()
+    stations: Path | None = None
 
 
 def _name_and_units(heading: str) -> tuple[str, str | None]:
-    found = re.fullmatch(r"(.+?)\s+[(\[]([^()\[\]]+)[)\]]", heading)
+    found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", heading)
     return (found[1], found[2]) if found else (heading, None)
 
 
-def _values(column: pd.Series, name: str, sheet: Sheet, dialect: Dialect, shown: set[str]) -> Array:
+def column_values(
+    column: pd.Series, name: str, sheet: Sheet, dialect: Dialect, shown: set[str]
+) -> Array:
     """Read a column. `shown` holds the decimal marks that the file's clear columns use."""
+    column, traces = cells.without_codes(column)
+    if traces:
+        warn(
+            f"{traces:,} traces (T) in {name!r} are read as 0. To leave them out, pass --missing T."
+        )
     marks = cells.readings(column)
     usual = (
         [dialect.decimal]
@@ -60,35 +72,67 @@ def _values(column: pd.Series, name: str, sheet: Sheet, dialect: Dialect, shown:
     if column.dropna().str.match(r"[-+<>]?[.,]?\d").mean() > 0.5 and good.mean() > 0.5:
         raise InputError(
             f"{column[first]!r} in {name!r}, line {sheet.lines[first]}, is not a number like the "
-            "rest of its column. Correct it, or leave the cell empty."
+            "rest of its column. Correct it, or if it marks a missing value, pass --missing "
+            f"{column[first]!r}."
         )
     return column.fillna("").to_numpy(object)
+
+
+def text_columns(sheet: Sheet, dialect: Dialect) -> tuple[list[pd.Series], set[str]]:
+    """Return a sheet's columns, and the decimal marks that the clear ones use."""
+    columns = [
+        cells.cleaned([row[at] for row in sheet.rows], dialect.missing)
+        for at in range(len(sheet.header))
+    ]
+    shown = set()
+    for column in columns:
+        fits = [mark for mark, good in cells.readings(column.iloc[:2000]).items() if good.all()]
+        shown.update(fits if len(fits) == 1 else [])
+    return columns, shown
+
+
+def _with_hemispheres(ds: xr.Dataset) -> xr.Dataset:
+    """Sign each position by the column of hemisphere letters beside it, if it has one."""
+    for name, beside in pairwise(list(ds.data_vars)):
+        role, letters = role_of(name, ds[name].variable), ds[beside].values
+        is_named = re.search("hem|dir|ref|n.?s$|e.?w$|lat|lon", str(beside).lower())
+        is_position = role and role.kind == "lonlat" and role.doubt < 2 and letters.dtype == object
+        if role and is_position and is_named and set(letters) <= {"", *("EW", "NS")[role.axis]}:
+            ds[name].values = np.where(np.isin(letters, ["W", "S"]), -abs(ds[name]), ds[name])
+    return ds
 
 
 def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Dataset:
     """Read a table. Names match `needed` in any letter case; other unclear columns stay text."""
     sheet, spelt = read_sheet(path, dialect.encoding), {name.casefold(): name for name in needed}
-    columns = [cells.cleaned([row[at] for row in sheet.rows]) for at in range(len(sheet.header))]
-    shown = set()
-    for column in columns:
-        fits = [mark for mark, good in cells.readings(column.iloc[:2000]).items() if good.all()]
-        shown.update(fits if len(fits) == 1 else [])
-    ds = xr.Dataset()
-    for heading, column in zip(sheet.header, columns, strict=True):
+    (columns, shown), ds = text_columns(sheet, dialect), xr.Dataset()
+    for heading, column, below in zip(sheet.header, columns, sheet.units, strict=True):
         name, units = (heading, None) if heading.casefold() in spelt else _name_and_units(heading)
         name = (
             name if spelt.get(name.casefold()) in sheet.header else spelt.get(name.casefold(), name)
         )
         if not name:
             continue
-        role = role_of(name, xr.Variable((), 0.0))
-        is_needed = name in needed or (role is not None and role.doubt < 2)
+        attrs = {"units": units or below} if units or below else {}
+        role = role_of(name, xr.Variable((), 0.0, attrs))
+        is_position = role is not None and role.doubt < 2
+        is_needed = name in needed or is_position
         if name in ds:
             if is_needed:
                 raise InputError(f"{path} has two columns named {name!r}. Rename one.")
             continue
+        values = cells.angles(column, role.axis) if role else None
+        if role and values is not None:
+            attrs = (
+                {"units": ("degrees_east", "degrees_north")[role.axis]}
+                if (values < 0).any() or not attrs
+                else attrs
+            )
         try:
-            values = _values(column, name, sheet, dialect, shown)
+            with warnings.catch_warnings(action=None if is_needed else "ignore"):
+                values = (
+                    column_values(column, name, sheet, dialect, shown) if values is None else values
+                )
         except InputError:
             if is_needed:
                 raise
@@ -98,5 +142,5 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
                 f"{name!r} holds text such as {values[0]!r}. "
                 "Write positions as plain decimal numbers."
             )
-        ds[name] = xr.Variable("point", values, {"units": units} if units else {})
-    return ds
+        ds[name] = xr.Variable("point", values, attrs)
+    return _with_hemispheres(ds)

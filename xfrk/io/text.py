@@ -5,12 +5,15 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
 from charset_normalizer import from_bytes
 
 from xfrk.errors import InputError
+from xfrk.io.cells import cleaned, is_angle
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,12 +27,13 @@ _SNIFFED_LINES = 300
 
 
 class Sheet(NamedTuple):
-    """A table of text. `lines` gives each row's line in the file."""
+    """A table of text. `lines` gives each row's line in the file, `units` any row of units."""
 
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
     separator: str
+    units: list[str]
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -66,7 +70,9 @@ def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+−]?[\d.,' \u00a0\u202f]*\d[.,]?([eE][-+]?\d+)?", cell))
+    return is_angle(cell) or bool(
+        re.fullmatch(r"[-+−]?[\d.,' \u00a0\u202f]*\d[.,]?([eE][-+]?\d+)?", cell)
+    )
 
 
 def _header_at(rows: list[list[str]]) -> int | None:
@@ -88,15 +94,40 @@ def _header_at(rows: list[list[str]]) -> int | None:
     return None
 
 
-def read_sheet(path: Path, encoding: str | None) -> Sheet:
-    """Find a file's encoding, separator and header, skipping titles, comments and blank rows."""
+def _header_among(names: Collection[str], rows: list[list[str]]) -> int | None:
+    """Return the first row that holds the most of some names, which may be numbers."""
+    counts = [
+        sum(cell.casefold().lstrip("0") in names for cell in set(row) - {""}) for row in rows[:30]
+    ]
+    return counts.index(max(counts)) if max(counts, default=0) > 1 else None
+
+
+def _units_row(header: list[str], body: list[tuple[int, list[str]]]) -> list[str]:
+    """Take from the body the rows of text that stand above columns of numbers; return the first."""
+    units: list[str] = []
+    while len(body) > 1 and not any(_is_number(cell) and cell != "1" for cell in body[0][1]):
+        numeric = [at for at, cell in enumerate(body[min(3, len(body) - 1)][1]) if _is_number(cell)]
+        row = body[0][1] + [""] * len(header)
+        if not any(pd.notna(cleaned([row[at]])[0]) and len(row[at]) > 1 for at in numeric):
+            break
+        units = units or [cell.strip("()[] ") for cell in row[: len(header)]]
+        body.pop(0)
+    return units or [""] * len(header)
+
+
+def read_sheet(path: Path, encoding: str | None, names: Collection[str] = ()) -> Sheet:
+    """Find a file's encoding, separator and header, skipping titles, comments and blank rows.
+
+    `names` are some that the header should hold, in lower case and without leading zeros.
+    """
     text = _decode(path, encoding).rstrip("\x1a")
     head = "\n".join(text[:1_000_000].splitlines()[:_SNIFFED_LINES])
     try:
         fits = {}
         for separator in _SEPARATORS:
             rows = [row for _, row in _split(head, separator)]
-            if (at := _header_at(rows)) is not None:
+            at = _header_among(names, rows)
+            if (at := _header_at(rows) if at is None else at) is not None:
                 even = sum(len(row) == len(rows[at]) for row in rows[at:]) / len(rows[at:])
                 fits[separator] = (even > 0.5, separator != " ", round(even, 1), at)
         if not fits:
@@ -112,6 +143,12 @@ def read_sheet(path: Path, encoding: str | None) -> Sheet:
     # A note under the table, in its first column alone.
     while body and not any(body[-1][1][1:]) and not _is_number(body[-1][1][0]):
         body.pop()
+    units = _units_row(header, body)
+    is_cut = len(body) > 2 and len(body[-1][1]) < min(len(row) for _, row in body[:-1])
+    if is_cut and not text.endswith(("\n", "\r")) and len({len(row) for _, row in body[:-1]}) == 1:
+        raise InputError(
+            f"{path} ends in the middle of line {body[-1][0]}; it seems truncated. Copy it again."
+        )
     for line, row in body:
         if any(row[len(header) :]):
             raise InputError(
@@ -123,4 +160,6 @@ def read_sheet(path: Path, encoding: str | None) -> Sheet:
                 f"line {line} of {path} lacks a cell, and spaces do not show which. Write NA there."
             )
     rows = [(row + [""] * len(header))[: len(header)] for _, row in body]
-    return Sheet([header[0].lstrip("# "), *header[1:]], rows, [line for line, _ in body], separator)
+    return Sheet(
+        [header[0].lstrip("# "), *header[1:]], rows, [line for line, _ in body], separator, units
+    )

@@ -1,17 +1,29 @@
 """What the graphs share: objects that travel once, tasks that keep to one thread, and progress."""
 
+import threading
 import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from xfrk._runtime.progress import tick
-from xfrk._runtime.threads import serial
+from xfrk._runtime.threads import after_fork, serial
 from xfrk.core.linalg import scratch
+
+
+def _forget_pools() -> None:
+    """Drop dask's pools of threads. A forked child has no such threads, and would wait for ever."""
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+
+
+after_fork(_forget_pools)
 
 
 def once(shared: Any, label: str) -> Delayed:

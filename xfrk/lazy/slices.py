@@ -16,20 +16,16 @@ _RUN_KNOTS, _LONGEST_RUN = 40_000, 16
 
 
 class Slice(NamedTuple):
-    """What a function is given: the slice of each table and array, and the last slice's result."""
+    """What a function is given: the slice of each table and of each array."""
 
     tables: list[Table]
     items: list[Any]
-    previous: Any
 
 
 def run_chunks(
     shape: Sequence[int], knots: int, most: int = _LONGEST_RUN
 ) -> tuple[tuple[int, ...], ...]:
-    """Return runs of slices along the longest dimension.
-
-    They depend on the problem alone, not on the data's chunks, and so neither do the results.
-    """
+    """Return runs of slices along the longest dimension, each worth a task."""
     length = int(np.clip(_RUN_KNOTS // knots, 1, max(min(most, _LONGEST_RUN), 1)))
     length = min(length, -(-max(shape) // 4))  # Short series still keep several cores busy.
     sizes = tuple(length if axis == np.argmax(shape) else 1 for axis in range(len(shape)))
@@ -41,15 +37,13 @@ def _run(names: list[list[str]], function: Callable[[Slice], Any], *arrays: Arra
     for keys in names:
         tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
         at += len(keys)
-    results, previous = np.empty(arrays[at].shape, object), None
+    results = np.empty(arrays[at].shape, object)
     for index in np.ndindex(results.shape):
         parts = [
             table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
             for table in tables
         ]
-        previous = results[index] = function(
-            Slice(parts, [a[index] for a in arrays[at:]], previous)
-        )
+        results[index] = function(Slice(parts, [a[index] for a in arrays[at:]]))
     return results
 
 

@@ -10,6 +10,7 @@ from xfrk._runtime.progress import showing
 from xfrk.cf import output
 from xfrk.cf.area import area_factors
 from xfrk.cf.columns import covariate
+from xfrk.cf.labels import with_models_names
 from xfrk.cf.masks import aligned
 from xfrk.cf.target import as_dataset, read_target
 from xfrk.core.arrays import Array, Floats
@@ -18,6 +19,7 @@ from xfrk.core.prediction.regions import AREA, REGION, CellReader, drawn_means, 
 from xfrk.errors import InputError, listing
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import TableSource
+from xfrk.operations import results
 from xfrk.operations.simulate import draw_ensemble, numbered
 from xfrk.operations.slices import Fit, stacked
 
@@ -70,8 +72,11 @@ def _region_coords(labels: Array, attrs: Any) -> dict[str, Any]:
 
 def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Dataset:
     """Return the result of `Model.average`."""
-    field, ds = fit.field, as_dataset(target, "the target")
-    read, positions = read_target(field, fit.recipe.trend.variables, ds, None, coords, crs)
+    field, ds = (
+        fit.field,
+        with_models_names(fit.field, as_dataset(target, "the target", fit.recipe.trend.variables)),
+    )
+    read, positions = read_target(field, fit.recipe.trend, ds, None, coords, crs)
     if others := set(read.table.dims) - {*field.extra_dims, *positions.dims}:
         raise InputError(
             f"the target's covariates vary along {listing(others)}. Select one step of that."
@@ -96,10 +101,13 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
             partial(_means, CellReader(read.convert, labels)), read.slices, tables=[table]
         )
         values = stacked(each, 2, len(labels))
-    variables = output.with_error(field.name, field.attrs, (*field.extra_dims, REGION), *values)
-    variables[field.name].attrs["cell_methods"] = "area: mean"
+    variables = results.with_error(fit, (*field.extra_dims, REGION), *values)
+    earlier = output.split_methods(field.attrs.get("cell_methods", ""))
+    methods = [text for names, text in earlier if "area" not in names]
+    for variable in variables.values():
+        variable.attrs["cell_methods"] = " ".join([*methods, "area: mean"])
     frame = output.frame_of(read.frame, field.extra_dims, (), None).drop_vars(
         [read.mapping], errors="ignore"
     )
     frame = frame.assign_coords(_region_coords(labels, given.attrs))
-    return output.result(frame, None, variables, f"average {field.name}", fit.settings())
+    return results.result(fit, frame, None, variables, "average")

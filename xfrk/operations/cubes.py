@@ -14,8 +14,6 @@ from xfrk.core.covariance.prior import Prior
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
-from xfrk.core.estimation.warm import from_neighbour
-from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
@@ -23,38 +21,26 @@ from xfrk.lazy.table import Table
 from xfrk.operations.slices import boxed, slice_data
 
 
-def _problem(recipe: Recipe, transform: Transform, table: Table) -> tuple[Problem | None, int]:
-    """Return a slice's problem, or None if its data cannot determine the trend, and its count."""
-    data = slice_data(table, transform)
+def _fit_slice(recipe: Recipe, part: Slice) -> Parameters:
+    """Fit a slice from nothing but its own data, or conclude it under the pooled parameters."""
+    data, pooled = slice_data(part.tables[0], recipe.options.transform), part.items[0]
+    if data.count < len(recipe.trend.names()) + 2:
+        return recipe.empty(data.count)
     try:
-        return recipe.problem(data), data.count
-    except InputError:
-        return None, data.count
+        problem = recipe.problem(data)
+        if pooled is not None and not problem.trend.is_exact:
+            return recipe.conclude(problem, replace(pooled, noise=problem.noise), own=False)
+        return recipe.conclude(problem, recipe.estimate(problem))
+    except (InputError, np.linalg.LinAlgError) as error:
+        return replace(recipe.empty(data.count), cause=str(error))
 
 
-def _fit_slice(recipe: Recipe, transform: Transform, is_pooled: bool, part: Slice) -> Parameters:
-    """Fit a slice, or conclude it under pooled parameters. Its item is a start or those."""
-    problem, count = _problem(recipe, transform, part.tables[0])
-    if problem is None:
-        return recipe.empty(count)
-    given: Parameters | None = part.items[0]
-    if is_pooled and given is not None and not problem.trend.is_exact:
-        return recipe.conclude(problem, replace(given, noise=problem.noise), own=False)
-    has_neighbour = part.previous is not None and part.previous.status == "fitted"
-    if given is None and has_neighbour and not problem.trend.is_exact:
-        rescale = problem.variance / part.previous.variance
-        given = from_neighbour(part.previous, recipe.prior, rescale)
+def _term(recipe: Recipe, function: Callable[[Problem], Any], part: Slice) -> Any:
     try:
-        return recipe.conclude(problem, recipe.estimate(problem, given))
-    except InputError:
-        return recipe.empty(count)
-
-
-def _term(
-    recipe: Recipe, transform: Transform, function: Callable[[Problem], Any], part: Slice
-) -> Any:
-    problem = _problem(recipe, transform, part.tables[0])[0]
-    return None if problem is None or problem.trend.is_exact else function(problem)
+        problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform))
+    except InputError:  # `_fit_slice` reports it.
+        return None
+    return None if problem.trend.is_exact else function(problem)
 
 
 class _NothingToPoolError(Exception):
@@ -66,7 +52,6 @@ class _Pool:
     """Slices that share their parameters. Each evaluation is one graph over them."""
 
     recipe: Recipe
-    transform: Transform
     table: Table
     shape: tuple[int, ...]
 
@@ -75,7 +60,7 @@ class _Pool:
         return self.recipe.prior
 
     def total(self, function: Callable[[Problem], Any]) -> Any:
-        each = partial(_term, self.recipe, self.transform, function)
+        each = partial(_term, self.recipe, function)
         chunks = run_chunks(self.shape, self.prior.basis.size)
         terms = [
             t for t in compute(over_slices(each, [self.table], [], chunks))[0].flat if t is not None
@@ -85,7 +70,7 @@ class _Pool:
         return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))
 
 
-def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...], starts: Any) -> Any:
+def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
     """Return each slice's shared estimate."""
     estimates = boxed(None, field.extra_shape)
     apart = [
@@ -96,23 +81,19 @@ def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...], starts: An
             slice(None) if dim in pool else slice(i, i + 1)
             for dim, i in zip(field.extra_dims, index, strict=True)
         )
-        group = _Pool(recipe, field.transform, field.table.select(where), estimates[where].shape)
-        warm = next((start for start in starts[where].flat if start is not None), None)
+        group = _Pool(recipe, field.table.select(where), estimates[where].shape)
         try:
-            estimates[where].fill(recipe.estimate_group(group, warm))
+            estimates[where].fill(recipe.estimate_group(group, None))
         except _NothingToPoolError:
             continue
     return estimates
 
 
-def fit_slices(
-    field: Field, recipe: Recipe, pool: tuple[Hashable, ...], starts: Any = None
-) -> da.Array:
-    """Return each slice's `Parameters`, lazily. `starts` may give each one a start."""
-    starts = boxed(None, field.extra_shape) if starts is None else starts
+def fit_slices(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> da.Array:
+    """Return each slice's `Parameters`, lazily."""
     return over_slices(
-        partial(_fit_slice, recipe, field.transform, bool(pool)),
+        partial(_fit_slice, recipe),
         [field.table],
-        [_pooled(field, recipe, pool, starts) if pool else starts],
+        [_pooled(field, recipe, pool) if pool else boxed(None, field.extra_shape)],
         run_chunks(field.extra_shape, recipe.prior.basis.size),
     )

@@ -1,21 +1,23 @@
 """Filling a field's own gaps."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import output
+from xfrk.cf import directions, output
 from xfrk.cf.field import variable_of
-from xfrk.cf.masks import aligned
+from xfrk.cf.masks import allowed
 from xfrk.cf.target import own_target
+from xfrk.cf.tidy import tidied
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.points import Request
-from xfrk.errors import InputError
+from xfrk.operations import notices, results
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.predict import evaluate
 from xfrk.operations.slices import Fit
@@ -23,31 +25,39 @@ from xfrk.operations.slices import Fit
 
 def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Dataset:
     """Return the result of `Dataset.frk.fill`."""
-    allowed = None if where is None else aligned(ds, where, "where", variable_of(ds, name).dims)
-    if allowed is not None and allowed.dtype != bool:
-        raise InputError(
-            f"where must be boolean, not {allowed.dtype}. Compare it, as in mask == 1."
-        )
+    variable_of(ds, name)
+    mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
     fit = fit_field(ds, name, options, lazily=True)
-    field, target = fit.field, own_target(fit.field)
-    table = field.table
+    field, table = fit.field, fit.field.table
+    value = table.columns[rows.ANGLE if field.period else rows.VALUE]
+    gaps = np.isnan(value)
+    if mask is not None:
+        gaps = gaps & table.with_variables({rows.WHERE: mask}).columns[rows.WHERE]
+    notices.warn_of_unfillable(field, gaps)
+    target = replace(own_target(field), table=table.with_columns({rows.WHERE: gaps}))
     guess, error = evaluate(fit, target, Request(target.convert), 2)
-    value = table.columns[rows.VALUE]
-    filled = np.isnan(value) & np.isfinite(guess)
-    if allowed is not None:
-        filled &= table.with_variables({"where": allowed}).columns["where"]
-    values = np.where(filled, guess.astype(value.dtype), value)
-    errors = np.where(filled, error, np.where(np.isnan(value), np.nan, _own_errors(fit)))
+    own, dims = _own_errors(fit), table.dims
+    if field.period:
+        guess, error = (v.data[None] for v in results.with_error(fit, dims, guess, error).values())
+        own = own[:1] / directions.component_scale(field.period)
+    filled = np.isfinite(guess)
+    errors = np.where(filled, error, np.where(np.isnan(value), np.nan, own))
     # Back on the input's own chunks, which Zarr needs to be even.
-    columns = table.with_columns(
-        {"v": values, "se": errors.astype(value.dtype), "filled": filled}
-    ).columns
-    variables = output.with_error(name, field.attrs, table.dims, columns["v"], columns["se"])
+    made = {
+        "v": np.where(filled, guess.astype(value.dtype), value),
+        "se": errors.astype(value.dtype),
+        "filled": filled,
+    }
+    columns = table.with_columns(made).columns
+    made = {key: columns[key][0] if field.period else columns[key] for key in made}
+    dims = dims[bool(field.period) :]
+    variables = results.with_error(fit, dims, made["v"], made["se"])
     variables[f"{name}_filled"] = output.flag(
-        table.dims, columns["filled"], f"whether {name} was filled", "not_filled filled"
+        dims, made["filled"], f"whether {name} was filled", "not_filled filled"
     )
-    variables = {key: variable.transpose(*field.dims) for key, variable in variables.items()}
-    return output.result(field.frame, field.mapping, variables, f"fill {name}", fit.settings())
+    if len(field.extra_dims) > bool(field.period):
+        variables[f"{name}_status"] = notices.status(field, fit.parameters)
+    return results.on_own_places(fit, variables, "fill")
 
 
 def _noise_sd(recipe: Recipe, outcomes: Array) -> Floats:

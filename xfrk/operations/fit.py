@@ -11,6 +11,7 @@ import xarray as xr
 
 from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import single_blas
+from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
 from xfrk.core.arrays import Ints
 from xfrk.core.basis.automatic import Survey
@@ -19,7 +20,7 @@ from xfrk.core.basis.layouts import lay_out
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, merge_summaries, summarise
-from xfrk.core.estimation.problem import least_squares
+from xfrk.core.estimation.problem import check_trend
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.linalg.scratch import recycling
@@ -54,14 +55,16 @@ def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
     source, table = field.source(), field.table
     values = table.columns[rows.VALUE]
     axes, finite = tuple(range(len(field.extra_dims), values.ndim)), np.isfinite(values)
-    varies = np.where(finite, values, -np.inf).max(axis=axes) > np.where(
+    spread = np.where(finite, values, -np.inf).max(axis=axes) - np.where(
         finite, values, np.inf
     ).min(axis=axes)
     scan = source.reduction if table.chunks else source.reduce
-    (count, sample), counts, varies = compute(
-        scan(summarise, merge_summaries), finite.sum(axis=axes), varies
+    (count, sample), counts, spread = compute(
+        scan(summarise, merge_summaries), finite.sum(axis=axes), spread
     )
-    ranking = np.argsort(-(counts * (1 + varies * counts.max())).ravel(), kind="stable")
+    # Ties go by the values, so that the order of the slices cannot change the pilot.
+    richness = counts * (1 + (spread > 0) * counts.max())
+    ranking = np.lexsort((-spread.ravel(), -richness.ravel()))
     pilots = (
         Data.of(field.source(table.slice_at(np.unravel_index(at, counts.shape)).loaded()))
         for at in ranking[:20]
@@ -125,11 +128,13 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
     with showing(f"fitting {name}", options.progress), recycling(), blas:
         # Read.
         field = read_field(ds, name, options)
+        if field.period and isinstance(options.noise_sd, float):
+            options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
         _check_pool(ds, field, options)
         everything, pilot, counts = _survey(field)
         notices.warn_of_data(ds, field, options, everything)
         trend = options.trend.learn(everything.sample.covariates)
-        least_squares(trend, pilot)  # Refuses a bad trend before any basis is built.
+        check_trend(trend, everything)
 
         # Lay out.
         def on(basis: Callable[[], Functions]) -> Recipe:
@@ -152,21 +157,17 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
                 notices.warn_of_empty(field, counts < len(trend.names()) + 2)
                 return result
             result = replace(result, parameters=compute(result.parameters)[0])
-    notices.warn_of_outcomes(field, result.parameters)
+    notices.warn_of_slices(field, trend.names(), result.parameters)
     return result
 
 
 def refit(first: Fit, field: Field) -> Fit:
-    """Fit other values of the same field with the same basis, starting from the first fit."""
-    recipe = first.recipe
-    starts = np.vectorize(lambda o: o if o.status == "fitted" else None, otypes=[object])(
-        first.parameters
-    )
-    again = replace(first, field=field, single=None)
+    """Fit other values of the same field on the same basis, as a call of `fit` would."""
+    data = Data.of(field.source())
+    recipe = replace(first.recipe, trend=first.recipe.trend.learn(data.sample.covariates))
+    again = Fit(field, recipe, None)
     if not field.is_single:
-        return replace(again, parameters=compute(fit_slices(field, recipe, first.pool, starts))[0])
+        return replace(again, parameters=compute(fit_slices(field, recipe, again.pool))[0])
     with recycling():
-        problem = recipe.problem(Data.of(field.source()))
-        return again.with_single(
-            problem, recipe.conclude(problem, recipe.estimate(problem, starts.item()))
-        )
+        problem = recipe.problem(data)
+        return again.with_single(problem, recipe.conclude(problem, recipe.estimate(problem)))

@@ -1,54 +1,135 @@
 """Warnings about what a fit found."""
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf import output, times
 from xfrk.cf.field import Field
 from xfrk.cf.missing import warn_of_sentinels
-from xfrk.core.arrays import Bools
+from xfrk.cf.tidy import tidied
+from xfrk.cf.units import is_stated, metres_in
+from xfrk.core.arrays import Array, Bools, Floats
+from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
+from xfrk.lazy.graphs import compute
+
+_STATUSES = ("fitted", "white_noise", "not_converged", "exact", "empty", "failed")
+_WHITE = (
+    "shows no spatial correlation that the basis can resolve{}: it looks like white noise about "
+    "the trend, so the map is the trend alone. Check the positions, and look for outliers."
+)
+_STALLED = (
+    "did not converge{}, so its parameters may be off. Allow more iterations "
+    "(xfrk.EM(max_iterations=...) for EM), or fix some parameters."
+)
+_FAILED = "could not be fitted{}, and is NaN there: "
 
 
-def _span(times: xr.Variable) -> tuple[Any, Any]:
-    """Return the first and last of times of any type."""
-    if times.dtype.kind in "Mfiu":
-        ends = xr.Dataset({"first": times.min(), "last": times.max()}).compute()
-        return ends["first"].values[()], ends["last"].values[()]
-    known = pd.Series(times.values.ravel()).dropna()
-    return known.min(), known.max()
+def _time_span(variable: xr.Variable, spatial: list[Hashable]) -> list[Any] | None:
+    """Return the first and last of times of any type, if they differ within a slice."""
+    if variable.dtype.kind in "Mfiu":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # A slice without any time.
+            first, last = compute(variable.min(spatial), variable.max(spatial))
+            return [first.min().values[()], last.max().values[()]] if (first < last).any() else None
+    values = variable.transpose(..., *spatial).values
+    for row in values.reshape(-1, np.prod(values.shape[-len(spatial) :])):
+        known = {
+            t.decode(errors="replace") if isinstance(t, bytes) else str(t)
+            for t in pd.unique(row)
+            if not pd.isna(t)
+        } - {""}
+        if len(known) > 1:
+            return [min(known), max(known)]
+    return None
 
 
-def _warn_of_mixed_times(ds: xr.Dataset, field: Field, pool: tuple[Hashable, ...]) -> None:
+def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> None:
     """Warn if observations that carry their own times are about to be fitted as one field."""
-    spatial = set(field.dims) - set(field.extra_dims)
-    for name, variable in ds.variables.items():
-        is_time = (
-            str(name).lower() in ("time", "date", "datetime")
-            or variable.attrs.get("standard_name") == "time"
-        )
-        if is_time and variable.ndim and set(variable.dims) <= spatial and name not in pool:
-            first, last = _span(variable)
-            if first < last:
-                span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in (first, last))
-                warn(
-                    f"the observations' {name!r} runs from {span}, and they are pooled into one "
-                    f"map. Select a period first, fit each group of ds.groupby({name!r}) or "
-                    f"ds.resample, or pass pool={name!r} if that is meant."
-                )
+    timed = {name: v for name, v in ds.variables.items() if times.is_time(name, v)}
+    timed |= {
+        d: xr.Variable(d, np.arange(ds.sizes[d])) for d in times.time_dims(ds) if d not in timed
+    }
+    labels_slices = [
+        v for v in timed.values() if set(v.dims) <= set(field.extra_dims) and v.size > 1
+    ]
+    if labels_slices or set(timed) & {*options.pool, *options.variables}:
+        return
+    for name, variable in timed.items():
+        spatial = [dim for dim in variable.dims if dim not in field.extra_dims]
+        is_beside = spatial and set(variable.dims) <= set(field.dims) and name != field.name
+        if is_beside and (ends := _time_span(variable, spatial)):
+            span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in ends)
+            warn(
+                f"the observations' {name!r} runs from {span}, and they are pooled into one "
+                f"map. Select a period first, fit each group of ds.groupby({name!r}) or "
+                f"ds.resample, or pass pool={name!r} if that is meant."
+            )
             return
+
+
+def _warn_of_positions(field: Field, xy: Floats) -> None:
+    """Warn of a stray position at (0, 0), and of axes whose units cannot be compared."""
+    at_origin, surface = ~xy.any(axis=1), field.system.surface
+    if at_origin.any() and len(rest := xy[~at_origin]) > 5:
+        points = surface.embed(rest)
+        gap = np.linalg.norm(points - surface.embed(np.zeros((1, 2))), axis=1).min()
+        if gap > np.ptp(points, axis=0).max() > 0:
+            warn(
+                f"{at_origin.sum():,} of the observations lie at (0, 0), far from all the rest, "
+                "which coarsens the map. If that stands for an unknown position, mask it: "
+                f"ds.where((ds[{field.position_names[0]!r}] != 0) | "
+                f"(ds[{field.position_names[1]!r}] != 0))."
+            )
+    units = [field.frame[name].attrs.get("units") for name in field.position_names]
+    if field.system.kind == "plane" and field.system.crs is None and all(map(is_stated, units)):
+        sides, sizes = np.ptp(xy, axis=0), [metres_in(unit) for unit in units]
+        are_alike = sizes[0] == sizes[1] if any(sizes) else units[0] == units[1]
+        if not are_alike and (not all(sizes) or sides.max() > 20 * sides.min()):
+            warn(
+                f"the axes {field.position_names} are in {units[0]!r} and {units[1]!r}, and span "
+                f"{sides[0]:.3g} by {sides[1]:.3g} as distances are measured. For a section, give "
+                "coordinates without units, scaled so that the field varies about as fast along "
+                "each."
+            )
 
 
 def warn_of_data(ds: xr.Dataset, field: Field, options: FitOptions, everything: Data) -> None:
     """Warn of what looks wrong in the data, before they are fitted."""
-    if not field.transform.name:
-        warn_of_sentinels(field.name, everything.sample.value)
-    _warn_of_mixed_times(ds, field, options.pool)
+    sample = everything.sample
+    warn_of_sentinels(field.name, field.transform.inverse(sample.value, 0.0))
+    for name, column in sample.covariates.items():
+        if column.dtype.kind == "f" and name not in field.position_names:
+            warn_of_sentinels(name, column)
+    _warn_of_positions(field, sample.xy)
+    _warn_of_mixed_times(tidied(ds, [field.name]), field, options)
+
+
+def warn_of_unfillable(field: Field, gaps: Any) -> None:
+    """Count the gaps that must stay empty because a covariate is missing there."""
+    counts = {
+        key.removeprefix(rows.COVARIATE): (
+            gaps & (column == "" if column.dtype == object else np.isnan(column))
+        ).sum()
+        for key, column in field.table.columns.items()
+        if key.startswith(rows.COVARIATE) or key == rows.WEIGHT
+    }
+    for name, count in compute(counts)[0].items():
+        if count:
+            shown = field.weights_name if name == rows.WEIGHT else name
+            warn(
+                f"{count:,} gaps of {field.name!r} stay empty, because {shown!r} is missing there. "
+                "Fill that first, or leave them out with where=."
+            )
 
 
 def _which(field: Field, marked: Bools) -> str:
@@ -76,28 +157,61 @@ def warn_of_empty(field: Field, empty: Bools) -> None:
         )
 
 
-def warn_of_outcomes(field: Field, outcomes: Any) -> None:
-    """Warn once each of empty slices, white noise, and searches that did not converge."""
-    status = np.vectorize(lambda found: found.status, otypes=[object])(outcomes)
-    stalled = np.vectorize(lambda found: not found.converged, otypes=[bool])(outcomes)
-    warn_of_empty(field, status == "empty")
+def _code(found: Parameters) -> int:
+    if found.status == "fitted":
+        return _STATUSES.index("fitted" if found.converged else "not_converged")
+    return _STATUSES.index(
+        "failed" if found.cause else found.status.replace("white", "white_noise")
+    )
+
+
+def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
+    """Yield the slices that each trouble struck, and its message with a place for them."""
+    codes = np.vectorize(_code)(parameters)
+    causes = np.vectorize(lambda found: found.cause, otypes=[object])(parameters)
     for marked, message in (
-        (
-            status == "white",
-            "shows no spatial correlation that the basis can resolve{}: it looks like white noise "
-            "about the trend, so the map is nearly flat. "
-            "Check the positions, and look for outliers."
-            + " Slices with few observations gain from pool=."
-            * (not field.is_single),
-        ),
-        (
-            stalled & (status == "fitted"),
-            "did not converge{}, so its parameters may be off. Allow more iterations "
-            "(xfrk.EM(max_iterations=...) for EM), or fix some parameters.",
+        (codes == _STATUSES.index("white_noise"), _WHITE),
+        (codes == _STATUSES.index("not_converged"), _STALLED),
+        *(
+            (causes == c, _FAILED + c.replace("{}", ""))
+            for c in sorted(set(causes.flat) - {""})[:3]
         ),
     ):
         if np.any(marked):
-            warn(
-                f"{field.name!r} "
-                + message.format("" if field.is_single else f" in {_which(field, marked)}")
-            )
+            yield marked, message
+
+
+def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
+    """Warn once each of empty slices, dropped terms, white noise and failed searches."""
+    warn_of_empty(field, np.vectorize(_code)(parameters) == _STATUSES.index("empty"))
+    for marked, message in _troubles(parameters):
+        where = "" if field.is_single else f" in {_which(field, marked)}"
+        cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
+        warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
+    dropped = np.array([np.isnan(p.coefficients) & (p.status != "empty") for p in parameters.flat])
+    if dropped.any():
+        marked = np.reshape(dropped.any(axis=1), parameters.shape)
+        warn(
+            f"the trend's {listing(np.array(terms)[dropped.any(axis=0)], 5)} is constant, or "
+            f"repeats other terms, in {_which(field, marked)}. It is left out there."
+        )
+
+
+def _codes(name: str, announce: bool, parameters: Array) -> Array:
+    if announce:
+        for _, message in _troubles(parameters):
+            warn(f"{name!r} " + message.replace("{}", f" in some slices (see {name}_status)"))
+    return np.vectorize(_code, otypes=[np.int8])(parameters)
+
+
+def status(field: Field, parameters: Any) -> xr.Variable:
+    """Return how each slice's fit went, as flags. A lazy one warns as it is computed."""
+    if isinstance(parameters, np.ndarray):
+        codes = _codes(field.name, False, parameters)
+    else:
+        codes = parameters.map_blocks(partial(_codes, field.name, True), meta=np.empty(0, np.int8))
+        codes = codes.rechunk((field.table.chunks or codes.chunks)[: codes.ndim])
+    dims = field.extra_dims
+    if field.period:
+        dims, codes = dims[1:], codes.max(axis=0)
+    return output.flag(dims, codes, f"how the fit of {field.name} went", " ".join(_STATUSES))

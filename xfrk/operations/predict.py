@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
+from xfrk._runtime.limits import check_memory
 from xfrk._runtime.progress import showing
 from xfrk.cf import output
 from xfrk.cf.target import Target, read_target
@@ -17,6 +19,7 @@ from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.targets import Evaluate, over_target
+from xfrk.operations import results
 from xfrk.operations.slices import Fit
 
 
@@ -44,16 +47,29 @@ def evaluate(
     fit: Fit, target: Target, function: Evaluate, outputs: int, needs_sites: bool = False
 ) -> Any:
     """Return a function of each slice's predictor over a target, with the outputs first."""
+    if target.table.chunks is None:
+        check_memory(
+            16.0 * outputs * target.table.size,
+            f"a result at {target.table.size:,} places",
+            "Pass chunks=, to keep it lazy, and write it to a file.",
+        )
     size = outputs * block_size(fit, target)
     prepared = fit.each_slice(partial(_prepare, needs_sites), target.slices, size)
     return settled(target, over_target(function, prepared, target.table, outputs))
 
 
-def open_target(fit: Fit, target: Any, chunks: Any, coords: Any, crs: Any) -> Target:
+def open_target(
+    fit: Fit,
+    target: Any,
+    chunks: Any = None,
+    coords: Any = None,
+    crs: Any = None,
+    where: Any = None,
+) -> Target:
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and fit.single is None and fit.field.table.chunks is not None:
         chunks = {}
-    return read_target(fit.field, fit.recipe.trend.variables, target, chunks, coords, crs)[0]
+    return read_target(fit.field, fit.recipe.trend, target, chunks, coords, crs, where)[0]
 
 
 def _probabilities(quantiles: Any) -> tuple[float, ...]:
@@ -83,17 +99,22 @@ def predict(
         if max_distance is None
         else length_in("max_distance", max_distance, field.system.distance_metres)
     )
-    request = Request(target.convert, bool(se), _probabilities(quantiles), reach, fine_scale)
+    request = Request(
+        target.convert, bool(se or field.period), _probabilities(quantiles), reach, fine_scale
+    )
     values = evaluate(fit, target, request, request.outputs, fine_scale or reach is not None)
     dims, frame = target.table.dims, target.frame
-    variables = output.with_error(
-        field.name, field.attrs, dims, values[0], values[1] if se else None
-    )
+    variables = results.with_error(fit, dims, values[0], values[1] if request.se else None)
     if request.quantiles:
         attrs = output.value_attrs(field.name, field.attrs, "quantile")
-        variables[f"{field.name}_quantile"] = xr.Variable(
-            ("quantile", *dims), values[1 + request.se :], attrs
-        )
+        ends = values[1 + request.se :]
+        if field.period:
+            angle, error = (variable.data for variable in variables.values())
+            dims, ends = (
+                dims[1:],
+                np.stack([(angle + ndtri(q) * error) % field.period for q in request.quantiles]),
+            )
+        variables[f"{field.name}_quantile"] = xr.Variable(("quantile", *dims), ends, attrs)
         levels = xr.Variable(
             "quantile",
             list(request.quantiles),
@@ -101,4 +122,6 @@ def predict(
             {"_FillValue": None},
         )
         frame = frame.assign_coords(quantile=levels)
-    return output.result(frame, target.mapping, variables, f"predict {field.name}", fit.settings())
+    if not se:
+        variables.pop(f"{field.name}_se", None)
+    return results.result(fit, frame, target.mapping, variables, "predict")

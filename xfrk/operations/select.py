@@ -18,7 +18,7 @@ from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.lay_out import Placed, build_basis
 from xfrk.operations.predict import evaluate
 from xfrk.operations.slices import Fit
-from xfrk.operations.validate import check_folds, cross_validate
+from xfrk.operations.validate import check_folds, cross_validate, score_of
 
 CRITERIA = {
     "cv": "cross-validated root mean square error",
@@ -95,7 +95,7 @@ def select(
         if criterion == "aic":
             return fit, _aic(fit)
         if criterion == "cv":
-            return fit, float(cross_validate(fit, *folding)["rmse"])
+            return fit, float(score_of(cross_validate(fit, *folding), "rmse"))
         target = own_target(fit.field)
         return fit, float(
             np.nanmean(np.asarray(evaluate(fit, target, Request(target.convert), 2)[1]))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk._runtime.limits import check_memory
-from xfrk.cf import output
+from xfrk.cf import directions, output
 from xfrk.cf.target import Target
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
 from xfrk.core.prediction.posterior import Posterior
@@ -15,6 +15,7 @@ from xfrk.errors import InputError, check_count
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import Table
 from xfrk.lazy.targets import over_target
+from xfrk.operations import results
 from xfrk.operations.predict import block_size, settled
 from xfrk.operations.slices import Fit
 
@@ -42,7 +43,7 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
     seed = (
         int(np.random.default_rng().integers(2**31))
         if seed is None
-        else check_count("seed", seed, 0)
+        else check_count("seed", seed, 0, np.inf)
     )
     if "realization" in target.table.dims:
         raise InputError(
@@ -64,12 +65,12 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         partial(evaluate_draws, target.convert), ensembles, table, members, together
     )
     attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
-    variables = {
-        field.name: xr.Variable(("realization", *table.dims), settled(target, values), attrs)
-    }
+    dims, values = table.dims, settled(target, values)
+    if field.period:
+        dims, values = dims[1:], directions.angle(values.swapaxes(0, 1), field.period)
+    variables = {field.name: xr.Variable(("realization", *dims), values, attrs)}
     labels = {"standard_name": "realization", "long_name": "member", "units": "1"}
     frame = target.frame.drop_vars(["realization"], errors="ignore").assign_coords(
         realization=("realization", np.arange(members, dtype=np.int32), labels)
     )
-    settings = fit.settings() | {"seed": str(seed)}
-    return output.result(frame, target.mapping, variables, f"simulate {field.name}", settings)
+    return results.result(fit, frame, target.mapping, variables, "simulate", seed=str(seed))

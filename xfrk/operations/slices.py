@@ -42,7 +42,7 @@ def _on_slice(function: OfSlice, recipe: Recipe, part: Slice) -> Any:
     if found.status == "empty":
         return None
     problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform), found.noise)
-    return function(recipe.posterior(problem, found), Slice(part.tables[1:], [int(number)], None))
+    return function(recipe.posterior(problem, found), Slice(part.tables[1:], [int(number)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Fit:
         """
         shape = tuple(map(len, slices))
         if self.single is not None:
-            return boxed(function(self.single[1], Slice(list(tables), [0], None)), shape)
+            return boxed(function(self.single[1], Slice(list(tables), [0])), shape)
         table, found = self.field.table, self.parameters
         numbers = np.arange(found.size).reshape(found.shape)
         if shape != found.shape or not np.array_equal(numbers[np.ix_(*slices)], numbers):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import output
+from xfrk.cf import directions
 from xfrk.cf.field import Field
 from xfrk.cf.target import own_target
 from xfrk.cf.units import length_in
@@ -15,15 +15,19 @@ from xfrk.core.geometry import KM_PER_DEGREE, regional_chart, wrap
 from xfrk.core.prediction.points import Request, leave_one_out
 from xfrk.errors import InputError, check_count
 from xfrk.lazy.graphs import compute
+from xfrk.operations import results
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import evaluate
 from xfrk.operations.score import scores
 from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit
 
+# Goes before the name of a score if a variable has that name already.
+_SPARE = "validation_"
+
 
 def check_folds(folds: Any, block: Any, seed: Any) -> None:
     """Refuse bad settings before anything is fitted."""
-    check_count("seed", seed, 0)
+    check_count("seed", seed, 0, np.inf)
     if folds != "loo":
         check_count('folds, unless "loo",', folds, 2)
     elif block is not None:
@@ -84,22 +88,35 @@ def _held_out(fit: Fit, fold: Ints) -> Any:
 
 def cross_validate(fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:
     """Return the result of `Dataset.frk.cross_validate`."""
-    field, name = fit.field, fit.field.name
+    field = fit.field
     fold = assign_folds(field, folds, block, seed)
+    held: Any
     if folds == "loo":
         held = np.asarray(evaluate(fit, own_target(field), leave_one_out, 3))[:2]
     else:
         held = _held_out(fit, fold)
     truth = np.asarray(field.table.columns[rows.VALUE])
     held = np.where(np.isfinite(truth) & np.isfinite(held[1]), held, np.nan)
-    variables = output.with_error(name, field.attrs, field.table.dims, *held)
-    variables = {key: variable.transpose(*field.dims) for key, variable in variables.items()}
-    out = output.result(
-        field.frame, field.mapping, variables, f"cross-validate {name}", fit.settings()
+    variables = results.with_error(fit, field.table.dims, held[0], held[1], as_observed=True)
+    if field.period:
+        held = [variable.data for variable in variables.values()]
+        truth = directions.nearest_turn(
+            np.asarray(field.table.columns[rows.ANGLE][0]), held[0], field.period
+        )
+    out, extra = results.on_own_places(fit, variables, "cross-validate"), len(field.extra_dims)
+    numbers = xr.Variable(
+        field.table.dims[extra:], fold[(0,) * extra], {"long_name": "fold; -1 for none"}
     )
-    extra = len(field.extra_dims)
-    out["fold"] = field.table.dims[extra:], fold[(0,) * extra], {"long_name": "fold; -1 for none"}
-    return out.assign(scores(truth, *held).data_vars)
+    added = {"fold": numbers, **scores(truth, *held).variables}
+    # The data's own names come first.
+    return out.assign(
+        {f"{_SPARE}{k}" if k in out.variables or k in out.dims else k: v for k, v in added.items()}
+    )
+
+
+def score_of(held: xr.Dataset, name: str) -> xr.DataArray:
+    """Return one of the scores in a result of `cross_validate`."""
+    return held[_SPARE + name if _SPARE + name in held else name]
 
 
 def residuals(fit: Fit) -> xr.DataArray:
@@ -107,12 +124,10 @@ def residuals(fit: Fit) -> xr.DataArray:
     field = fit.field
     if fit.single and fit.single[0].data.count > field.table.size:
         raise InputError(SAVED_WITHOUT_DATA)
-    values = evaluate(fit, own_target(field), leave_one_out, 3)[2]
+    dims, (mean, se, values) = field.table.dims, evaluate(fit, own_target(field), leave_one_out, 3)
+    if field.period:
+        angle, error = (v.data for v in results.with_error(fit, dims, mean, se).values())
+        given = directions.nearest_turn(field.table.columns[rows.ANGLE][0], angle, field.period)
+        dims, values = dims[1:], (given - angle) / error
     attrs = {"long_name": f"standardised leave-one-out residual of {field.name}", "units": "1"}
-    variables = {
-        f"{field.name}_residual": xr.Variable(field.table.dims, values, attrs).transpose(
-            *field.dims
-        )
-    }
-    frame = field.frame if field.mapping is None else field.frame.set_coords([field.mapping])
-    return output.result(frame, field.mapping, variables, "residuals", {})[next(iter(variables))]
+    return results.as_array(fit, f"{field.name}_residual", xr.Variable(dims, values, attrs))

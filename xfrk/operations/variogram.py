@@ -23,7 +23,7 @@ from xfrk.errors import InputError, check_count
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.operations.slices import Fit, boxed, slice_data, stacked
 
-_BINS = 15
+_BINS, _MOST_BINS = 15, 10_000
 _PAIRS_A_LAG = 100
 _MOST_POINTS = 5_000_000
 
@@ -31,7 +31,9 @@ _MOST_POINTS = 5_000_000
 def _edges(bins: Any, field: Field, xy: Floats) -> Floats:
     if bins is None or isinstance(bins, numbers.Integral):
         return default_edges(
-            field.system.surface, xy, check_count("bins", _BINS if bins is None else bins)
+            field.system.surface,
+            xy,
+            check_count("bins", _BINS if bins is None else bins, 1, _MOST_BINS),
         )
     try:
         edges = np.array(bins, dtype=float)
@@ -39,7 +41,7 @@ def _edges(bins: Any, field: Field, xy: Floats) -> Floats:
         edges = np.empty(0)
     if (
         edges.ndim != 1
-        or len(edges) < 2
+        or not 2 <= len(edges) <= _MOST_BINS + 1
         or not (edges[0] >= 0 and np.all(np.diff(edges) > 0) and np.isfinite(edges[-1]))
     ):
         raise InputError(

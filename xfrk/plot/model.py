@@ -19,8 +19,11 @@ from xfrk.operations.validate import residuals
 from xfrk.plot import maps
 
 
-def _one_slice(fit: Fit, labels: dict[str, Any]) -> Fit:
-    """Return the fit of the slice that `labels` choose; by default the first that was fitted."""
+def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
+    """Return the fit of the slice that `labels` choose; by default the first that was fitted.
+
+    A direction keeps both its components if it is wanted `whole`.
+    """
     field = fit.field
     if unknown := set(labels) - set(field.extra_dims):
         raise InputError(
@@ -44,6 +47,13 @@ def _one_slice(fit: Fit, labels: dict[str, Any]) -> Fit:
             f"the model has no fitted slice at {labels}. See model.parameters for those it has."
         )
     index = np.unravel_index(chosen[0], field.extra_shape)
+    if field.period and whole:
+        at = [np.arange(2), *(np.array([i]) for i in index[1:])]
+        frame = field.frame.isel(
+            dict(zip(field.extra_dims, at, strict=True)), missing_dims="ignore"
+        )
+        field = replace(field, table=field.table.select(at).loaded(), frame=frame)
+        return replace(fit, field=field, parameters=fit.parameters[np.ix_(*at)])
     frame = field.frame.isel(
         {d: [i] for d, i in zip(field.extra_dims, index, strict=True)}, missing_dims="ignore"
     )
@@ -69,9 +79,9 @@ class ModelPlots:
         """Draw the same as `maps`."""
         return self.maps(target, **labels)
 
-    def _slice(self, labels: dict[str, Any]) -> Fit:
+    def _slice(self, labels: dict[str, Any], whole: bool = True) -> Fit:
         require_extra("matplotlib", "plot", "A plot")
-        return _one_slice(self._fit, labels)
+        return _one_slice(self._fit, labels, whole)
 
     def maps(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw the prediction and its standard error side by side.
@@ -138,7 +148,7 @@ class ModelPlots:
         bins : int or sequence of float, optional
             As for `Dataset.frk.variogram`.
         """
-        fit = self._slice(labels)
+        fit = self._slice(labels, whole=False)
         figure, (ax,) = maps.new_figure((6.5, 4.2))
         classical, robust = variogram.residual_variograms(fit, bins)
         ax.plot(classical.distance, classical.semivariance, "o", label="data, classical")
@@ -168,7 +178,11 @@ class ModelPlots:
     def residuals(self, **labels: Any) -> Any:
         """Draw the standardised leave-one-out residuals: their map, histogram and calibration."""
         fit = self._slice(labels)
-        z = residuals(fit).squeeze(fit.field.extra_dims).compute()
+        z = (
+            residuals(fit)
+            .isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
+            .compute()
+        )
         figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
         label = "standardised residual"
         maps.draw(where, z, label, fit.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)

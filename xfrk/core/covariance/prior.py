@@ -13,7 +13,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.covariance.systems import DenseSystem, System, square_root
 from xfrk.core.linalg.analysis import Analysis, analyse
 from xfrk.core.linalg.pattern import Pattern
-from xfrk.errors import InputError, listing
+from xfrk.errors import LARGEST, InputError, listing
 
 
 class Parameter(NamedTuple):
@@ -169,8 +169,8 @@ class Prior(ABC):
         """Return one value, or one a level, as one a level."""
         if (
             values.size not in (1, count)
-            or np.isinf(values).any()
-            or (not signed and (values <= 0).any())
+            or (abs(values) > LARGEST**2).any()
+            or (not signed and (values < LARGEST**-2).any())
         ):
             more = f", or {count} of them, coarse first, with None to estimate one" * (count > 1)
             raise InputError(

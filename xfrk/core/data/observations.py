@@ -6,6 +6,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
+from xfrk._runtime.limits import MAX_CATEGORIES
 from xfrk.core.arrays import Array, Floats, Ints
 
 _Result = TypeVar("_Result")
@@ -117,7 +118,11 @@ def sample(observations: Observations) -> Observations:
         columns.append(observations.weight)
     extremes = []
     for column in columns:
-        ends = (column.min(), column.max()) if column.dtype.kind == "f" else np.unique(column)[:100]
+        # One row for each value of a column that may hold categories, however rare.
+        few = column.dtype.kind != "f" or len(np.unique(column[:2000])) <= MAX_CATEGORIES
+        ends = np.unique(column) if few else None
+        if ends is None or len(ends) > MAX_CATEGORIES + 1:
+            ends = np.array([column.min(), column.max()])
         for end in ends:
             ties = np.flatnonzero(column == end)
             extremes.append(ties[np.argmin(keys[ties])])

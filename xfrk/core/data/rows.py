@@ -14,11 +14,15 @@ Columns: TypeAlias = Mapping[str, Array]
 
 X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
 COVARIATE = "covariate_"
+WHERE = "where"  # Marks the rows at which a prediction is wanted.
+ANGLE = "angle"  # A direction as it was given; its values are its components.
 
 
 def places(columns: Columns) -> tuple[Places, Bools]:
     """Return all the rows as places, and mark those that have a position and every covariate."""
     valid = np.isfinite(columns[X]) & np.isfinite(columns[Y])
+    if WHERE in columns:
+        valid &= columns[WHERE]
     covariates = {
         key.removeprefix(COVARIATE): column
         for key, column in columns.items()

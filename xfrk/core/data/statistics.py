@@ -4,14 +4,14 @@ With Z = [X y], a `Gram` holds S'WS, S'WZ and Z'WZ for some diagonal weights W.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map, shares
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Bools, Floats
 from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.linalg.pattern import Pattern
@@ -39,12 +39,17 @@ class Gram(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Builds X, centred and scaled, and centres y, so that units and offsets never matter."""
+    """Builds X, centred and scaled, and centres y, so that units and offsets never matter.
+
+    `ridge` is each coefficient's prior precision, zero for a flat prior. A term that a slice cannot
+    determine has an infinite scale, so is zero everywhere, and a ridge that keeps C finite.
+    """
 
     trend: Trend
     shift: Floats
     scale: Floats
     mean: float
+    ridge: Floats
 
     @classmethod
     def of(cls, trend: Trend, sample: Observations) -> Self:
@@ -53,7 +58,11 @@ class Design:
         shift, scale = x.mean(axis=0), x.std(axis=0)
         scale[scale <= 1e-13 * np.abs(shift)] = 1.0
         shift[0] = 0.0
-        return cls(trend, shift, scale, float(sample.value.mean()))
+        return cls(trend, shift, scale, float(sample.value.mean()), np.zeros(len(shift)))
+
+    def without(self, idle: Bools) -> Self:
+        """Return the design with some terms dropped."""
+        return replace(self, scale=np.where(idle, np.inf, self.scale), ridge=self.ridge + idle)
 
     def x(self, places: Places) -> Floats:
         """Return X."""

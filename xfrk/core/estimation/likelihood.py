@@ -88,7 +88,10 @@ def likelihood_terms(
 def white_log_likelihood(restricted: bool, fine: float, problem: Problem) -> tuple[float, float]:
     """Return the log-likelihood of the trend and the nugget alone, and a better σδ² for them."""
     weighted, count = problem.statistics.at(fine), problem.data.count
-    logs = 2 * np.log(np.diag(np.linalg.cholesky(weighted.gram(0).dense)))
-    dof = count - restricted * (len(logs) - 1)
-    total = weighted.log_determinant + np.exp(logs[-1]) + restricted * logs[:-1].sum()
+    ridge = problem.trend.design.ridge
+    dense = weighted.gram(0).dense + np.diag(np.append(ridge, 0))
+    logs = 2 * np.log(np.diag(np.linalg.cholesky(dense)))
+    dof = count - restricted * np.sum(ridge == 0)
+    information = logs[:-1].sum() - np.log(ridge[ridge > 0]).sum()
+    total = weighted.log_determinant + np.exp(logs[-1]) + restricted * information
     return float(-0.5 * (total + dof * np.log(2 * np.pi))), float(fine * np.exp(logs[-1]) / dof)

@@ -3,7 +3,8 @@
 Detrended data are averaged in M bins. Their empirical covariance Σ̂ has the products of the bin
 means off its diagonal and the bins' mean squares on it. With S̄ = QR the binned basis,
 
-    σδ² minimises |(Σ̂ - N̄ - σδ² V̄) - QQ'(Σ̂ - N̄ - σδ² V̄)QQ'|,    K = R⁻¹Q'(Σ̂ - N̄ - σδ² V̄)QR⁻ᵀ
+    σδ² minimises |(Σ̂ - N̄ - σδ² V̄) - QQ'(Σ̂ - N̄ - σδ² V̄)QQ'|,    K = R⁻¹Q'(Σ̂ - N̄ - σδ²
+    V̄)QR⁻ᵀ
 
 where V̄ and N̄ are the bins' mean Vδ and mean error variance.
 """

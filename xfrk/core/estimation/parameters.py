@@ -12,8 +12,9 @@ class Parameters:
     """K's θ, σδ², and the σε² that observations without their own share.
 
     `status` is "fitted"; "white" if no spatial structure was found; "exact" if the trend leaves
-    no residual; or "empty" if the slice could not be fitted. A search fills in the fields up to
-    `objective`, and `Recipe.conclude` the rest. They are small enough to keep for every slice.
+    no residual; or "empty" if the slice could not be fitted, for too few observations or
+    else for the `cause` given. A search fills in the fields up to `objective`, and
+    `Recipe.conclude` the rest. They are small enough to keep for every slice.
     """
 
     theta: Floats
@@ -29,3 +30,4 @@ class Parameters:
     errors: Floats = field(default_factory=lambda: np.empty(0))
     mean_noise: float = np.nan
     variance: float = np.nan
+    cause: str = ""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from xfrk._runtime.caching import cached_property
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.covariance.systems import System
 from xfrk.core.data.observations import Data, Observations
@@ -29,24 +29,47 @@ class LeastSquares(NamedTuple):
     is_exact: bool
 
 
-def least_squares(trend: Trend, data: Data) -> LeastSquares:
-    """Fit the trend alone, refusing data that cannot determine it."""
-    names, sample = trend.names(), data.sample
-    if data.count < len(names) + 2:
+def _check_count(trend: Trend, data: Data) -> None:
+    if data.count < (least := len(trend.names()) + 2):
         raise InputError(
-            f"there are {data.count} usable observations, and this trend needs {len(names) + 2} "
+            f"there are {data.count} usable observations, and this trend needs {least} "
             "or more. Check the missing values and the selection, or use fewer terms."
         )
+
+
+def _idle_terms(x: Floats) -> Bools:
+    """Mark the columns that are constant, or that repeat the columns before them."""
+    idle, x = np.zeros(x.shape[1], bool), np.asarray(np.linalg.qr(x, mode="r")) / np.sqrt(len(x))
+    while True:
+        kept = np.flatnonzero(~idle)
+        weak = ~(np.abs(np.diag(np.linalg.qr(x[:, kept], mode="r"))) > 1e-6)
+        if not weak.any():
+            return idle
+        idle[kept[np.argmax(weak)]] = True
+
+
+def check_trend(trend: Trend, data: Data) -> None:
+    """Refuse a trend that all the data together cannot determine."""
+    _check_count(trend, data)
+    idle = _idle_terms(Design.of(trend, data.sample).x(data.sample))
+    if idle.any():
+        raise InputError(
+            f"the trend's term {trend.names()[np.argmax(idle)]!r} is constant, or repeats the "
+            "terms before it, at the observations. Drop it."
+        )
+
+
+def least_squares(trend: Trend, data: Data) -> LeastSquares:
+    """Fit the trend alone, without the terms that this slice cannot determine."""
+    _check_count(trend, data)
+    sample = data.sample
     design = Design.of(trend, sample)
     z = design.z(sample)
-    r = np.asarray(np.linalg.qr(z, mode="r"))
-    for name, size in zip(names, np.abs(np.diag(r)), strict=False):
-        if not size > 1e-6 * np.sqrt(len(z)):
-            raise InputError(
-                f"the trend's term {name!r} is constant, or repeats the terms before it, "
-                "at the observations. Drop it."
-            )
-    beta = np.linalg.solve(r[:-1, :-1], r[:-1, -1])
+    if (idle := _idle_terms(z[:, :-1])).any():
+        design, z[:, np.flatnonzero(idle)] = design.without(idle), 0
+    r = np.asarray(np.linalg.qr(z[:, np.append(~idle, True)], mode="r"))
+    beta = np.zeros(len(idle))
+    beta[~idle] = np.linalg.solve(r[:-1, :-1], r[:-1, -1])
     residuals = z[:, -1] - z[:, :-1] @ beta
     rounding = 1e-14 * np.abs(sample.value).max() + 1e-7 * z[:, -1].std()
     return LeastSquares(design, beta, residuals, bool(np.abs(residuals).max() <= rounding))
@@ -103,7 +126,12 @@ class Problem:
             self._latest and self._latest[1] == fine and np.array_equal(self._latest[0], theta)
         ):
             self._latest = None  # One factor at a time.
-            solve = Solve(self.prior.at(theta), self.statistics.at(fine), self.data.count)
+            solve = Solve(
+                self.prior.at(theta),
+                self.statistics.at(fine),
+                self.data.count,
+                self.trend.design.ridge,
+            )
             self._latest = (theta.copy(), fine, solve)
         return self._latest[2]
 

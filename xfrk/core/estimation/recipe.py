@@ -62,22 +62,21 @@ class Recipe:
         basis, terms = self.prior.basis, len(problem.trend.beta)
         far: Floats = np.zeros(len(basis.levels))
         inverse: Floats = np.empty(0)
-        solution: tuple[Floats, Floats, Floats]
         if problem.trend.is_exact:
-            solution = (
+            beta, root, fields = (
                 problem.trend.beta,
                 np.zeros((terms, terms)),
                 np.zeros((basis.size, terms + 1)),
             )
         else:
             given = problem.condition(found.theta, found.fine)
-            solution = given.beta, given.trend_root, given.fields
+            beta, root, fields = given.beta, given.trend_root, given.fields
             if variances:
                 inverse = given.system.inverse
                 far = given.covariance.greatest_variances() if basis.open_ended else far
         return Posterior(
             basis, self.prior.pattern, problem.trend.design, self.nugget(found),
-            self.options.transform, *solution, inverse, far,
+            self.options.transform, beta, root, fields, inverse, far,
             Origin(problem.data, partial(problem.without_factor().factor, found)),
         )  # fmt: skip
 
@@ -159,7 +158,8 @@ class Recipe:
                 if status == "white" and self.prior.basis.open_ended:
                     estimate = self._flattened(estimate, problem, fine)
                     value = problem.condition(estimate.theta, fine).log_likelihood(restricted)
-            value -= restricted * np.log(problem.trend.design.scale).sum()  # X in the user's units
+            scale = problem.trend.design.scale
+            value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
         coefficients, errors = self.posterior(problem, estimate, variances=False).coefficients()
         return replace(
             estimate,

@@ -1,8 +1,8 @@
 """Reduced basis kriging: equations 5 and 11 of Pazdernik, Maitra, Nychka and Sain.
 
 With the trend projected out, S̃ = Q₁R₁ and y* = Q₁'y ~ N(0, R₁KR₁' + Q₁'DQ₁). The likelihood is
-the same for any orthonormal Q₁, so R₁ is taken from the eigenvectors of S̃'S̃ and Q₁ is never formed.
-Directions that the data do not span are left out, which covers a rank-deficient S.
+the same for any orthonormal Q₁, so R₁ is taken from the eigenvectors of S̃'S̃ and Q₁ is never
+formed. Directions that the data do not span are left out, which covers a rank-deficient S.
 """
 
 from functools import partial
@@ -43,7 +43,9 @@ def _reduce(problem: Problem) -> _Reduced:
         weigh = partial(_weights, problem.noise)
         grams = problem.data.source.reduce(partial(problem.accumulate, weigh), Gram.plus)
     square, cross, dense = (part[..., 0] for part in grams)
-    fitted = np.linalg.solve(dense[:-1, :-1], cross[:, :-1].T)  # S regressed on X
+    fitted = np.linalg.solve(
+        dense[:-1, :-1] + np.diag(problem.trend.design.ridge), cross[:, :-1].T
+    )  # S regressed on X
     projected = linalg.blas.dgemm(-1.0, cross[:, :-1], fitted, 1.0, pattern.to_dense(square).T)
     values, vectors = linalg.eigh(projected, driver="evd", check_finite=False)
     spanned = values > 1e-11 * square[pattern.diagonal].max()

@@ -4,7 +4,8 @@
 
 S holds the basis functions and X the covariates, a row an observation. K is the covariance of the
 weights η, D that of the nugget, and Σ = SKS' + D that of the data y. These are equations 6 and 7
-of Pazdernik et al., with β by generalised least squares. `numpy.linalg.LinAlgError` means that
+of Pazdernik et al., with β by generalised least squares; a `ridge` adds a prior precision to C⁻¹.
+`numpy.linalg.LinAlgError` means that
 rounding has made P or C⁻¹ singular, as happens when D is tiny beside K.
 """
 
@@ -19,17 +20,21 @@ from xfrk.core.noise.weighting import Weighted
 class Solve:
     """The solve for one slice's statistics, at given parameters. It holds the factor of P."""
 
-    def __init__(self, covariance: Covariance, weighted: Weighted, count: int) -> None:
+    def __init__(
+        self, covariance: Covariance, weighted: Weighted, count: int, ridge: Floats
+    ) -> None:
         self.covariance, self.weighted, self.count = covariance, weighted, count
         self.gram = gram = weighted.gram(0)
         self.system = covariance.system(gram.square)
         self._half = self.system.half_solve(gram.cross)
         reduced = gram.dense - self._half.T @ self._half  # Z'Σ⁻¹Z
+        reduced[:-1, :-1] += np.diag(ridge)
         lower = np.linalg.cholesky(reduced[:-1, :-1])
         self.trend_root = np.linalg.inv(lower).T  # √C
         self.beta = self.trend_root @ (self.trend_root.T @ reduced[:-1, -1])
         self._quadratic = float(reduced[-1, -1] - reduced[-1, :-1] @ self.beta)
         self._log_information = float(2 * np.log(np.diag(lower)).sum())
+        self._log_information -= float(np.log(ridge[ridge > 0] / (2 * np.pi)).sum())
 
     def log_likelihood(self, restricted: bool) -> float:
         """Return the log-likelihood with its constant, or REML's for the scaled X."""

@@ -1,4 +1,4 @@
-"""Starting points for a search, taken from a related fit."""
+"""The start of a search on a finer basis, taken from the fit on a coarser one."""
 
 from dataclasses import replace
 
@@ -25,26 +25,13 @@ def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
         elif parameter.name == "range" and parameter.level < len(after) - 1:
             value = max(value, np.log(3 * after[parameter.level].spacing))
         theta.append(value)
-    return _revived(replace(estimate, theta=np.array(theta)), new, 1.0)
+    return _revived(replace(estimate, theta=np.array(theta)), new)
 
 
-def _revived(estimate: Parameters, prior: Prior, rescale: float) -> Parameters:
-    """Rescale the variances. One that vanished, where the likelihood is flat, regains a share."""
+def _revived(estimate: Parameters, prior: Prior) -> Parameters:
+    """Give a variance that vanished, where the likelihood is flat, a share again."""
     theta = estimate.theta.copy()
     variances = np.append(np.exp(theta[prior.variances]), estimate.fine)
-    variances = rescale * np.maximum(variances, 0.02 * np.sort(variances)[-2])
+    variances = np.maximum(variances, 0.02 * np.sort(variances)[-2])
     theta[prior.variances] = np.log(np.maximum(variances[:-1], 1e-4 * variances.max()))
     return replace(estimate, theta=theta, fine=float(variances[-1]))
-
-
-def from_neighbour(estimate: Parameters, prior: Prior, rescale: float) -> Parameters | None:
-    """Return a start from the slice next door, whose variance is this one's over `rescale`."""
-    if not prior.parameters:
-        return None
-    start = _revived(estimate, prior, rescale)
-    for number, parameter in enumerate(prior.parameters):
-        if not parameter.is_variance:
-            # Ranges differ from slice to slice by chance, and anisotropy must earn its place anew.
-            share = 0.5 if parameter.name == "range" else 0.0
-            start.theta[number] = parameter.start + share * (start.theta[number] - parameter.start)
-    return start

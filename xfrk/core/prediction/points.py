@@ -43,12 +43,14 @@ def with_sites(posterior: Posterior) -> Posterior:
 
 def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Places, Array]:
     """Return the rows at which a prediction can be made, in the model's system, and mark them."""
-    everywhere, valid = rows.places(columns)
-    xy = convert(everywhere.xy)
-    if xy is not everywhere.xy:
-        valid &= np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
-    moved = Places(xy, everywhere.covariates, everywhere.weight)
-    return moved if valid.all() else moved.take(valid), valid
+    places, valid = rows.places(columns)
+    places = places if valid.all() else places.take(valid)
+    xy = convert(places.xy) if len(places) else places.xy
+    if xy is places.xy:
+        return places, valid
+    held = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
+    valid[valid] = held
+    return replace(places, xy=xy).take(held), valid
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Request:
         """Return the outputs at some rows; NaN where there is no position, covariate or fit."""
         places, valid = locate(columns, self.convert)
         out = np.full((self.outputs, len(valid)), np.nan)
-        if posterior is None:
+        if posterior is None or not len(places):
             return out
         sites, nugget = posterior.sites, posterior.nugget
         transform, basis = posterior.transform, posterior.basis

@@ -105,9 +105,10 @@ class Posterior:
         return means, variances, sum(parallel_map(one, self.basis.blocks(slice(0, len(places)))))
 
     def coefficients(self) -> tuple[Floats, Floats]:
-        """Return β and its standard errors in the user's units."""
+        """Return β and its standard errors in the user's units; NaN for a term that was dropped."""
         to_user = np.diag(1 / self.design.scale)
         to_user[0] -= self.design.shift / self.design.scale
         estimate = to_user @ self.beta
         estimate[0] += self.design.mean
-        return estimate, np.linalg.norm(to_user @ self.trend_root, axis=1)
+        dropped = np.where(self.design.scale < np.inf, 0, np.nan)
+        return estimate + dropped, np.linalg.norm(to_user @ self.trend_root, axis=1) + dropped

@@ -8,12 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from xfrk._runtime.limits import MAX_CATEGORIES, MAX_TREND_COLUMNS
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.trend import expression
-from xfrk.errors import InputError, check_count, listing
+from xfrk.errors import LARGEST, InputError, check_count, listing
 
 _SETTINGS = {"bs": ("df", "knots", "degree"), "cr": ("df", "knots"), "poly": ("degree",)}
-_MAX_COLUMNS = 200
+_MAX_DEPTH = 50
 
 
 def _syntax(text: str) -> ast.expr:
@@ -25,9 +26,20 @@ def _syntax(text: str) -> ast.expr:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise expression.refusal(text) from None
     names = {f"_q{number}_": name for number, name in enumerate(quoted)}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = names.get(node.id, node.id)
+    layer: list[ast.AST] = [tree]
+    for _ in range(_MAX_DEPTH):
+        for node in layer:
+            if isinstance(node, ast.Name):
+                node.id = names.get(node.id, node.id)
+            elif (
+                isinstance(node, ast.Constant)
+                and isinstance(node.value, int)
+                and node.value > LARGEST
+            ):
+                raise expression.refusal(text[:60])
+        layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+    if layer or "" in quoted:
+        raise expression.refusal(text[:60])
     return tree.body
 
 
@@ -54,7 +66,7 @@ class Factor:
                 raise InputError(f"in the trend, {kind}() takes a variable and {listing(allowed)}.")
             try:
                 settings = {name: ast.literal_eval(value) for name, value in given.items()}
-            except (ValueError, TypeError):
+            except (ValueError, TypeError, SyntaxError):
                 raise expression.refusal(text) from None
             node = node.args[0]
         else:
@@ -75,13 +87,15 @@ class Factor:
 
     def learn(self, columns: Mapping[str, Array]) -> Self:
         """Return the factor with its state taken from the data."""
+        if self.is_categorical:  # Learnt before, from data that may have had more of them.
+            return self
         x = expression.evaluate(self.argument, columns)
         if self.kind == "C" or (self.kind == "column" and x.dtype.kind != "f"):
             categories = np.unique(x).tolist()
-            if not 1 < len(categories) <= _MAX_COLUMNS:
+            if not 1 < len(categories) <= MAX_CATEGORIES:
                 raise InputError(
                     f"the trend's {self.label!r} has {len(categories)} categories, and may have "
-                    f"2 to {_MAX_COLUMNS}. Drop the term, or merge categories."
+                    f"2 to {MAX_CATEGORIES}. Drop the term, or merge categories."
                 )
             return replace(self, state={"categories": categories})
         if x.dtype.kind != "f":
@@ -110,10 +124,16 @@ class Factor:
         """Return the boundary and inner knots; `df` columns put the inner ones at quantiles."""
         least = self._degree() if self.kind == "bs" else 1
         if "knots" in self.settings:
-            inner = np.atleast_1d(np.asarray(self.settings["knots"], dtype=float))
+            inner = np.ravel(np.array(self.settings["knots"], dtype=object))
+            if not all(isinstance(k, int | float) and abs(k) < LARGEST for k in inner):
+                raise InputError(f"the knots of the trend's {self.label!r} must be numbers.")
+            inner = inner.astype(float)
         else:
-            df = check_count(f"df in {self.label}", self.settings.get("df", max(least, 3)), least)
-            inner = np.quantile(x, np.linspace(0, 1, min(df, _MAX_COLUMNS) - least + 2)[1:-1])
+            df = self.settings.get("df", max(least, 3))
+            df = check_count(f"df in {self.label}", df, least, MAX_TREND_COLUMNS)
+            shares = np.linspace(0, 1, df - least + 2)
+            if len(np.unique(inner := np.quantile(x, shares))) < len(shares):
+                inner = np.quantile(np.unique(x), shares)  # Ties, such as many zeros, merge knots.
         return np.unique(np.clip([x.min(), *inner, x.max()], x.min(), x.max())).tolist()
 
     def matrix(self, columns: Mapping[str, Array], every_category: bool) -> Floats:

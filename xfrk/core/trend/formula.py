@@ -1,17 +1,57 @@
 """A trend formula and its design matrix. formulaic supplies the grammar of terms."""
 
+import ast
 import itertools
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from xfrk._runtime.caching import cached_property
+from xfrk._runtime.limits import MAX_TREND_COLUMNS, check_memory
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.trend import expression
 from xfrk.core.trend.factors import Factor
 from xfrk.errors import InputError
+
+_MAX_CHARACTERS, _MAX_TERMS = 4000, 20_000
+
+
+def _expansion(node: ast.expr) -> float:
+    """Return a bound on the terms that are formed in expanding a formula."""
+    if isinstance(node, ast.UnaryOp):
+        return _expansion(node.operand)
+    if not isinstance(node, ast.BinOp):
+        return 1
+    left, right = _expansion(node.left), _expansion(node.right)
+    if isinstance(node.op, ast.Pow):
+        power = node.right.value if isinstance(node.right, ast.Constant) else None
+        if not isinstance(power, int) or power < 1:
+            raise ValueError("a power of terms must be a whole number above zero.")
+        return min(left, 1e6) ** min(power, 40)
+    if isinstance(node.op, ast.Add | ast.Sub):
+        return left + right
+    return min(left * right + (0 if isinstance(node.op, ast.MatMult) else left + right), 1e9)
+
+
+def _check_size(formula: str) -> None:
+    """Refuse a formula whose terms would take long to expand."""
+    outline, count = re.sub(r"\{[^{}]*\}", "v", formula), 1
+    while count:  # Calls become names, from the inside out; other brackets are set aside.
+        outline, count = re.subn(
+            r"([\w.]\s*)?\(([^()]*)\)", lambda m: "v" if m[1] else f"[{m[2]}]", outline
+        )
+    outline = re.sub(r"(?<![\w.])(?!\d+(?![\w.]))[\w.]+", "v", outline.replace("%in%", "/"))
+    outline = outline.translate(str.maketrans({"[": "(", "]": ")", ":": "@", "^": "**", "\n": " "}))
+    try:
+        tree = ast.parse(outline.strip(), mode="eval")
+    except SyntaxError:
+        return  # formulaic says what is wrong.
+    if _expansion(tree.body) > _MAX_TERMS:
+        raise ValueError(f"it expands to over {_MAX_TERMS:,} terms.")
 
 
 def _terms_of(formula: str) -> list[list[str]]:
@@ -19,30 +59,59 @@ def _terms_of(formula: str) -> list[list[str]]:
     from formulaic import Formula  # Slow to import, and only formulas need it.
     from formulaic.errors import FormulaicError
 
-    if "~" in formula.strip()[1:] or "|" in formula:
+    if len(formula) > _MAX_CHARACTERS:
+        raise InputError(
+            f"the trend has over {_MAX_CHARACTERS:,} characters. Give a list of names."
+        )
+    # Plain words stand in for backquoted names, which may hold anything.
+    quoted = list(dict.fromkeys(re.findall(r"`([^`]+)`", formula)))
+    plain = (
+        re.sub(r"`([^`]+)`", lambda m: f"_q{quoted.index(m[1])}_", formula)
+        .strip()
+        .removeprefix("~")
+    )
+    if "~" in plain or "|" in plain:
         raise InputError(f"the trend {formula!r} must be a right-hand side alone, such as 'x + y'.")
     try:
-        parsed: Any = Formula(formula.strip().removeprefix("~"), _ordering="none")
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0]
+        _check_size(plain)
+        parsed: Any = Formula(plain, _ordering="none")
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        reason = str(error).partition("\n")[0]
         raise InputError(
-            f"the trend {formula!r} cannot be read: {reason} Write it like 'elevation + bs(lat, "
-            "df=4)'."
+            f"the trend {formula[:200]!r} cannot be read: {reason} Write it like 'elevation + "
+            "bs(lat, df=4)'."
         ) from None
     if "1" not in map(str, parsed):
         raise InputError(f"a trend always has an intercept. Drop the 0 or -1 from {formula!r}.")
-    return [
-        [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in term.factors]
-        for term in parsed
-        if str(term) != "1"
-    ]
+
+    def text(factor: Any) -> str:
+        is_name = factor.eval_method.value == "lookup"
+        spelt = (
+            re.sub(r"\b_q(\d+)_\b", lambda m: f"`{quoted[int(m[1])]}`", factor.expr)
+            if quoted
+            else factor.expr
+        )
+        return f"`{spelt.strip('`')}`" if is_name else spelt
+
+    terms = [list(dict.fromkeys(map(text, term.factors))) for term in parsed if str(term) != "1"]
+    return list({frozenset(term): term for term in terms}.values())
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """An intercept and some terms, each the product of its factors."""
+    """An intercept and some terms, each the product of its factors, and its variables' ranges."""
 
     terms: tuple[tuple[Factor, ...], ...] = ()
+    ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, trend: str | Sequence[str] | None) -> Self:
@@ -55,6 +124,8 @@ class Trend:
             terms = [[f"`{name}`"] for name in dict.fromkeys(trend)]
         else:
             raise InputError(f"trend must be a formula or a list of names, not {trend!r}.")
+        if len(terms) > MAX_TREND_COLUMNS:
+            raise InputError(f"the trend has over {MAX_TREND_COLUMNS:,} terms. Use fewer.")
         return cls(tuple(tuple(Factor.parse(text) for text in term) for term in terms))
 
     @classmethod
@@ -81,14 +152,34 @@ class Trend:
         return list(dict.fromkeys(itertools.chain(*used)))
 
     def learn(self, columns: Mapping[str, Array]) -> Self:
-        """Return the trend with its knots and categories taken from the data."""
-        return type(self)(tuple(tuple(f.learn(columns) for f in term) for term in self.terms))
+        """Return the trend with its knots, categories and ranges taken from the data."""
+        terms = tuple(tuple(f.learn(columns) for f in term) for term in self.terms)
+        learnt = type(self)(terms)
+        width = 1 + sum(
+            math.prod(len(f.names(whole)) for f, whole in learnt._coded(t)) for t in terms
+        )
+        if width > MAX_TREND_COLUMNS:
+            raise InputError(
+                f"the trend has {width:,} columns, past the limit of {MAX_TREND_COLUMNS:,}. "
+                "Lower df, or use fewer interactions."
+            )
+        rows = max(map(len, columns.values()), default=0)
+        check_memory(32.0 * width * rows, f"a trend of {width:,} columns", "Use fewer terms.")
+        measured = (f.argument for term in terms for f in term if not f.is_categorical)
+        ranges = {
+            name: (float(columns[name].min()), float(columns[name].max()))
+            for name in itertools.chain(*map(expression.variables, measured))
+        }
+        return replace(learnt, ranges=ranges)
 
     def _coded(self, term: tuple[Factor, ...]) -> Iterator[tuple[Factor, bool]]:
         """Say of each factor whether it keeps its first category: if no other term covers it."""
-        present = [set(), *({f.text for f in other} for other in self.terms)]
         for factor in term:
-            yield factor, {f.text for f in term} - {factor.text} not in present
+            yield factor, frozenset(f.text for f in term) - {factor.text} not in self._present
+
+    @cached_property
+    def _present(self) -> set[frozenset[str]]:
+        return {frozenset(f.text for f in term) for term in ((), *self.terms)}
 
     def names(self) -> list[str]:
         """Return the names of the columns."""

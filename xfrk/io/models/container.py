@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ import xarray as xr
 
 from xfrk.core.data.observations import Data
 from xfrk.errors import InputError
-from xfrk.io.atomic import replacing
+from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, recipes, results
+from xfrk.io.models.lingering import identity, lingering
 from xfrk.operations.slices import Fit
 from xfrk.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 # One chunked field with more values than this is saved as its statistics and a sample.
 _MOST_OBSERVATIONS = 5_000_000
 # A cube larger than this stays in the file, and is read a few slices at a time.
@@ -29,6 +31,7 @@ def _plain(value: Any) -> Any:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a model."""
+    check_destination(path, fit.field.sources)
     field, arrays = fit.field, results.parameter_arrays(fit.parameters)
     if fit.single is not None:
         problem, found = fit.single[0], fit.parameters.item()
@@ -43,6 +46,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "recipe": recipes.recipe_record(fit.recipe, arrays),
         "noise_sd": fit.recipe.options.noise_sd,
         "pool": list(fit.pool),
+        "causes": {n: p.cause for n, p in enumerate(fit.parameters.flat) if p.cause},
     }
     root = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
@@ -61,19 +65,20 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         columns.to_netcdf(draft, "a", group="observations", engine="netcdf4")
 
 
-def _read(path: Path, root: xr.Dataset, whole: bool) -> Fit:
+def _read(path: Path, root: xr.Dataset, whole: bool, seen: tuple[int, int] | None) -> Fit:
     record = json.loads(root.attrs["xfrk_model"])
     arrays = {str(name): variable.values for name, variable in root.variables.items()}
     frame = xr.load_dataset(path, group="coordinates", engine="netcdf4", decode_cf=False)
     with xr.open_dataset(
         path, group="observations", engine="netcdf4", decode_times=False
     ) as columns:
-        extra = range(len(record["field"]["extra_dims"]))
         if not whole and columns.nbytes > _LOADED_BYTES and len(arrays["status"]) > 1:
-            columns = columns.chunk({f"d{axis}": "auto" for axis in extra})
+            columns = lingering(columns, path, seen, len(record["field"]["extra_dims"]))
         field = fields.read_field(record["field"], columns, frame)
     recipe = recipes.read_recipe(record, arrays, field.system.surface)
     parameters = results.read_parameters(arrays, recipe, field.extra_shape)
+    for number, cause in record.get("causes", {}).items():
+        parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
     fit = Fit(field, recipe, parameters)
     if not field.is_single:
         return fit
@@ -88,6 +93,7 @@ def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
     path = Path(path).expanduser().absolute()
     if not path.is_file():
         raise InputError(f"there is no model file {path}. Check the path.")
+    seen = identity(path)
     try:
         root = xr.open_dataset(path, engine="netcdf4", decode_times=False)
     except (OSError, ValueError):
@@ -107,9 +113,12 @@ def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
                 "Upgrade xfrk."
             )
         try:
-            return _read(path, root, whole)
+            fit = _read(path, root, whole, seen)
         except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is a damaged xfrk model ({error}). Save it again.") from error
+    if identity(path) != seen:
+        raise InputError(f"{path} was replaced while it was being read. Load it again.")
+    return fit
 
 
 def to_bytes(fit: Fit) -> bytes:

@@ -13,6 +13,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.io.models.recipes import require
+from xfrk.io.names import writable
 from xfrk.lazy.table import Table
 
 
@@ -35,9 +36,7 @@ def reduced_to(field: Field, sample: Observations) -> Field:
 
 def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
     """Return a field's record, its columns and its coordinates."""
-    table, frame = field.table, field.frame
-    stacked = [dim for dim in frame.dims if dim in frame.indexes and frame.indexes[dim].nlevels > 1]
-    frame = frame.reset_index(stacked) if stacked else frame
+    table, (frame, renamed) = field.table, writable(field.frame)
     columns = xr.Dataset()
     for number, column in enumerate(table.columns.values()):
         dims = [
@@ -64,6 +63,8 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "weights_name": field.weights_name,
         "covariate_units": dict(field.covariate_units),
         "transform": field.transform.name,
+        "renamed": renamed,
+        "period": field.period,
     }
     return record, columns, frame
 
@@ -83,7 +84,7 @@ def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     for variable in frame.variables.values():
         variable.attrs.pop("coordinates", None)
         variable.encoding.setdefault("_FillValue", None)
-    return frame.set_coords(record["coords"])
+    return frame.set_coords(record["coords"]).rename(record.get("renamed", {}))
 
 
 def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset) -> Field:
@@ -110,4 +111,5 @@ def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset
         weights_name=record["weights_name"],
         covariate_units=record["covariate_units"],
         transform=Transform(record["transform"]),
+        period=record.get("period"),
     )

@@ -115,6 +115,7 @@ def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
         "fixed_fine": held.fine,
         "fixed_nugget_ratio": held.nugget_ratio,
         "options": recipe.options.plain,
+        "ranges": dict(recipe.trend.ranges),
     }
 
 
@@ -135,7 +136,6 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
     held = Held(of_k, record["fixed_fine"], record["fixed_nugget_ratio"])
     given = {"covariance": covariance, "method": method, "transform": whole["field"]["transform"]}
     given |= {"noise_sd": whole["noise_sd"], "pool": whole["pool"], **record.get("options", {})}
+    trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
-    return Recipe(
-        make_prior(covariance, basis, anchors), Trend.from_record(record["trend"]), options
-    )
+    return Recipe(make_prior(covariance, basis, anchors), trend, options)

@@ -68,7 +68,7 @@ def problem_from_statistics(
     """Rebuild a problem that can be conditioned at the fitted parameters alone."""
     (*shift, mean), (*scale, _) = arrays["design"]
     design, size = (
-        Design(recipe.trend, np.array(shift), np.array(scale), mean),
+        Design(recipe.trend, np.array(shift), np.array(scale), mean, 1.0 * np.isinf(scale)),
         recipe.prior.basis.size,
     )
     require(arrays["gram_cross"].shape == (size, len(recipe.trend.names()) + 1), "statistics")

@@ -1,0 +1,124 @@
+"""GeoTIFF files, through rioxarray."""
+
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.limits import check_memory
+from xfrk.cf.crs import parse_crs, system_of
+from xfrk.cf.grid import axis_attrs
+from xfrk.cf.positions import find_positions
+from xfrk.core.geometry import longitude_span, wrap
+from xfrk.errors import InputError, require_extra
+from xfrk.lazy.graphs import compute
+
+SUFFIXES = (".tif", ".tiff")
+MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_MOST_BANDS = 65_535
+
+
+def require_rasters() -> Any:
+    """Return rioxarray."""
+    return require_extra("rioxarray", "geotiff", "A GeoTIFF")
+
+
+def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset:
+    """Read each band as a variable. A single band without a name is named after its file."""
+    rioxarray, rasterio = require_rasters(), require_extra("rasterio", "geotiff", "A GeoTIFF")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            with rasterio.open(path) as file:
+                names, units, crs, move = (
+                    list(file.descriptions),
+                    file.units,
+                    file.crs,
+                    file.transform,
+                )
+                packing = list(zip(file.scales, file.offsets, strict=True))
+                file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))
+            bands = rioxarray.open_rasterio(
+                path, masked=True, parse_coordinates=False, chunks=chunks and "auto"
+            )
+    except (rasterio.errors.RasterioError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be read as a GeoTIFF; it may be truncated or damaged ({error})."
+        ) from None
+    if move.is_identity and crs is None:
+        raise InputError(f"{path} is a TIFF without positions. Georeference it, as with gdalwarp.")
+    if len(names) == 1 and (not names[0] or path.stem in needed):
+        names = [path.stem]
+    column, row = (xr.Variable(dim, np.arange(bands.sizes[dim]) + 0.5) for dim in "xy")
+    if move.b or move.d:  # A turned grid has no axes.
+        axes = {
+            "xc": move.c + move.b * row + move.a * column,
+            "yc": move.f + move.e * row + move.d * column,
+        }
+    else:
+        axes = {"x": move.c + move.a * column, "y": move.f + move.e * row}
+    ds = xr.Dataset(coords=axes)
+    if crs is not None:
+        crs = parse_crs(crs.to_wkt())
+        ds.coords["spatial_ref"] = xr.Variable((), np.int32(0), crs.to_cf())
+        for axis, name in enumerate(axes):
+            ds[name].attrs = axis_attrs(system_of(crs), axis)
+    for number, (name, unit, (scale, offset)) in enumerate(zip(names, units, packing, strict=True)):
+        name = name if name and name not in ds.variables else f"band_{number + 1}"
+        unit = unit or (bands.attrs.get("units") if len(names) == 1 else None)
+        band = xr.Variable(("y", "x"), bands.variable[number].data * scale + offset)
+        ds[name] = band
+        ds[name].attrs = {"units": unit} if unit else {}
+    return ds
+
+
+def write_geotiff(result: xr.Dataset, path: Path) -> None:
+    """Write the value as band 1 and its standard error as band 2, north up, slice after slice."""
+    require_rasters()
+    rasterio, main = require_extra("rasterio", "geotiff", "A GeoTIFF"), next(iter(result))
+    positions = find_positions(result, main, result.encoding.get("positions"))
+    if (grid := positions.grid()) is None:
+        raise InputError(
+            "a GeoTIFF needs an evenly spaced grid, and the result is not on one. "
+            "Write NetCDF, or predict onto a grid with --resolution."
+        )
+    east, north = positions.x.dims[0], positions.y.dims[0]
+    x, west = positions.x.values, grid.origin[0]
+    if positions.system.kind != "plane":
+        x = wrap(x, sum(longitude_span(x)) / 2) if np.ptp(x) > grid.step[0] * len(x) else x
+        west = x.min()
+    layers = result[[name for name, v in result.items() if {east, north} <= set(v.dims)]]
+    check_memory(3.0 * layers.nbytes, "a GeoTIFF of this result", "Write NetCDF or Zarr.")
+    layers = compute(layers)[0].isel({east: np.argsort(x), north: np.argsort(-positions.y.values)})
+    slices = {dim: n for dim, n in layers[main].sizes.items() if dim not in (east, north)}
+    bands = []
+    for index in np.ndindex(*slices.values()):
+        for name, array in layers.isel(dict(zip(slices, index, strict=True))).items():
+            array = array.transpose(..., north, east)
+            for inner in np.ndindex(array.shape[:-2]):
+                band = array[inner]
+                labels = [
+                    f"{d}={band[d].values}"
+                    for d in (*slices, *array.dims[:-2])
+                    if d in band.coords and result.sizes[d] > 1
+                ]
+                bands.append((" ".join([str(name), *labels]), band))
+    if len(bands) > _MOST_BANDS:
+        raise InputError(f"a GeoTIFF holds {_MOST_BANDS:,} bands at most. Write NetCDF or Zarr.")
+    system, (dx, dy) = positions.system, grid.step
+    crs = system.definition and parse_crs(system.definition)
+    unit = system.metres / crs.axis_info[0].unit_conversion_factor if crs and system.metres else 1
+    top = grid.origin[1] + dy * (grid.shape[1] - 0.5)
+    move = rasterio.Affine(*unit * np.array([dx, 0, west - dx / 2, 0, -dy, top]))
+    with rasterio.open(
+        path, "w", "GTiff", *grid.shape, len(bands), crs and crs.to_wkt(), move, "float32",
+        nodata=np.nan, compress="deflate", interleave="band", BIGTIFF="IF_SAFER",
+    ) as file:  # fmt: skip
+        file.update_tags(**result.attrs)
+        for number, (name, band) in enumerate(bands, start=1):
+            file.write(band.values.astype(np.float32), number)
+            file.set_band_description(number, name)
+            file.set_band_unit(number, band.attrs.get("units", ""))
