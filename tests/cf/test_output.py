@@ -42,6 +42,7 @@ def model():
     return made.stations().frk.fit("z", trend="h")
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside")
 def test_packing_and_valid_range_are_not_inherited(tmp_path):
     ds = made.points()
     ds.z.attrs["valid_range"] = np.array([-30000, 30000], np.int16)

@@ -27,11 +27,16 @@ def test_positions_repeated_along_a_time_give_a_map_a_time(dim, model):
 @pytest.mark.parametrize(
     ("name", "times"),
     [
-        ("when", DAYS), ("when", DAYS.tz_localize("CET")), ("when", DAYS.date), ("when", DAYS.to_period()),
-        ("Month", [1, 7]), ("SAMPLE_DATE", ["1/3/21", "2/3/21"]), ("yyyymmdd", [20210301, 20210302]),
+        ("when", DAYS),
+        ("when", DAYS.tz_localize("CET")),
+        ("when", DAYS.date),
+        ("when", DAYS.to_period()),
+        ("Month", [1, 7]),
+        ("SAMPLE_DATE", ["1/3/21", "2/3/21"]),
+        ("yyyymmdd", [20210301, 20210302]),
         ("time", [b"2021 03 01", b"2021 03 02"]),
     ],
-)  # fmt: skip
+)
 def test_times_of_any_name_or_type_are_not_pooled_in_silence(name, times):
     table = made.points().to_dataframe()
     table[name] = pd.Series(times).iloc[np.arange(150) % 2].array

@@ -131,11 +131,16 @@ def test_a_large_model_does_not_mix_with_the_file_that_replaces_it(folder, monke
 @pytest.mark.parametrize(
     "options",
     [
-        {"trend": "(x + y + h)^30"}, {"trend": "*".join(f"I(h + {n})" for n in range(30))},
-        {"trend": "bs(x, df=100):bs(y, df=100)"}, {"trend": "bs(x, df=10**9)"}, {"trend": "I(" + "-" * 99 + "x)"},
-        {"trend": "bs(x, knots=[[1], 'a'])"}, {"noise_sd": 1e200}, {"fixed": {"variance": 1e300}},
+        {"trend": "(x + y + h)^30"},
+        {"trend": "*".join(f"I(h + {n})" for n in range(30))},
+        {"trend": "bs(x, df=100):bs(y, df=100)"},
+        {"trend": "bs(x, df=10**9)"},
+        {"trend": "I(" + "-" * 99 + "x)"},
+        {"trend": "bs(x, knots=[[1], 'a'])"},
+        {"noise_sd": 1e200},
+        {"fixed": {"variance": 1e300}},
     ],
-)  # fmt: skip
+)
 def test_an_absurd_option_is_refused(options):
     with pytest.raises(xfrk.InputError):
         made.points().frk.fit("z", **options)

@@ -1,5 +1,7 @@
 """What `xfrk info` says of a file."""
 
+import warnings
+
 import xarray as xr
 
 from xfrk.cf.field import read_field
@@ -27,7 +29,8 @@ def describe_file(ds: xr.Dataset, options: FitOptions) -> str:
         ):
             continue
         try:
-            field = read_field(ds, str(name), options)
+            with warnings.catch_warnings(action="ignore"):  # They are for a fit to give.
+                field = read_field(ds, str(name), options)
         except InputError as error:
             refusal = error
             continue

@@ -48,7 +48,7 @@ def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path)
         if wanted and wanted[0][2] in ds and wanted[0][0] in ("", group.strip("/"))
     ]
     if len(holders) > 1 and "/" not in holders:
-        names = [f"{group.strip('/')}/{wanted[0][2]}" for group in holders]
+        names = [f"{group.strip('/')}/{wanted[0][2]}" for group in sorted(holders)]
         raise InputError(
             f"several groups of {path} hold {needed[0]!r}. Name one of: {listing(names)}."
         )

@@ -20,7 +20,7 @@ def _legal(name: Hashable) -> str:
     if text == name and re.fullmatch(r"(?!__)\w[^/\\\x00-\x1f\x7f]*(?<!\s)", text):
         return text
     return (
-        re.sub(r"\W+", "_", text.replace("/", "_per_").replace("%", "percent_")).strip("_")
+        re.sub(r"[\W_]+", "_", text.replace("/", "_per_").replace("%", "percent_")).strip("_")
         or "value"
     )
 

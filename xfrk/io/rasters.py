@@ -49,7 +49,10 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
             f"{path} cannot be read as a GeoTIFF; it may be truncated or damaged ({error})."
         ) from None
     if move.is_identity and crs is None:
-        raise InputError(f"{path} is a TIFF without positions. Georeference it, as with gdalwarp.")
+        raise InputError(
+            f"{path} is a TIFF without positions, or is truncated. Georeference it, or copy it "
+            "again."
+        )
     if len(names) == 1 and (not names[0] or path.stem in needed):
         names = [path.stem]
     column, row = (xr.Variable(dim, np.arange(bands.sizes[dim]) + 0.5) for dim in "xy")

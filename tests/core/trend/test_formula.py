@@ -84,6 +84,7 @@ def test_a_list_may_name_any_variable():
     assert listed.coefficients.estimate.sel(term="height (m)") == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside")
 def test_a_spline_is_held_level_outside_its_fitted_range():
     ds = made.points()
     model, place = ds.frk.fit("z", trend="bs(h, df=5)"), ds.isel(p=[0])
