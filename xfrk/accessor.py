@@ -170,7 +170,12 @@ class DatasetAccessor(_Geometry):
 
     @with_fit_options
     def fill(
-        self, name: str, *, where: Any = None, **fit_options: Unpack[FitKeywords]
+        self,
+        name: str,
+        *,
+        where: Any = None,
+        exceed: float | Sequence[float] | None = None,
+        **fit_options: Unpack[FitKeywords],
     ) -> xr.Dataset:
         """Fill a variable's gaps, leaving the observed cells as they are.
 
@@ -180,6 +185,8 @@ class DatasetAccessor(_Geometry):
             The variable.
         where : boolean DataArray or str, optional
             The gaps that may be filled, such as an ocean mask. By default, all.
+        exceed : sequence of float, optional
+            Values for ``{name}_exceedance``, as in `Model.predict`.
         {options}
 
         Returns
@@ -192,7 +199,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.core.options import FitOptions
         from xfrk.operations.fill import fill
 
-        return fill(self._ds, name, where, FitOptions.read(fit_options))
+        return fill(self._ds, name, where, exceed, FitOptions.read(fit_options))
 
     def variogram(
         self,
@@ -342,9 +349,15 @@ class DataArrayAccessor(_Geometry):
         return DatasetAccessor(self._ds).fit(self._name, **fit_options)
 
     @with_fit_options
-    def fill(self, *, where: Any = None, **fit_options: Unpack[FitKeywords]) -> xr.Dataset:
+    def fill(
+        self,
+        *,
+        where: Any = None,
+        exceed: float | Sequence[float] | None = None,
+        **fit_options: Unpack[FitKeywords],
+    ) -> xr.Dataset:
         """Fill the array's gaps; see `Dataset.frk.fill`."""
-        return DatasetAccessor(self._ds).fill(self._name, where=where, **fit_options)
+        return DatasetAccessor(self._ds).fill(self._name, where=where, exceed=exceed, **fit_options)
 
     def variogram(self, **options: Any) -> xr.Dataset:
         """Estimate the array's variogram; see `Dataset.frk.variogram`."""

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 # The square of an option, or of a ratio of two, must not overflow.
@@ -37,6 +37,11 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     words = [str(name) for name in names]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more if words else "nothing"
+
+
+def refuse_pair(first: str, second: str) -> NoReturn:
+    """Refuse two features that do not work together."""
+    raise InputError(f"{first} cannot be combined with {second}. Leave one of them out.")
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> str:

@@ -60,6 +60,8 @@ class Model:
         max_distance: float | str | None = None,
         fine_scale: bool = False,
         where: Any = None,
+        support: str = "points",
+        exceed: float | Sequence[float] | None = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -88,6 +90,11 @@ class Model:
             Where a target is an observed location, add the predicted δ and use its error.
         where : boolean DataArray or str, optional
             Predict only where this mask, or this variable of the target, is true. The rest is NaN.
+        support : {"points", "cells"}, default "points"
+            With ``"cells"``, give the mean over each of the target's cells, and that mean's error.
+        exceed : sequence of float, optional
+            Values for ``{name}_exceedance``: the probability of a value above each, on a new
+            dimension ``threshold``.
         coords, crs : optional
             Override the detection of the target's positions, as in `Dataset.frk.fit`.
 
@@ -97,8 +104,36 @@ class Model:
             ``{name}`` and ``{name}_se`` on the target's own coordinates. It is lazy if the target
             is chunked, if `chunks` is given, or if the model was fitted to a chunked cube.
         """
-        read = predict.open_target(self._fit, target, chunks, coords, crs, where)
-        return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale)
+        read = predict.open_target(self._fit, target, chunks, coords, crs, where, support)
+        return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale, exceed)
+
+    def local_sd(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        chunks: Any = None,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.DataArray:
+        """Return the field's standard deviation about its trend at each place, before any data.
+
+        It is the root of a'Ka + σδ² Vδ. It shows the variance maps, if the model has them, and also
+        rises a little towards the edge of the data. Under a transform or a family it is on the
+        scale on which the field is normal.
+
+        Parameters
+        ----------
+        target, chunks, coords, crs
+            As for `predict`, but the trend's variables are not needed.
+
+        Examples
+        --------
+        >>> rain = xfrk.tutorial.open_dataset("us_precip_1948").isel(station=slice(None, None, 8))
+        >>> sd = rain.frk.fit("precip").local_sd(rain)
+        >>> bool(sd.max() > 3 * sd.min())
+        True
+        """
+        return predict.local_sd(self._fit, target, chunks, coords, crs)
 
     def simulate(
         self,
@@ -218,8 +253,7 @@ class Model:
 
         With S from ``model.basis.matrix``, Cov(y) = S K S' + D. It is for small bases only.
         """
-        prior, slices = self._fit.recipe.prior, self._fit.parameters
-        size = prior.basis.size
+        recipe, slices, size = self._fit.recipe, self._fit.parameters, self._fit.knots
         if size > MAX_DENSE_KNOTS:
             raise InputError(
                 f"K has {size:,} rows, past the limit of {MAX_DENSE_KNOTS:,}. "
@@ -229,12 +263,12 @@ class Model:
         k = np.zeros((*slices.shape, size, size))
         for index, found in np.ndenumerate(slices):
             if found.status != "exact":
-                k[index] = np.nan if found.status == "empty" else prior.at(found.theta).matrix()
+                k[index] = np.nan if found.status == "empty" else recipe.covariance(found).matrix()
         return k
 
     @property
     def plot(self) -> ModelPlots:
-        """The plots ``maps``, ``knots``, ``variogram`` and ``residuals``. They need matplotlib."""
+        """The plots of the model, such as ``maps`` and ``residuals``. They need matplotlib."""
         return ModelPlots(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.cells import axis_edges
 from xfrk.cf.crs import LONLAT, Conversion, conversion
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
 from xfrk.core.arrays import Floats
-from xfrk.core.geometry import unit_vectors, wrap
+from xfrk.core.geometry import unit_vectors
 
 
 def _declared(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:
@@ -24,24 +25,6 @@ def _declared(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:
         if name in ds.variables and set(ds[name].dims) <= set(dims):
             return numeric(ds.variables[name], name).astype(float)
     return None
-
-
-def _edges(ds: xr.Dataset, name: Hashable, centres: Floats, is_longitude: bool) -> Floats:
-    """Return the two edges of each cell on an axis: its bounds, or halfway to its neighbours."""
-    for bounds in named_in(ds.variables[name], "bounds"):
-        if (
-            bounds in ds.variables
-            and ds[bounds].shape == (len(centres), 2)
-            and np.allclose(ds[name], centres)
-        ):
-            edges = ds[bounds].values.astype(float).T
-            return centres + wrap(edges - centres) if is_longitude else edges
-    if len(centres) == 1:
-        return centres + np.array([[-0.5], [0.5]])
-    centres = np.unwrap(centres, period=360) if is_longitude else centres
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    middles = (padded[1:] + padded[:-1]) / 2
-    return np.array([middles[:-1], middles[1:]])
 
 
 def _ground_scale(x: Floats, y: Floats, convert: Conversion, step: float) -> Floats:
@@ -73,8 +56,10 @@ def area_factors(ds: xr.Dataset, positions: Positions, chunks: Any) -> list[xr.V
     x, y, spherical = positions.x, positions.y, positions.system.kind != "plane"
     if not positions.on_axes:
         return [_curvilinear(positions)] if x.ndim == 2 and min(x.shape) > 1 else []
-    x_edges = _edges(ds, positions.names[0], x.values, spherical)
-    y_edges = _edges(ds, positions.names[1], y.values, False)
+    x_edges, y_edges = (
+        v.values + np.array([[-0.5], [0.5]]) if edges is None else edges
+        for v, edges in ((x, axis_edges(ds, positions, 0)), (y, axis_edges(ds, positions, 1)))
+    )
     if spherical:
         y_edges = np.sin(np.radians(np.clip(y_edges, -90, 90)))
     factors = [xr.Variable(v.dims, abs(e[1] - e[0])) for v, e in ((x, x_edges), (y, y_edges))]

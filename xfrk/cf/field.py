@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf import directions
+from xfrk.cf.cells import corner_columns
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.grid import make_grid
@@ -18,12 +19,14 @@ from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.source import sources_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
+from xfrk.core.arrays import Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.geometry import longitude_span
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, listing
+from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table, TableSource
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "cell_methods")
@@ -71,6 +74,18 @@ class Field:
         return TableSource(
             table or self.table, partial(rows.observations, transform=self.transform)
         )
+
+    def observed_cells(self) -> Floats | None:
+        """Return the corners of the cells that ever have a value, if the values are cell means."""
+        columns = self.table.columns
+        if rows.CORNERS[0] not in columns:
+            return None
+        ever = np.isfinite(columns[rows.VALUE]).any(
+            tuple(range(len(self.extra_dims))), keepdims=True
+        )
+        seen, *parts = np.broadcast_arrays(*compute(ever, *(columns[key] for key in rows.CORNERS)))
+        corners = np.column_stack([part[seen] for part in parts])
+        return corners[np.isfinite(corners).all(axis=1)].reshape(-1, 4, 2)
 
     def slice_frame(self) -> xr.Dataset:
         """Return the coordinates that label the slices: those on no spatial dimension."""
@@ -130,6 +145,8 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     meridian = _meridian(positions) if uses_longitude else None
     columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
     columns |= covariates(ds, used, positions, "data", meridian)
+    if options.support == "cells":
+        columns |= corner_columns(ds, positions)
     for key, option, source in (
         (rows.WEIGHT, "fine_scale_weights", options.fine_scale_weights),
         (rows.NOISE, "noise_sd", options.noise_variable),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.cells import corner_columns
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import Conversion, CoordinateSystem, conversion
 from xfrk.cf.field import Field
@@ -20,8 +21,9 @@ from xfrk.cf.tidy import tidied
 from xfrk.cf.units import metres_in
 from xfrk.core.arrays import Ints
 from xfrk.core.data import rows
+from xfrk.core.options import SUPPORTS
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, listing, warn
+from xfrk.errors import InputError, check_choice, listing, warn
 from xfrk.lazy.table import Table
 
 
@@ -126,7 +128,14 @@ def _chunks(ds: xr.Dataset, sizes: Mapping[Hashable, int], chunks: Any) -> Any:
 
 
 def read_target(
-    field: Field, trend: Trend, target: Any, chunks: Any, coords: Any, crs: Any, where: Any = None
+    field: Field,
+    trend: Trend,
+    target: Any,
+    chunks: Any,
+    coords: Any,
+    crs: Any,
+    where: Any = None,
+    support: str = "points",
 ) -> tuple[Target, Positions]:
     """Read a target's positions, and the trend's variables there. Nothing is predicted."""
     variables = trend.variables
@@ -169,6 +178,8 @@ def read_target(
             f"a weight of 1. Add it with target.assign({weights}=...)."
         )
     columns |= {rows.X: positions.x, rows.Y: positions.y}
+    if check_choice("support", support, SUPPORTS) == "cells":
+        columns |= corner_columns(ds, positions)
     if where is not None:
         mask_dims = [*(dim for dim in field.extra_dims if dim in ds.dims), *positions.dims]
         columns[rows.WHERE] = allowed(ds, where, mask_dims)

@@ -7,6 +7,7 @@ import typer
 
 from xfrk.cli.cluster import running
 from xfrk.cli.flags import (
+    Exceed,
     InputFlags,
     Inputs,
     ModelFlags,
@@ -79,16 +80,19 @@ def fill(
     where: Annotated[
         str | None, typer.Option(help="Fill only where this variable, or this file, is above zero.")
     ] = None,
+    exceed: Exceed = None,
     plot: Picture = None,
 ) -> None:
     """Fill a variable's gaps on its own grid, leaving observed cells unchanged."""
-    from xfrk.cli import jobs
+    from xfrk.cli import jobs, values
 
     jobs.check_outputs([*inputs, flags.stations, model.knots, where], output, plot)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         allowed = jobs.mask(ds, where, flags)
-        jobs.deliver(ds.frk.fill(variable, where=allowed, **options), variable, output, plot, scale)
+        levels = values.number_list("--exceed", exceed)
+        filled = ds.frk.fill(variable, where=allowed, exceed=levels, **options)
+        jobs.deliver(filled, variable, output, plot, scale)
 
 
 @app.command()

@@ -30,6 +30,9 @@ Variable = Annotated[str, typer.Argument(metavar="VARIABLE", help="The variable 
 Output = Annotated[
     Path, typer.Option("--output", "-o", help="The file to write: NetCDF, NAME.zarr or NAME.tif.")
 ]
+Exceed = Annotated[
+    str | None, _target("Values, such as 0.1,20: give the probability of one above each.")
+]
 Picture = Annotated[
     Path | None, typer.Option("--plot", help="Also draw the map and its error to this file.")
 ]
@@ -64,7 +67,8 @@ def _with_fit_options(group: type) -> type:
     for name, option in OPTIONS.items():
         if option.flag:
             kind = str if option.flag_type is float else option.flag_type
-            flags[name] = Annotated[kind | None, _model(option.flag)]
+            names = [f"--{name}/--no-{name}"] * (kind is bool)
+            flags[name] = Annotated[kind | None, _model(option.flag, *names)]
             setattr(group, name, None)
     group.__annotations__ = flags | group.__annotations__
     return group
@@ -142,6 +146,8 @@ class TargetFlags:
         str | None,
         _target("Predict only where this variable of the target, or this file, is above zero."),
     ] = None
+    onto_support: Annotated[str, _target("points, or cells for the mean over each.")] = "points"
+    exceed: Exceed = None
     no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
 
 

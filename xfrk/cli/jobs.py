@@ -142,6 +142,8 @@ def predicted(
         if target.max_distance is None
         else values.number_or_text(target.max_distance),
         fine_scale=target.fine_scale,
+        support=target.onto_support,
+        exceed=values.number_list("--exceed", target.exceed),
         where=mask(onto, target.where, flags),
         coords=coords,
         crs=crs,

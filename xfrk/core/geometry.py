@@ -31,7 +31,7 @@ def lonlat_of(vectors: Floats) -> Floats:
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
-def wrap(lon: Floats, centre: float = 0.0) -> Floats:
+def wrap(lon: Floats, centre: Floats | float = 0.0) -> Floats:
     """Return longitudes within 180 degrees of `centre`."""
     return lon - 360 * np.floor((lon - centre + 180) / 360)
 

@@ -93,6 +93,31 @@ class FitKeywords(TypedDict, total=False):
             "log, sqrt or anscombe.",
         ),
     ]
+    stationary: Annotated[
+        bool | None,
+        Option(
+            "bool",
+            "True for one variance over the whole map, and False for one that follows the place. "
+            "By "
+            "default it follows the place where the data support that, if the basis and the "
+            "covariance are the default ones and nothing is fixed.",
+            "One variance for the map, or one that follows the place. By default the data decide.",
+            bool,
+            plain=True,
+        ),
+    ]
+    support: Annotated[
+        str,
+        Option(
+            '{"points", "cells"}',
+            'With ``"cells"`` each value is the mean over its cell, whose edges are its CF bounds '
+            "or "
+            "else lie midway between centres.",
+            "points, or cells if each value is the mean over its cell.",
+            plain=True,
+            default="points",
+        ),
+    ]
     pool: Annotated[
         Hashable | Sequence[Hashable] | None,
         Option(

@@ -8,15 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from xfrk.core.basis.functions import Functions
 from xfrk.core.estimation.search import Held
 from xfrk.core.keywords import OPTIONS
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import LARGEST, InputError, check_choice, listing
-from xfrk.settings import CovarianceChoice, MethodChoice, Moments, pair
+from xfrk.errors import LARGEST, InputError, check_choice, listing, refuse_pair
+from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
-_RESULTS = ("log_likelihood", "reduced_log_likelihood", "n_observations", "converged", "iterations")
+_RESULTS = (
+    "log_likelihood reduced_log_likelihood n_observations converged iterations level_sd "
+    "longest_range shortest_range local_variance"
+).split()
+SUPPORTS = ("points", "cells")
 
 
 def _number(name: str, value: Any, power: int = 2) -> float:
@@ -74,6 +79,32 @@ class FitOptions:
     coords: Any
     crs: Any
     progress: bool | None
+    stationary: bool | None
+    support: str
+
+    def __post_init__(self) -> None:
+        check_choice("support", self.support, SUPPORTS)
+        if self.stationary not in (None, True, False):
+            raise InputError(f"stationary must be True, False or None, not {self.stationary!r}.")
+        if self.stationary is False and not self._may_be_local:
+            refuse_pair("stationary=False", "another covariance or method than SAR by REML or ML")
+        if self.support == "cells" and not self.transform.is_linear:
+            refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
+        if self.support == "cells" and isinstance(self.method, Moments):
+            refuse_pair('support="cells"', 'method="moments"')
+
+    @property
+    def _may_be_local(self) -> bool:
+        is_default = isinstance(self.covariance, SAR) and self.covariance.a_wght is None
+        return is_default and self.method in ("reml", "ml")
+
+    def is_local(self, basis: Functions) -> bool | None:
+        """Say whether the variance follows the place on a basis; None leaves it to the data."""
+        if self.stationary is None:
+            return None if self._may_be_local and basis.open_ended and not self.held else False
+        if not self.stationary and not basis.open_ended:
+            refuse_pair("stationary=False", "a basis other than the default")
+        return not self.stationary
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
@@ -103,6 +134,10 @@ class FitOptions:
                 )
             noise_sd = _number("noise_sd", noise_sd, 1)
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)
+        if isinstance(plain["stationary"], np.bool_ | int) and plain["stationary"] in (0, 1):
+            plain["stationary"] = bool(plain["stationary"])
+        if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):
+            plain["stationary"] = False  # The same data and parameters give the same maps again.
         weights, transform, pool = get("fine_scale_weights"), get("transform"), get("pool")
         if weights is not None and not isinstance(weights, str):
             raise InputError("fine_scale_weights must be the name of a variable of the dataset.")

@@ -1,7 +1,10 @@
 """GeoTIFF files, through rioxarray."""
 
+import logging
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +29,25 @@ def require_rasters() -> Any:
     return require_extra("rioxarray", "geotiff", "A GeoTIFF")
 
 
+@contextmanager
+def _no_lost_tags() -> Iterator[None]:
+    """Raise if a tag, such as the packing, lies past the file's end. GDAL only logs that."""
+    log, heard = logging.getLogger("rasterio"), BufferingHandler(1000)
+    log.addHandler(heard)
+    try:
+        yield
+    finally:
+        log.removeHandler(heard)
+    for record in heard.buffer:
+        if "IO error" in record.getMessage():
+            raise OSError(record.getMessage())
+
+
 def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset:
     """Read each band as a variable. A single band without a name is named after its file."""
     rioxarray, rasterio = require_rasters(), require_extra("rasterio", "geotiff", "A GeoTIFF")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _no_lost_tags():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path) as file:
                 names, units, crs, move = (

@@ -20,7 +20,12 @@ _PIECE = 32_768
 
 
 def _block(
-    names: list[str], evaluate: Evaluate, outputs: Array, prepared: Array, *arrays: Array
+    names: list[str],
+    rows: int | None,
+    evaluate: Evaluate,
+    outputs: Array,
+    prepared: Array,
+    *arrays: Array,
 ) -> Floats:
     table = Table.of_block(names, arrays)
     out = np.empty((len(outputs), *prepared.shape, *table.shape[prepared.ndim :]))
@@ -38,20 +43,26 @@ def _block(
                 len(outputs), *piece.shape
             )
 
-        parallel_map(fill, part.pieces(max(_PIECE // max(len(outputs) // 8, 1), 1024)))
+        parallel_map(fill, part.pieces(rows or max(_PIECE // max(len(outputs) // 8, 1), 1024)))
     return out
 
 
 def over_target(
-    evaluate: Evaluate, prepared: Any, table: Table, outputs: int, together: Any = -1
+    evaluate: Evaluate,
+    prepared: Any,
+    table: Table,
+    outputs: int,
+    together: Any = -1,
+    rows: int | None = None,
 ) -> Any:
     """Return an array on the outputs and the table's dimensions; lazy if anything given is.
 
-    `prepared` has an object for each slice. `together` chunks the outputs.
+    `prepared` has an object for each slice. `together` chunks the outputs. `rows` is the most
+    to evaluate at once, if not few.
     """
     names, numbers = list(table.columns), np.arange(outputs)
     if table.chunks is None and not isinstance(prepared, da.Array):
-        return _block(names, evaluate, numbers, prepared, *table.columns.values())
+        return _block(names, rows, evaluate, numbers, prepared, *table.columns.values())
     if not isinstance(prepared, da.Array):
         prepared = da.from_delayed(
             once(prepared, "model"), prepared.shape, meta=np.empty((0,) * prepared.ndim, object)
@@ -64,7 +75,7 @@ def over_target(
     )
     is_alone = table.is_one_block and wanted.npartitions == 1
     return da.blockwise(
-        partial(run_task, is_alone, partial(_block, names)),
+        partial(run_task, is_alone, partial(_block, names, rows)),
         ("output", *axes),
         once(evaluate, "request"),
         None,

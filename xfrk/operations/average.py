@@ -14,25 +14,18 @@ from xfrk.cf.labels import with_models_names
 from xfrk.cf.masks import aligned
 from xfrk.cf.target import as_dataset, read_target
 from xfrk.core.arrays import Array, Floats
-from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.prediction.regions import AREA, REGION, CellReader, drawn_means, exact_means
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.prediction.regions import AREA, REGION, CellReader, averager
 from xfrk.errors import InputError, listing
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import TableSource
 from xfrk.operations import results
-from xfrk.operations.simulate import draw_ensemble, numbered
+from xfrk.operations.simulate import numbered
 from xfrk.operations.slices import Fit, stacked
 
-# Under a transform, these leave a standard error uncertain by about 2%; a large basis gets fewer.
-_DRAWS, _FEWEST_DRAWS, _DRAWN_WEIGHTS = 1000, 200, 30_000_000
 
-
-def _means(reader: CellReader, posterior: Posterior, part: Slice) -> Floats:
-    source = TableSource(part.tables[0], reader)
-    if posterior.transform.name is None:
-        return exact_means(posterior, source)
-    members = int(np.clip(_DRAWN_WEIGHTS // posterior.basis.size, _FEWEST_DRAWS, _DRAWS))
-    return drawn_means(draw_ensemble(members, 0, posterior, part), source)
+def _means(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
+    return averager(predictor)(TableSource(part.tables[0], reader))[:2]
 
 
 def _labels(given: xr.Variable) -> tuple[xr.Variable, Array]:
@@ -102,10 +95,7 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
         )
         values = stacked(each, 2, len(labels))
     variables = results.with_error(fit, (*field.extra_dims, REGION), *values)
-    earlier = output.split_methods(field.attrs.get("cell_methods", ""))
-    methods = [text for names, text in earlier if "area" not in names]
-    for variable in variables.values():
-        variable.attrs["cell_methods"] = " ".join([*methods, "area: mean"])
+    results.mark_support(fit, variables, are_means=True)
     frame = output.frame_of(read.frame, field.extra_dims, (), None).drop_vars(
         [read.mapping], errors="ignore"
     )

@@ -75,7 +75,7 @@ def _covariance(fit: Fit) -> str:
         state = "not converged" if field.is_single else f"not converged in {stalled:,} slices"
     nuggets = [replace(fit.recipe.nugget(o), noise=o.mean_noise).split for o in fitted]
     fine, noise = np.sqrt(np.median(nuggets, axis=0))
-    units = "1" if field.transform.name else field.attrs.get("units", "1")
+    units = "1" if not field.transform.is_linear else field.attrs.get("units", "1")
     sizes = [
         f"{label} sd {sd:.2g}" + ("" if units == "1" else f" {units}")
         for label, sd in (("fine-scale", fine), ("noise", noise))
@@ -94,13 +94,21 @@ def _lines(fit: Fit) -> dict[str, str]:
         empty = sum(found.status == "empty" for found in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
+    if fit.recipe.options.support == "cells":
+        lines["support"] = "means over cells"
     if field.transform.name:
         lines["transform"] = field.transform.name
-    return lines | {
-        "trend": _trend(fit),
-        "basis": describe_basis(fit.recipe.prior.basis, field.system),
-        "covariance": _covariance(fit),
-    }
+    local = sum("local" in found.extras for found in fit.parameters.flat)
+    where = "" if field.is_single else f" in {local:,} slices"
+    return (
+        lines
+        | {
+            "trend": _trend(fit),
+            "basis": describe_basis(fit.recipe.prior.basis, field.system),
+            "covariance": _covariance(fit),
+        }
+        | ({"variance": f"follows the place{where}"} if local else {})
+    )
 
 
 def as_text(fit: Fit) -> str:

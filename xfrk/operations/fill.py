@@ -15,17 +15,18 @@ from xfrk.cf.tidy import tidied
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.points import Request
 from xfrk.operations import notices, results
 from xfrk.operations.fit import fit as fit_field
-from xfrk.operations.predict import evaluate
+from xfrk.operations.predict import answer, read_thresholds
 from xfrk.operations.slices import Fit
 
 
-def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Dataset:
+def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions) -> xr.Dataset:
     """Return the result of `Dataset.frk.fill`."""
     variable_of(ds, name)
+    read_thresholds(None, exceed)
     mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
     fit = fit_field(ds, name, options, lazily=True)
     field, table = fit.field, fit.field.table
@@ -35,7 +36,8 @@ def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Datas
         gaps = gaps & table.with_variables({rows.WHERE: mask}).columns[rows.WHERE]
     notices.warn_of_unfillable(field, gaps)
     target = replace(own_target(field), table=table.with_columns({rows.WHERE: gaps}))
-    guess, error = evaluate(fit, target, Request(target.convert), 2)
+    thresholds = read_thresholds(fit, exceed)
+    guess, error, *chances = answer(fit, target, thresholds=thresholds)
     own, dims = _own_errors(fit), table.dims
     if field.period:
         guess, error = (v.data[None] for v in results.with_error(fit, dims, guess, error).values())
@@ -48,6 +50,10 @@ def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Datas
         "se": errors.astype(value.dtype),
         "filled": filled,
     }
+    for number, (level, chance) in enumerate(zip(thresholds, chances, strict=True)):
+        # An observed value is known, up to its declared error.
+        known = Transform().exceedance(value, own + 0 * value, np.array(level), 0.0)
+        made[f"above{number}"] = np.where(filled, chance, known).astype(value.dtype)
     columns = table.with_columns(made).columns
     made = {key: columns[key][0] if field.period else columns[key] for key in made}
     dims = dims[bool(field.period) :]
@@ -57,7 +63,10 @@ def fill(ds: xr.Dataset, name: str, where: Any, options: FitOptions) -> xr.Datas
     )
     if len(field.extra_dims) > bool(field.period):
         variables[f"{name}_status"] = notices.status(field, fit.parameters)
-    return results.on_own_places(fit, variables, "fill")
+    if thresholds:
+        variables |= results.exceedance(fit, dims, np.stack([*made.values()][3:]))
+    out = results.on_own_places(fit, variables, "fill")
+    return results.with_thresholds(fit, out, thresholds) if thresholds else out
 
 
 def _noise_sd(recipe: Recipe, outcomes: Array) -> Floats:

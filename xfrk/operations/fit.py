@@ -15,6 +15,7 @@ from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
 from xfrk.core.arrays import Ints
 from xfrk.core.basis.automatic import Survey
+from xfrk.core.basis.cells import areas
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import lay_out
 from xfrk.core.covariance.choice import make_prior
@@ -116,7 +117,11 @@ def _bases(
     if not isinstance(options.covariance, SAR):
         return [partial(lay_out, surface, xy if field.is_single else np.unique(xy, axis=0))], False
     typical = min(pilot.count, round(counts[counts > 0].mean()))
-    survey = Survey(surface, xy, typical, field.grid, partial(steps_to_data, everything.source))
+    corners = everything.sample.corners
+    area = None if corners is None else float(np.median(areas(surface, corners)))
+    survey = Survey(
+        surface, xy, typical, field.grid, partial(steps_to_data, everything.source), area
+    )
     spacings, capped = survey.ladder()
     return [partial(survey.basis, spacing) for spacing in spacings], capped
 
@@ -138,7 +143,8 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
 
         # Lay out.
         def on(basis: Callable[[], Functions]) -> Recipe:
-            prior = make_prior(options.covariance, basis(), everything.sample.xy)
+            functions = replace(basis(), cells=field.observed_cells())
+            prior = make_prior(options.covariance, functions, everything.sample.xy)
             return Recipe(prior, trend, replace(options, basis=None))
 
         bases, capped = _bases(field, options, everything, pilot, counts)

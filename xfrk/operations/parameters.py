@@ -18,7 +18,11 @@ _LONG_NAMES = {
     "fine_scale_variance": "variance of the fine-scale variation",
     "noise_variance": "variance of the measurement error",
     "nugget_ratio": "fine-scale and noise variance over process variance",
-    "log_likelihood": "log-likelihood; the restricted one for REML",
+    "local_variance": "whether maps scale the variances from place to place",
+    "level_sd": "standard deviation of a level's weights, away from its edge",
+    "longest_range": "correlation range along the anisotropy's direction",
+    "shortest_range": "correlation range across the anisotropy's direction",
+    "log_likelihood": "log-likelihood, without any variance maps; the restricted one for REML",
     "reduced_log_likelihood": "log-likelihood of the data reduced to the basis",
     "n_observations": "number of observations fitted",
     "converged": "whether the estimation converged",
@@ -28,10 +32,13 @@ _LONG_NAMES = {
 
 def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
     found: dict[str, Any] = fit.recipe.prior.report(one.theta)
+    found |= fit.recipe.prior.implied(one.theta)
     fine, noise = replace(fit.recipe.nugget(one), noise=one.mean_noise).split
     found |= {"fine_scale_variance": fine, "noise_variance": noise}
     if "process_variance" in found:
         found["nugget_ratio"] = (fine + noise) / (found["process_variance"] or np.nan)
+    if fit.recipe.options.is_local(fit.recipe.prior.basis) is not False:
+        found["local_variance"] = "local" in one.extras
     found["log_likelihood"] = one.log_likelihood
     if fit.recipe.options.method == "reduced":
         found["reduced_log_likelihood"] = one.objective
@@ -61,8 +68,11 @@ def parameters(fit: Fit) -> xr.Dataset:
     # A cube may well have vertical levels of its own.
     level = "basis_level" if "level" in fit.field.extra_dims else "level"
     out = _on_slices(fit, [_values(fit, one) for one in fit.parameters.flat], level)
-    units = fit.field.attrs.get("units") if fit.field.transform.name is None else None
-    known = {"range": fit.field.system.distance_units, "anisotropy_angle": "degree"}
+    units = fit.field.attrs.get("units") if fit.field.transform.is_linear else None
+    known = {"anisotropy_angle": "degree", "level_sd": units}
+    known |= {
+        f"{end}range": fit.field.system.distance_units for end in ("", "longest_", "shortest_")
+    }
     for name in set(_LONG_NAMES) & set(out.data_vars):
         unit = f"({units})2" if units and name.endswith("variance") else known.get(name)
         out[name].attrs = {"long_name": _LONG_NAMES[name]} | ({"units": unit} if unit else {})

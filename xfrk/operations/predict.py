@@ -1,8 +1,10 @@
 """Predictions onto a target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import methodcaller
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,20 +13,36 @@ from scipy.special import ndtri
 from xfrk._runtime.limits import check_memory
 from xfrk._runtime.progress import showing
 from xfrk.cf import output
+from xfrk.cf.directions import component_scale
 from xfrk.cf.target import Target, read_target
 from xfrk.cf.units import length_in
+from xfrk.core.data import rows
+from xfrk.core.prediction import points
+from xfrk.core.prediction.cells import CellRequest
 from xfrk.core.prediction.points import Request, with_sites
-from xfrk.core.prediction.posterior import Posterior
-from xfrk.errors import InputError
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.trend.formula import Trend
+from xfrk.errors import InputError, refuse_pair
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.targets import Evaluate, over_target
 from xfrk.operations import results
 from xfrk.operations.slices import Fit
 
+Prepare: TypeAlias = Callable[[Predictor], Any]
+"""Turns a slice's predictor into what an `Evaluate` takes."""
 
-def _prepare(needs_sites: bool, posterior: Posterior, part: Slice) -> Posterior:
-    return with_sites(posterior) if needs_sites else posterior.alone()
+# Cells are predicted this many at a time, since each batch factors P again.
+_CELLS_AT_ONCE = 500_000
+
+
+def _prepared(prepare: Prepare, predictor: Predictor, part: Slice) -> Any:
+    return prepare(predictor)
+
+
+def _for_request(has_cells: bool, request: Request, predictor: Predictor) -> Predictor:
+    light = with_sites(predictor) if request.needs_sites else predictor.alone()
+    return replace(predictor, sites=light.sites) if has_cells else light
 
 
 def block_size(fit: Fit, target: Target) -> int:
@@ -44,7 +62,12 @@ def settled(target: Target, values: Any) -> Any:
 
 
 def evaluate(
-    fit: Fit, target: Target, function: Evaluate, outputs: int, needs_sites: bool = False
+    fit: Fit,
+    target: Target,
+    function: Evaluate,
+    outputs: int,
+    prepare: Prepare,
+    at_once: int | None = None,
 ) -> Any:
     """Return a function of each slice's predictor over a target, with the outputs first."""
     if target.table.chunks is None:
@@ -54,8 +77,20 @@ def evaluate(
             "Pass chunks=, to keep it lazy, and write it to a file.",
         )
     size = outputs * block_size(fit, target)
-    prepared = fit.each_slice(partial(_prepare, needs_sites), target.slices, size)
-    return settled(target, over_target(function, prepared, target.table, outputs))
+    prepared = fit.each_slice(partial(_prepared, prepare), target.slices, size)
+    return settled(target, over_target(function, prepared, target.table, outputs, rows=at_once))
+
+
+def answer(fit: Fit, target: Target, **asked: Any) -> Any:
+    """Return the outputs of a `Request` with these fields, at a target's points or cells."""
+    has_cells = rows.CORNERS[0] in target.table.columns
+    request = (CellRequest if has_cells else Request)(target.convert, **asked)
+    if has_cells and request.fine_scale:
+        refuse_pair('support="cells"', "fine_scale")
+    prepare = partial(_for_request, has_cells, request)
+    return evaluate(
+        fit, target, request, request.outputs, prepare, _CELLS_AT_ONCE if has_cells else None
+    )
 
 
 def open_target(
@@ -65,11 +100,15 @@ def open_target(
     coords: Any = None,
     crs: Any = None,
     where: Any = None,
+    support: str = "points",
+    trend: Trend | None = None,
 ) -> Target:
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and fit.single is None and fit.field.table.chunks is not None:
         chunks = {}
-    return read_target(fit.field, fit.recipe.trend, target, chunks, coords, crs, where)[0]
+    return read_target(
+        fit.field, trend or fit.recipe.trend, target, chunks, coords, crs, where, support
+    )[0]
 
 
 def _probabilities(quantiles: Any) -> tuple[float, ...]:
@@ -84,44 +123,81 @@ def _probabilities(quantiles: Any) -> tuple[float, ...]:
     return tuple(levels.tolist())
 
 
+def read_thresholds(fit: Fit | None, exceed: Any) -> tuple[float, ...]:
+    """Check the `exceed` option."""
+    try:
+        levels = np.atleast_1d(np.array([] if exceed is None else exceed, dtype=float))
+    except (TypeError, ValueError):
+        levels = np.array([np.nan])
+    if levels.ndim != 1 or not np.isfinite(levels).all():
+        raise InputError(
+            f"exceed must be numbers in the data's units, such as [0.1, 20]; not {exceed!r}."
+        )
+    if len(levels) and fit and fit.field.period:
+        refuse_pair("exceed", "a direction")
+    return tuple(levels.tolist())
+
+
 def predict(
     fit: Fit,
     target: Target,
-    se: bool,
-    quantiles: Sequence[float] | None,
-    max_distance: float | str | None,
-    fine_scale: bool,
+    se: bool = True,
+    quantiles: Sequence[float] | None = None,
+    max_distance: float | str | None = None,
+    fine_scale: bool = False,
+    exceed: Any = None,
 ) -> xr.Dataset:
     """Return the result of `Model.predict`."""
-    field = fit.field
+    field, levels, thresholds = fit.field, _probabilities(quantiles), read_thresholds(fit, exceed)
     reach = (
         None
         if max_distance is None
         else length_in("max_distance", max_distance, field.system.distance_metres)
     )
-    request = Request(
-        target.convert, bool(se or field.period), _probabilities(quantiles), reach, fine_scale
-    )
-    values = evaluate(fit, target, request, request.outputs, fine_scale or reach is not None)
+    has_se = bool(se or field.period)
+    values = answer(
+        fit, target, se=has_se, quantiles=levels, max_distance=reach, fine_scale=fine_scale,
+        thresholds=thresholds,
+    )  # fmt: skip
     dims, frame = target.table.dims, target.frame
-    variables = results.with_error(fit, dims, values[0], values[1] if request.se else None)
-    if request.quantiles:
+    variables = results.with_error(fit, dims, values[0], values[1] if has_se else None)
+    if levels:
         attrs = output.value_attrs(field.name, field.attrs, "quantile")
-        ends = values[1 + request.se :]
+        ends = values[1 + has_se :][: len(levels)]
         if field.period:
             angle, error = (variable.data for variable in variables.values())
             dims, ends = (
                 dims[1:],
-                np.stack([(angle + ndtri(q) * error) % field.period for q in request.quantiles]),
+                np.stack([(angle + ndtri(q) * error) % field.period for q in levels]),
             )
         variables[f"{field.name}_quantile"] = xr.Variable(("quantile", *dims), ends, attrs)
-        levels = xr.Variable(
-            "quantile",
-            list(request.quantiles),
-            {"long_name": "probability", "units": "1"},
-            {"_FillValue": None},
+        labels = {"long_name": "probability", "units": "1"}
+        frame = frame.assign_coords(
+            quantile=xr.Variable("quantile", list(levels), labels, {"_FillValue": None})
         )
-        frame = frame.assign_coords(quantile=levels)
+    if thresholds:
+        variables |= results.exceedance(fit, dims, values[-len(thresholds) :])
+        frame = results.with_thresholds(fit, frame, thresholds)
     if not se:
         variables.pop(f"{field.name}_se", None)
+    results.mark_support(fit, variables, rows.CORNERS[0] in target.table.columns)
     return results.result(fit, frame, target.mapping, variables, "predict")
+
+
+def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.DataArray:
+    """Return the result of `Model.local_sd`."""
+    target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
+    field, dims, prepare = fit.field, target.table.dims, methodcaller("prior_variance")
+    values = evaluate(fit, target, partial(points.local_sd, target.convert), 1, prepare)[0]
+    attrs = {"long_name": f"standard deviation of {field.name} about its trend, before any data"}
+    if field.period:
+        dims, values = dims[1:], np.sqrt((values**2).mean(axis=0)) / component_scale(field.period)
+    if not field.transform.is_linear:
+        attrs |= {"units": "1", "comment": "On the scale on which the field is normal."}
+    elif "units" in field.attrs:
+        attrs["units"] = field.attrs["units"]
+    name = f"{field.name}_local_sd"
+    out = results.result(
+        fit, target.frame, target.mapping, {name: xr.Variable(dims, values, attrs)}, ""
+    )
+    return results.only(out, name, target.mapping)

@@ -6,8 +6,10 @@ from typing import Any
 import xarray as xr
 
 from xfrk.cf import directions, output
+from xfrk.errors import InputError
 from xfrk.operations.slices import Fit
 
+THRESHOLD = "threshold"
 _AGAINST = {
     False: "against a new observation: it includes the whole nugget",
     True: "against the true value: it leaves out measurement error",
@@ -52,15 +54,53 @@ def on_own_places(fit: Fit, variables: Mapping[str, xr.Variable], verb: str) -> 
     """Put variables on the fitted data's own coordinates, in their own order."""
     field = fit.field
     variables = {
-        k: v.transpose(*field.dims, ..., missing_dims="ignore") for k, v in variables.items()
+        k: v.transpose(..., *field.dims, missing_dims="ignore") for k, v in variables.items()
     }
     return result(fit, field.frame, field.mapping, variables, verb)
 
 
 def as_array(fit: Fit, name: str, variable: xr.Variable) -> xr.DataArray:
     """Return one variable on the fitted data's own coordinates, with their grid mapping."""
-    out, mapping = on_own_places(fit, {name: variable}, ""), fit.field.mapping
+    return only(on_own_places(fit, {name: variable}, ""), name, fit.field.mapping)
+
+
+def only(out: xr.Dataset, name: str, mapping: Hashable | None) -> xr.DataArray:
+    """Return one variable of a result, with its grid mapping."""
     if mapping in out.data_vars:
         out = out.set_coords([mapping])
         out[name].encoding["grid_mapping"] = out[name].attrs.pop("grid_mapping")
     return out[name]
+
+
+def exceedance(fit: Fit, dims: Sequence[Hashable], values: Any) -> dict[str, xr.Variable]:
+    """Return `{name}_exceedance`, from probabilities that have the thresholds first."""
+    if THRESHOLD in dims:
+        raise InputError(f"exceed needs the dimension {THRESHOLD!r}, which is taken. Rename it.")
+    attrs = {"long_name": f"probability of {fit.field.name} above the threshold", "units": "1"}
+    return {f"{fit.field.name}_exceedance": xr.Variable((THRESHOLD, *dims), values, attrs)}
+
+
+def with_thresholds(fit: Fit, frame: xr.Dataset, thresholds: Sequence[float]) -> xr.Dataset:
+    """Return a frame with the coordinate of `exceedance`."""
+    attrs = {"long_name": "threshold"} | {k: v for k, v in fit.field.attrs.items() if k == "units"}
+    levels = xr.Variable(THRESHOLD, list(thresholds), attrs, {"_FillValue": None})
+    return frame.drop_vars([THRESHOLD], errors="ignore").assign_coords({THRESHOLD: levels})
+
+
+def mark_support(fit: Fit, variables: Mapping[str, xr.Variable], are_means: bool) -> None:
+    """Say in the cell methods whether values are means over areas, where the data's say either."""
+    earlier = output.split_methods(fit.field.attrs.get("cell_methods", ""))
+    spatial = {"area", "latitude", "longitude", *fit.field.position_names}
+    methods = [text for names, text in earlier if not spatial & set(names)]
+    were_means = any(spatial & set(names) and ": mean" in text for names, text in earlier)
+    is_ignored = were_means and fit.recipe.options.support == "points"
+    for name, variable in variables.items():
+        if are_means or fit.recipe.options.support == "cells":
+            variable.attrs["cell_methods"] = " ".join(
+                [*methods, f"area: {'mean' if are_means else 'point'}"]
+            )
+        if is_ignored and name == fit.field.name:
+            variable.attrs["comment"] = (
+                "The data are means over cells, but were taken as points at the cells' centres. "
+                'Fit with support="cells" to honour them.'
+            )

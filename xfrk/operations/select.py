@@ -12,11 +12,10 @@ from xfrk.cf.field import read_field
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.points import Request
 from xfrk.errors import InputError, check_choice, listing
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.lay_out import Placed, build_basis
-from xfrk.operations.predict import evaluate
+from xfrk.operations.predict import answer
 from xfrk.operations.slices import Fit
 from xfrk.operations.validate import check_folds, cross_validate, score_of
 
@@ -97,9 +96,7 @@ def select(
         if criterion == "cv":
             return fit, float(score_of(cross_validate(fit, *folding), "rmse"))
         target = own_target(fit.field)
-        return fit, float(
-            np.nanmean(np.asarray(evaluate(fit, target, Request(target.convert), 2)[1]))
-        )
+        return fit, float(np.nanmean(np.asarray(answer(fit, target)[1])))
 
     field = read_field(ds, name, choices[0])
     by_dask = (

@@ -9,8 +9,9 @@ import xarray as xr
 from xfrk._runtime.limits import check_memory
 from xfrk.cf import directions, output
 from xfrk.cf.target import Target
+from xfrk.core.noise.white import White
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
-from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import Table
@@ -32,9 +33,9 @@ def numbered(table: Table, extra: int) -> Table:
     return table.with_variables(offsets)
 
 
-def draw_ensemble(members: int, seed: int, posterior: Posterior, part: Slice) -> Ensemble:
+def draw_ensemble(members: int, seed: int, posterior: Predictor, part: Slice) -> Ensemble:
     """Draw one slice's members. Slices are independent of one another."""
-    return Ensemble.draw(posterior, members, [seed, part.items[0]])
+    return Ensemble.draw(posterior, White(members, seed, ((part.items[0], 1.0),)))
 
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:

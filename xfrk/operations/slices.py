@@ -15,13 +15,13 @@ from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.noise.transforms import Transform
-from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.settings import name_of
 
-OfSlice: TypeAlias = Callable[[Posterior, Slice], Any]
+OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
 """Takes a slice's posterior, and a `Slice` with the caller's tables and the slice's number."""
 
 SAVED_WITHOUT_DATA = (
@@ -42,7 +42,7 @@ def _on_slice(function: OfSlice, recipe: Recipe, part: Slice) -> Any:
     if found.status == "empty":
         return None
     problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform), found.noise)
-    return function(recipe.posterior(problem, found), Slice(part.tables[1:], [int(number)]))
+    return function(recipe.predictor(problem, found), Slice(part.tables[1:], [int(number)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Fit:
     field: Field
     recipe: Recipe
     parameters: Any
-    single: tuple[Problem, Posterior] | None = None
+    single: tuple[Problem, Predictor] | None = None
 
     @property
     def knots(self) -> int:
@@ -69,7 +69,7 @@ class Fit:
 
     def with_single(self, problem: Problem, found: Parameters) -> Self:
         """Return the fit of a field of one slice."""
-        posterior = self.recipe.posterior(problem, found)
+        posterior = self.recipe.predictor(problem, found)
         single = problem.without_factor(), posterior
         return replace(self, parameters=boxed(found, self.field.extra_shape), single=single)
 

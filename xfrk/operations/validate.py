@@ -1,5 +1,7 @@
 """Cross-validation, and standardised residuals."""
 
+from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,13 @@ from xfrk.cf.units import length_in
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.geometry import KM_PER_DEGREE, regional_chart, wrap
-from xfrk.core.prediction.points import Request, leave_one_out
+from xfrk.core.prediction.points import leave_one_out
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
 from xfrk.lazy.graphs import compute
 from xfrk.operations import results
 from xfrk.operations.fit import refit
-from xfrk.operations.predict import evaluate
+from xfrk.operations.predict import answer, evaluate
 from xfrk.operations.score import scores
 from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit
 
@@ -78,23 +81,34 @@ def assign_folds(field: Field, folds: int | str, block: Any, seed: int) -> Ints:
 
 def _held_out(fit: Fit, fold: Ints) -> Any:
     field, target = fit.field, own_target(fit.field)
-    values, request = field.table.columns[rows.VALUE], Request(target.convert, as_observed=True)
+    values = field.table.columns[rows.VALUE]
     held = np.full((2, *field.table.shape), np.nan)
     for number in range(fold.max() + 1):
         rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)))
-        np.copyto(held, np.asarray(evaluate(rest, target, request, 2)), where=fold == number)
+        np.copyto(held, np.asarray(answer(rest, target, as_observed=True)), where=fold == number)
     return held
+
+
+def _whole(predictor: Predictor) -> Predictor:
+    return predictor
+
+
+def _left_out(fit: Fit) -> Any:
+    """Return the outputs of `leave_one_out` on the data's own table."""
+    field, target = fit.field, own_target(fit.field)
+    if not field.transform.family:
+        return evaluate(fit, target, leave_one_out, 3, methodcaller("alone"))
+    table = field.table
+    if table.chunks is not None:
+        table = table.chunked(dict.fromkeys(table.dims[len(field.extra_dims) :], -1))
+    return evaluate(fit, replace(target, table=table), leave_one_out, 3, _whole, table.size)
 
 
 def cross_validate(fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:
     """Return the result of `Dataset.frk.cross_validate`."""
     field = fit.field
     fold = assign_folds(field, folds, block, seed)
-    held: Any
-    if folds == "loo":
-        held = np.asarray(evaluate(fit, own_target(field), leave_one_out, 3))[:2]
-    else:
-        held = _held_out(fit, fold)
+    held: Any = np.asarray(_left_out(fit))[:2] if folds == "loo" else _held_out(fit, fold)
     truth = np.asarray(field.table.columns[rows.VALUE])
     held = np.where(np.isfinite(truth) & np.isfinite(held[1]), held, np.nan)
     variables = results.with_error(fit, field.table.dims, held[0], held[1], as_observed=True)
@@ -124,7 +138,7 @@ def residuals(fit: Fit) -> xr.DataArray:
     field = fit.field
     if fit.single and fit.single[0].data.count > field.table.size:
         raise InputError(SAVED_WITHOUT_DATA)
-    dims, (mean, se, values) = field.table.dims, evaluate(fit, own_target(field), leave_one_out, 3)
+    dims, (mean, se, values) = field.table.dims, _left_out(fit)
     if field.period:
         angle, error = (v.data for v in results.with_error(fit, dims, mean, se).values())
         given = directions.nearest_turn(field.table.columns[rows.ANGLE][0], angle, field.period)

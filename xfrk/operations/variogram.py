@@ -10,14 +10,13 @@ import xarray as xr
 from xfrk._runtime.threads import blocks
 from xfrk.cf.field import Field, read_field
 from xfrk.core.arrays import Floats
-from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.problem import least_squares
 from xfrk.core.estimation.variogram import Variogram, default_edges, empirical_variogram
 from xfrk.core.geometry import Surface
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, check_count
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
@@ -113,7 +112,8 @@ def variogram(
 def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     """Return the classical and the robust variogram of one field, less the model's own trend."""
     assert fit.single is not None
-    field, posterior = fit.field, fit.single[1]
+    field = fit.field
+    posterior = fit.recipe.posterior(fit.single[0].without_factor(), fit.parameters.item(), False)
     data = Data.of(field.source())
     edges = _edges(bins, field, data.sample.xy)
     xy, residuals = _residuals(data, posterior.design, posterior.beta)
@@ -123,17 +123,15 @@ def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     ]
 
 
-def _implied(
-    prior: Prior, thetas: list[Floats], edges: Floats, posterior: Posterior, part: Slice
-) -> Floats:
+def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
     """Return half the model's variance of y(s) - y(t), over pairs of observations in each bin."""
     sample = posterior.data.sample
     sample = sample.take(thin(sample.xy, 20_000))
-    points, nugget = prior.basis.surface.embed(sample.xy), posterior.nugget.diagonal(sample)
+    points, nugget = posterior.basis.surface.embed(sample.xy), posterior.nugget.diagonal(sample)
     generator, pairs = np.random.default_rng(0), []
     for i in thin(sample.xy, _PAIRS_A_LAG):
         others = generator.permutation(np.delete(np.arange(len(points)), i))
-        distance = prior.basis.surface.arc(np.linalg.norm(points[others] - points[i], axis=1))
+        distance = posterior.basis.surface.arc(np.linalg.norm(points[others] - points[i], axis=1))
         lags, first = np.unique(np.searchsorted(edges, distance), return_index=True)
         pairs += [
             (i, others[at], lag, distance[at])
@@ -142,10 +140,10 @@ def _implied(
         ]
     i, j, lag = np.array([pair[:3] for pair in pairs], dtype=int).reshape(-1, 3).T
     gamma = (nugget[i] + nugget[j]) / 2
-    if posterior.trend_root.any():
-        covariance = prior.at(thetas[part.items[0]])
-        differences = prior.basis.matrix(sample.xy[i]) - prior.basis.matrix(sample.xy[j])
-        for some in blocks(0, len(i), max(1, 10_000_000 // prior.basis.size)):
+    if (covariance := posterior.behind.covariance()) is not None:
+        first, second = (posterior.basis.matrix(p.xy, p.corners) for p in map(sample.take, (i, j)))
+        differences = first - second
+        for some in blocks(0, len(i), max(1, 10_000_000 // posterior.basis.size)):
             d = differences[some].T.toarray(order="C")
             gamma[some] += np.einsum("ij,ij->j", d, covariance.times(d)) / 2
     counts = np.bincount(lag, minlength=len(edges))[1:]
@@ -159,9 +157,8 @@ def model_variogram(fit: Fit, bins: Any) -> xr.Dataset:
     """Return the result of `Model.variogram`."""
     field = fit.field
     edges = _edges(bins, field, Data.of(field.source()).sample.xy)
-    thetas = [found.theta for found in fit.parameters.flat]
     each = fit.each_slice(
-        partial(_implied, fit.recipe.prior, thetas, edges),
+        partial(_implied, edges),
         [np.arange(n) for n in field.extra_shape],
     )
     return _labelled(field, edges, each, ("semivariance", "distance"))

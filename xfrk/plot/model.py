@@ -65,6 +65,10 @@ def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
     return replace(fit, field=field).with_single(problem, found)
 
 
+def _first(fit: Fit, array: xr.DataArray) -> xr.DataArray:
+    return array.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore").compute()
+
+
 class ModelPlots:
     """The plots of a model, as ``model.plot``. Each returns its matplotlib Figure.
 
@@ -100,8 +104,26 @@ class ModelPlots:
             read = predict.open_target(
                 fit, field.new_grid() if target is None else target, None, None, None
             )
-        result = predict.predict(fit, read, True, None, None, False)
+        result = predict.predict(fit, read)
         return maps.draw_result(result, field.name, result.encoding["positions"])
+
+    def local_sd(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+        """Draw `Model.local_sd`: where the field is calm, and where it is rough.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray, optional
+            By default a grid over the data.
+        """
+        fit = self._slice(labels)
+        sd = predict.local_sd(
+            fit, fit.field.new_grid() if target is None else target, None, None, None
+        )
+        figure, (ax,) = maps.new_figure((7, 4.2))
+        label = maps.with_units("standard deviation", sd.attrs.get("units"))
+        maps.draw(ax, _first(fit, sd), label, cmap="magma")
+        ax.set_title(maps.literal(f"Spread of {fit.field.name} about its trend"))
+        return figure
 
     def knots(self) -> Any:
         """Draw the knots of each level, over the observed locations."""
@@ -178,11 +200,7 @@ class ModelPlots:
     def residuals(self, **labels: Any) -> Any:
         """Draw the standardised leave-one-out residuals: their map, histogram and calibration."""
         fit = self._slice(labels)
-        z = (
-            residuals(fit)
-            .isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
-            .compute()
-        )
+        z = _first(fit, residuals(fit))
         figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
         label = "standardised residual"
         maps.draw(where, z, label, fit.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)

@@ -48,8 +48,13 @@ def test_the_default_model_equals_dense_kriging(method, noise_sd, make):
 
 def test_the_default_model_of_a_grid_equals_dense_kriging():
     ds = made.cloudy()
-    between = made.lonlat_grid(np.linspace(0.1, 9.7, 9), np.linspace(40.2, 47.9, 7))
-    check(ds.frk.fit("z"), ds, between, True, covariates=())
+    check(
+        ds.frk.fit("z"),
+        ds,
+        ds.isel(lat=slice(None, None, 3), lon=slice(None, None, 2)),
+        True,
+        covariates=(),
+    )
 
 
 @pytest.mark.parametrize("function", ["wendland", "gaussian", "bspline"])

@@ -25,6 +25,7 @@ _LEVEL_RATIO = 6.0
 _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
+_FEW_CELLS = 8_000
 # A large level that is mostly empty keeps only the knots around the data.
 _TRIM_FROM, _TRIM_BELOW = 10_000, 0.5
 # Bounds on the lattice or the globe from which a trimmed level is cut.
@@ -58,6 +59,7 @@ class Survey:
 
     `xy` holds all the positions, or a sample of them with their extremes, and `count` is how many
     observations one field has. `steps_to` gives `Level.steps_to` over all the positions.
+    `cell_area` is that of a typical cell, if the observations are means over cells.
     """
 
     surface: Surface
@@ -65,6 +67,12 @@ class Survey:
     count: int
     grid: Grid | None
     steps_to: Callable[[Level], Floats]
+    cell_area: float | None = None
+
+    @property
+    def _split(self) -> int:
+        """The knots along a side of an observed cell. Their number and their coupling both cost."""
+        return 1 if self.cell_area is None else 3 if self.count <= _FEW_CELLS else 2
 
     @cached_property
     def _chart(self) -> Chart | None:
@@ -78,18 +86,19 @@ class Survey:
 
     @cached_property
     def _cells(self) -> SplineLevel | None:
-        """The grid's own cells as a level, if it is regional and well enough filled."""
+        """The grid's cells, or their parts, as a level, if it is regional and well filled."""
         if self.grid is None or self._chart is None:
             return None
         origin, step, shape = self.grid
-        if shape[0] * shape[1] > min(8 * self.count, knot_budget()):
+        if shape[0] * shape[1] > min(8 * self.count, knot_budget() / self._split**2):
             return None
         chart, last = Chart(), origin + step * (np.array(shape) - 1)
         if self.surface.spherical:
             if max(-origin[1], last[1]) + MARGIN * step[1] > 80 or last[0] - origin[0] > 180:
                 return None  # Meridians converge too fast for a lattice of degrees.
             chart = Chart("graticule", float(origin[0] + last[0]) / 2)
-        return _lattice(chart, origin, last, step, degree=1)
+        rim = step * (1 - 1 / self._split) / 2
+        return _lattice(chart, origin - rim, last + rim, step / self._split, min(self._split, 2))
 
     def _spacings(self) -> tuple[float, float, float]:
         """Return the finest spacing worth trying, the least possible, and the data's area."""
@@ -122,6 +131,8 @@ class Survey:
         if self._cells is not None:
             return [self._cells.spacing], False
         finest, affordable, area = self._spacings()
+        if self.cell_area is not None:
+            return [max(self.cell_area**0.5 / self._split, affordable)], False
         spacings = [max(finest, affordable)]
         while area / spacings[0] ** 2 > _FIRST_RUNG:
             spacings.insert(0, 2 * spacings[0])
@@ -132,13 +143,13 @@ class Survey:
         levels: list[Level]
         if cells := self._cells:
             assert self.grid is not None
-            low = self.grid.origin
-            high = low + cells.step * (np.array(self.grid.shape) - 1)
-            ratios = _ratios(max(self.grid.shape))[:-1]
+            low = self.grid.origin - (self.grid.step - cells.step) / 2
+            high = low + cells.step * (self._split * np.array(self.grid.shape) - 1)
+            ratios = _ratios(self._split * max(self.grid.shape))[:-1]
             levels = [*(_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios), cells]
         elif self._chart is None:
             ratios = _ratios(np.pi * EARTH_RADIUS / spacing)
-            levels = [self._trimmed(_globe(spacing * ratio)) for ratio in ratios]
+            levels = [self._trimmed(globe_level(spacing * ratio)) for ratio in ratios]
         else:
             low, high = self._box
             steps = [np.full(2, spacing * r) for r in _ratios((high - low).max() / spacing)]
@@ -173,9 +184,9 @@ def _lattice(chart: Chart, low: Floats, high: Floats, step: Floats, degree: int)
     return replace(level, taper=np.outer(y, x).ravel())
 
 
-def _globe(spacing: float) -> RadialLevel:
-    """Return row-scaled bisquares on an icosahedral grid."""
-    frequency = max(2, round(icosahedral_spacing(1) / spacing))
+def globe_level(spacing: float, least: int = 2) -> RadialLevel:
+    """Return row-scaled bisquares on an icosahedral grid of at `least` some frequency."""
+    frequency = max(least, round(icosahedral_spacing(1) / spacing))
     knots, spacing = icosahedral(frequency), icosahedral_spacing(frequency)
     sphere = Surface(spherical=True)
     return RadialLevel(

@@ -9,6 +9,7 @@ from scipy import sparse
 from xfrk._runtime.caching import cached_property
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis.cells import quadrature
 from xfrk.core.basis.level import Level
 from xfrk.core.geometry import Surface
 from xfrk.core.linalg.pattern import Pattern
@@ -31,13 +32,15 @@ class Functions:
     """Levels of one kind, coarse first.
 
     On an `open_ended` basis each level's functions sum to one around the data and fade to zero
-    beyond, where the level's prior variance stands in for them.
+    beyond, where the level's prior variance stands in for them. `cells` are those whose means are
+    observed, which ties together all the functions that reach one.
     """
 
     surface: Surface
     levels: tuple[Level, ...]
     open_ended: bool = False
     unit_variance: UnitVariance | None = None
+    cells: Floats | None = None
 
     @cached_property
     def offsets(self) -> Ints:
@@ -74,22 +77,29 @@ class Functions:
 
     def blocks(self, part: slice) -> list[slice]:
         """Cut a range of positions into blocks whose rows are made at once."""
-        return blocks(part.start, part.stop, max(64, _BLOCK_ENTRIES // self._width))
+        size = _BLOCK_ENTRIES // self._width // (1 if self.cells is None else 8)
+        return blocks(part.start, part.stop, max(64, size))
 
     @cached_property
     def _width(self) -> int:
         return sum(level.width for level in self.levels)
 
-    def evaluate(self, xy: Floats) -> tuple[Rows, Floats]:
-        """Return the rows of S at finite positions, and each level's row sums, a row a level."""
+    def evaluate(self, xy: Floats, corners: Floats | None = None) -> tuple[Rows, Floats]:
+        """Return the rows of S at finite positions, and each level's row sums, a row a level.
+
+        Given `corners`, they are the means over those cells.
+        """
+        if corners is not None:
+            nodes, mean = quadrature(self.surface, self.levels[-1], corners)
+            rows, sums = self.evaluate(nodes)
+            return Rows.of(mean @ rows.to_csr(self.size)), (mean @ sums.T).T
         rows, points = Rows.empty(len(xy), self._width), self.levels[0].place(xy)
         sums = np.empty((len(self.levels), len(xy)))
         for number, level in enumerate(self.levels):
             before = rows.counts.copy() if self.unit_variance else rows.counts
             sums[number] = level.append(points, int(self.offsets[number]), rows)
             if self.unit_variance:
-                own = Rows.empty(len(xy), level.width)
-                level.append(points, 0, own)
+                own = level.rows(points)
                 _, patterns, covariances = self.unit_variance
                 variance = patterns[number].forms(own, covariances[number], np.empty((0, 0)))[0]
                 entry = np.arange(self._width)
@@ -98,12 +108,14 @@ class Functions:
                 np.divide(rows.values, sd, out=rows.values, where=added)
         return rows, sums
 
-    def matrix(self, xy: Floats) -> sparse.csr_array:
-        """Return S at finite positions."""
-        parts = parallel_map(
-            lambda block: self.evaluate(xy[block])[0].to_csr(self.size),
-            self.blocks(slice(0, len(xy))),
-        )
+    def matrix(self, xy: Floats, corners: Floats | None = None) -> sparse.csr_array:
+        """Return S at finite positions, or over their cells."""
+
+        def part(block: slice) -> sparse.csr_array:
+            cells = None if corners is None else corners[block]
+            return self.evaluate(xy[block], cells)[0].to_csr(self.size)
+
+        parts = parallel_map(part, self.blocks(slice(0, len(xy))))
         return sparse.vstack(parts, format="csr") if parts else sparse.csr_array((0, self.size))
 
     def pattern(self, extra: list[sparse.csr_array] | None = None) -> Pattern:
@@ -116,4 +128,8 @@ class Functions:
             finer = sparse.csr_array((level.size, self.size - self.offsets[number + 1]), dtype=bool)
             return sparse.hstack([*coarser, own, finer], format="csr")
 
-        return Pattern.of(sparse.vstack(parallel_map(band, range(len(self.levels))), format="csr"))
+        marks = sparse.vstack(parallel_map(band, range(len(self.levels))), format="csr")
+        if self.cells is not None:
+            reached = self.matrix(self.cells[:, 0], self.cells).astype(bool)
+            marks = sparse.csr_array(marks + reached.T @ reached)
+        return Pattern.of(marks)

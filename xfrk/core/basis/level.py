@@ -83,8 +83,8 @@ class Level(ABC):
         """Return the level cut down to a fading margin around the data, given `steps_to` them."""
         return replace(self, taper=np.minimum(self.taper, fade(steps))).subset(steps <= MARGIN)
 
-    def rows(self, xy: Floats) -> Rows:
-        """Return this level's functions at some positions."""
-        rows = Rows.empty(len(xy), self.width)
-        self.append(self.place(xy), 0, rows)
+    def rows(self, points: Floats) -> Rows:
+        """Return this level's functions at placed points."""
+        rows = Rows.empty(len(points), self.width)
+        self.append(points, 0, rows)
         return rows

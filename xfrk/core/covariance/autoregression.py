@@ -1,5 +1,6 @@
 """The algebra of K⁻¹ = τ B A⁻¹ B, for all the levels of a basis at once."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -81,7 +82,7 @@ class Autoregression(Covariance):
     ) -> None:
         self._prior, self._operators = prior, operators
         self._spans, self._coefficients, self._jacobian = prior.basis.spans, coefficients, jacobian
-        self._weights = prior.basis.per_knot(np.exp(log_tau)) / operators.areas
+        self._weights = self._even = prior.basis.per_knot(np.exp(log_tau)) / operators.areas
         values = np.empty(operators.columns.shape)
         for span, amounts in zip(self._spans, coefficients, strict=True):
             np.matmul(amounts, operators.weights[:, span].reshape(4, -1), out=values[span].ravel())
@@ -93,8 +94,22 @@ class Autoregression(Covariance):
         """B⁻¹ on B's pattern."""
         return self._factor.selected_inverse()
 
+    def scaled(self, variances: Floats) -> Covariance:
+        twin = copy.copy(self)
+        twin._weights = self._even / variances
+        return twin
+
+    def evidence(self, system: System, fields: Floats) -> Floats:
+        def some(part: slice) -> Floats:
+            forms, products = self._prior.pattern.forms(
+                self._rows.part(part), system.inverse, fields
+            )
+            spread = forms + np.sum(products[:, 1:] ** 2, axis=1)
+            return np.array([products[:, 0] ** 2, -spread]) * self._weights[part] + [[0], [1]]
+
+        return np.maximum(np.hstack(parallel_map(some, shares(len(fields)))), 0)
+
     def precision_plus(self, square: Floats) -> Floats:
-        """Return K⁻¹ + `square`, on the basis's pattern."""
         return self._prior.pattern.add_gram(self._rows, self._weights, square.copy())
 
     def system(self, square: Floats) -> System:
@@ -113,7 +128,7 @@ class Autoregression(Covariance):
         diagonal = self._inverse[self._operators.pattern.diagonal]
         peaks = np.zeros((len(diagonal), 1))
         peaks[[span.start + np.argmax(diagonal[span]) for span in self._spans]] = 1
-        squares = self._factor.solve(peaks)[:, 0] ** 2 / self._weights
+        squares = self._factor.solve(peaks)[:, 0] ** 2 / self._even
         return np.array([squares[span].sum() for span in self._spans])
 
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:

@@ -32,9 +32,13 @@ class _Diagonal(Covariance):
         """Spread a vector over one column a level."""
         return self._prior.basis.per_knot(np.eye(len(self._rho))) * values[:, None]
 
-    def system(self, square: Floats) -> System:
+    def precision_plus(self, square: Floats) -> Floats:
         values = square.copy()
         values[self._prior.pattern.diagonal] += 1 / self._diagonal
+        return values
+
+    def system(self, square: Floats) -> System:
+        values = self.precision_plus(square)
         return SparseSystem(self._prior.analysis, values, -float(np.log(self._diagonal).sum()))
 
     def matrix(self) -> Floats:

@@ -13,6 +13,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.covariance.systems import DenseSystem, System, square_root
 from xfrk.core.linalg.analysis import Analysis, analyse
 from xfrk.core.linalg.pattern import Pattern
+from xfrk.core.noise.local import Pyramid
 from xfrk.errors import LARGEST, InputError, listing
 
 
@@ -70,6 +71,18 @@ class Covariance(ABC):
     @abstractmethod
     def greatest_variances(self) -> Floats:
         """Return the largest diagonal entry of K on each level."""
+
+    def precision_plus(self, square: Floats) -> Floats | None:
+        """Return K⁻¹ + `square` on the basis's pattern, if K⁻¹ is sparse."""
+        return None
+
+    def scaled(self, variances: Floats) -> "Covariance":
+        """Return K with each knot's innovation given so many times its variance."""
+        raise NotImplementedError
+
+    def evidence(self, system: System, fields: Floats) -> Floats:
+        """Return each knot's energy and degrees of freedom, whose sums agree at the best scale."""
+        raise NotImplementedError
 
     def times(self, x: Floats) -> Floats:
         """Return Kx."""
@@ -130,6 +143,11 @@ class Prior(ABC):
         return analyse(self.pattern, *self.basis.layout())
 
     @cached_property
+    def pyramid(self) -> Pyramid:
+        """Where a variance map may lie."""
+        return Pyramid(self.basis)
+
+    @cached_property
     def variances(self) -> Bools:
         """Marks the variances in θ."""
         return np.array([parameter.is_variance for parameter in self.parameters], bool)
@@ -143,6 +161,10 @@ class Prior(ABC):
             else:
                 found.setdefault(parameter.name, []).append(value)
         return {name: np.asarray(value) for name, value in found.items()}
+
+    def implied(self, theta: Floats) -> dict[str, Floats]:
+        """Return what follows from the parameters and is easier to read, by name."""
+        return {}
 
     def hold(self, fixed: Mapping[str, Floats]) -> Floats:
         """Return θ with the values that `fixed` gives by name, and NaN for the rest."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import roots_sh_legendre
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
@@ -21,6 +22,7 @@ from xfrk.settings import SAR
 _MAX_ANISOTROPY = 20.0
 # In spacings. A longer range would let an island of a trimmed level drift as a whole.
 _MAX_TRIMMED_RANGE = 30.0
+_NODES, _WEIGHTS = roots_sh_legendre(64)
 
 
 def _is_trimmed(level: Level) -> bool:
@@ -137,6 +139,24 @@ class SARPrior(Prior):
             found["anisotropy"] = np.sqrt((1 + np.hypot(a, b)) / (1 - np.hypot(a, b)))
             found["anisotropy_angle"] = np.degrees(np.arctan2(b, a)) / 2
         return found
+
+    def implied(self, theta: Floats) -> dict[str, Floats]:
+        if self.settings.a_wght is not None:
+            return {}
+        found, spacings = self.report(theta), np.array([x.spacing for x in self.basis.levels])
+        ratio, angle = found.get("anisotropy", 1.0), np.radians(found.get("anisotropy_angle", 0.0))
+        h, kappa2 = (ratio**2 - 1) / (ratio**2 + 1), 8 * (spacings / found["range"]) ** 2
+        a, b = h * np.cos(2 * angle), h * np.sin(2 * angle)
+        # The mean of 1 / symbol(B)² over frequencies: exact along x, by Gauss's rule along y.
+        y = np.pi * _NODES[:, None] ** 3
+        middle = kappa2 + 2 * (1 + a) + (1 - a) * (2 - 2 * np.cos(y))
+        swing = 4 * (1 + a) ** 2 + 4 * (b * np.sin(y)) ** 2
+        mean = (3 * _WEIGHTS * _NODES**2) @ (middle / (middle**2 - swing) ** 1.5)
+        return {
+            "level_sd": np.sqrt(found["variance"] * kappa2 * (4 * np.pi + kappa2) * mean),
+            "longest_range": found["range"] * np.sqrt(1 + h),
+            "shortest_range": found["range"] * np.sqrt(1 - h),
+        }
 
     def hold(self, fixed: Mapping[str, Floats]) -> Floats:
         theta, count = super().hold(fixed), len(self.basis.levels)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -32,6 +33,9 @@ class Places:
     xy: Floats
     covariates: Mapping[str, Array] = field(default_factory=dict)
     weight: Floats | None = None  # Vδ
+    corners: Floats | None = None  # on (place, corner, axis), if each stands for a cell's mean
+    size: Floats | None = None  # the exposure or the trials of a count
+    time: Floats | None = None  # where each has its own
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -41,6 +45,10 @@ class Places:
         columns = {k: v[which] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         covariates = {name: column[which] for name, column in self.covariates.items()}
         return replace(self, covariates=covariates, **columns)
+
+    def sizes(self) -> Floats:
+        """Return the exposures or the trials."""
+        return np.ones(len(self)) if self.size is None else self.size
 
     def weights(self) -> Floats:
         """Return Vδ."""
@@ -87,7 +95,8 @@ def scramble(bits: Ints) -> Ints:
     return bits ^ (bits >> np.uint64(31))
 
 
-def _hashes(*columns: Floats) -> Ints:
+def hashes(*columns: Floats) -> Ints:
+    """Return a hash of each row of some columns."""
     keys: Ints = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         keys = scramble(keys + np.ascontiguousarray(column, dtype=float).view(np.uint64))
@@ -110,7 +119,7 @@ def sample(observations: Observations) -> Observations:
     if len(observations) <= SAMPLE_SIZE:
         return observations
     x, y = observations.xy.T
-    keys = _hashes(x, y, observations.value)
+    keys = hashes(x, y, observations.value)
     columns = [x, y, observations.value, *observations.covariates.values()]
     if observations.noise is not None:
         columns.append(observations.noise / observations.weights())
@@ -130,6 +139,22 @@ def sample(observations: Observations) -> Observations:
     return observations.take(np.argpartition(keys, SAMPLE_SIZE)[:SAMPLE_SIZE])
 
 
+def _after(first: Callable[[Any], Any], second: Callable[[Any], _Result], chunk: Any) -> _Result:
+    return second(first(chunk))
+
+
+class _Changed(NamedTuple):
+    source: Source
+    change: Callable[[Observations], Observations]
+
+    def reduce(
+        self,
+        function: Callable[[Observations], _Result],
+        merge: Callable[[_Result, _Result], _Result],
+    ) -> _Result:
+        return self.source.reduce(partial(_after, self.change, function), merge)
+
+
 @dataclass(frozen=True, eq=False)
 class Data:
     """One field's observations: their source, their count, and a sample that is in memory."""
@@ -143,6 +168,12 @@ class Data:
         """Summarise a source in one pass."""
         count, some = source.reduce(summarise, merge_summaries)
         return cls(source if count > len(some) else some, count, some)
+
+    def changed(self, change: Callable[[Observations], Observations]) -> Self:
+        """Return the data with a function applied to every row."""
+        sample = change(self.sample)
+        source = sample if self.source is self.sample else _Changed(self.source, change)
+        return type(self)(source, self.count, sample)
 
     def gather(self) -> Observations:
         """Return all the observations."""

@@ -15,6 +15,8 @@ Columns: TypeAlias = Mapping[str, Array]
 X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
 COVARIATE = "covariate_"
 WHERE = "where"  # Marks the rows at which a prediction is wanted.
+SIZE, TIME = "size", "time"
+CORNERS = tuple(f"corner_{corner}_{axis}" for corner in range(4) for axis in (X, Y))
 ANGLE = "angle"  # A direction as it was given; its values are its components.
 
 
@@ -37,7 +39,12 @@ def places(columns: Columns) -> tuple[Places, Bools]:
             raise InputError(
                 f"fine_scale_weights holds {weight[valid].min():g}, and cannot be negative."
             )
-    return Places(np.column_stack([columns[X], columns[Y]]), covariates, weight), valid
+    for key in {SIZE, TIME, *CORNERS} & set(columns):
+        valid &= np.isfinite(columns[key])
+    xy, corners = np.column_stack([columns[X], columns[Y]]), None
+    if CORNERS[0] in columns:
+        corners = np.column_stack([columns[key] for key in CORNERS]).reshape(-1, 4, 2)
+    return Places(xy, covariates, weight, corners, columns.get(SIZE), columns.get(TIME)), valid
 
 
 def observed(columns: Columns, valid: Bools) -> Bools:
@@ -60,6 +67,4 @@ def observations(columns: Columns, transform: Transform) -> Observations:
             "fine_scale_weights is zero at an observation, and must be positive there."
         )
     value = transform.forward(columns[VALUE][valid].astype(float))
-    return Observations(
-        at.xy, at.covariates, at.weight, value=value, noise=None if sd is None else sd**2
-    )
+    return Observations(**vars(at), value=value, noise=None if sd is None else sd**2)

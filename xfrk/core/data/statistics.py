@@ -94,7 +94,7 @@ class Accumulator:
             for block in self.basis.blocks(part):
                 some = chunk.take(block)
                 z, weights = self.design.z(some), np.ascontiguousarray(weigh(some))
-                rows = self.basis.evaluate(some.xy)[0]
+                rows = self.basis.evaluate(some.xy, some.corners)[0]
                 add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
                 for term in range(terms):
                     dense[term] += (z * z[:, term, None]).T @ weights

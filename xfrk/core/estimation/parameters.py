@@ -1,6 +1,8 @@
 """What estimation finds of one slice."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +17,9 @@ class Parameters:
     no residual; or "empty" if the slice could not be fitted, for too few observations or
     else for the `cause` given. A search fills in the fields up to `objective`, and
     `Recipe.conclude` the rest. They are small enough to keep for every slice.
+
+    `extras` holds, as matrices by name, what a part of the model adds: "local" is the logs of the
+    variance maps.
     """
 
     theta: Floats
@@ -31,3 +36,8 @@ class Parameters:
     mean_noise: float = np.nan
     variance: float = np.nan
     cause: str = ""
+    extras: Mapping[str, Floats] = field(default_factory=dict)
+
+    def adding(self, **extras: Floats) -> Self:
+        """Return the parameters with more extras."""
+        return replace(self, extras={**self.extras, **extras})

@@ -2,22 +2,31 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from xfrk._runtime.caching import cached_property
+from xfrk._runtime.threads import blocks
 from xfrk.core.arrays import Bools, Floats
-from xfrk.core.covariance.prior import Prior
+from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.covariance.systems import System
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.data.statistics import Accumulator, Design
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.linalg.cholesky import reserve
+from xfrk.core.linalg.forms import inverse_forms
+from xfrk.core.noise.local import VarianceMap
+from xfrk.core.noise.nugget import Roughness
 from xfrk.core.noise.weighting import Expansion, Repeated, take_statistics
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError
+
+# Up to this many linear combinations are quicker to solve for than to add to the factor.
+_FEW_ROWS = 100
 
 
 class LeastSquares(NamedTuple):
@@ -91,8 +100,10 @@ class Problem:
     def __init__(self, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> None:
         self.prior, self.data, self.trend, self.noise = prior, data, trend, noise
         self.variance = float(np.mean(trend.residuals**2))
-        self.weight = float(data.sample.weights().mean())
+        self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
         self.kept: dict[str, Any] = {}
+        self.local: VarianceMap | None = None
+        self._is_fleeting = False
         self._latest: tuple[Floats, float, Solve] | None = None
 
     def totals(self) -> Totals:
@@ -112,7 +123,30 @@ class Problem:
     @cached_property
     def statistics(self) -> Expansion | Repeated:
         """The sufficient statistics."""
-        return take_statistics(self.data, self.accumulate, self.noise)
+        data = self.data.changed(Roughness(self.prior.basis, self.local))
+        if self._is_fleeting and (self.noise or data.sample.noise is not None):
+            return Repeated(data, self.accumulate, self.noise)  # Cheaper for a solve or two.
+        return take_statistics(data, self.accumulate, self.noise)
+
+    def _forget(self) -> None:
+        self._is_fleeting, self._latest = True, None
+        vars(self).pop("statistics", None)
+
+    def adopt(self, local: VarianceMap | None) -> None:
+        """Put the slice under a variance map, or under none."""
+        if (local and id(local.logs)) != (self.local and id(self.local.logs)):
+            self.local = local
+            self._forget()
+
+    def observe(self, data: Data) -> None:
+        """Swap the values and errors at the same places. X and the scale of the search stay."""
+        self.data = data
+        self._forget()
+
+    def covariance(self, theta: Floats) -> Covariance:
+        """Return K."""
+        even = self.prior.at(theta)
+        return even if self.local is None else even.scaled(self.local.at_knots)
 
     def prepare(self) -> None:
         """Do now what the first `condition` would begin with."""
@@ -127,7 +161,7 @@ class Problem:
         ):
             self._latest = None  # One factor at a time.
             solve = Solve(
-                self.prior.at(theta),
+                self.covariance(theta),
                 self.statistics.at(fine),
                 self.data.count,
                 self.trend.design.ridge,
@@ -141,11 +175,38 @@ class Problem:
         twin._latest, twin.kept = None, {}
         return twin
 
-    def factor(self, parameters: Parameters) -> System | None:
-        """Return the factor of P, or None for a field that has no error."""
-        if self.trend.is_exact:
-            return None
-        return self.without_factor().condition(parameters.theta, parameters.fine).system
+
+@dataclass(frozen=True, eq=False)
+class Behind:
+    """The `Origin` of a posterior: its problem, at its parameters. It holds no factor."""
+
+    problem: Problem
+    found: Parameters
+
+    @property
+    def data(self) -> Data:
+        return self.problem.data
+
+    def covariance(self) -> Covariance | None:
+        return None if self.problem.trend.is_exact else self.problem.covariance(self.found.theta)
+
+    def _square(self) -> Floats:
+        return self.problem.statistics.at(self.found.fine).gram(0).square
+
+    def factor(self) -> System | None:
+        covariance = self.covariance()
+        return covariance and covariance.system(self._square())
+
+    def forms(self, rows: sparse.csr_array) -> Floats:
+        prior, count = self.problem.prior, rows.shape[0]
+        if (covariance := self.covariance()) is None:
+            return np.zeros(count)
+        square = self._square()
+        if count > _FEW_ROWS and (values := covariance.precision_plus(square)) is not None:
+            return inverse_forms(prior.pattern, values, *prior.basis.layout(), rows)
+        system, parts = covariance.system(square), blocks(0, count, _FEW_ROWS)
+        halves = (system.half_solve(rows[part].T.toarray(order="C")) for part in parts)
+        return np.concatenate([np.einsum("ij,ij->j", half, half) for half in halves])
 
 
 class Group(Protocol):

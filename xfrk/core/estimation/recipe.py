@@ -7,21 +7,26 @@ import numpy as np
 
 from xfrk._runtime.threads import meanwhile
 from xfrk.core.arrays import Floats
-from xfrk.core.covariance.prior import Prior
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.em import estimate_by_em
 from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
+from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.part import windows
-from xfrk.core.estimation.problem import Group, Problem, least_squares
+from xfrk.core.estimation.problem import Behind, Group, Problem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
-from xfrk.core.estimation.search import search
+from xfrk.core.estimation.search import Held, search
 from xfrk.core.estimation.variogram import variogram_intercept
 from xfrk.core.linalg.scratch import recycling
-from xfrk.core.noise.nugget import NUGGET_FLOOR, Nugget
+from xfrk.core.noise.local import VarianceMap
+from xfrk.core.noise.nugget import NUGGET_FLOOR, Nugget, Roughness
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.posterior import Origin, Posterior
+from xfrk.core.prediction.between import Between
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
@@ -34,11 +39,15 @@ _STARTING_PART, _FINAL_PART = 30_000, 150_000
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What the slices of one model share: K's model on a basis, the learnt trend, the options."""
+    """What the slices of one model share: K's model on a basis, the learnt trend, the options.
+
+    Without `is_smooth` the mean is bilinear between a grid's cells, as model format 1 has it.
+    """
 
     prior: Prior
     trend: Trend
     options: FitOptions
+    is_smooth: bool = True
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         """Return a slice ready for estimation; `noise` is its σε² if that is already known."""
@@ -53,36 +62,69 @@ class Recipe:
         """Whether the basis is so large that windows of the data give its final parameters."""
         return self.prior.basis.open_ended and self.prior.basis.size > _ESTIMATE_ON_PART
 
+    @property
+    def held(self) -> Held:
+        """What the search leaves alone. Cell means without errors are to be met exactly."""
+        held, basis = self.options.held, self.prior.basis
+        is_exact = basis.cells is not None and basis.open_ended and not self.options.has_noise
+        return replace(held, least_fine=is_exact)
+
     def nugget(self, parameters: Parameters) -> Nugget:
         """Return a slice's D."""
-        return Nugget(parameters.fine, parameters.noise, self.options.noise_sd == "nugget")
+        logs = parameters.extras.get("local")
+        local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
+        is_noise, roughness = self.options.noise_sd == "nugget", Roughness(self.prior.basis, local)
+        return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
+
+    def covariance(self, parameters: Parameters) -> Covariance:
+        """Return a slice's K."""
+        even, local = self.prior.at(parameters.theta), self.nugget(parameters).roughness.local
+        return even if local is None else even.scaled(local.at_knots)
+
+    def predictor(self, problem: Problem, found: Parameters) -> Predictor:
+        """Return what predicts a slice that has been concluded."""
+        return self.posterior(problem, found)
 
     def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
         """Condition on a slice. One that its trend explains exactly has no error."""
-        basis, terms = self.prior.basis, len(problem.trend.beta)
+        basis, terms, nugget = self.prior.basis, len(problem.trend.beta), self.nugget(found)
+        problem.adopt(nugget.roughness.local)
         far: Floats = np.zeros(len(basis.levels))
         inverse: Floats = np.empty(0)
-        if problem.trend.is_exact:
-            beta, root, fields = (
-                problem.trend.beta,
-                np.zeros((terms, terms)),
-                np.zeros((basis.size, terms + 1)),
-            )
-        else:
+        beta, root = problem.trend.beta, np.zeros((terms, terms))
+        fields, between = np.zeros((basis.size, terms + 1)), None
+        if not problem.trend.is_exact:
             given = problem.condition(found.theta, found.fine)
             beta, root, fields = given.beta, given.trend_root, given.fields
             if variances:
                 inverse = given.system.inverse
                 far = given.covariance.greatest_variances() if basis.open_ended else far
+            level, span = basis.levels[-1], basis.spans[-1]
+            if basis.open_ended and isinstance(level, SplineLevel) and level.degree == 1:
+                weights = given.gram.square[self.prior.pattern.diagonal[span]]
+                seen = weights > 1e-4 * weights.mean()
+                between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
         return Posterior(
-            basis, self.prior.pattern, problem.trend.design, self.nugget(found),
-            self.options.transform, beta, root, fields, inverse, far,
-            Origin(problem.data, partial(problem.without_factor().factor, found)),
+            basis=basis, nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
+            transform=self.options.transform, origin=Behind(problem.without_factor(), found),
+            pattern=self.prior.pattern, design=problem.trend.design, beta=beta, trend_root=root,
+            fields=fields, inverse=inverse, far=far, between=between,
         )  # fmt: skip
+
+    def localised(self, problem: Problem, found: Parameters) -> Parameters:
+        """Add variance maps to a stationary estimate, if they are wanted."""
+        wanted = self.options.is_local(self.prior.basis)
+        if wanted is False or problem.trend.is_exact:
+            return found
+        # The data lie where no level has faded, so `far` is not needed.
+        given = problem.condition(found.theta, found.fine)
+        even = replace(self.posterior(problem, found, False), inverse=given.system.inverse)
+        logs = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
+        return found if logs is None else found.adding(local=logs)
 
     def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
         """Estimate the parameters that a group of fields share."""
-        method, held = self.options.method, self.options.held
+        method, held = self.options.method, self.held
         if isinstance(method, EM):
             return estimate_by_em(group, held, method)
         if isinstance(method, Moments):
@@ -90,7 +132,7 @@ class Recipe:
             return estimate_by_moments(group, held, method)
         exact = partial(likelihood_terms, self.options.method == "reml")
         terms = reduced_terms if self.options.method == "reduced" else exact
-        return search(group, terms, self.options.held, warm, slack)
+        return search(group, terms, held, warm, slack)
 
     def estimate(
         self, problem: Problem, warm: Parameters | None = None, slack: float = 1
@@ -160,15 +202,19 @@ class Recipe:
                     value = problem.condition(estimate.theta, fine).log_likelihood(restricted)
             scale = problem.trend.design.scale
             value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
-        coefficients, errors = self.posterior(problem, estimate, variances=False).coefficients()
+        if status == "fitted" or self.options.stationary is False:
+            estimate = self.localised(problem, estimate)
+        return self.described(problem, replace(estimate, status=status, log_likelihood=value))
+
+    def described(self, problem: Problem, found: Parameters) -> Parameters:
+        """Add to a slice's final parameters what its summary shows."""
+        coefficients, errors = self.posterior(problem, found, variances=False).coefficients()
         return replace(
-            estimate,
-            status=status,
+            found,
             count=problem.data.count,
-            log_likelihood=value,
             coefficients=coefficients,
             errors=errors,
-            mean_noise=float(problem.data.sample.noises(estimate.noise).mean()),
+            mean_noise=float(problem.data.sample.noises(found.noise).mean()),
             variance=problem.variance,
         )
 

@@ -22,11 +22,12 @@ Terms: TypeAlias = Callable[[Floats, float, Problem], tuple[float, Floats, Float
 
 @dataclass(frozen=True)
 class Held:
-    """The parameters that the user fixed."""
+    """The parameters that the user fixed. With `least_fine`, a free σδ² stays at its floor."""
 
     of_k: Mapping[str, Floats] = field(default_factory=dict)
     fine: float | None = None
     nugget_ratio: float | None = None
+    least_fine: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.of_k) or self.fine is not None or self.nugget_ratio is not None
@@ -47,6 +48,8 @@ class Space:
         self.start, self.low, self.high = np.vstack([table, nugget]).T
         with np.errstate(divide="ignore"):
             fine = np.nan if held.fine is None else np.log(held.fine)
+        if held.least_fine and held.fine is None and self._ratio is None:
+            fine = nugget[1]
         self._held = np.append(prior.hold(held.of_k), fine)
         self.free: Bools = np.isnan(self._held)
         if self._ratio is not None and held.fine is not None:

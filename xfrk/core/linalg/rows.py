@@ -25,6 +25,16 @@ class Rows(NamedTuple):
         shape = (size, width)
         return cls(np.empty(shape, np.uint32), np.empty(shape), np.zeros(size, np.int64))
 
+    @classmethod
+    def of(cls, matrix: csr_array) -> Self:
+        """Return the rows of a matrix."""
+        matrix.sort_indices()
+        counts = np.diff(matrix.indptr)
+        rows = cls.empty(len(counts), max(counts.max(initial=0), 1))
+        used = np.arange(rows.columns.shape[1]) < counts[:, None]
+        rows.columns[used], rows.values[used], rows.counts[:] = matrix.indices, matrix.data, counts
+        return rows
+
     def part(self, which: slice) -> Self:
         """Return a view of some rows."""
         return type(self)(self.columns[which], self.values[which], self.counts[which])

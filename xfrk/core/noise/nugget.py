@@ -4,13 +4,38 @@
 The data cannot tell them apart, so the user's `noise_sd` says where the line falls.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from xfrk.core.arrays import Floats
+from xfrk.core.basis.cells import areas
+from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
+from xfrk.core.noise.local import FINE, VarianceMap
 
 # The least σδ², over the data's variance. Below it the likelihood is lost in rounding.
 NUGGET_FLOOR = 1e-7
+
+
+_Places = TypeVar("_Places", bound=Places)
+
+
+class Roughness(NamedTuple):
+    """What shapes the fine scale, beside the user's weights: a variance map, and a cell's area."""
+
+    basis: Functions
+    local: VarianceMap | None = None
+
+    def __call__(self, places: _Places) -> _Places:
+        """Return places whose Vδ includes both. δ is as wide as a finest knot's cell."""
+        if self.local is not None:
+            places = replace(places, weight=places.weights() * self.local.at(places.xy)[FINE])
+        if places.corners is not None:
+            grains = areas(self.basis.surface, places.corners) / self.basis.levels[-1].spacing ** 2
+            places = replace(places, weight=places.weights() / (1 + grains))
+        return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +44,27 @@ class Nugget:
 
     fine: float
     noise: float
-    is_noise: bool = False
+    is_noise: bool
+    roughness: Roughness
 
     @property
     def split(self) -> tuple[float, float]:
         """The variances as users see them: the field's, and the measurement's."""
         return (0 * self.fine, self.fine + self.noise) if self.is_noise else (self.fine, self.noise)
 
-    def _fine_scale(self, places: Places) -> Floats:
-        return self.fine * places.weights()
+    def fine_scale(self, places: Places) -> Floats:
+        """Return σδ² Vδ."""
+        return self.fine * self.roughness(places).weights()
 
     def of_field(self, places: Places) -> Floats:
         """Return the variance that belongs to the field, and so to its standard error."""
-        return self._fine_scale(places) * (not self.is_noise)
+        return np.zeros(len(places)) if self.is_noise else self.fine_scale(places)
+
+    def of_measurement(self, observations: Observations) -> Floats:
+        """Return the rest of D."""
+        own = observations.noises(self.noise)
+        return own + self.fine_scale(observations) if self.is_noise else own
 
     def diagonal(self, observations: Observations) -> Floats:
         """Return the diagonal of D."""
-        return self._fine_scale(observations) + observations.noises(self.noise)
+        return self.fine_scale(observations) + observations.noises(self.noise)

@@ -1,10 +1,13 @@
 """Transforms towards normality, and the way back to the original units."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from xfrk.core.arrays import Bools, Floats
+from xfrk.core.data.observations import Observations
 
 TRANSFORMS = ("log", "sqrt", "anscombe")
 
@@ -14,6 +17,12 @@ class Transform:
     """`name` is one of `TRANSFORMS`, or None for the values as they are."""
 
     name: str | None = None
+    family: ClassVar[str | None] = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the normal field is in the data's units."""
+        return self.name is None
 
     def outside(self, y: Floats) -> Bools:
         """Mark the values that the transform cannot take."""
@@ -66,3 +75,26 @@ class Transform:
         a, b = self._square(noise)
         spread = a * np.sqrt(4 * mean**2 * variance + 2 * variance**2)
         return np.maximum(a * (mean**2 + variance) + b, 0), spread
+
+    def observed(self, mean: Floats, variance: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and standard deviation of an observation."""
+        return self.moments(mean, variance, 0.0)
+
+    def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
+        """Return residuals that are standard normal if the model is right."""
+        return (observations.value - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
+
+    def threshold(self, y: Floats, noise: float) -> Floats:
+        """Return the normal value above which `quantile` passes y."""
+        if self.name is None:
+            return y
+        if self.name == "log":
+            return np.where(y > 0, np.log(np.maximum(y, 1e-300)), -np.inf)
+        a, b = self._square(noise)
+        return np.where(y >= 0, np.sqrt(np.maximum(y - b, 0) / a), -np.inf)
+
+    def exceedance(self, mean: Floats, sd: Floats, y: Floats, noise: float) -> Floats:
+        """Return the probability of a value above y."""
+        above = mean - self.threshold(y, noise)
+        with np.errstate(over="ignore"):
+            return np.where((sd == 0) & (above == 0), 0.0, ndtr(above / np.maximum(sd, 1e-300)))

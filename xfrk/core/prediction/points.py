@@ -10,14 +10,14 @@ from scipy.special import ndtri
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations, Places
-from xfrk.core.prediction.posterior import Posterior, Sites
+from xfrk.core.prediction.predictor import Normal, Predictor, Sites
 from xfrk.errors import warn
 
 # Positions this close, as a share of the basis's extent, are one location.
 _SAME_PLACE = 1e-8
 
 
-def with_sites(posterior: Posterior) -> Posterior:
+def with_sites(posterior: Predictor) -> Predictor:
     """Predict δ. At a repeated location it is the mean of the readings' δ, weighted by 1/D."""
     basis, observations = posterior.basis, posterior.data.gather()
     points = basis.surface.embed(observations.xy)
@@ -31,7 +31,7 @@ def with_sites(posterior: Posterior) -> Posterior:
     fine = posterior.nugget.of_field(observations)
     weight = 1 / nugget / by_site(1 / nugget)[site.ravel()]
     gain = weight * fine / nugget
-    residual = observations.value - posterior.predict(observations, variance=False)[0]
+    residual = observations.value - posterior.at(observations, variance=False).mean
     sites = Sites(
         cKDTree(points[first]),
         by_site(gain * residual),
@@ -49,13 +49,20 @@ def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[
     if xy is places.xy:
         return places, valid
     held = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
+    places = replace(places, xy=xy)
+    if places.corners is not None:
+        corners = convert(places.corners.reshape(-1, 2)).reshape(-1, 4, 2)
+        places, held = (
+            replace(places, corners=corners),
+            held & np.isfinite(corners).all(axis=(1, 2)),
+        )
     valid[valid] = held
-    return replace(places, xy=xy).take(held), valid
+    return places.take(held), valid
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What to predict. The outputs are the mean, the standard error if wanted, then quantiles.
+    """What to predict: the mean, the standard error if wanted, quantiles, then exceedances.
 
     With `as_observed` they describe a new observation, measurement error included.
     """
@@ -66,37 +73,43 @@ class Request:
     max_distance: float | None = None
     fine_scale: bool = False
     as_observed: bool = False
+    thresholds: tuple[float, ...] = ()
     _warned: list[bool] = field(default_factory=list)
 
     @property
     def outputs(self) -> int:
         """The number of outputs."""
-        return 1 + self.se + len(self.quantiles)
+        return 1 + self.se + len(self.quantiles) + len(self.thresholds)
 
-    def __call__(self, posterior: Posterior | None, columns: rows.Columns, wanted: Array) -> Floats:
+    @property
+    def needs_sites(self) -> bool:
+        """Whether the predictor must come from `with_sites`."""
+        return self.fine_scale or self.max_distance is not None
+
+    def __call__(self, posterior: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
         """Return the outputs at some rows; NaN where there is no position, covariate or fit."""
         places, valid = locate(columns, self.convert)
         out = np.full((self.outputs, len(valid)), np.nan)
-        if posterior is None or not len(places):
-            return out
-        sites, nugget = posterior.sites, posterior.nugget
-        transform, basis = posterior.transform, posterior.basis
-        mean, variance, unreached = posterior.predict(
-            places, self.outputs > 1 or bool(transform.name)
-        )
-        fine, noise = nugget.of_field(places), nugget.split[1]
-        if self.as_observed:
+        if posterior is not None and len(places):
             own = columns[rows.NOISE][valid] ** 2 if rows.NOISE in columns else None
-            new = Observations(**vars(places), value=mean, noise=own)
-            fine, noise = nugget.diagonal(new), 0.0
-        if sites is not None:
-            same, far = 2 * _SAME_PLACE * basis.extent, basis.surface.chord(self.max_distance or 0)
-            bound = max(same, far * (1 + 1e-12))
-            distance, site = sites.tree.query(
-                basis.surface.embed(places.xy), distance_upper_bound=bound
-            )
+            for row, values in zip(out, self.at(posterior, places, own), strict=True):
+                row[valid] = values
+        return out
+
+    def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
+        """Return the outputs at places, whose measurement errors may have their `own` variances."""
+        found = posterior.at(places, self.outputs > 1 or not posterior.transform.is_linear)
+        return self.finish(posterior, places, found, own)
+
+    def finish(
+        self, posterior: Predictor, places: Places, found: Normal, own: Floats | None
+    ) -> list[Floats]:
+        """Return the outputs, given the normal field at the places."""
+        (mean, variance, fine, unreached), basis = found, posterior.basis
+        if (sites := posterior.sites) is not None:
+            distance, site = self.nearest(posterior, places)
             if self.fine_scale:
-                at = distance <= same
+                at = distance <= 2 * _SAME_PLACE * basis.extent
                 mean[at] += sites.shift[site[at]]
                 variance[at] *= sites.kept[site[at]]
                 fine[at] = sites.left[site[at]]
@@ -104,14 +117,30 @@ class Request:
                 mean[np.isinf(distance)] = variance[np.isinf(distance)] = np.nan
         if unreached and not basis.open_ended and self.max_distance is None:
             self._warn_once()
-        variance += fine
-        results = list(transform.moments(mean, variance, noise))[: 1 + self.se]
-        results += [
-            transform.quantile(mean + ndtri(q) * np.sqrt(variance), noise) for q in self.quantiles
+        transform, noise, size = posterior.transform, posterior.nugget.split[1], places.sizes()
+        variance = variance + fine
+        if self.as_observed:
+            new = Observations(**vars(places), value=mean, noise=own)
+            variance, noise = variance + posterior.nugget.of_measurement(new), 0.0
+            results = list(transform.observed(mean, variance, size))
+        else:
+            results = [size * part for part in transform.moments(mean, variance, noise)]
+        sd = np.sqrt(variance)
+        return [
+            *results[: 1 + self.se],
+            *(size * transform.quantile(mean + ndtri(q) * sd, noise) for q in self.quantiles),
+            *(transform.exceedance(mean, sd, level / size, noise) for level in self.thresholds),
         ]
-        for row, values in zip(out, results, strict=True):
-            row[valid] = values
-        return out
+
+    def nearest(self, posterior: Predictor, places: Places) -> tuple[Floats, Array]:
+        """Return the distance to the nearest site, infinite past `max_distance`, and that site."""
+        assert posterior.sites is not None
+        basis = posterior.basis
+        same, far = 2 * _SAME_PLACE * basis.extent, basis.surface.chord(self.max_distance or 0)
+        bound = max(same, far * (1 + 1e-12))
+        return posterior.sites.tree.query(
+            basis.surface.embed(places.xy), distance_upper_bound=bound
+        )
 
     def _warn_once(self) -> None:
         self._warned.append(True)
@@ -122,21 +151,34 @@ class Request:
             )
 
 
-def leave_one_out(posterior: Posterior | None, columns: rows.Columns, wanted: Array) -> Floats:
-    """Return each observation's prediction from the others, its error, and the residual over that.
+def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
+    """Return each observation's prediction from the others, its error, and its standard residual.
 
-    With h the variance of the fitted value and d the nugget, leaving a row out divides its
-    residual by 1 - h/d, and a new observation there has variance d / (1 - h/d).
+    Under a family the rows must be the whole slice, in order.
     """
     valid = rows.observed(columns, rows.places(columns)[1])
     out = np.full((3, len(valid)), np.nan)
-    if posterior is not None:
-        observations = rows.observations(columns, posterior.transform)
-        mean, variance, _ = posterior.predict(observations)
-        nugget = posterior.nugget.diagonal(observations)
-        free = 1 - variance / np.where(nugget > 0, nugget, np.inf)
-        free[free < 1e-12] = np.nan  # The trend cannot do without that row.
-        residual, variance = (observations.value - mean) / free, nugget / free
-        out[:2, valid] = posterior.transform.moments(observations.value - residual, variance, 0.0)
-        out[2, valid] = residual / np.sqrt(np.where(variance > 0, variance, np.inf))
+    if posterior is not None and valid.any():
+        transform, given = posterior.transform, rows.observations(columns, posterior.transform)
+        solved = posterior.data.gather() if transform.family else given
+        mean, variance = posterior.left_out(solved)
+        if transform.family:  # Its own error, in place of the one that stood for its likelihood.
+            noise = posterior.nugget.noise
+            variance = np.maximum(variance - solved.noises(noise), 0) + given.noises(noise)
+        out[:2, valid] = transform.observed(mean, variance, given.sizes())
+        out[2, valid] = transform.residual(given, mean, variance)
+    return out
+
+
+def local_sd(
+    convert: Callable[[Floats], Floats],
+    variance: Callable[[Places], Floats] | None,
+    columns: rows.Columns,
+    wanted: Array,
+) -> Floats:
+    """Return the root of a slice's `prior_variance` at some rows."""
+    places, valid = locate(columns, convert)
+    out = np.full((1, len(valid)), np.nan)
+    if variance is not None and len(places):
+        out[0, valid] = np.sqrt(variance(places))
     return out

@@ -7,83 +7,59 @@ a'P⁻¹a reads P⁻¹ only where two functions overlap, so a place costs the sa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Floats
-from xfrk.core.basis.functions import Functions
-from xfrk.core.covariance.systems import System
-from xfrk.core.data.observations import Data, Places
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Places
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
-from xfrk.core.noise.nugget import Nugget
-from xfrk.core.noise.transforms import Transform
+from xfrk.core.noise.white import White
+from xfrk.core.prediction.between import Between
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 
 
-class Sites(NamedTuple):
-    """The observed locations, and how each one's δ changes a prediction there.
-
-    The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
-    takes the place of σδ².
-    """
-
-    tree: cKDTree
-    shift: Floats
-    kept: Floats
-    left: Floats
-
-
-class Origin(NamedTuple):
-    """The data behind a posterior, and a function that factors its P again."""
-
-    data: Data
-    factor: Callable[[], System | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Predictor):
     """One slice, conditioned on its observations.
 
     `trend_root` is √C, `fields` has the columns η and W√C, and `inverse` is P⁻¹ on the `pattern`.
+    More columns in `trend_root` and `fields` are further independent errors of β and of -η.
     `far` is the prior variance that each level adds where its functions have faded out.
     """
 
-    basis: Functions
     pattern: Pattern
     design: Design
-    nugget: Nugget
-    transform: Transform
     beta: Floats
     trend_root: Floats
     fields: Floats
     inverse: Floats
     far: Floats
-    origin: Origin | None = None
-    sites: Sites | None = None
+    between: Between | None = None
 
-    @property
-    def data(self) -> Data:
-        """The observations."""
-        assert self.origin is not None
-        return self.origin.data
-
-    def factor(self) -> System | None:
-        """Return the factor of P, or None for a field that has no error."""
-        assert self.origin is not None
-        return self.origin.factor()
-
-    def alone(self) -> Self:
-        """Return all that point prediction needs, without the data, to send to other machines."""
-        return replace(self, origin=None)
-
-    def unreached(self, sums: Floats) -> Floats:
+    def unreached(self, xy: Floats, sums: Floats) -> Floats:
         """Return the variance that each level adds, a row a level, given its row sums."""
         shortfall = 1 - sums * sums
-        return self.far[:, None] * np.where(shortfall > 1e-12, shortfall, 0)
+        added = self.far[:, None] * np.where(shortfall > 1e-12, shortfall, 0)
+        if (local := self.nugget.roughness.local) and (some := added.any(axis=0)).any():
+            added[:, some] *= local.of_levels(xy[some])
+        return added
+
+    def detail(self, places: Places) -> tuple[Floats, Floats]:
+        """Return the mean and variance of δ, and of what lies between a grid's cells."""
+        fine = self.nugget.of_field(places)
+        if self.between is None:
+            return np.zeros(len(places)), fine
+        shift, variance = self.between.at(places.xy)
+        return shift, fine + variance
+
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        mean, smooth, unreached = self.predict(places, variance)
+        shift, fine = self.detail(places)
+        return Normal(mean + shift, smooth, fine, unreached)
 
     def predict(self, places: Places, variance: bool = True) -> tuple[Floats, Floats, int]:
         """Return the mean and variance of x'β + a'η, and how many places no function reaches."""
@@ -93,16 +69,54 @@ class Posterior:
         def one(block: slice) -> int:
             some = places.take(block)
             x = self.design.x(some)
-            rows, sums = self.basis.evaluate(some.xy)
+            rows, sums = self.basis.evaluate(some.xy, some.corners)
             forms, products = self.pattern.forms(rows, inverse, self.fields)
             means[block] = self.design.mean + x @ self.beta + products[:, 0]
             u = x @ self.trend_root - products[:, 1:]
             variances[block] = np.maximum(forms, 0) + np.einsum("ij,ij->i", u, u)
             if self.far.any():
-                variances[block] += self.unreached(sums).sum(axis=0)
+                variances[block] += self.unreached(some.xy, sums).sum(axis=0)
             return int(np.count_nonzero(rows.counts == 0))
 
         return means, variances, sum(parallel_map(one, self.basis.blocks(slice(0, len(places)))))
+
+    def draw(self, white: White) -> Draws:
+        """Draw β, then η given β by a triangular solve with the factor of P."""
+        system, z = self.behind.factor(), white.normal(0, self.trend_root.shape[1])
+        eta = self.fields[:, :1] - self.fields[:, 1:] @ z
+        if system is not None:
+            eta += system.colour(white.normal(2, len(eta)))
+        beta = self.beta[:, None] + self.trend_root @ z
+        return partial(self.alone()._drawn, white, beta, eta)
+
+    def _drawn(
+        self, white: White, beta: Floats, eta: Floats, places: Places, numbers: Ints, members: slice
+    ) -> Floats:
+        basis_rows, sums = self.basis.evaluate(places.xy)
+        matrix, some = basis_rows.to_csr(self.basis.size), eta[:, members]
+        if some.shape != eta.shape:  # Spares a copy of all the knots for every block.
+            used = np.unique(matrix.indices)
+            matrix, some = matrix[:, used], some[used]
+        shift, fine = self.detail(places)
+        values = matrix @ some + self.design.x(places) @ beta[:, members]
+        values += self.design.mean + shift[:, None]
+        # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
+        # point, and cautious for a mean over points.
+        far = white.normal(1, len(self.far))[:, members]
+        values += np.sqrt(self.unreached(places.xy, sums)).T @ far
+        if fine.any():
+            values += np.sqrt(fine)[:, None] * white.numbered(3, numbers, members)
+        return values
+
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        covariance, nothing = self.behind.covariance(), np.zeros(self.pattern.stored)
+        k = nothing if covariance is None else covariance.system(nothing).inverse
+        return partial(self.alone()._before, k)
+
+    def _before(self, k: Floats, places: Places) -> Floats:
+        rows, sums = self.basis.evaluate(places.xy)
+        forms = self.pattern.forms(rows, k, np.empty((0, 0)))[0]
+        return forms + self.unreached(places.xy, sums).sum(axis=0) + self.nugget.of_field(places)
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return β and its standard errors in the user's units; NaN for a term that was dropped."""

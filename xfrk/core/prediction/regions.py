@@ -13,12 +13,15 @@ from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Places
+from xfrk.core.noise.white import White
 from xfrk.core.prediction.draws import Ensemble, row_numbers
 from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 
 REGION, AREA = "region", "area_"
-_SOLVED_AT_ONCE = 20_000_000  # entries of the right-hand sides
+# These leave a standard error uncertain by about 2%; a large basis gets fewer.
+_DRAWS, _FEWEST_DRAWS, _DRAWN_WEIGHTS = 1000, 200, 30_000_000
 
 
 class Cells(NamedTuple):
@@ -27,6 +30,10 @@ class Cells(NamedTuple):
     places: Places
     numbers: Ints
     areas: sparse.csc_array
+
+    def reduce(self, function: Callable[["Cells"], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """Make the cells a `CellSource` of one chunk."""
+        return function(self)
 
     def split(self, size: int) -> list["Cells"]:
         """Cut the cells into blocks."""
@@ -78,44 +85,54 @@ def _blockwise(
 def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
     places, _, areas = cells
     basis_rows, sums = posterior.basis.evaluate(places.xy)
+    shift, fine = posterior.detail(places)
     return (
         areas @ posterior.design.x(places),  # Its first column is the regions' areas.
         areas @ basis_rows.to_csr(posterior.basis.size),
-        areas.power(2) @ posterior.nugget.of_field(places),
-        areas @ np.sqrt(posterior.unreached(sums)).T,
+        areas @ shift,
+        areas.power(2) @ fine,
+        areas @ np.sqrt(posterior.unreached(places.xy, sums)).T,
     )
 
 
-def exact_means(posterior: Posterior, source: CellSource) -> Floats:
-    """Return the regions' means and standard errors, from the full posterior covariance."""
-    system = posterior.factor()
-    x, a, fine, far = source.reduce(
-        partial(_blockwise, partial(_linear_sums, posterior), 16_384), _add
+def _exact_means(posterior: Posterior, source: CellSource) -> Floats:
+    x, a, shift, fine, far = source.reduce(
+        partial(_blockwise, partial(_linear_sums, posterior), 65_536), _add
     )
     a = sparse.csr_array(a)
     area, fields = np.where(x[:, 0] > 0, x[:, 0], np.nan), a @ posterior.fields
     u = x @ posterior.trend_root - fields[:, 1:]
     variance = np.sum(u * u, axis=1) + fine + np.sum(far * far, axis=1)
-    if system is not None:
-        for part in blocks(0, len(area), max(1, _SOLVED_AT_ONCE // a.shape[1])):
-            half = system.half_solve(a[part].T.toarray(order="C"))
-            variance[part] += np.einsum("ij,ij->j", half, half)
-    mean = posterior.design.mean + (x @ posterior.beta + fields[:, 0]) / area
-    return np.array([mean, np.sqrt(variance) / area])
+    variance += np.maximum(posterior.behind.forms(a), 0)
+    mean = posterior.design.mean + (x @ posterior.beta + fields[:, 0] + shift) / area
+    return np.array([mean, np.sqrt(variance) / area, area])
 
 
 def _drawn_sums(ensemble: Ensemble, cells: Cells) -> tuple[Any, ...]:
-    posterior, (places, numbers, areas) = ensemble.posterior, cells
-    mean, variance, _ = posterior.predict(places)
-    variance += posterior.nugget.of_field(places)
-    mean = posterior.transform.moments(mean, variance, posterior.nugget.split[1])[0]
+    predictor, (places, numbers, areas) = ensemble.predictor, cells
+    mean, smooth, fine, _ = predictor.at(places)
+    mean = (
+        places.sizes()
+        * predictor.transform.moments(mean, smooth + fine, predictor.nugget.split[1])[0]
+    )
     return areas.sum(axis=1), areas @ mean, areas @ ensemble.at(places, numbers, slice(None))
 
 
-def drawn_means(ensemble: Ensemble, source: CellSource) -> Floats:
-    """Return the regions' means under a transform, which are exact, and errors from draws."""
+def _drawn_means(ensemble: Ensemble, source: CellSource) -> Floats:
     area, mean, draws = source.reduce(
         partial(_blockwise, partial(_drawn_sums, ensemble), 2048), _add
     )
     error = np.sqrt(np.mean((draws - mean[:, None]) ** 2, axis=1))
-    return np.array([mean, error]) / np.where(area > 0, area, np.nan)
+    area = np.where(area > 0, area, np.nan)
+    return np.array([mean / area, error / area, area])
+
+
+def averager(predictor: Predictor) -> Callable[[CellSource], Floats]:
+    """Return a function that gives regions' means, standard errors and areas.
+
+    The means are exact. So are the errors of a linear posterior; others come from seeded draws.
+    """
+    if isinstance(predictor, Posterior) and predictor.transform.is_linear:
+        return partial(_exact_means, predictor)
+    members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
+    return partial(_drawn_means, Ensemble.draw(predictor, White(members, 0, ((0, 1.0),))))

@@ -26,6 +26,8 @@ def reduced_to(field: Field, sample: Observations) -> Field:
         columns[rows.WEIGHT] = sample.weight
     if sample.noise is not None:
         columns[rows.NOISE] = np.sqrt(sample.noise)
+    if sample.corners is not None:
+        columns |= dict(zip(rows.CORNERS, sample.corners.reshape(-1, 8).T, strict=True))
     sizes = {**dict.fromkeys(field.extra_dims, 1), "sample": len(sample)}
     table = Table.of({key: xr.Variable("sample", column) for key, column in columns.items()}, sizes)
     frame = field.slice_frame().assign_coords(

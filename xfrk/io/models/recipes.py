@@ -22,6 +22,9 @@ from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
 
+# The options that a file of the first format implies.
+_FORMAT_1 = {"stationary": True}
+
 
 def require(condition: Any, what: str) -> None:
     """Refuse stored values that the compiled kernels, which check no bounds, must not see."""
@@ -102,7 +105,10 @@ def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
     covariance: Any = prior.settings if isinstance(prior, SARPrior) else prior.name
     if isinstance(prior, MaternPrior):
         covariance, arrays["anchors"] = Matern(prior.nu), prior.anchors
+    if basis.cells is not None:
+        arrays["observed_cells"] = basis.cells
     return {
+        "is_smooth": recipe.is_smooth,
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
         ],
@@ -126,7 +132,11 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
         _level(item, f"level{n}", arrays, surface) for n, item in enumerate(record["levels"])
     )
     require(len({type(level) for level in levels}) == 1, "list of levels")
-    basis = Functions(surface, levels, bool(record["open_ended"]))
+    cells = arrays.get("observed_cells")
+    require(
+        cells is None or (cells.shape[1:] == (4, 2) and np.isfinite(cells).all()), "list of cells"
+    )
+    basis = Functions(surface, levels, bool(record["open_ended"]), cells=cells)
     if record["normalised_a_wght"] is not None:
         basis = normalised(basis, record["normalised_a_wght"])
     covariance, method = pair(_choice(record["covariance"]), _choice(record["method"]))
@@ -135,7 +145,13 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
     of_k = {name: np.array(values, dtype=float) for name, values in record["fixed"].items()}
     held = Held(of_k, record["fixed_fine"], record["fixed_nugget_ratio"])
     given = {"covariance": covariance, "method": method, "transform": whole["field"]["transform"]}
-    given |= {"noise_sd": whole["noise_sd"], "pool": whole["pool"], **record.get("options", {})}
+    given |= {
+        "noise_sd": whole["noise_sd"],
+        "pool": whole["pool"],
+        **record.get("options", _FORMAT_1),
+    }
     trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
-    return Recipe(make_prior(covariance, basis, anchors), trend, options)
+    return Recipe(
+        make_prior(covariance, basis, anchors), trend, options, bool(record.get("is_smooth"))
+    )

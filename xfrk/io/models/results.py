@@ -19,6 +19,7 @@ from xfrk.io.models.recipes import require
 from xfrk.operations.slices import SAVED_WITHOUT_DATA
 
 _STATUSES = ("fitted", "white", "exact", "empty")
+_EXTRA, _SHAPES = "extra_", "shapes_"
 _SAVED = (
     "theta", "fine", "noise", "converged", "iterations", "objective", "count", "log_likelihood",
     "coefficients", "errors", "mean_noise", "variance",
@@ -29,6 +30,10 @@ def parameter_arrays(parameters: Any) -> dict[str, Array]:
     """Return the slices' parameters as arrays with a row a slice."""
     flat = list(parameters.flat)
     arrays = {name: np.array([getattr(found, name) for found in flat]) for name in _SAVED}
+    for name in {name for found in flat for name in found.extras}:
+        each = [np.atleast_2d(found.extras.get(name, np.empty((0, 0)))) for found in flat]
+        arrays[f"{_EXTRA}{name}"] = np.concatenate([values.ravel() for values in each])
+        arrays[f"{_SHAPES}{name}"] = np.array([values.shape for values in each])
     return arrays | {"status": np.array([_STATUSES.index(found.status) for found in flat], np.int8)}
 
 
@@ -38,6 +43,14 @@ def read_parameters(arrays: Mapping[str, Array], recipe: Recipe, shape: tuple[in
     require(arrays["theta"].shape == (len(found), recipe.prior.size), "list of parameters")
     for at, status in enumerate(arrays["status"]):
         found[at] = Parameters(status=_STATUSES[status], **{n: arrays[n][at] for n in _SAVED})
+    for name in (key.removeprefix(_EXTRA) for key in arrays if key.startswith(_EXTRA)):
+        shapes = arrays[_SHAPES + name]
+        each = np.split(arrays[_EXTRA + name], np.cumsum(shapes.prod(axis=1))[:-1])
+        for at, (values, own) in enumerate(zip(each, shapes, strict=True)):
+            if values.size:
+                found[at] = found[at].adding(**{name: values.reshape(own)})
+    for logs in (one.extras["local"] for one in found if "local" in one.extras):
+        require(logs.shape == (2, recipe.prior.pyramid.rungs[-1].size), "variance map")
     return found.reshape(shape)
 
 
@@ -75,6 +88,7 @@ def problem_from_statistics(
     trend = recipe.problem(sample, 0.0).trend._replace(design=design)
     data = replace(sample, source=_Absent(), count=int(found.count))
     problem = Problem(recipe.prior, data, trend, found.noise)
+    problem.adopt(recipe.nugget(found).roughness.local)
     square = sparse.csr_array(
         (arrays["gram_square"], (arrays["gram_row"], arrays["gram_column"])), shape=(size, size)
     )

@@ -1,0 +1,83 @@
+"""Estimating the variance maps of `core.noise.local` from one conditioned field.
+
+Each knot's innovation and each observation's δ has an energy E and degrees of freedom N, and ΣE/ΣN
+is the factor by which their variance should change (MacKay, 1992). The sums are taken under each
+function of a pyramid, and shrunk from coarse to fine:
+
+    v = (E + ν v above) / (N + ν)
+
+So v is flat where data are few, and continuous across gaps. ν is the likeliest for each rung, if v
+is inverse gamma about the rung above. Further rounds change a map's scores by under 1%. A lone
+gross error raises the map around it.
+"""
+
+import operator
+from functools import partial
+
+import numpy as np
+from scipy.special import gammaln
+
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Observations
+from xfrk.core.estimation.solve import Solve
+from xfrk.core.noise.local import COARSE, FINE, Pyramid
+from xfrk.core.prediction.posterior import Posterior
+
+# The mean weight of an observation under a function. Sums vary as if of N over this many terms.
+_OVERLAP = 0.3
+_STRENGTHS = np.array([1.5, 2, 3, 5, 8, 13, 20, 35, 60, 100, 200, 500, 2000, 1e6])
+# The log-likelihood that a map must gain, and the ν of one that is wanted without that gain.
+_LEAST_GAIN, _FORCED = 4.0, 30.0
+
+
+def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observations) -> Floats:
+    mean, variance, _ = posterior.predict(chunk)
+    nugget = posterior.nugget.diagonal(chunk)
+    share = posterior.nugget.fine_scale(chunk) / nugget
+    each = [(chunk.value - mean) ** 2 / nugget, np.maximum(1 - variance / nugget, 0)]
+    return pyramid.rows(chunk.xy).T @ (share * each).T
+
+
+def _strength(sums: Floats, above: Floats) -> tuple[float, float]:
+    """Return the likeliest ν for a rung's sums, and its gain over no change from the rung above."""
+    used = sums[:, 1] > 0.05
+    energy, count = sums[used, 0] / above[used] / _OVERLAP, sums[used, 1] / _OVERLAP
+    nu = _STRENGTHS[:, None] / _OVERLAP
+    terms = gammaln((count + nu) / 2) - gammaln(nu / 2) - count / 2 * np.log(nu)
+    values = np.sum(terms - (count + nu) / 2 * np.log1p(energy / nu), axis=1)
+    return float(_STRENGTHS[np.argmax(values)]), float(_OVERLAP * (values.max() - values[-1]))
+
+
+def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> tuple[Floats, float]:
+    """Return the logs of the two maps and their gain, from sums on (knot, map, E or N)."""
+    logs, gain = np.zeros((len(sums[0]), 3)), 0.0
+    for link, apart in zip([None, *pyramid.links], sums, strict=True):
+        above = np.exp(logs if link is None else link @ logs)
+        together = apart.sum(axis=1)
+        nu, gained = _strength(together, above[:, -1])
+        nu, gain = min(nu, most), gain + gained
+        joint = (together[:, :1] + nu * above[:, -1:]) / (together[:, 1:] + nu)
+        # Each map moves with the two together, and then towards its own evidence.
+        own = (apart[..., 0] + nu * above[:, :-1] * joint / above[:, -1:]) / (apart[..., 1] + nu)
+        logs = np.log(np.hstack([own, joint]))
+    return np.ascontiguousarray(logs[:, :-1].T), gain
+
+
+def estimate_map(
+    pyramid: Pyramid, given: Solve, posterior: Posterior, forced: bool
+) -> Floats | None:
+    """Return the logs of a stationary posterior's maps; None unless worthwhile or `forced`."""
+    evidence, at_knots = given.covariance.evidence(given.system, given.fields).T, pyramid.at_knots()
+    first = pyramid.basis.spans[-1].start
+    last = np.empty((at_knots.shape[1], 2, 2))
+    last[:, COARSE] = at_knots[:first].T @ evidence[:first]
+    last[:, FINE] = at_knots[first:].T @ evidence[first:] + posterior.data.source.reduce(
+        partial(_fine_scale_evidence, posterior.alone(), pyramid), operator.add
+    )
+    sums = [last]
+    for link in reversed(pyramid.links):
+        sums.insert(0, (link.T @ sums[0].reshape(-1, 4)).reshape(-1, 2, 2))
+    logs, gain = _shrunk(pyramid, sums, np.inf)
+    if gain > _LEAST_GAIN:
+        return logs
+    return _shrunk(pyramid, sums, _FORCED)[0] if forced else None

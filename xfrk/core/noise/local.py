@@ -1,0 +1,101 @@
+"""Variance that follows the place: smooth maps v(s) that scale K's innovations and the fine scale.
+
+    K⁻¹ = B' diag(τ / v) B on each level        D = σδ² Vδ v + σε² Vε
+
+log v is a sum of functions that add to one, on the last rung of a pyramid whose spacing halves from
+one rung to the next. There are two maps. The first serves the coarser levels, and the second the
+finest level and the fine scale, so that the range varies too.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.automatic import globe_level
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.level import Level
+from xfrk.core.basis.splines import SplineLevel, spline_lattice
+from xfrk.core.geometry import EARTH_RADIUS
+
+COARSE, FINE = 0, 1
+# The last rung's spacing is at least this many of the finest level's.
+_LAST_RUNG = 3.0
+_MOST_ACROSS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid:
+    """The rungs on which variance maps are estimated. They depend on the basis alone.
+
+    Saved maps lie on the last rung, so its layout is part of the model file's format.
+    """
+
+    basis: Functions
+
+    @cached_property
+    def _box(self) -> tuple[Floats, Floats]:
+        level = self.basis.levels[-1]
+        nodes = level.nodes()[level.taper >= level.taper.max()]
+        return nodes.min(axis=0), nodes.max(axis=0)
+
+    @cached_property
+    def rungs(self) -> list[Level]:
+        """The rungs, coarse first. The first has two spacings across the data."""
+        level, (low, high) = self.basis.levels[-1], self._box
+        across = np.pi * EARTH_RADIUS / level.spacing
+        if isinstance(level, SplineLevel):
+            across = max(float(((high - low) / level.step).max()), 1.0)
+        depth = max(int(np.log2(min(across / _LAST_RUNG, _MOST_ACROSS)) + 1e-6), 1)
+        steps = across / 2.0 ** np.arange(1, depth + 1)
+        if not isinstance(level, SplineLevel):
+            return [globe_level(level.spacing * count, least=1) for count in steps]
+        rungs: list[Level] = []
+        for step in np.outer(steps, level.step):
+            shape = np.ceil((high - low) / step - 1e-6).astype(int) + 3
+            origin = (low + high - (shape - 1) * step) / 2
+            rungs.append(spline_lattice(level.chart, origin, step, shape, 2))
+        return rungs
+
+    def _rows(self, rung: Level, points: Floats) -> sparse.csr_array:
+        # Beyond the data the functions keep their last values.
+        inside = np.clip(points, *self._box) if isinstance(rung, SplineLevel) else points
+        return rung.rows(inside).to_csr(rung.size)
+
+    def rows(self, xy: Floats) -> sparse.csr_array:
+        """Return the last rung's functions at positions."""
+        return self._rows(self.rungs[-1], self.rungs[-1].place(xy))
+
+    def at_knots(self) -> sparse.csr_array:
+        """Return the last rung's functions at the basis's knots."""
+        return self._rows(self.rungs[-1], np.concatenate([x.nodes() for x in self.basis.levels]))
+
+    @cached_property
+    def links(self) -> list[sparse.csr_array]:
+        """Each rung's functions at the knots of the next."""
+        return [self._rows(above, below.nodes()) for above, below in pairwise(self.rungs)]
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceMap:
+    """The two maps of one slice, as the weights of log v, a row a map."""
+
+    pyramid: Pyramid
+    logs: Floats
+
+    def at(self, xy: Floats) -> Floats:
+        """Return v at positions, a row a map."""
+        return np.exp(self.pyramid.rows(xy) @ self.logs.T).T
+
+    def of_levels(self, xy: Floats) -> Floats:
+        """Return v at positions, a row a level of the basis."""
+        return self.at(xy)[[COARSE] * (len(self.pyramid.basis.levels) - 1) + [FINE]]
+
+    @cached_property
+    def at_knots(self) -> Floats:
+        """v at each knot of the basis, from its level's map."""
+        both, finest = self.pyramid.at_knots() @ self.logs.T, self.pyramid.basis.spans[-1]
+        return np.exp(np.concatenate([both[: finest.start, COARSE], both[finest, FINE]]))

@@ -1,0 +1,55 @@
+"""Predicting the means over a target's cells. Each is a region of its quadrature nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.cells import panel_counts, quadrature
+from xfrk.core.data.observations import Places, hashes
+from xfrk.core.noise.nugget import Roughness
+from xfrk.core.prediction.points import Request
+from xfrk.core.prediction.predictor import Normal, Predictor
+from xfrk.core.prediction.regions import Cells, averager
+from xfrk.errors import InputError
+
+# The nodes, and the cells, that are averaged with one factor.
+_NODES_AT_ONCE, _DRAWN_NODES_AT_ONCE = 1_000_000, 40_000
+
+
+def _as_regions(predictor: Predictor, places: Places) -> Cells:
+    assert places.corners is not None
+    basis = predictor.basis
+    xy, mean = quadrature(basis.surface, basis.levels[-1], places.corners)
+    owner = np.repeat(np.arange(len(places)), np.diff(mean.indptr))
+    # The nodes' δ are independent, and their mean must have the variance of the cell's.
+    weight = Roughness(basis)(places).weights() / mean.power(2).sum(axis=1)
+    nodes = replace(replace(places, weight=weight, corners=None).take(owner), xy=xy)
+    return Cells(nodes, hashes(*xy.T), sparse.csc_array(mean))
+
+
+class CellRequest(Request):
+    """A `Request` for places that have corners. Its predictor must keep its origin."""
+
+    def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
+        assert places.corners is not None
+        basis, is_linear = posterior.basis, posterior.transform.is_linear
+        if not is_linear and (self.quantiles or self.thresholds):
+            raise InputError(
+                'support="cells" gives no quantiles or exceedances under a transform or a family. '
+                "Take them from the draws of simulate."
+            )
+        nodes = 4 * panel_counts(basis.surface, basis.levels[-1], places.corners).prod(axis=1)
+        batch = np.cumsum(nodes) // (_NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE)
+        average = averager(posterior)
+        mean, error, _ = np.hstack(
+            [average(_as_regions(posterior, places.take(batch == n))) for n in np.unique(batch)]
+        )
+        if self.max_distance is not None:
+            mean[far := np.isinf(self.nearest(posterior, places)[0])] = np.nan
+            error[far] = np.nan
+        if not is_linear:
+            return [mean, error][: self.outputs]
+        found = Normal(mean, error**2, np.zeros(len(mean)))
+        return self.finish(replace(posterior, sites=None), places, found, own)

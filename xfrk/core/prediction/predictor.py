@@ -1,0 +1,111 @@
+"""What predictions, draws and regional means need of a slice, however it was solved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis.functions import Functions
+from xfrk.core.covariance.prior import Covariance
+from xfrk.core.covariance.systems import System
+from xfrk.core.data.observations import Data, Observations, Places
+from xfrk.core.noise.nugget import Nugget
+from xfrk.core.noise.transforms import Transform
+from xfrk.core.noise.white import White
+
+Draws: TypeAlias = Callable[[Places, Ints, slice], Floats]
+"""Gives some members of the normal field at places, a row a place, given the places' numbers."""
+
+
+class Normal(NamedTuple):
+    """The field at places: its mean, and the variance of its smooth part and of its fine scale."""
+
+    mean: Floats
+    smooth: Floats
+    fine: Floats
+    unreached: int = 0  # how many places no function reaches
+
+
+class Sites(NamedTuple):
+    """The observed locations, and how each one's δ changes a prediction there.
+
+    The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
+    takes the place of σδ².
+    """
+
+    tree: cKDTree
+    shift: Floats
+    kept: Floats
+    left: Floats
+
+
+class Origin(Protocol):
+    """What lies behind a posterior. A field that has no error has neither K nor a factor."""
+
+    @property
+    def data(self) -> Data:
+        """The observations, as the solve saw them."""
+
+    def covariance(self) -> Covariance | None:
+        """Return K."""
+
+    def factor(self) -> System | None:
+        """Factor P again."""
+
+    def forms(self, rows: sparse.csr_array) -> Floats:
+        """Return a'P⁻¹a for rows a that may pass the pattern."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Predictor(ABC):
+    """A normal field, and the `transform` that takes it to the data's units."""
+
+    basis: Functions
+    nugget: Nugget
+    transform: Transform
+    origin: Origin | None = None
+    sites: Sites | None = None
+
+    @abstractmethod
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        """Return the field at places."""
+
+    @abstractmethod
+    def draw(self, white: White) -> Draws:
+        """Return draws of the field."""
+
+    @abstractmethod
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        """Return a function that gives the variance at places before any data, less the trend's."""
+
+    @property
+    def behind(self) -> Origin:
+        """The origin, which `alone` drops."""
+        assert self.origin is not None
+        return self.origin
+
+    @property
+    def data(self) -> Data:
+        """The observations."""
+        return self.behind.data
+
+    def alone(self) -> Self:
+        """Return all that point prediction needs, without the data, to send to other machines."""
+        return replace(self, origin=None)
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        """Return each fitted observation's prediction from the others, and its variance about that.
+
+        With h the variance of the fitted value and d the nugget, leaving a row out divides its
+        residual by 1 - h/d, and a new observation there has variance d / (1 - h/d).
+        """
+        mean, variance = self.at(observations)[:2]
+        nugget = self.nugget.diagonal(observations)
+        free = 1 - variance / np.where(nugget > 0, nugget, np.inf)
+        free[free < 1e-12] = np.nan  # The trend cannot do without that row.
+        return observations.value - (observations.value - mean) / free, nugget / free
