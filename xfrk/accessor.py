@@ -259,8 +259,9 @@ class DatasetAccessor(_Geometry):
         ----------
         name : str
             The variable.
-        folds : int or "loo", default 5
-            The number of folds; or leave one out, in closed form at the full fit's parameters.
+        folds : int or str, default 5
+            The number of folds; the name of a variable whose labels are the folds; or ``"loo"`` to
+            leave one out, in closed form at the full fit's parameters.
         block : float or str, optional
             Hold out whole squares of this side, such as ``"200km"``, to test the filling of gaps.
         seed : int, default 0
@@ -272,13 +273,16 @@ class DatasetAccessor(_Geometry):
         -------
         Dataset
             The held-out ``{name}`` and ``{name}_se``, each location's ``fold``, and `xfrk.scores`.
+            A family adds its ``deviance`` or ``brier`` score.
         """
         from xfrk.core.options import FitOptions
         from xfrk.operations.fit import fit
         from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
-        return cross_validate(fit(self._ds, name, FitOptions.read(fit_options)), folds, block, seed)
+        return cross_validate(
+            self._ds, fit(self._ds, name, FitOptions.read(fit_options)), folds, block, seed
+        )
 
     def select(
         self,

@@ -210,6 +210,21 @@ class Model:
         """
         return validate.residuals(self._fit)
 
+    def outliers(self) -> xr.DataArray:
+        """Mark the values that their neighbours contradict, on the input's own dimensions.
+
+        Their leave-one-out residual is over 5.5 times the usual one around them, and fewer than two
+        near neighbours agree with them. With ``family="student"`` they have almost no pull.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> faulty = april.assign(tmax=april.tmax.where(april.tmax != april.tmax.max(), 99))
+        >>> int(faulty.frk.fit("tmax", trend="elevation", family="student").outliers().sum())
+        1
+        """
+        return validate.outliers(self._fit)
+
     def variogram(self, bins: int | Sequence[float] | None = None) -> xr.Dataset:
         """Return the model's own variogram, to lay over `Dataset.frk.variogram`.
 

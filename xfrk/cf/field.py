@@ -39,7 +39,7 @@ class Field:
     `frame` holds its coordinates, and `dims` their original order. `meridian` is the longitude
     about which a trend sees longitudes. `covariate_units` guards against a target in other units.
     A direction has a `period`, and its components as the first extra dimension. `sources` are the
-    files that it was read from.
+    files that it was read from. `size_name` is the variable of exposures or trials.
     """
 
     name: str
@@ -58,6 +58,7 @@ class Field:
     grid: Grid | None = None
     period: float | None = None
     sources: tuple[str, ...] = ()
+    size_name: str | None = None
 
     @property
     def extra_shape(self) -> tuple[int, ...]:
@@ -71,6 +72,8 @@ class Field:
 
     def source(self, table: Table | None = None) -> TableSource:
         """Return the usable observations of the table, or of a part of it."""
+        if table is None and self.transform.family and self.is_single:
+            table = self.table.loaded()  # A family's stand-ins are kept in the order of the rows.
         return TableSource(
             table or self.table, partial(rows.observations, transform=self.transform)
         )
@@ -150,8 +153,11 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     for key, option, source in (
         (rows.WEIGHT, "fine_scale_weights", options.fine_scale_weights),
         (rows.NOISE, "noise_sd", options.noise_variable),
+        (rows.SIZE, "exposure" if options.trials is None else "trials", options.size),
     ):
-        if source is not None:
+        if isinstance(source, float):
+            columns[key] = xr.Variable((), source)
+        elif source is not None:
             columns[key] = numeric(lookup(ds, source, option, "data"), source).astype(float)
     for key, column in columns.items():
         if not set(column.dims) <= set(value.dims):
@@ -163,10 +169,10 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
     sizes = dict(value.sizes)
     if period := directions.period_of(value.attrs):
-        if options.transform.name or directions.COMPONENT in value.dims:
+        if options.transform != Transform() or directions.COMPONENT in value.dims:
             raise InputError(
                 f"{name!r} is a direction, so is kriged through its sine and cosine. That takes no "
-                f"transform, and no dimension of its own named {directions.COMPONENT!r}."
+                f"transform or family, and no dimension of its own named {directions.COMPONENT!r}."
             )
         columns |= {rows.VALUE: directions.components(value, period), rows.ANGLE: value}
         if rows.NOISE in columns:
@@ -194,4 +200,5 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
         grid=positions.grid(),
         period=period,
         sources=sources,
+        size_name=options.size if isinstance(options.size, str) else None,
     )

@@ -177,6 +177,8 @@ def read_target(
             f"the target lacks {weights!r}, the fine_scale_weights, so its standard errors are for "
             f"a weight of 1. Add it with target.assign({weights}=...)."
         )
+    if field.size_name in ds.variables:
+        columns[rows.SIZE] = numeric(ds.variables[field.size_name], field.size_name).astype(float)
     columns |= {rows.X: positions.x, rows.Y: positions.y}
     if check_choice("support", support, SUPPORTS) == "cells":
         columns |= corner_columns(ds, positions)

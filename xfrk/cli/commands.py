@@ -158,7 +158,9 @@ def validate(
     flags: InputFlags,
     model: ModelFlags,
     scale: ScaleFlags,
-    folds: Annotated[str, typer.Option(help="The number of folds, or loo.")] = "5",
+    folds: Annotated[
+        str, typer.Option(help="The number of folds, a variable of labels, or loo.")
+    ] = "5",
     block: Annotated[
         str | None, typer.Option(help="Hold out squares of this side, such as 200km.")
     ] = None,
@@ -167,7 +169,7 @@ def validate(
     """Cross-validate a fit, and print its scores."""
     from xfrk.cli import jobs
     from xfrk.cli.values import number_or_text
-    from xfrk.operations.validate import score_of
+    from xfrk.operations.validate import FAMILY_SCORES, score_of
 
     side = None if block is None else number_or_text(block)
     with running(scale):
@@ -176,7 +178,15 @@ def validate(
             variable, folds=number_or_text(folds), block=side, seed=seed, **options
         )
     print(f"{variable}: {int(held[variable].count()):,} observations held out")
-    for name in ("mae", "rmse", "bias", "crps", "interval_score", "coverage"):
+    for name in (
+        "mae",
+        "rmse",
+        "bias",
+        "crps",
+        "interval_score",
+        "coverage",
+        *(k for k in FAMILY_SCORES if k in held and not held[k].ndim),
+    ):
         score = score_of(held, name)
         print(f"  {name:<16}{float(score):<12.5g}{score.attrs['long_name']}")
 

@@ -118,6 +118,52 @@ class FitKeywords(TypedDict, total=False):
             default="points",
         ),
     ]
+    family: Annotated[
+        str,
+        Option(
+            '{"gaussian", "student", "poisson", "binomial", "censored"}',
+            'How an observation follows from the field: ``"student"`` for gross errors, '
+            '``"poisson"`` '
+            'for counts, ``"binomial"`` for yes or no, ``"censored"`` for rain and detection '
+            "limits.",
+            "gaussian, student, poisson, binomial or censored.",
+            plain=True,
+            default="gaussian",
+        ),
+    ]
+    exposure: Annotated[
+        float | str | None,
+        Option(
+            "float or str",
+            'For ``"poisson"``: the time or area that each count is over, or its name. By default '
+            "1.",
+            "For poisson: each count's exposure, as a number or a variable.",
+            float,
+            plain=True,
+            names_variable=True,
+        ),
+    ]
+    trials: Annotated[
+        float | str | None,
+        Option(
+            "int or str",
+            'For ``"binomial"``: the number of trials, or its name. By default 1.',
+            "For binomial: the trials, as a number or a variable.",
+            float,
+            plain=True,
+            names_variable=True,
+        ),
+    ]
+    floor: Annotated[
+        float | None,
+        Option(
+            "float",
+            'For ``"censored"``: a value at or below it means "no more than this". By default 0.',
+            "For censored: the value at or below which data are censored.",
+            float,
+            plain=True,
+        ),
+    ]
     pool: Annotated[
         Hashable | Sequence[Hashable] | None,
         Option(

@@ -11,10 +11,11 @@ import numpy as np
 from xfrk.core.basis.functions import Functions
 from xfrk.core.estimation.search import Held
 from xfrk.core.keywords import OPTIONS
+from xfrk.core.noise.families import FAMILIES, make_transform
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import LARGEST, InputError, check_choice, listing, refuse_pair
-from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, pair
+from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, name_of, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
 _RESULTS = (
@@ -63,6 +64,23 @@ def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
     return Held(of_k, fine, ratio), noise_sd
 
 
+def _read_family(name: Any, plain: dict[str, Any]) -> Transform:
+    """Check the family and its own options, whose numbers become floats."""
+    family = check_choice("family", plain["family"], FAMILIES)
+    for option, owner in (("exposure", "poisson"), ("trials", "binomial"), ("floor", "censored")):
+        if (value := plain[option]) is None:
+            continue
+        if family != owner:
+            raise InputError(f"{option} belongs to family={owner!r}. Add that, or leave it out.")
+        if isinstance(value, numbers.Real) and abs(value) < LARGEST:
+            plain[option] = float(value)
+        elif option == "floor" or not isinstance(value, str):
+            kinds = "a number" + " or the name of a variable" * (option != "floor")
+            raise InputError(f"{option} must be {kinds}, not {value!r}.")
+    name = None if name is None else check_choice("transform", name, TRANSFORMS)
+    return make_transform(name, family, plain["floor"])
+
+
 @dataclass(frozen=True, eq=False)
 class FitOptions:
     """The options that `fit` documents, with their defaults filled in."""
@@ -81,6 +99,10 @@ class FitOptions:
     progress: bool | None
     stationary: bool | None
     support: str
+    family: str
+    exposure: float | str | None
+    trials: float | str | None
+    floor: float | None
 
     def __post_init__(self) -> None:
         check_choice("support", self.support, SUPPORTS)
@@ -88,10 +110,37 @@ class FitOptions:
             raise InputError(f"stationary must be True, False or None, not {self.stationary!r}.")
         if self.stationary is False and not self._may_be_local:
             refuse_pair("stationary=False", "another covariance or method than SAR by REML or ML")
-        if self.support == "cells" and not self.transform.is_linear:
+        if self.support == "cells" and self.transform.name:
             refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
+        if self.transform.family:
+            self._check_family()
         if self.support == "cells" and isinstance(self.method, Moments):
             refuse_pair('support="cells"', 'method="moments"')
+
+    def _check_family(self) -> None:
+        mine = f"family={self.family!r}"
+        for other, is_given in {
+            "pool": self.pool,
+            'support="cells"': self.support == "cells",
+            f"method={name_of(self.method)!r}": self.method not in ("reml", "ml"),
+            "noise_sd": self.has_noise and self.family in ("poisson", "binomial"),
+            f"noise_sd={self.noise_sd!r}": self.family == "censored"
+            and self.noise_sd in ("nugget", "variogram"),
+        }.items():
+            if is_given:
+                refuse_pair(mine, other)
+        if self.family == "censored" and Transform(self.transform.name).outside(
+            np.array(self.floor or 0.0)
+        ):
+            raise InputError(
+                f"transform={self.transform.name!r} cannot take the floor of {self.floor or 0:g}. "
+                'Give a floor above zero, or use transform="sqrt".'
+            )
+
+    @property
+    def size(self) -> float | str | None:
+        """The exposure or the trials, if either is given."""
+        return self.trials if self.exposure is None else self.exposure
 
     @property
     def _may_be_local(self) -> bool:
@@ -153,9 +202,7 @@ class FitOptions:
             method,
             noise_sd,
             weights,
-            Transform(
-                None if transform is None else check_choice("transform", transform, TRANSFORMS)
-            ),
+            _read_family(transform, plain),
             pool,
             held,
             get("coords"),
@@ -172,8 +219,8 @@ class FitOptions:
     @property
     def variables(self) -> list[str]:
         """The variables that the options name."""
-        named = (self.fine_scale_weights, self.noise_variable)
-        return [*self.trend.variables, *filter(None, named)]
+        named = (self.fine_scale_weights, self.noise_variable, self.size)
+        return [*self.trend.variables, *(name for name in named if isinstance(name, str))]
 
     @property
     def has_noise(self) -> bool:

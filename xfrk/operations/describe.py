@@ -96,6 +96,13 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
     if fit.recipe.options.support == "cells":
         lines["support"] = "means over cells"
+    if family := field.transform.family:
+        own = {
+            k: v
+            for k in ("exposure", "trials", "floor")
+            if (v := fit.recipe.options.plain[k]) is not None
+        }
+        lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name
     local = sum("local" in found.extras for found in fit.parameters.flat)

@@ -31,13 +31,23 @@ from xfrk.lazy.graphs import compute
 from xfrk.operations import notices
 from xfrk.operations.cubes import fit_slices
 from xfrk.operations.lay_out import given_basis, steps_to_data
+from xfrk.operations.recipes import recipe_for
 from xfrk.operations.slices import Fit
 from xfrk.settings import SAR
+
+_PILOTS = 12
 
 
 def check_domain(field: Field) -> None:
     """Refuse values that the transform cannot take, counting them."""
     values = field.table.columns[rows.VALUE]
+    faults = field.transform.faults(values, field.table.columns.get(rows.SIZE, 1.0))
+    counts = compute({fault: marks.sum() for fault, marks in faults.items()})[0]
+    if found := [f"{count:,} {fault}" for fault, count in counts.items() if count]:
+        raise InputError(
+            f"family={field.transform.family!r} needs counts, but of the values of {field.name!r}, "
+            f"{listing(found)}. Mask or correct those, or use another family."
+        )
     if field.transform.name and (outside := int(field.transform.outside(values).sum())):
         zeros = int((values == 0).sum()) if field.transform.name == "log" else 0
         cure = (
@@ -75,6 +85,18 @@ def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
         next((p for p in pilots if p.count > 2), Data.of(sample.take(slice(0)))),
         counts,
     )
+
+
+def _pilots(field: Field, counts: Ints) -> list[Data]:
+    """Return a few slices that run from the calmest that varies to the liveliest."""
+    values = field.table.columns[rows.VALUE]
+    axes, low = tuple(range(counts.ndim, values.ndim)), np.where(np.isnan(values), np.inf, values)
+    above = np.nan_to_num(values - low.min(axis=axes, keepdims=True))
+    varying, total = compute((above > 0).sum(axis=axes), above.sum(axis=axes))
+    ranking = [at for at in np.argsort(total, axis=None, kind="stable") if varying.flat[at] >= 5]
+    chosen = ranking[len(ranking) // (2 * _PILOTS) :: max(-(-len(ranking) // _PILOTS), 1)]
+    tables = (field.table.slice_at(np.unravel_index(at, counts.shape)).loaded() for at in chosen)
+    return [Data.of(field.source(table)) for table in tables]
 
 
 def _check_pool(ds: xr.Dataset, field: Field, options: FitOptions) -> None:
@@ -145,7 +167,7 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
         def on(basis: Callable[[], Functions]) -> Recipe:
             functions = replace(basis(), cells=field.observed_cells())
             prior = make_prior(options.covariance, functions, everything.sample.xy)
-            return Recipe(prior, trend, replace(options, basis=None))
+            return recipe_for(options)(prior, trend, replace(options, basis=None))
 
         bases, capped = _bases(field, options, everything, pilot, counts)
 
@@ -158,6 +180,8 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
             result = result.with_single(problem, recipe.conclude(problem, found))
         else:
             del problem
+            recipe = recipe.informed(_pilots(field, counts)) if options.transform.family else recipe
+            result = Fit(field, recipe, None)
             result = replace(result, parameters=fit_slices(field, recipe, result.pool))
             if lazily and field.table.chunks is not None:
                 notices.warn_of_empty(field, counts < len(trend.names()) + 2)

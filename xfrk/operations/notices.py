@@ -18,6 +18,7 @@ from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
 from xfrk.lazy.graphs import compute
@@ -106,7 +107,7 @@ def _warn_of_positions(field: Field, xy: Floats) -> None:
 def warn_of_data(ds: xr.Dataset, field: Field, options: FitOptions, everything: Data) -> None:
     """Warn of what looks wrong in the data, before they are fitted."""
     sample = everything.sample
-    warn_of_sentinels(field.name, field.transform.inverse(sample.value, 0.0))
+    warn_of_sentinels(field.name, Transform(field.transform.name).inverse(sample.value, 0.0))
     for name, column in sample.covariates.items():
         if column.dtype.kind == "f" and name not in field.position_names:
             warn_of_sentinels(name, column)
@@ -121,11 +122,11 @@ def warn_of_unfillable(field: Field, gaps: Any) -> None:
             gaps & (column == "" if column.dtype == object else np.isnan(column))
         ).sum()
         for key, column in field.table.columns.items()
-        if key.startswith(rows.COVARIATE) or key == rows.WEIGHT
+        if key.startswith(rows.COVARIATE) or key in (rows.WEIGHT, rows.SIZE)
     }
     for name, count in compute(counts)[0].items():
         if count:
-            shown = field.weights_name if name == rows.WEIGHT else name
+            shown = {rows.WEIGHT: field.weights_name, rows.SIZE: field.size_name}.get(name, name)
             warn(
                 f"{count:,} gaps of {field.name!r} stay empty, because {shown!r} is missing there. "
                 "Fill that first, or leave them out with where=."
@@ -181,6 +182,20 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
             yield marked, message
 
 
+def _warn_of_wild(field: Field, parameters: Array) -> None:
+    marked = np.vectorize(lambda found: "wild" in found.extras)(parameters)
+    if marked.any() and not field.period:
+        wild = np.vstack([found.extras["wild"] for found in parameters[marked]])
+        where = "" if field.is_single else f" in {_which(field, marked)}"
+        named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in wild), 3)
+        warn(
+            f"{len(wild):,} values of {field.name!r}{where} are wildly contradicted by their "
+            f'neighbours: {named}. Mask them, or pass family="student", which takes away their '
+            f"pull. "
+            "model.outliers() marks them."
+        )
+
+
 def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
     """Warn once each of empty slices, dropped terms, white noise and failed searches."""
     warn_of_empty(field, np.vectorize(_code)(parameters) == _STATUSES.index("empty"))
@@ -188,6 +203,7 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
         where = "" if field.is_single else f" in {_which(field, marked)}"
         cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
+    _warn_of_wild(field, parameters)
     dropped = np.array([np.isnan(p.coefficients) & (p.status != "empty") for p in parameters.flat])
     if dropped.any():
         marked = np.reshape(dropped.any(axis=1), parameters.shape)

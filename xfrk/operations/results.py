@@ -30,6 +30,8 @@ def with_error(
         of_truth = fit.recipe.options.has_noise and not as_observed
         attrs["long_name"] += ", without measurement error" * of_truth
         attrs["comment"] = f"The error {_AGAINST[of_truth]}."
+        if field.transform.family in ("poisson", "binomial") and not as_observed:
+            attrs["comment"] = "The error of the expected count: it leaves out counting noise."
         variables[f"{name}_se"] = xr.Variable(dims, se, attrs)
     return variables
 

@@ -12,7 +12,7 @@ from xfrk.cf.field import read_field
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
-from xfrk.errors import InputError, check_choice, listing
+from xfrk.errors import InputError, check_choice, listing, refuse_pair
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.lay_out import Placed, build_basis
 from xfrk.operations.predict import answer
@@ -87,6 +87,9 @@ def select(
         )
     choices = [_options(ds, name, {**common, **candidate}) for candidate in candidates]
 
+    if criterion == "aic" and any(options.transform.family for options in choices):
+        refuse_pair('criterion="aic"', "a family")
+
     def judge(options: FitOptions) -> tuple[Fit, float]:
         # REML's likelihood is of different data for each trend, so it cannot rank them.
         by_ml = criterion == "aic" and options.method == "reml"
@@ -94,7 +97,7 @@ def select(
         if criterion == "aic":
             return fit, _aic(fit)
         if criterion == "cv":
-            return fit, float(score_of(cross_validate(fit, *folding), "rmse"))
+            return fit, float(score_of(cross_validate(ds, fit, *folding), "rmse"))
         target = own_target(fit.field)
         return fit, float(np.nanmean(np.asarray(answer(fit, target)[1])))
 

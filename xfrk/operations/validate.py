@@ -1,23 +1,31 @@
 """Cross-validation, and standardised residuals."""
 
 from dataclasses import replace
+from functools import partial
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xfrk.cf import directions
 from xfrk.cf.field import Field
+from xfrk.cf.masks import aligned
+from xfrk.cf.output import flag
 from xfrk.cf.target import own_target
+from xfrk.cf.tidy import tidied
 from xfrk.cf.units import length_in
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
+from xfrk.core.estimation.outliers import mark_outliers
 from xfrk.core.geometry import KM_PER_DEGREE, regional_chart, wrap
 from xfrk.core.prediction.points import leave_one_out
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.errors import InputError, check_count
+from xfrk.errors import InputError, check_count, listing
 from xfrk.lazy.graphs import compute
+from xfrk.lazy.table import Table
+from xfrk.lazy.targets import Evaluate
 from xfrk.operations import results
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import answer, evaluate
@@ -26,16 +34,21 @@ from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit
 
 # Goes before the name of a score if a variable has that name already.
 _SPARE = "validation_"
+_MOST_FOLDS = 1000
+FAMILY_SCORES = {
+    "deviance": "mean deviance",
+    "brier": "Brier score of a success, or of a value above the floor",
+}
 
 
 def check_folds(folds: Any, block: Any, seed: Any) -> None:
     """Refuse bad settings before anything is fitted."""
     check_count("seed", seed, 0, np.inf)
-    if folds != "loo":
-        check_count('folds, unless "loo",', folds, 2)
+    if not isinstance(folds, str):
+        check_count('folds, unless "loo" or a name,', folds, 2)
     elif block is not None:
         raise InputError(
-            'folds="loo" leaves out single observations. For blocks, give a number of folds.'
+            f"folds={folds!r} says what to leave out. For blocks, give a number of folds."
         )
     if block is not None:
         length_in("block", block, 1.0)
@@ -79,13 +92,34 @@ def assign_folds(field: Field, folds: int | str, block: Any, seed: int) -> Ints:
     return fold
 
 
+def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
+    """Return a variable's labels as fold numbers on the table's dimensions; -1 for no label."""
+    if name not in ds.variables:
+        raise InputError(
+            f'folds must be a whole number of 2 or more, "loo", or one of the variables: '
+            f"{listing(ds.variables)}; not {name!r}."
+        )
+    labels = aligned(tidied(ds, [field.name]), name, "folds", field.dims)
+    numbers, found = pd.factorize(labels.values.ravel(), sort=True)
+    if not 2 <= len(found) <= _MOST_FOLDS:
+        raise InputError(
+            f"{name!r} has {len(found):,} labels, and folds needs from 2 to {_MOST_FOLDS:,}. "
+            "Group them."
+        )
+    fold = xr.Variable(labels.dims, numbers.reshape(labels.shape).astype(np.int32))
+    return Table.of(
+        {name: fold}, dict(zip(field.table.dims, field.table.shape, strict=True))
+    ).columns[name]
+
+
 def _held_out(fit: Fit, fold: Ints) -> Any:
     field, target = fit.field, own_target(fit.field)
-    values = field.table.columns[rows.VALUE]
-    held = np.full((2, *field.table.shape), np.nan)
+    values, held = field.table.columns[rows.VALUE], np.full((3, *field.table.shape), np.nan)
     for number in range(fold.max() + 1):
         rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)))
-        np.copyto(held, np.asarray(answer(rest, target, as_observed=True)), where=fold == number)
+        wanted = replace(target, table=target.table.with_columns({rows.WHERE: fold == number}))
+        found = answer(rest, wanted, as_observed=True, thresholds=(field.transform.mark,))
+        np.copyto(held, np.asarray(found), where=fold == number)
     return held
 
 
@@ -93,35 +127,47 @@ def _whole(predictor: Predictor) -> Predictor:
     return predictor
 
 
+def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
+    """Return a function of each whole slice's own rows."""
+    target, table = own_target(fit.field), fit.field.table
+    if table.chunks is not None:
+        table = table.chunked(dict.fromkeys(table.dims[len(fit.field.extra_dims) :], -1))
+    return evaluate(fit, replace(target, table=table), function, outputs, _whole, table.size)
+
+
 def _left_out(fit: Fit) -> Any:
     """Return the outputs of `leave_one_out` on the data's own table."""
-    field, target = fit.field, own_target(fit.field)
-    if not field.transform.family:
-        return evaluate(fit, target, leave_one_out, 3, methodcaller("alone"))
-    table = field.table
-    if table.chunks is not None:
-        table = table.chunked(dict.fromkeys(table.dims[len(field.extra_dims) :], -1))
-    return evaluate(fit, replace(target, table=table), leave_one_out, 3, _whole, table.size)
+    if fit.field.transform.family:
+        return _by_slice(fit, leave_one_out, 4)
+    return evaluate(fit, own_target(fit.field), leave_one_out, 4, methodcaller("alone"))
 
 
-def cross_validate(fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:
+def cross_validate(ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:
     """Return the result of `Dataset.frk.cross_validate`."""
-    field = fit.field
-    fold = assign_folds(field, folds, block, seed)
-    held: Any = np.asarray(_left_out(fit))[:2] if folds == "loo" else _held_out(fit, fold)
+    field, is_named = fit.field, isinstance(folds, str) and folds != "loo"
+    fold = (
+        _named_folds(ds, field, str(folds)) if is_named else assign_folds(field, folds, block, seed)
+    )
+    held: Any = np.asarray(_left_out(fit))[:3] if folds == "loo" else _held_out(fit, fold)
     truth = np.asarray(field.table.columns[rows.VALUE])
-    held = np.where(np.isfinite(truth) & np.isfinite(held[1]), held, np.nan)
+    if field.transform.family == "censored":
+        truth = np.maximum(truth, field.transform.mark)
+    scored = np.isfinite(truth) & np.isfinite(held[1])
+    held = np.where(scored, held, np.nan)
+    size = np.broadcast_to(np.asarray(field.table.columns.get(rows.SIZE, 1.0)), truth.shape)
+    shares = field.transform.scores(*(part[scored] for part in (truth, held[0], size, held[2])))
     variables = results.with_error(fit, field.table.dims, held[0], held[1], as_observed=True)
     if field.period:
         held = [variable.data for variable in variables.values()]
         truth = directions.nearest_turn(
             np.asarray(field.table.columns[rows.ANGLE][0]), held[0], field.period
         )
-    out, extra = results.on_own_places(fit, variables, "cross-validate"), len(field.extra_dims)
-    numbers = xr.Variable(
-        field.table.dims[extra:], fold[(0,) * extra], {"long_name": "fold; -1 for none"}
-    )
-    added = {"fold": numbers, **scores(truth, *held).variables}
+    out = results.on_own_places(fit, variables, "cross-validate")
+    numbers = xr.Variable(field.table.dims, fold, {"long_name": "fold; -1 for none"}).squeeze()
+    added = {"fold": numbers, **scores(truth, *held[:2]).variables}
+    added |= {
+        k: xr.Variable((), v.mean(), {"long_name": FAMILY_SCORES[k]}) for k, v in shares.items()
+    }
     # The data's own names come first.
     return out.assign(
         {f"{_SPARE}{k}" if k in out.variables or k in out.dims else k: v for k, v in added.items()}
@@ -133,12 +179,29 @@ def score_of(held: xr.Dataset, name: str) -> xr.DataArray:
     return held[_SPARE + name if _SPARE + name in held else name]
 
 
+def _check_observations(fit: Fit) -> None:
+    if fit.single and fit.single[0].data.count > fit.field.table.size:
+        raise InputError(SAVED_WITHOUT_DATA)
+
+
+def outliers(fit: Fit) -> xr.DataArray:
+    """Return the result of `Model.outliers`."""
+    _check_observations(fit)
+    field, dims = fit.field, fit.field.table.dims
+    marks = _by_slice(fit, partial(mark_outliers, fit.recipe.trend), 1)[0] > 0
+    if field.period:
+        dims, marks = dims[1:], marks.any(axis=0)
+    label = f"whether its neighbours contradict {field.name}"
+    return results.as_array(
+        fit, f"{field.name}_outlier", flag(dims, marks, label, "plausible outlier")
+    )
+
+
 def residuals(fit: Fit) -> xr.DataArray:
     """Return the result of `Model.residuals`."""
+    _check_observations(fit)
     field = fit.field
-    if fit.single and fit.single[0].data.count > field.table.size:
-        raise InputError(SAVED_WITHOUT_DATA)
-    dims, (mean, se, values) = field.table.dims, _left_out(fit)
+    dims, (mean, se, _, values) = field.table.dims, _left_out(fit)
     if field.period:
         angle, error = (v.data for v in results.with_error(fit, dims, mean, se).values())
         given = directions.nearest_turn(field.table.columns[rows.ANGLE][0], angle, field.period)

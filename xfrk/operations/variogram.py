@@ -15,10 +15,11 @@ from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.problem import least_squares
 from xfrk.core.estimation.variogram import Variogram, default_edges, empirical_variogram
 from xfrk.core.geometry import Surface
+from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, check_count
+from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.operations.slices import Fit, boxed, slice_data, stacked
 
@@ -156,6 +157,8 @@ def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
 def model_variogram(fit: Fit, bins: Any) -> xr.Dataset:
     """Return the result of `Model.variogram`."""
     field = fit.field
+    if isinstance(field.transform, Likelihood):
+        refuse_pair("the model's variogram", f"family={field.transform.family!r}")
     edges = _edges(bins, field, Data.of(field.source()).sample.xy)
     each = fit.each_slice(
         partial(_implied, edges),

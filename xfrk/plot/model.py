@@ -10,12 +10,13 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xfrk.cf.target import own_target
+from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.operations import predict, variogram
 from xfrk.operations.slices import Fit
-from xfrk.operations.validate import residuals
+from xfrk.operations.validate import outliers, residuals
 from xfrk.plot import maps
 
 
@@ -195,6 +196,27 @@ class ModelPlots:
             ylim=(0, None),
         )
         ax.legend()
+        return figure
+
+    def outliers(self, **labels: Any) -> Any:
+        """Draw the observations, with a ring around each of `Model.outliers`."""
+        fit = self._slice(labels, whole=False)
+        field, flat = fit.field, fit.field.table.loaded().flat()
+        marks = outliers(
+            replace(fit, field=replace(field, period=None, dims=field.table.dims))
+        ).values.ravel()
+        seen = np.isfinite(flat[rows.VALUE]) & np.isfinite(flat[rows.X])
+        x, y, value = (flat[key][seen] for key in (rows.X, rows.Y, rows.VALUE))
+        x, marks = maps.continuous(x, field.system), marks[seen]
+        figure, (ax,) = maps.new_figure((8, 4.5))
+        limits = {"vmin": value[~marks].min(), "vmax": value[~marks].max()}
+        dots = ax.scatter(
+            x, y, maps.dot_size(len(x)), value, linewidths=0, rasterized=True, **limits
+        )
+        ax.scatter(x[marks], y[marks], 90, facecolors="none", edgecolors="C3")
+        figure.colorbar(dots, label=maps.with_units(field.name, field.attrs.get("units")))
+        maps.label_map(ax, field.position_names, field.system)
+        ax.set_title(f"{marks.sum():,} of {len(x):,} values are contradicted by their neighbours")
         return figure
 
     def residuals(self, **labels: Any) -> Any:

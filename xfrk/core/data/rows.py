@@ -41,6 +41,8 @@ def places(columns: Columns) -> tuple[Places, Bools]:
             )
     for key in {SIZE, TIME, *CORNERS} & set(columns):
         valid &= np.isfinite(columns[key])
+    if SIZE in columns:
+        valid &= columns[SIZE] > 0
     xy, corners = np.column_stack([columns[X], columns[Y]]), None
     if CORNERS[0] in columns:
         corners = np.column_stack([columns[key] for key in CORNERS]).reshape(-1, 4, 2)

@@ -38,7 +38,7 @@ def _bounded_step(gradient: Floats, information: Floats, radius: float) -> Float
     return vectors @ step
 
 
-def _step(
+def next_step(
     point: Point, information: Floats, free: Bools, low: Floats, high: Floats, radius: float
 ) -> tuple[Floats, float]:
     """Return a step within the bounds, and its predicted gain."""
@@ -83,7 +83,7 @@ def maximise(
     """
     radius, information = 1.5, point.information
     for _ in range(_MAX_STEPS):
-        step, promised = _step(point, information, free, *bounds, radius)
+        step, promised = next_step(point, information, free, *bounds, radius)
         if promised < tolerance:
             return point, True
         length = float(np.linalg.norm(step))
@@ -102,4 +102,4 @@ def maximise(
             radius = length / 2
         elif achieved > 0.7:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
-    return point, _step(point, point.information, free, *bounds, 1.0)[1] < _NEGLIGIBLE
+    return point, next_step(point, point.information, free, *bounds, 1.0)[1] < _NEGLIGIBLE

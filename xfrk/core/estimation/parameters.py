@@ -19,7 +19,7 @@ class Parameters:
     `Recipe.conclude` the rest. They are small enough to keep for every slice.
 
     `extras` holds, as matrices by name, what a part of the model adds: "local" is the logs of the
-    variance maps.
+    variance maps, "pseudo" a family's stand-ins, and "wild" the gross errors.
     """
 
     theta: Floats

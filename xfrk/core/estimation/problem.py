@@ -103,6 +103,7 @@ class Problem:
         self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
         self.kept: dict[str, Any] = {}
         self.local: VarianceMap | None = None
+        self.given = data.sample  # Under a family, the observations for which `data` stand in.
         self._is_fleeting = False
         self._latest: tuple[Floats, float, Solve] | None = None
 

@@ -1,7 +1,9 @@
 """A complete choice of model and method, applied to one field or to a group of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from xfrk.core.estimation.em import estimate_by_em
 from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
 from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
+from xfrk.core.estimation.outliers import Neighbourhood, wild
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.part import windows
 from xfrk.core.estimation.problem import Behind, Group, Problem, least_squares
@@ -111,14 +114,32 @@ class Recipe:
             fields=fields, inverse=inverse, far=far, between=between,
         )  # fmt: skip
 
+    def at_data(self, problem: Problem, found: Parameters) -> Posterior:
+        """Return the posterior on the problem's present data, for use where no level has faded."""
+        posterior = Recipe.posterior(self, problem, found, variances=False)
+        return replace(posterior, inverse=problem.condition(found.theta, found.fine).system.inverse)
+
+    def informed(self, pilots: Sequence[Data]) -> Self:
+        """Return the recipe for a cube, having seen some of its slices."""
+        return self
+
+    def _screened(self, problem: Problem, found: Parameters) -> Parameters:
+        """Add the position and value of each gross error, as "wild", for a warning."""
+        sample, transform = problem.data.sample, self.options.transform
+        if transform.family or not self.prior.basis.open_ended or len(sample) < 20:
+            return found
+        mean, variance = self.at_data(problem, found).left_out(sample)
+        around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), problem.trend.residuals)
+        some = sample.take(wild(around, sample.value - mean, variance))
+        named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
+        return found.adding(wild=named) if len(some) else found
+
     def localised(self, problem: Problem, found: Parameters) -> Parameters:
         """Add variance maps to a stationary estimate, if they are wanted."""
         wanted = self.options.is_local(self.prior.basis)
         if wanted is False or problem.trend.is_exact:
             return found
-        # The data lie where no level has faded, so `far` is not needed.
-        given = problem.condition(found.theta, found.fine)
-        even = replace(self.posterior(problem, found, False), inverse=given.system.inverse)
+        even, given = self.at_data(problem, found), problem.condition(found.theta, found.fine)
         logs = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
         return found if logs is None else found.adding(local=logs)
 
@@ -202,6 +223,8 @@ class Recipe:
                     value = problem.condition(estimate.theta, fine).log_likelihood(restricted)
             scale = problem.trend.design.scale
             value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
+        if status != "exact":
+            estimate = self._screened(problem, estimate)
         if status == "fitted" or self.options.stationary is False:
             estimate = self.localised(problem, estimate)
         return self.described(problem, replace(estimate, status=status, log_likelihood=value))

@@ -79,7 +79,7 @@ class Space:
         return fine, jacobian
 
 
-def _worth(point: Point, members: list[int], adjustable: Bools) -> float:
+def worth(point: Point, members: list[int], adjustable: Bools) -> float:
     """Return about how much log-likelihood some parameters gain over being held at zero."""
     rest = np.setdiff1d(np.flatnonzero(adjustable), members)
     h = point.information + 0.3 * np.eye(len(adjustable))  # Flat directions cannot go far.
@@ -123,7 +123,7 @@ def search(
 
     def is_worthwhile(members: list[int]) -> bool:
         inside = free & (point.at > space.low) & (point.at < space.high)
-        return _worth(point, members, inside) > cost * len(members)
+        return worth(point, members, inside) > cost * len(members)
 
     point = evaluate(x)
     for rough in (1 + 0.02 * totals.observations, tolerance):

@@ -1,7 +1,7 @@
 """Transforms towards normality, and the way back to the original units."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,6 +29,19 @@ class Transform:
         if self.name is None:
             return np.zeros(y.shape, bool)
         return y <= 0 if self.name == "log" else y < 0
+
+    def faults(self, y: Any, size: Any) -> dict[str, Any]:
+        """Mark the values that a family cannot take, by what is wrong. They may be lazy."""
+        return {}
+
+    @property
+    def mark(self) -> float:
+        """The value whose chance of being exceeded `scores` is given."""
+        return 0.0
+
+    def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
+        """Return each observation's share of the scores that suit the family, by name."""
+        return {}
 
     def forward(self, y: Floats) -> Floats:
         """Return transformed values."""

@@ -152,21 +152,18 @@ class Request:
 
 
 def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
-    """Return each observation's prediction from the others, its error, and its standard residual.
-
-    Under a family the rows must be the whole slice, in order.
+    """Return each observation's prediction from the others, its error, the chance of a value above
+    the transform's mark, and its standard residual. Under a family the rows must be the whole
+    slice.
     """
     valid = rows.observed(columns, rows.places(columns)[1])
-    out = np.full((3, len(valid)), np.nan)
+    out = np.full((4, len(valid)), np.nan)
     if posterior is not None and valid.any():
         transform, given = posterior.transform, rows.observations(columns, posterior.transform)
-        solved = posterior.data.gather() if transform.family else given
-        mean, variance = posterior.left_out(solved)
-        if transform.family:  # Its own error, in place of the one that stood for its likelihood.
-            noise = posterior.nugget.noise
-            variance = np.maximum(variance - solved.noises(noise), 0) + given.noises(noise)
+        mean, variance = posterior.cavities(given)
         out[:2, valid] = transform.observed(mean, variance, given.sizes())
-        out[2, valid] = transform.residual(given, mean, variance)
+        out[2, valid] = transform.exceedance(mean, np.sqrt(variance), np.array(transform.mark), 0.0)
+        out[3, valid] = transform.residual(given, mean, variance)
     return out
 
 

@@ -98,6 +98,19 @@ class Predictor(ABC):
         """Return all that point prediction needs, without the data, to send to other machines."""
         return replace(self, origin=None)
 
+    def cavities(self, given: Observations) -> tuple[Floats, Floats]:
+        """Return `left_out` for observations as they were given; under a family, for all of them.
+
+        The variance has their own errors in place of those of their stand-ins in the solve.
+        """
+        if not self.transform.family:
+            return self.left_out(given)
+        solved, noise = self.data.gather(), self.nugget.noise
+        mean, variance = self.left_out(solved)
+        return mean, np.maximum(variance - solved.noises(noise), 1e-9 * variance) + given.noises(
+            noise
+        )
+
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         """Return each fitted observation's prediction from the others, and its variance about that.
 

@@ -36,7 +36,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     if fit.single is not None:
         problem, found = fit.single[0], fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
-        if is_huge or found.count > field.table.size:
+        if (is_huge and not field.transform.family) or found.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
             if found.status != "exact":
                 arrays |= results.statistic_arrays(problem, found)
@@ -76,6 +76,7 @@ def _read(path: Path, root: xr.Dataset, whole: bool, seen: tuple[int, int] | Non
             columns = lingering(columns, path, seen, len(record["field"]["extra_dims"]))
         field = fields.read_field(record["field"], columns, frame)
     recipe = recipes.read_recipe(record, arrays, field.system.surface)
+    field = replace(field, transform=recipe.options.transform)
     parameters = results.read_parameters(arrays, recipe, field.extra_shape)
     for number, cause in record.get("causes", {}).items():
         parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))

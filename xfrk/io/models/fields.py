@@ -67,6 +67,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "transform": field.transform.name,
         "renamed": renamed,
         "period": field.period,
+        "size_name": field.size_name,
     }
     return record, columns, frame
 
@@ -114,4 +115,5 @@ def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset
         covariate_units=record["covariate_units"],
         transform=Transform(record["transform"]),
         period=record.get("period"),
+        size_name=record.get("size_name"),
     )

@@ -15,11 +15,13 @@ from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.covariance.matern import MaternPrior
 from xfrk.core.covariance.sar import SARPrior, normalised
+from xfrk.core.estimation.families import PropagatingRecipe
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.estimation.search import Held
 from xfrk.core.geometry import Chart, Surface
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
+from xfrk.operations.recipes import recipe_for
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
 
 # The options that a file of the first format implies.
@@ -105,6 +107,8 @@ def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
     covariance: Any = prior.settings if isinstance(prior, SARPrior) else prior.name
     if isinstance(prior, MaternPrior):
         covariance, arrays["anchors"] = Matern(prior.nu), prior.anchors
+    if isinstance(recipe, PropagatingRecipe) and recipe.typical is not None:
+        arrays["typical"] = recipe.typical
     if basis.cells is not None:
         arrays["observed_cells"] = basis.cells
     return {
@@ -152,6 +156,11 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
     }
     trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
-    return Recipe(
-        make_prior(covariance, basis, anchors), trend, options, bool(record.get("is_smooth"))
+    learnt = {"typical": arrays["typical"]} if "typical" in arrays else {}
+    return recipe_for(options)(
+        make_prior(covariance, basis, anchors),
+        trend,
+        options,
+        bool(record.get("is_smooth")),
+        **learnt,
     )

@@ -1,0 +1,267 @@
+"""Fitting under a family. Normal stand-ins replace the observations, and the solve sees only those.
+
+A `Likelihood` gets its stand-ins by expectation propagation (Minka, 2001), all at once and damped.
+The cavity is the leave-one-out prediction, and the parameters' gradient is the normal one on the
+stand-ins, so one factor a round serves both. `Student` is not log-concave, so there a value's
+weight falls as its neighbours contradict it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xfrk._runtime.progress import tick
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.likelihood import likelihood_terms
+from xfrk.core.estimation.newton import Point, next_step
+from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem, least_squares
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.search import Space, worth
+from xfrk.core.noise.families import Censored, Likelihood
+from xfrk.core.prediction.posterior import Posterior
+
+_DAMPING, _MOST_ROUNDS = 0.7, 40
+# The rounds end when no mean moves by more than this many of its standard deviations.
+_SETTLED = 0.03
+# The least precision of a stand-in, over its cavity's.
+_WEAKEST = 1e-5
+# The prior sd of a scaled coefficient, over the field's. It keeps all zeros from running away.
+_TREND_SD = 4.0
+# How far a slice's log parameters stray from the typical ones: each alone, and all variances
+# together.
+_OWN_SD, _SCALE_SD = 0.7, 1.0
+
+
+def _standing_in(given: Observations, pseudo: Floats | Sequence[Floats]) -> Data:
+    return Data.of(replace(given, value=pseudo[0], noise=pseudo[1]))
+
+
+def _pseudo(problem: Problem) -> Floats:
+    solved = problem.data.gather()
+    return np.array([solved.value, solved.noises(problem.noise)])
+
+
+@dataclass(frozen=True, eq=False)
+class _WithStandIns(Recipe):
+    """A recipe whose problems are of stand-ins, which the extras keep as "pseudo"."""
+
+    def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
+        pseudo = found.extras.get("pseudo")
+        if pseudo is not None and not np.array_equal(pseudo, _pseudo(problem)):
+            problem.observe(_standing_in(problem.given, pseudo))
+        return super().posterior(problem, found, variances)
+
+    def _cavities(self, problem: Problem, found: Parameters) -> tuple[Floats, Floats]:
+        return self.at_data(problem, found).cavities(problem.given)
+
+    def _described(self, problem: Problem, found: Parameters) -> Parameters:
+        """Record the stand-ins, and report the observations' own errors in place of theirs."""
+        done = self.described(problem, found.adding(pseudo=_pseudo(problem)))
+        return replace(done, mean_noise=float(problem.given.noises(found.noise).mean()))
+
+
+@dataclass(frozen=True, eq=False)
+class RobustRecipe(_WithStandIns):
+    """The recipe of `family="student"`."""
+
+    def _neighbourhood(self, given: Observations) -> Neighbourhood:
+        about = least_squares(self.trend, Data(given, len(given), given)).residuals
+        return Neighbourhood(self.prior.basis.surface.embed(given.xy), about)
+
+    def _softened(
+        self, given: Observations, noise: float, residual: Floats, variance: Floats, doubt: Floats
+    ) -> Floats:
+        """Return stand-ins. A doubted value is drawn in too, lest it set the search's scale."""
+        share = np.clip((doubt - DOUBTFUL) / (CONTRADICTED + 1 - DOUBTFUL), 0, 1)
+        excess = np.nan_to_num(residual) * np.maximum(
+            1 - 2 * CONTRADICTED / np.maximum(doubt, 1), 0
+        )
+        added = np.nan_to_num(variance) * np.expm1(8 * share)
+        return np.array([given.value - excess, given.noises(noise) + added])
+
+    def problem(self, data: Data, noise: float | None = None) -> Problem:
+        """Start from values in which the grossest errors give way to their neighbours' median."""
+        given = data.gather()
+        around = self._neighbourhood(given)
+        near = around.near(np.arange(len(given)), 8)
+        residual = around.values - np.median(around.values[near], axis=1)
+        usual = np.quantile(abs(residual), 0.9) / 1.64
+        is_gross = around.contradiction(residual / (usual or np.inf), residual) > 1.5 * CONTRADICTED
+        problem = super().problem(
+            Data.of(replace(given, value=given.value - is_gross * residual)), noise
+        )
+        problem.given = given
+        return problem
+
+    def _reweigh(self, problem: Problem, found: Parameters, around: Neighbourhood) -> bool:
+        """Set each value's weight from its cavity; say whether any changed much."""
+        given, (mean, variance) = problem.given, self._cavities(problem, found)
+        residual, before = given.value - mean, _pseudo(problem)
+        doubt = around.contradiction(residual / np.sqrt(variance), residual)
+        after = self._softened(given, problem.noise, residual, variance, doubt)
+        if np.array_equal(after, before):
+            return False
+        problem.observe(_standing_in(given, after))
+        pulls = [
+            (pseudo[0] - mean) * np.sqrt(variance) / (variance + pseudo[1])
+            for pseudo in (before, after)
+        ]
+        return bool(np.nansum((pulls[0] - pulls[1]) ** 2) > 1 + 0.005 * len(given))
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        if not problem.trend.is_exact:
+            around = self._neighbourhood(problem.given)
+            for _ in range(4):
+                if not self._reweigh(problem, estimate, around):
+                    break
+                estimate = self.estimate(problem, estimate)
+            estimate = super().conclude(problem, estimate, own)
+            if "local" in estimate.extras:
+                self._reweigh(problem, estimate, around)
+        else:
+            estimate = replace(estimate, status="exact")
+        return self._described(problem, estimate)
+
+
+@dataclass(frozen=True, eq=False)
+class PropagatingRecipe(_WithStandIns):
+    """The recipe of a `Likelihood`. Slices are drawn towards a `typical` [θ, log σδ²]."""
+
+    typical: Floats | None = None
+
+    @property
+    def _family(self) -> Likelihood:
+        assert isinstance(self.options.transform, Likelihood)
+        return self.options.transform
+
+    def informed(self, pilots: Sequence[Data]) -> Self:
+        found = []
+        for data in pilots:
+            problem = self.problem(data)
+            if np.sum(problem.given.value > problem.given.value.min()) >= 5:
+                one = self._propagated(problem, self.estimate(problem))
+                found.append(np.append(one.theta, np.log(max(one.fine, 1e-300))))
+        if not found:
+            return self
+        typical = np.median(found, axis=0)
+        typical[[at for members in self.prior.optional for at in members]] = 0
+        return replace(self, typical=typical)
+
+    def problem(self, data: Data, noise: float | None = None) -> Problem:
+        given, family = data.gather(), self._family
+        noise = (self.options.common_noise or 0.0) if noise is None else noise
+        value, spread = family.start(given, given.noises(noise))
+        scale = 1 + value.var()
+        if isinstance(family, Censored):
+            scale = 4 * np.mean((value - family.level) ** 2)
+            if self.typical is not None:
+                scale = max(
+                    scale, np.exp(self.typical[np.append(self.prior.variances, True)]).sum()
+                )
+                if np.all(given.value <= family.level):
+                    value, spread = 0 * value + family.level - scale**0.5, spread + scale
+        started = _standing_in(given, (value, spread))
+        trend = least_squares(self.trend, started)
+        design = replace(trend.design, ridge=trend.design.ridge + 1 / (_TREND_SD**2 * scale))
+        is_dry = isinstance(family, Censored) and self.typical is None and trend.is_exact
+        problem = Problem(
+            self.prior, started, trend._replace(design=design, is_exact=is_dry), noise
+        )
+        problem.variance, problem.given = max(problem.variance, scale / 10), given
+        problem.observe(started)
+        return problem
+
+    def estimate(
+        self, problem: Problem, warm: Parameters | None = None, slack: float = 1
+    ) -> Parameters:
+        """Return a start for `conclude`, which does the rest."""
+        if self.typical is None:
+            return super().estimate(problem, warm, max(slack, 30))
+        return Parameters(self.typical[:-1], float(np.exp(self.typical[-1])), problem.noise)
+
+    def _update(self, problem: Problem, found: Parameters) -> float:
+        """Move the stand-ins towards their fixed point; return how far the means were from it."""
+        given, (value, spread) = problem.given, _pseudo(problem)
+        noise, (mean, variance) = given.noises(problem.noise), self._cavities(problem, found)
+        known, variance = np.isfinite(variance), np.maximum(variance - noise, 1e-9 * variance)
+        mean, variance = np.where(known, mean, value), np.where(known, variance, problem.variance)
+        centre, width = self._family.tilted(given, noise, mean, variance)
+        at = np.flatnonzero(np.isfinite(centre))
+        mean, variance, centre, old = mean[at], variance[at], centre[at], 1 / spread[at]
+        precision = np.maximum(1 / width[at] - 1 / variance, _WEAKEST / variance)
+        pull = (centre - mean) * (precision + 1 / variance)
+        now = (value[at] - mean) * old / (old + 1 / variance)
+        moved = np.sqrt(np.mean((centre - mean - now) ** 2 / width[at])) if len(at) else 0.0
+        spread[at] = 1 / (_DAMPING * precision + (1 - _DAMPING) * old)
+        value[at] = (
+            mean + (_DAMPING * pull + (1 - _DAMPING) * old * (value[at] - mean)) * spread[at]
+        )
+        problem.observe(_standing_in(given, (value, spread)))
+        return float(moved)
+
+    def _penalty(self, start: Floats) -> tuple[Floats, Floats]:
+        """Return the centre and the precision of a prior on [θ, log σδ²]."""
+        together = 1.0 * np.append(self.prior.variances, True)
+        covariance = _OWN_SD**2 * np.eye(len(start)) + _SCALE_SD**2 * np.outer(together, together)
+        if self.typical is None:  # Weak: it only stops what the data leave open from drifting.
+            return start, np.linalg.inv(covariance) / 25
+        return self.typical, np.linalg.inv(covariance)
+
+    def _propagated(self, problem: Problem, found: Parameters) -> Parameters:
+        """Take a step in the parameters and in the stand-ins, in turn, until both settle."""
+        held, count = (
+            replace(self.held, least_fine=not self._family.has_fine_scale(problem.given)),
+            problem.data.count,
+        )
+        space = Space(self.prior, problem.totals(), held)
+        x, free = space.first(found), space.free.copy()
+        optional = [members for members in self.prior.optional if free[members].all()]
+        for members in optional:
+            free[members] = x[members].any()
+        (centre, precision), last, stride = self._penalty(space.start), np.zeros(len(x)), 1.0
+        bounds, settled = (space.low, space.high), False
+        for number in range(1, _MOST_ROUNDS + 1):
+            fine, jacobian = space.fine(x)
+            found = replace(found, theta=x[:-1], fine=fine, iterations=number)
+            step, gain = 0 * x, 0.0 if not free.any() else np.inf
+            if free.any() and number > 2:  # The first stand-ins are too rough to steer by.
+                value, gradient, information = likelihood_terms(True, x[:-1], fine, problem)
+                gradient = gradient @ jacobian - precision @ (x - centre)
+                point = Point(x, value, gradient, jacobian.T @ information @ jacobian + precision)
+                for members in optional if number in (6, 10) else ():
+                    free[members] |= worth(point, members, free) > np.log(count)
+                step, gain = next_step(point, point.information, free, *bounds, 1.0)
+            moved = self._update(problem, found)
+            tick()
+            if settled := moved < _SETTLED and gain < 0.05 + 1e-5 * count:
+                break
+            # The stand-ins lag behind the parameters, so steps that agree are too short.
+            agree = step @ last > 0.5 * np.linalg.norm(step) * np.linalg.norm(last)
+            stride = (
+                min(1.5 * stride, 4)
+                if agree
+                else max(min(stride, 2) / 2, 0.3)
+                if step @ last < 0
+                else 1.0
+            )
+            x = np.where(
+                free, np.clip(x + step * min(stride, 1 / max(abs(step).max(), 1e-9)), *bounds), x
+            )
+            last = step
+        return replace(found, converged=settled)
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        if problem.trend.is_exact:
+            return self._described(problem, replace(estimate, status="exact"))
+        found = self._propagated(problem, estimate)
+        if self._family.has_fine_scale(problem.given) or self.options.stationary is False:
+            found = self.localised(problem, found)
+        for _ in range(_MOST_ROUNDS if "local" in found.extras else 0):
+            if self._update(problem, found) < _SETTLED:
+                break
+        return self._described(problem, replace(found, objective=np.nan))

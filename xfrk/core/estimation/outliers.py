@@ -1,0 +1,100 @@
+"""Telling gross errors from weather.
+
+A value is contradicted if its standardised leave-one-out residual is large beside its neighbours',
+and it stands apart from the values around it. Two or more near neighbours that stand apart with it
+are weather. So three gross errors side by side, of one sign, pass.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
+from xfrk.core.estimation.problem import Behind, least_squares
+from xfrk.core.noise.families import Likelihood
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.trend.formula import Trend
+
+_AROUND, _NEAREST, _WITNESSES = 24, 6, 2
+# A value begins to lose its pull at the first of these, and is an outlier from the second.
+DOUBTFUL, CONTRADICTED = 4.0, 5.5
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """Embedded points, and their values less the trend."""
+
+    points: Floats
+    values: Floats
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(self.points, balanced_tree=False)
+
+    def near(self, which: Ints, count: int) -> Ints:
+        """Return the other points that are nearest to some, nearest first."""
+        found = self._tree.query(self.points[which], k=min(count + 1, len(self.points)))[1]
+        return np.take_along_axis(found, np.argsort(found == which[:, None], 1, "stable"), 1)[
+            :, :-1
+        ]
+
+    def contradiction(self, z: Floats, residual: Floats) -> Floats:
+        """Return each |z| over the local spread of z, or zero if it is small or is weather."""
+        size, found = np.nan_to_num(abs(z)), np.zeros(len(z))
+        usual = float(np.clip(np.quantile(size, 0.8) / 1.28, 0.02, 1))
+        which = np.flatnonzero(size > DOUBTFUL * usual)
+        if len(which) and len(z) > _NEAREST:
+            near = self.near(which, _AROUND)
+            middle = np.median(self.values[near], axis=1)
+            theirs = (self.values[near] - middle[:, None]) * np.sign(residual[which, None])
+            mine = (self.values[which] - middle) * np.sign(residual[which])
+            witnesses = np.sum(theirs[:, :_NEAREST] > 0.35 * mine[:, None], axis=1)
+            is_weather = (witnesses >= _WITNESSES) & (mine > 4 * np.median(abs(theirs), axis=1))
+            is_apart = mine > 0.4 * abs(residual[which])
+            spread = np.maximum(np.quantile(size[near], 0.75, axis=1) / 1.15, usual)
+            found[which] = size[which] / spread * (is_apart & ~is_weather)
+        return found
+
+
+def wild(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
+    """Return the rows that are contradicted, and are beyond what the data's own tail explains."""
+    size = np.nan_to_num(abs(residual))
+    common, rare = np.quantile(size, [0.75, 0.95])
+    quartiles = np.quantile(around.values, [0.25, 0.75])
+    least = max(
+        rare * max(rare / max(common, 1e-9 * rare, 1e-300), 1.7) ** 2.5, 2.5 * np.ptp(quartiles)
+    )
+    if not np.any(size > least):
+        return np.empty(0, int)
+    z = residual / np.sqrt(np.where(variance > 0, variance, np.inf))
+    return np.flatnonzero((size > least) & (around.contradiction(z, residual) > 2 * CONTRADICTED))
+
+
+def mark_outliers(
+    trend: Trend, predictor: Predictor | None, columns: rows.Columns, wanted: Array
+) -> Floats:
+    """Return one for each row of a whole slice that is contradicted, and otherwise zero."""
+    valid = rows.observed(columns, rows.places(columns)[1])
+    out = np.zeros((1, len(valid)))
+    if predictor is not None and valid.sum() > _NEAREST + len(trend.names()):
+        given, transform = rows.observations(columns, predictor.transform), predictor.transform
+        mean, variance = predictor.cavities(given)
+        if isinstance(transform, Likelihood):
+            values = transform.start(given, given.noises(0.0))[0]
+        else:
+            values = given.value
+        about = least_squares(
+            trend, Data(given, len(given), replace(given, value=values))
+        ).residuals
+        around = Neighbourhood(predictor.basis.surface.embed(given.xy), about)
+        z = transform.residual(given, mean, variance)
+        out[0, valid] = around.contradiction(z, values - mean) > CONTRADICTED
+        if isinstance(predictor.origin, Behind):  # A variance map may since have absorbed these.
+            for *xy, value in predictor.origin.found.extras.get("wild", ()):
+                is_it = (given.xy == xy).all(axis=1) & np.isclose(columns[rows.VALUE][valid], value)
+                out[0, np.flatnonzero(valid)[is_it]] = 1
+    return out

@@ -1,0 +1,312 @@
+"""How an observation follows from the normal field f, where it is not f plus normal noise.
+
+Each family is a `Transform`: it takes f to the data's units. A `Likelihood` also gives the mean and
+variance of a normal cavity times its likelihood, which is all that expectation propagation needs.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Observations
+from xfrk.core.noise.transforms import Transform
+from xfrk.errors import refuse_pair
+
+FAMILIES = ("gaussian", "student", "poisson", "binomial", "censored")
+_GRID, _NEGLIGIBLE = np.linspace(0, 1, 41), 18.0
+_NODES, _WEIGHTS = special.roots_hermitenorm(40)
+
+
+def _by_quadrature(
+    log_likelihood: Callable[[Floats], Floats], mean: Floats, variance: Floats, peak: Floats
+) -> tuple[Floats, Floats]:
+    """Return the moments of cavity × likelihood. It has one mode, on which a grid closes in."""
+    low = np.minimum(mean, peak) - 7 * np.sqrt(variance)
+    width = abs(mean - peak) + 14 * np.sqrt(variance)
+    for _ in range(12):
+        f = low + width * _GRID[:, None]
+        logs = log_likelihood(f) - (f - mean) ** 2 / (2 * variance)
+        logs -= logs.max(axis=0)
+        matters = logs > -_NEGLIGIBLE
+        first = np.maximum(matters.argmax(axis=0) - 1, 0)
+        last = len(_GRID) - 1 - np.maximum(matters[::-1].argmax(axis=0) - 1, 0)
+        if np.all(last - first > len(_GRID) / 2):
+            break
+        low, width = low + width * _GRID[first], width * (_GRID[last] - _GRID[first])
+    weights = np.exp(logs) / np.exp(logs).sum(axis=0)
+    centre = np.sum(weights * f, axis=0)
+    return centre, np.sum(weights * (f - centre) ** 2, axis=0)
+
+
+def _by_threshold(
+    mean: Floats, variance: Floats, noise: Floats, level: float, sign: Floats | float
+) -> tuple[Floats, Floats]:
+    """Return the moments of a cavity, given the side of a level on which it lies with noise."""
+    sd = np.sqrt(variance + noise)
+    z = sign * (mean - level) / sd
+    hazard = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
+    shrunk = variance * (1 - variance / sd**2 * np.clip(hazard * (z + hazard), 0, 1 - 1e-9))
+    return mean + sign * variance * hazard / sd, shrunk
+
+
+@dataclass(frozen=True)
+class Student(Transform):
+    """The normal field, with a few gross errors among the observations."""
+
+    family = "student"
+
+
+class Likelihood(Transform, ABC):
+    """A family whose likelihood is log-concave in f."""
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @abstractmethod
+    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        """Return rough normal stand-ins for observations with this `noise`, and their variances."""
+
+    @abstractmethod
+    def tilted(
+        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and variance of cavity × likelihood; NaN where the start is exact."""
+
+    def has_fine_scale(self, given: Observations) -> bool:
+        """Say whether the data can tell δ from the family's own noise."""
+        return True
+
+
+class _Count(Likelihood):
+    """Whole numbers, whose `size` is an exposure or a number of trials."""
+
+    @abstractmethod
+    def _below(self, count: Floats, size: Floats, f: Floats) -> Floats:
+        """Return the probability of at most a count, given f."""
+
+    def faults(self, y: Any, size: Any) -> dict[str, Any]:
+        return {"are negative": y < 0, "are not whole numbers": abs(y - np.round(y)) > 1e-4}
+
+    def quantile(self, z: Floats, noise: float) -> Floats:
+        return self.inverse(z, noise)
+
+    def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
+        """Return the normal score of the middle of each count's step in its distribution."""
+        y, size, f = (
+            observations.value,
+            observations.sizes(),
+            mean + np.sqrt(variance) * _NODES[:, None],
+        )
+        under = np.where(y > 0, self._below(np.maximum(y - 1, 0), size, f), 0)
+        middle = _WEIGHTS @ (self._below(y, size, f) + under) / (2 * _WEIGHTS.sum())
+        return ndtri(np.clip(middle, 1e-15, 1 - 1e-15))
+
+    def forward(self, y: Floats) -> Floats:
+        return np.round(y)
+
+
+@dataclass(frozen=True)
+class Poisson(_Count):
+    """Counts with mean exposure × exp(f)."""
+
+    family = "poisson"
+
+    def faults(self, y: Any, size: Any) -> dict[str, Any]:
+        return super().faults(y, size) | {
+            "have an exposure that is not positive": (size <= 0) & (y == y)
+        }
+
+    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        size = given.sizes()
+        half = 0.5 * np.minimum(size / size.mean(), 2)  # So that all zeros are one rate.
+        return np.log((given.value + half) / size), 0.5 / (given.value + 1)
+
+    def tilted(
+        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        y, offset = given.value, np.log(given.sizes())
+        return _by_quadrature(
+            lambda f: y * f - np.exp(np.minimum(f + offset, 300)),
+            mean,
+            variance,
+            np.log(y + 0.1) - offset,
+        )
+
+    def _below(self, count: Floats, size: Floats, f: Floats) -> Floats:
+        return special.pdtr(count, size * np.exp(np.minimum(f, 300)))
+
+    def inverse(self, z: Floats, noise: float) -> Floats:
+        return np.exp(z)
+
+    def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
+        return Transform("log").moments(mean, variance, noise)
+
+    def threshold(self, y: Floats, noise: float) -> Floats:
+        return Transform("log").threshold(y, noise)
+
+    def observed(self, mean: Floats, variance: Floats, size: Floats) -> tuple[Floats, Floats]:
+        rate, sd = self.moments(mean, variance, 0.0)
+        return size * rate, np.sqrt(size * rate + (size * sd) ** 2)
+
+    def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
+        return {"deviance": 2 * special.kl_div(y, mean)}
+
+
+@dataclass(frozen=True)
+class Binomial(_Count):
+    """Successes with probability Φ(f)."""
+
+    family = "binomial"
+
+    def faults(self, y: Any, size: Any) -> dict[str, Any]:
+        wrong = ((size <= 0) | (abs(size - np.round(size)) > 1e-4)) & (y == y)
+        return super().faults(y, size) | {
+            "have trials that are not a whole number above zero": wrong,
+            "are more successes than their trials": y > size,
+        }
+
+    def has_fine_scale(self, given: Observations) -> bool:
+        return bool(given.sizes().max() > 1)
+
+    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        size = given.sizes()
+        return ndtri((given.value + 0.1) / (size + 0.2)), 1 / size
+
+    def tilted(
+        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        y, size = given.value, given.sizes()
+        if size.max() == 1:
+            return _by_threshold(mean, variance, size, 0.0, 2 * y - 1)
+        peak = self.start(given, noise)[0]
+        return _by_quadrature(
+            lambda f: y * log_ndtr(f) + (size - y) * log_ndtr(-f), mean, variance, peak
+        )
+
+    def _below(self, count: Floats, size: Floats, f: Floats) -> Floats:
+        return special.bdtr(count, np.round(size).astype(int), ndtr(f))
+
+    def inverse(self, z: Floats, noise: float) -> Floats:
+        return ndtr(z)
+
+    def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
+        z = mean / np.sqrt(1 + variance)
+        spread = ndtr(z) * ndtr(-z) - 2 * special.owens_t(z, 1 / np.sqrt(1 + 2 * variance))
+        return ndtr(z), np.sqrt(np.maximum(spread, 0))
+
+    def threshold(self, y: Floats, noise: float) -> Floats:
+        return ndtri(np.clip(y, 0, 1))
+
+    def observed(self, mean: Floats, variance: Floats, size: Floats) -> tuple[Floats, Floats]:
+        p, sd = self.moments(mean, variance, 0.0)
+        return size * p, np.sqrt(size * p * (1 - p) + size * (size - 1) * sd**2)
+
+    def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
+        deviance = 2 * (special.kl_div(y, mean) + special.kl_div(size - y, size - mean))
+        p = mean / size
+        return {"deviance": deviance, "brier": p * p + (1 - 2 * p) * y / size}
+
+
+@dataclass(frozen=True)
+class Censored(Likelihood):
+    """The transformed value is f, unless that is at or below the floor."""
+
+    floor: float = 0.0
+    family = "censored"
+
+    @property
+    def level(self) -> float:
+        """The floor on the normal scale."""
+        return float(super().forward(np.array(self.floor)))
+
+    @property
+    def mark(self) -> float:
+        return self.floor
+
+    def outside(self, y: Floats) -> Any:
+        return np.zeros(y.shape, bool)
+
+    def forward(self, y: Floats) -> Floats:
+        # A floor in single precision, as files hold it, is the floor too.
+        is_low = y <= max(self.floor, float(np.float32(self.floor)))
+        return super().forward(np.where(is_low, self.floor, y))
+
+    def slope(self, y: Floats) -> Floats:
+        return super().slope(np.maximum(y, self.floor))
+
+    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        excess = given.value - self.level
+        step = (
+            0.5 * excess[excess > 0].mean() if excess.max() > 0 else 1e-3 * (abs(self.level) or 1)
+        )
+        return np.where(excess > 0, given.value, self.level - step), noise + (
+            excess <= 0
+        ) * step**2 / 4
+
+    def tilted(
+        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        centre, spread = _by_threshold(mean, variance, noise, self.level, -1.0)
+        return np.where(given.value > self.level, np.nan, centre), spread
+
+    def inverse(self, z: Floats, noise: float) -> Floats:
+        return np.where(
+            z <= self.level, self.floor, np.maximum(super().inverse(z, 0.0), self.floor)
+        )
+
+    def quantile(self, z: Floats, noise: float) -> Floats:
+        return self.inverse(z, noise)
+
+    def threshold(self, y: Floats, noise: float) -> Floats:
+        return np.where(y < self.floor, -np.inf, super().forward(np.maximum(y, self.floor)))
+
+    def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
+        variance = np.maximum(variance, 1e-200)
+        sd, above = np.sqrt(variance), mean - self.level
+        z = np.clip(above / sd, -1e100, 1e100)
+        if self.name == "log":  # E[y^k; above the floor], for y in units of the floor
+            raw = [
+                np.exp(k * above + k * k * variance / 2 + log_ndtr(z + k * sd)) for k in range(3)
+            ]
+            first, second = (
+                self.floor * (raw[1] - raw[0]),
+                self.floor**2 * (raw[2] - 2 * raw[1] + raw[0]),
+            )
+        else:  # E[u^k; u > 0] for u = f - level, of which the excess is a u² + b u
+            raw = [ndtr(z), above * ndtr(z) + sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)]
+            for k in range(2, 5):
+                raw.append(above * raw[-1] + (k - 1) * variance * raw[-2])
+            a = 0.0 if self.name is None else self._square(0.0)[0]
+            b = 1.0 if self.name is None else 2 * a * self.level
+            first, second = (
+                a * raw[2] + b * raw[1],
+                a * a * raw[4] + 2 * a * b * raw[3] + b * b * raw[2],
+            )
+        return self.floor + np.maximum(first, 0), np.sqrt(np.maximum(second - first**2, 0))
+
+    def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
+        z = super().residual(observations, mean, variance)
+        return np.where(
+            observations.value > self.level, z, special.ndtri_exp(log_ndtr(z) - np.log(2))
+        )
+
+    def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
+        return {"brier": (chance - (self.forward(y) > self.level)) ** 2}
+
+
+def make_transform(name: str | None, family: str, floor: float | None) -> Transform:
+    """Return what takes the normal field to the data's units, for the options of those names."""
+    if name and family in ("poisson", "binomial"):
+        refuse_pair(f"family={family!r}", "a transform")
+    if family == "censored":
+        return Censored(name, floor or 0.0)
+    return {"student": Student, "poisson": Poisson, "binomial": Binomial}.get(family, Transform)(
+        name
+    )
