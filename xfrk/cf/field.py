@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import directions
+from xfrk.cf import directions, series
 from xfrk.cf.cells import corner_columns
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
@@ -19,13 +19,13 @@ from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.source import sources_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.geometry import longitude_span
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
-from xfrk.errors import InputError, listing
+from xfrk.errors import InputError, listing, refuse_pair
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table, TableSource
 
@@ -39,7 +39,8 @@ class Field:
     `frame` holds its coordinates, and `dims` their original order. `meridian` is the longitude
     about which a trend sees longitudes. `covariate_units` guards against a target in other units.
     A direction has a `period`, and its components as the first extra dimension. `sources` are the
-    files that it was read from. `size_name` is the variable of exposures or trials.
+    files that it was read from. `size_name` is the variable of exposures or trials, and `time_name`
+    the times along which observations inform one another.
     """
 
     name: str
@@ -59,6 +60,31 @@ class Field:
     period: float | None = None
     sources: tuple[str, ...] = ()
     size_name: str | None = None
+    time_name: Hashable | None = None
+
+    @property
+    def time_axis(self) -> int | None:
+        """Which extra dimension is the time along which slices inform one another, if one is."""
+        if self.time_name is None or rows.TIME in self.table.columns:
+            return None
+        dim = (
+            self.frame[self.time_name].dims[0]
+            if self.time_name in self.frame.variables
+            else self.time_name
+        )
+        return self.extra_dims.index(dim)
+
+    @property
+    def time_labels(self) -> Array:
+        """The times as the data give them, or else the slices' numbers."""
+        if self.time_name in self.frame.variables:
+            return self.frame.variables[self.time_name].values
+        return np.arange(self.table.shape[self.table.dims.index(self.time_name)])
+
+    @property
+    def times(self) -> Floats:
+        """The times as numbers."""
+        return series.as_numbers(self.time_labels, self.time_name)
 
     @property
     def extra_shape(self) -> tuple[int, ...]:
@@ -129,6 +155,25 @@ def variable_of(ds: xr.Dataset, name: Hashable) -> xr.Variable:
     return ds.variables[name]
 
 
+def _time_column(
+    given: xr.Variable, name: Hashable, extra: tuple[Hashable, ...], options: FitOptions
+) -> dict[str, xr.Variable]:
+    """Check the times, and return them as a column if they are not those of the slices."""
+    if given.ndim == 1 and given.dims[0] in extra:
+        series.check_axis(given.values, name)
+        if options.time_step is not None:
+            raise InputError(
+                "time_step is for points with their own times, and the data already have a "
+                f"slice for each {name!r}. Resample them, or leave it out."
+            )
+        return {}
+    if options.transform.family:
+        refuse_pair(f"family={options.family!r}", "time, for points with their own times")
+    if options.time_step is not None:
+        series.step_edges(given.values, options.time_step)
+    return {rows.TIME: xr.Variable(given.dims, series.as_numbers(given.values, name))}
+
+
 def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     """Read a variable and what the options name beside it. Chunked data stay lazy."""
     variable_of(ds, name)
@@ -166,6 +211,10 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
                 f"{value.dims}. Select or interpolate it onto the observations first."
             )
     extra = tuple(dim for dim in value.dims if dim not in positions.dims)
+    time = None if options.time is None else series.find_time(ds, options.time, value.dims, extra)
+    if time is not None:
+        columns |= _time_column(ds[time].variable, time, extra, options)
+        ds = ds.set_coords([time]) if time in ds.variables else ds
     frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
     sizes = dict(value.sizes)
     if period := directions.period_of(value.attrs):
@@ -200,5 +249,6 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
         grid=positions.grid(),
         period=period,
         sources=sources,
+        time_name=time,
         size_name=options.size if isinstance(options.size, str) else None,
     )

@@ -74,7 +74,7 @@ def matched_slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, neede
 
 def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hashable]:
     """Return the target's times that differ from the one time of the data, with a warning."""
-    stale = []
+    stale: list[Hashable] = []
     for key, mine in field.frame.variables.items():
         theirs = ds.variables.get(key)
         if mine.ndim or theirs is None or not times.is_time(key, mine) or key in used:

@@ -18,8 +18,9 @@ from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.tidy import tidied
+from xfrk.cf.timing import own_rows, row_column, timed
 from xfrk.cf.units import metres_in
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Array
 from xfrk.core.data import rows
 from xfrk.core.options import SUPPORTS
 from xfrk.core.trend.formula import Trend
@@ -32,14 +33,22 @@ class Target:
     """A table on the model's extra dimensions and then the target's own.
 
     `slices` picks the model's slices along each extra dimension. `convert` brings the positions
-    into the model's system.
+    into the model's system. Along a series' time, `slices` holds times. If each place has its own,
+    the table has a step for each gap between slices along the axis `folded`, and each place is
+    wanted in just one of them.
     """
 
     table: Table
     frame: xr.Dataset
     mapping: Hashable | None
     convert: Conversion
-    slices: tuple[Ints, ...]
+    slices: tuple[Array, ...]
+    folded: int | None = None
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions of a result."""
+        return tuple(dim for axis, dim in enumerate(self.table.dims) if axis != self.folded)
 
 
 def as_dataset(data: Any, role: str, used: Sequence[str] = ()) -> xr.Dataset:
@@ -136,6 +145,7 @@ def read_target(
     crs: Any,
     where: Any = None,
     support: str = "points",
+    time_step: Any = None,
 ) -> tuple[Target, Positions]:
     """Read a target's positions, and the trend's variables there. Nothing is predicted."""
     variables = trend.variables
@@ -162,6 +172,7 @@ def read_target(
             f"the trend uses {listing(clash)}, which mean something else in the target's CRS. "
             "Predict in the model's own CRS, or fit a trend without them."
         )
+    ds, timing = timed(field, ds, positions, time_step)
     columns = covariates(ds, variables, positions, "target", field.meridian, aliases)
     for name in variables:
         key = rows.COVARIATE + name
@@ -186,6 +197,7 @@ def read_target(
         mask_dims = [*(dim for dim in field.extra_dims if dim in ds.dims), *positions.dims]
         columns[rows.WHERE] = allowed(ds, where, mask_dims)
 
+    columns |= timing.columns(columns.pop(rows.WHERE, None)) | row_column(field, positions)
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
     if taken := set(field.extra_dims) & set(positions.dims):
         raise InputError(
@@ -193,8 +205,10 @@ def read_target(
             "Rename it."
         )
     slices = tuple(
-        matched_slices(field, ds, dim, size, dim in used)
-        for dim, size in zip(field.extra_dims, field.extra_shape, strict=True)
+        timing.times
+        if axis == field.time_axis and timing.times is not None
+        else matched_slices(field, ds, dim, size, dim in used)
+        for axis, (dim, size) in enumerate(zip(field.extra_dims, field.extra_shape, strict=True))
     )
     own = [dim for dim in used if dim not in positions.dims and dim not in field.extra_dims]
     sizes = {dim: ds.sizes[dim] for dim in (*own, *positions.dims)}
@@ -216,9 +230,20 @@ def read_target(
         positions.names,
         positions.mapping,
     )
-    labels = field.slice_frame().isel(
-        dict(zip(field.extra_dims, slices, strict=True)), missing_dims="ignore"
-    )
+    labels, chosen = field.slice_frame(), dict(zip(field.extra_dims, slices, strict=True))
+    if field.time_axis is not None:
+        dim = field.extra_dims[field.time_axis]
+        del chosen[dim]
+        if timing.is_own:
+            labels = labels.drop_dims([dim], errors="ignore")
+            if timing.gap is None:
+                own_labels = frame_of(ds.drop_vars([field.name], errors="ignore"), [dim], (), None)
+                labels = labels.merge(
+                    own_labels.drop_vars(
+                        [k for k, v in own_labels.variables.items() if dim not in v.dims]
+                    )
+                )
+    labels = labels.isel(chosen, missing_dims="ignore")
     # The model's own slices win over a target's scalar of the same name; its scalars do not.
     kept = [
         key
@@ -229,10 +254,20 @@ def read_target(
     frame = frame.assign_coords({k: labels.variables[k] for k in kept if k in labels.coords})
     frame = frame.assign({k: labels.variables[k] for k in kept if k in labels.data_vars})
     frame.attrs = dict(field.frame.attrs)
-    return Target(table, frame, positions.mapping, convert, slices), positions
+    return Target(
+        table,
+        frame,
+        positions.mapping,
+        convert,
+        slices,
+        None if timing.gap is None else field.time_axis,
+    ), positions
 
 
 def own_target(field: Field) -> Target:
     """Return a field's own locations as a target, with their values and errors."""
-    slices = tuple(np.arange(size) for size in field.extra_shape)
-    return Target(field.table, field.frame, field.mapping, Conversion(), slices)
+    table, slices = field.table, [np.arange(size) for size in field.extra_shape]
+    if field.time_axis is not None:
+        slices[field.time_axis] = field.times
+        table = table.with_variables(own_rows(field))
+    return Target(table, field.frame, field.mapping, Conversion(), tuple(slices))

@@ -118,6 +118,28 @@ class FitKeywords(TypedDict, total=False):
             default="points",
         ),
     ]
+    time: Annotated[
+        bool | str | None,
+        Option(
+            "bool or str",
+            "Let times inform one another: True, or the name of the dimension, or of the variable "
+            "that gives each observation its time. By default slices are independent.",
+            "Let times inform one another. A name may follow, as in --time=date.",
+            plain=True,
+        ),
+    ]
+    time_step: Annotated[
+        str | float | None,
+        Option(
+            "str or float",
+            'For points with their own times: the step between maps, such as ``"6h"``, ``"1D"`` or '
+            '``"MS"``, where a target has no times. By default it follows how fast the field '
+            "changes.",
+            "For points with their own times: the step between maps, such as 6h, 1D or MS.",
+            float,
+            plain=True,
+        ),
+    ]
     family: Annotated[
         str,
         Option(

@@ -99,6 +99,8 @@ class FitOptions:
     progress: bool | None
     stationary: bool | None
     support: str
+    time: bool | str | None
+    time_step: str | float | None
     family: str
     exposure: float | str | None
     trials: float | str | None
@@ -114,8 +116,23 @@ class FitOptions:
             refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
         if self.transform.family:
             self._check_family()
+        if self.time is not None:
+            self._check_time()
+        elif self.time_step is not None:
+            raise InputError("time_step belongs to time=True. Add that, or leave it out.")
         if self.support == "cells" and isinstance(self.method, Moments):
             refuse_pair('support="cells"', 'method="moments"')
+
+    def _check_time(self) -> None:
+        if self.time is not True and not isinstance(self.time, str):
+            raise InputError(f"time must be True or a name, not {self.time!r}.")
+        for other, is_given in {
+            "pool": self.pool,
+            'support="cells"': self.support == "cells",
+            "another covariance or method than SAR by REML or ML": not self._may_be_local,
+        }.items():
+            if is_given:
+                refuse_pair("time", other)
 
     def _check_family(self) -> None:
         mine = f"family={self.family!r}"
@@ -185,6 +202,8 @@ class FitOptions:
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)
         if isinstance(plain["stationary"], np.bool_ | int) and plain["stationary"] in (0, 1):
             plain["stationary"] = bool(plain["stationary"])
+        if isinstance(plain["time"], bool | np.bool_):
+            plain["time"] = bool(plain["time"]) or None
         if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):
             plain["stationary"] = False  # The same data and parameters give the same maps again.
         weights, transform, pool = get("fine_scale_weights"), get("transform"), get("pool")

@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import dask
@@ -14,6 +15,8 @@ from dask.delayed import Delayed
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import after_fork, serial
 from xfrk.core.linalg import scratch
+
+_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def _forget_pools() -> None:
@@ -39,8 +42,12 @@ def fresh_name(label: str) -> str:
 def run_task(is_alone: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a task. Unless it is the only one, dask supplies the parallelism."""
     threads: AbstractContextManager[None] = nullcontext() if is_alone else serial()
-    with threads, scratch.recycling():
-        return function(*arguments)
+    token = _in_task.set(True)
+    try:
+        with threads, scratch.recycling():
+            return function(*arguments)
+    finally:
+        _in_task.reset(token)
 
 
 def _count_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
@@ -49,6 +56,8 @@ def _count_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> N
 
 def compute(*collections: Any) -> tuple[Any, ...]:
     """Compute on the user's scheduler, and count local tasks on the progress bar."""
+    if _in_task.get():  # A tile's own graph runs where the tile does.
+        return dask.compute(*collections, scheduler="synchronous", callbacks=[])
     callbacks = [*Callback.active, (None, None, None, _count_task, None)]
     is_local = not dask.config.get("scheduler", None)
     return dask.compute(*collections, **({"callbacks": callbacks} if is_local else {}))

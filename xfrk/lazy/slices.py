@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from xfrk.core.arrays import Array
 from xfrk.lazy.graphs import fresh_name, once, run_task
@@ -83,3 +84,59 @@ def over_slices(
         adjust_chunks=dict(zip(outer, chunks, strict=True)),
         meta=np.empty((0,) * len(chunks), object),
     )
+
+
+def _whole(
+    names: list[list[str]],
+    count: int,
+    function: Callable[..., Sequence[Any]],
+    own: Any,
+    *arrays: Array,
+) -> Array:
+    tables, at = [], 0
+    for keys in names:
+        tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
+        at += len(keys)
+    results = np.empty(count, object)
+    for number, result in enumerate(function(own[0], Slice(tables, list(arrays[at:])))):
+        results[number] = result
+    return results
+
+
+def in_one_task(
+    shared: Delayed,
+    own: Any,
+    tables: Sequence[Table],
+    items: Sequence[Any],
+    count: int,
+    is_alone: bool,
+) -> da.Array:
+    """Return the `count` objects that one task makes of whole tables and arrays.
+
+    `shared` is a function, from `once`, of this task's `own` argument and of a `Slice`.
+    """
+    arguments: list[Any] = [da.from_array(boxed(own, [1]), 1, name=False), ("own",)]
+    for number, array in enumerate(
+        [*(c for table in tables for c in table.columns.values()), *items]
+    ):
+        lazy = array if isinstance(array, da.Array) else da.from_array(array, -1, name=False)
+        arguments += [lazy, tuple(f"{number}.{axis}" for axis in range(lazy.ndim))]
+    return da.blockwise(
+        partial(run_task, is_alone, partial(_whole, [list(t.columns) for t in tables], count)),
+        ("result",),
+        shared,
+        None,
+        *arguments,
+        name=fresh_name("window"),
+        new_axes={"result": count},
+        concatenate=True,
+        align_arrays=False,
+        meta=np.empty(0, object),
+    )
+
+
+def boxed(item: Any, shape: Sequence[int]) -> Any:
+    """Return an array of objects that holds one item throughout."""
+    array = np.empty(shape, object)
+    array.fill(item)
+    return array

@@ -16,12 +16,12 @@ from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice, over_slices, run_chunks
+from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.operations.slices import boxed, slice_data
+from xfrk.operations.slices import slice_data
 
 
-def _fit_slice(recipe: Recipe, part: Slice) -> Parameters:
+def fit_slice(recipe: Recipe, part: Slice) -> Parameters:
     """Fit a slice from nothing but its own data, or conclude it under the pooled parameters."""
     data, pooled = slice_data(part.tables[0], recipe.options.transform), part.items[0]
     if data.count < len(recipe.trend.names()) + 2:
@@ -38,7 +38,7 @@ def _fit_slice(recipe: Recipe, part: Slice) -> Parameters:
 def _term(recipe: Recipe, function: Callable[[Problem], Any], part: Slice) -> Any:
     try:
         problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform))
-    except InputError:  # `_fit_slice` reports it.
+    except InputError:  # `fit_slice` reports it.
         return None
     return None if problem.trend.is_exact else function(problem)
 
@@ -92,7 +92,7 @@ def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
 def fit_slices(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> da.Array:
     """Return each slice's `Parameters`, lazily."""
     return over_slices(
-        partial(_fit_slice, recipe),
+        partial(fit_slice, recipe),
         [field.table],
         [_pooled(field, recipe, pool) if pool else boxed(None, field.extra_shape)],
         run_chunks(field.extra_shape, recipe.prior.basis.size),

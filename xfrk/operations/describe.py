@@ -8,6 +8,7 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.operations.series import SeriesFit
 from xfrk.operations.slices import Fit
 from xfrk.settings import name_of
 
@@ -94,6 +95,13 @@ def _lines(fit: Fit) -> dict[str, str]:
         empty = sum(found.status == "empty" for found in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
+    if isinstance(fit, SeriesFit):
+        lines["time"] = fit.summary
+    elif field.time_name is not None:
+        step = fit.recipe.options.time_step
+        lines["time"] = (
+            f"each point's own, kriged from its neighbours in space and time; a map each {step}"
+        )
     if fit.recipe.options.support == "cells":
         lines["support"] = "means over cells"
     if family := field.transform.family:
@@ -105,7 +113,7 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name
-    local = sum("local" in found.extras for found in fit.parameters.flat)
+    local = sum(bool({"local", "moving"} & set(found.extras)) for found in fit.parameters.flat)
     where = "" if field.is_single else f" in {local:,} slices"
     return (
         lines

@@ -13,6 +13,7 @@ from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import single_blas
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
+from xfrk.cf.series import default_step
 from xfrk.core.arrays import Ints
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.cells import areas
@@ -26,12 +27,14 @@ from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
+from xfrk.core.series.tracks import TrackRecipe, time_scale
 from xfrk.errors import InputError, listing
 from xfrk.lazy.graphs import compute
 from xfrk.operations import notices
 from xfrk.operations.cubes import fit_slices
 from xfrk.operations.lay_out import given_basis, steps_to_data
 from xfrk.operations.recipes import recipe_for
+from xfrk.operations.series import fit_series
 from xfrk.operations.slices import Fit
 from xfrk.settings import SAR
 
@@ -145,6 +148,8 @@ def _bases(
         surface, xy, typical, field.grid, partial(steps_to_data, everything.source), area
     )
     spacings, capped = survey.ladder()
+    if rows.TIME in field.table.columns:  # The basis then serves only for the mean over time.
+        spacings, capped = spacings[:1], False
     return [partial(survey.basis, spacing) for spacing in spacings], capped
 
 
@@ -167,7 +172,7 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
         def on(basis: Callable[[], Functions]) -> Recipe:
             functions = replace(basis(), cells=field.observed_cells())
             prior = make_prior(options.covariance, functions, everything.sample.xy)
-            return recipe_for(options)(prior, trend, replace(options, basis=None))
+            return recipe_for(options, field)(prior, trend, replace(options, basis=None))
 
         bases, capped = _bases(field, options, everything, pilot, counts)
 
@@ -175,29 +180,47 @@ def fit(ds: xr.Dataset, name: str, options: FitOptions, lazily: bool = False) ->
         recipe, problem, found = refine([partial(on, basis) for basis in bases], pilot, capped)
 
         # Condition.
-        result = Fit(field, recipe, None)
         if field.is_single:
-            result = result.with_single(problem, recipe.conclude(problem, found))
+            result = Fit(field, recipe, None).with_single(problem, recipe.conclude(problem, found))
         else:
             del problem
             recipe = recipe.informed(_pilots(field, counts)) if options.transform.family else recipe
-            result = Fit(field, recipe, None)
-            result = replace(result, parameters=fit_slices(field, recipe, result.pool))
-            if lazily and field.table.chunks is not None:
+            result = _fit_cube(field, recipe, counts)
+            if lazily and field.table.chunks is not None and rows.TIME not in field.table.columns:
                 notices.warn_of_empty(field, counts < len(trend.names()) + 2)
                 return result
-            result = replace(result, parameters=compute(result.parameters)[0])
+            result = result.computed()
     notices.warn_of_slices(field, trend.names(), result.parameters)
-    return result
+    return _with_time_step(result)
+
+
+def _fit_cube(field: Field, recipe: Recipe, counts: Ints) -> Fit:
+    if field.time_axis is not None:
+        return fit_series(field, recipe, counts)
+    result = Fit(field, recipe, None)
+    return replace(result, parameters=fit_slices(field, recipe, result.pool))
+
+
+def _with_time_step(result: Fit) -> Fit:
+    """Settle the step between the maps of points that have their own times."""
+    options = result.recipe.options
+    if not isinstance(result.recipe, TrackRecipe) or options.time_step is not None:
+        return result
+    scales = [time_scale(found) for found in result.parameters.flat if "motion" in found.extras]
+    step = default_step(result.field.time_labels, min(scales, default=np.inf))
+    return replace(result, recipe=replace(result.recipe, options=replace(options, time_step=step)))
 
 
 def refit(first: Fit, field: Field) -> Fit:
     """Fit other values of the same field on the same basis, as a call of `fit` would."""
     data = Data.of(field.source())
     recipe = replace(first.recipe, trend=first.recipe.trend.learn(data.sample.covariates))
-    again = Fit(field, recipe, None)
     if not field.is_single:
-        return replace(again, parameters=compute(fit_slices(field, recipe, again.pool))[0])
+        values = field.table.columns[rows.VALUE]
+        counts = np.isfinite(values).sum(axis=tuple(range(len(field.extra_dims), values.ndim)))
+        return _fit_cube(field, recipe, compute(counts)[0])
     with recycling():
         problem = recipe.problem(data)
-        return again.with_single(problem, recipe.conclude(problem, recipe.estimate(problem)))
+        return Fit(field, recipe, None).with_single(
+            problem, recipe.conclude(problem, recipe.estimate(problem))
+        )

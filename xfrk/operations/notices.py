@@ -63,7 +63,11 @@ def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> N
     labels_slices = [
         v for v in timed.values() if set(v.dims) <= set(field.extra_dims) and v.size > 1
     ]
-    if labels_slices or set(timed) & {*options.pool, *options.variables}:
+    if (
+        field.time_name is not None
+        or labels_slices
+        or set(timed) & {*options.pool, *options.variables}
+    ):
         return
     for name, variable in timed.items():
         spatial = [dim for dim in variable.dims if dim not in field.extra_dims]
@@ -72,7 +76,8 @@ def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> N
             span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in ends)
             warn(
                 f"the observations' {name!r} runs from {span}, and they are pooled into one "
-                f"map. Select a period first, fit each group of ds.groupby({name!r}) or "
+                f"map. Pass time=True to map each time, select a period first, fit each group of "
+                f"ds.groupby({name!r}) or "
                 f"ds.resample, or pass pool={name!r} if that is meant."
             )
             return
@@ -151,7 +156,7 @@ def _which(field: Field, marked: Bools) -> str:
 
 def warn_of_empty(field: Field, empty: Bools) -> None:
     """Warn once of the slices that could not be fitted."""
-    if empty.any():
+    if empty.any() and field.time_axis is None:  # In a series, the slices around stand in.
         warn(
             f"{_which(field, empty)} of {field.name!r} are empty, or have too few observations "
             "for the trend. They are NaN in every result."

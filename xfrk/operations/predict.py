@@ -54,7 +54,10 @@ def block_size(fit: Fit, target: Target) -> int:
 
 
 def settled(target: Target, values: Any) -> Any:
-    """Compute a cube's values if the target was not chunked."""
+    """Fold a result's times if each place has its own, and compute it unless the target is chunked."""
+    if target.folded is not None:
+        axis = target.folded + 1
+        values = np.where(np.isnan(values).all(axis=axis), np.nan, np.nansum(values, axis=axis))
     if target.table.chunks is not None or isinstance(values, np.ndarray):
         return values
     with showing("predicting", None):
@@ -107,7 +110,15 @@ def open_target(
     if chunks is None and fit.single is None and fit.field.table.chunks is not None:
         chunks = {}
     return read_target(
-        fit.field, trend or fit.recipe.trend, target, chunks, coords, crs, where, support
+        fit.field,
+        trend or fit.recipe.trend,
+        target,
+        chunks,
+        coords,
+        crs,
+        where,
+        support,
+        fit.recipe.options.time_step,
     )[0]
 
 
@@ -159,7 +170,7 @@ def predict(
         fit, target, se=has_se, quantiles=levels, max_distance=reach, fine_scale=fine_scale,
         thresholds=thresholds,
     )  # fmt: skip
-    dims, frame = target.table.dims, target.frame
+    dims, frame = target.dims, target.frame
     variables = results.with_error(fit, dims, values[0], values[1] if has_se else None)
     if levels:
         attrs = output.value_attrs(field.name, field.attrs, "quantile")
@@ -187,7 +198,7 @@ def predict(
 def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.DataArray:
     """Return the result of `Model.local_sd`."""
     target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
-    field, dims, prepare = fit.field, target.table.dims, methodcaller("prior_variance")
+    field, dims, prepare = fit.field, target.dims, methodcaller("prior_variance")
     values = evaluate(fit, target, partial(points.local_sd, target.convert), 1, prepare)[0]
     attrs = {"long_name": f"standard deviation of {field.name} about its trend, before any data"}
     if field.period:

@@ -9,7 +9,6 @@ import xarray as xr
 from xfrk._runtime.limits import check_memory
 from xfrk.cf import directions, output
 from xfrk.cf.target import Target
-from xfrk.core.noise.white import White
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
@@ -34,8 +33,8 @@ def numbered(table: Table, extra: int) -> Table:
 
 
 def draw_ensemble(members: int, seed: int, posterior: Predictor, part: Slice) -> Ensemble:
-    """Draw one slice's members. Slices are independent of one another."""
-    return Ensemble.draw(posterior, White(members, seed, ((part.items[0], 1.0),)))
+    """Draw one slice's members."""
+    return Ensemble.draw(posterior, part.items[0](members, seed))
 
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:
@@ -66,7 +65,7 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         partial(evaluate_draws, target.convert), ensembles, table, members, together
     )
     attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
-    dims, values = table.dims, settled(target, values)
+    dims, values = target.dims, settled(target, values)
     if field.period:
         dims, values = dims[1:], directions.angle(values.swapaxes(0, 1), field.period)
     variables = {field.name: xr.Variable(("realization", *dims), values, attrs)}

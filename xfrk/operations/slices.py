@@ -8,28 +8,30 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from xfrk.cf.field import Field
-from xfrk.core.arrays import Floats, Ints
+from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.noise.transforms import Transform
+from xfrk.core.noise.white import White
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice, over_slices, run_chunks
+from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.settings import name_of
 
 OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
-"""Takes a slice's posterior, and a `Slice` with the caller's tables and the slice's number."""
+"""Takes a slice's posterior, and a `Slice` with the caller's tables and a function of the
+members and the seed that gives the slice's `White`."""
 
 SAVED_WITHOUT_DATA = (
     "this model has too many observations to have been saved with them, and residuals, "
     "max_distance and fine_scale need them. Fit it again from the data."
 )
 # A task's block of results holds no more values than this, unless one slice does.
-_BLOCK_VALUES = 2_000_000
+BLOCK_VALUES = 2_000_000
 
 
 def slice_data(table: Table, transform: Transform) -> Data:
@@ -37,12 +39,18 @@ def slice_data(table: Table, transform: Transform) -> Data:
     return Data.of(rows.observations(table.flat(), transform))
 
 
+def _own_white(number: int, members: int, seed: int) -> White:
+    return White(members, seed, ((number, 1.0),))
+
+
 def _on_slice(function: OfSlice, recipe: Recipe, part: Slice) -> Any:
     found, number = part.items
     if found.status == "empty":
         return None
     problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform), found.noise)
-    return function(recipe.predictor(problem, found), Slice(part.tables[1:], [int(number)]))
+    return function(
+        recipe.predictor(problem, found), Slice(part.tables[1:], [partial(_own_white, int(number))])
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,10 @@ class Fit:
         single = problem.without_factor(), posterior
         return replace(self, parameters=boxed(found, self.field.extra_shape), single=single)
 
+    def computed(self) -> Self:
+        """Return the fit with its parameters in memory."""
+        return replace(self, parameters=compute(self.parameters)[0])
+
     def settings(self) -> dict[str, Any]:
         """Return the model's settings, as attributes for a result."""
         recipe, levels = self.recipe, self.recipe.prior.basis.levels
@@ -88,7 +100,7 @@ class Fit:
     def each_slice(
         self,
         function: OfSlice,
-        slices: Sequence[Ints],
+        slices: Sequence[Array],
         block_values: int = 0,
         tables: Sequence[Table] = (),
     ) -> Any:
@@ -98,7 +110,9 @@ class Fit:
         """
         shape = tuple(map(len, slices))
         if self.single is not None:
-            return boxed(function(self.single[1], Slice(list(tables), [0])), shape)
+            return boxed(
+                function(self.single[1], Slice(list(tables), [partial(_own_white, 0)])), shape
+            )
         table, found = self.field.table, self.parameters
         numbers = np.arange(found.size).reshape(found.shape)
         if shape != found.shape or not np.array_equal(numbers[np.ix_(*slices)], numbers):
@@ -108,15 +122,8 @@ class Fit:
             partial(_on_slice, function, self.recipe),
             [table, *tables],
             [found, numbers],
-            run_chunks(shape, self.knots, _BLOCK_VALUES // max(block_values, 1)),
+            run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
         )
-
-
-def boxed(item: Any, shape: Sequence[int]) -> Any:
-    """Return an array of objects that holds one item throughout."""
-    array = np.empty(shape, object)
-    array.fill(item)
-    return array
 
 
 def stacked(each: Any, height: int, width: int) -> Floats:

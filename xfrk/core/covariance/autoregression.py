@@ -96,8 +96,15 @@ class Autoregression(Covariance):
 
     def scaled(self, variances: Floats) -> Covariance:
         twin = copy.copy(self)
-        twin._weights = self._even / variances
+        twin._weights = self._weights / variances
         return twin
+
+    def whiten(self, x: Floats, transposed: bool = False) -> Floats:
+        """Return Rx or R'x, where K⁻¹ = R'R, so that Rη is white noise."""
+        root = np.sqrt(self._weights)[:, None]
+        x, out = np.ascontiguousarray(root * x if transposed else x), np.zeros((1, *x.shape))
+        _apply(self._rows.columns, self._rows.counts, self._rows.values[None], 0, len(x), x, out)
+        return out[0] if transposed else root * out[0]
 
     def evidence(self, system: System, fields: Floats) -> Floats:
         def some(part: slice) -> Floats:

@@ -36,6 +36,7 @@ class Places:
     corners: Floats | None = None  # on (place, corner, axis), if each stands for a cell's mean
     size: Floats | None = None  # the exposure or the trials of a count
     time: Floats | None = None  # where each has its own
+    row: Floats | None = None  # which of the fitted data's locations each is, where that is known
 
     def __len__(self) -> int:
         return len(self.xy)

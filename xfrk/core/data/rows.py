@@ -15,7 +15,7 @@ Columns: TypeAlias = Mapping[str, Array]
 X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
 COVARIATE = "covariate_"
 WHERE = "where"  # Marks the rows at which a prediction is wanted.
-SIZE, TIME = "size", "time"
+SIZE, TIME, ROW = "size", "time", "row"
 CORNERS = tuple(f"corner_{corner}_{axis}" for corner in range(4) for axis in (X, Y))
 ANGLE = "angle"  # A direction as it was given; its values are its components.
 
@@ -46,7 +46,7 @@ def places(columns: Columns) -> tuple[Places, Bools]:
     xy, corners = np.column_stack([columns[X], columns[Y]]), None
     if CORNERS[0] in columns:
         corners = np.column_stack([columns[key] for key in CORNERS]).reshape(-1, 4, 2)
-    return Places(xy, covariates, weight, corners, columns.get(SIZE), columns.get(TIME)), valid
+    return Places(xy, covariates, weight, corners, *map(columns.get, (SIZE, TIME, ROW))), valid
 
 
 def observed(columns: Columns, valid: Bools) -> Bools:

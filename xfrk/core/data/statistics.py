@@ -43,6 +43,7 @@ class Design:
 
     `ridge` is each coefficient's prior precision, zero for a flat prior. A term that a slice cannot
     determine has an infinite scale, so is zero everywhere, and a ridge that keeps C finite.
+    `learnt` gives further columns of X, which come from other slices; `ridge` covers them too.
     """
 
     trend: Trend
@@ -50,6 +51,7 @@ class Design:
     scale: Floats
     mean: float
     ridge: Floats
+    learnt: Callable[[Floats], Floats] | None = None
 
     @classmethod
     def of(cls, trend: Trend, sample: Observations) -> Self:
@@ -66,7 +68,8 @@ class Design:
 
     def x(self, places: Places) -> Floats:
         """Return X."""
-        return (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+        x = (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+        return x if self.learnt is None else np.hstack([x, self.learnt(places.xy)])
 
     def z(self, observations: Observations) -> Floats:
         """Return [X y]."""
@@ -83,7 +86,7 @@ class Accumulator:
 
     def __call__(self, weigh: Callable[[Observations], Floats], chunk: Observations) -> Gram:
         """Return the statistics for each column of `weigh(chunk)` as W."""
-        layers, terms = weigh(chunk.take(slice(0))).shape[1], len(self.design.shift) + 1
+        layers, terms = weigh(chunk.take(slice(0))).shape[1], len(self.design.ridge) + 1
 
         def share(part: slice) -> Gram:
             square, cross, dense = total = Gram(
@@ -96,8 +99,8 @@ class Accumulator:
                 z, weights = self.design.z(some), np.ascontiguousarray(weigh(some))
                 rows = self.basis.evaluate(some.xy, some.corners)[0]
                 add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
-                for term in range(terms):
-                    dense[term] += (z * z[:, term, None]).T @ weights
+                for layer in range(layers):
+                    dense[..., layer] += (z * weights[:, layer, None]).T @ z
             return total
 
         least = max(5_000, self.pattern.stored * layers // 400)

@@ -74,6 +74,11 @@ def estimate_map(
     last[:, FINE] = at_knots[first:].T @ evidence[first:] + posterior.data.source.reduce(
         partial(_fine_scale_evidence, posterior.alone(), pyramid), operator.add
     )
+    return map_from(pyramid, last, forced)
+
+
+def map_from(pyramid: Pyramid, last: Floats, forced: bool) -> Floats | None:
+    """Return the logs of the maps, from the last rung's sums on (knot, map, E or N)."""
     sums = [last]
     for link in reversed(pyramid.links):
         sums.insert(0, (link.T @ sums[0].reshape(-1, 4)).reshape(-1, 2, 2))

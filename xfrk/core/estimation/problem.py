@@ -1,15 +1,17 @@
 """One field on one basis, as the estimators see it."""
 
 import copy
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from xfrk._runtime.caching import cached_property
-from xfrk._runtime.threads import blocks
+from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.covariance.systems import System
@@ -105,6 +107,7 @@ class Problem:
         self.local: VarianceMap | None = None
         self.given = data.sample  # Under a family, the observations for which `data` stand in.
         self._is_fleeting = False
+        self._stiffness: Floats | None = None
         self._latest: tuple[Floats, float, Solve] | None = None
 
     def totals(self) -> Totals:
@@ -144,9 +147,21 @@ class Problem:
         self.data = data
         self._forget()
 
+    def redesign(self, design: Design) -> None:
+        """Swap X, or only the prior of its coefficients."""
+        if design.learnt is not self.trend.design.learnt:
+            self._forget()
+        self.trend, self._latest = self.trend._replace(design=design), None
+
+    def stiffen(self, factors: Floats | None) -> None:
+        """Multiply each level's K⁻¹, as neighbours in time do."""
+        self._stiffness, self._latest = factors, None
+
     def covariance(self, theta: Floats) -> Covariance:
         """Return K."""
         even = self.prior.at(theta)
+        if self._stiffness is not None:
+            even = even.scaled(self.prior.basis.per_knot(1 / self._stiffness))
         return even if self.local is None else even.scaled(self.local.at_knots)
 
     def prepare(self) -> None:
@@ -219,3 +234,24 @@ class Group(Protocol):
 
     def total(self, function: Callable[[Problem], Any]) -> Any:
         """Return the sum over the fields of a function that gives a tuple, item by item."""
+
+
+class Together(NamedTuple):
+    """A `Group` that is in memory."""
+
+    problems: Sequence[Problem]
+
+    @property
+    def prior(self) -> Prior:
+        """The model for K."""
+        return self.problems[0].prior
+
+    def total(self, function: Callable[[Problem], Any]) -> Any:
+        """Return the sum over the problems, none of which keeps its factor."""
+
+        def one(problem: Problem) -> Any:
+            _ = problem.statistics
+            return function(problem.without_factor())
+
+        terms = parallel_map(one, self.problems)
+        return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import scramble
+from xfrk.core.data.observations import hashes, scramble
 
 
 @dataclass(frozen=True)
@@ -21,21 +21,24 @@ class White:
     seed: int
     streams: tuple[tuple[int, float], ...]
 
-    def _generators(self, use: int) -> list[tuple[np.random.Generator, float]]:
-        return [
-            (np.random.default_rng(np.random.SeedSequence([self.seed, n], spawn_key=[use])), weight)
-            for n, weight in self.streams
-        ]
+    def _generator(self, stream: int, use: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence([self.seed, stream], spawn_key=[use]))
 
     def normal(self, use: int, count: int) -> Floats:
         """Return `count` rows, a column a member. Each `use` is independent of the others."""
         total = np.zeros((count, self.members))
-        for generator, weight in self._generators(use):
-            total += weight * generator.standard_normal((self.members, count)).T
+        for stream, weight in self.streams:
+            total += weight * self._generator(stream, use).standard_normal((self.members, count)).T
         return total
 
     def numbered(self, use: int, numbers: Ints, members: slice = slice(None)) -> Floats:
         """Return the rows with these numbers out of endless many, for some members."""
-        own = self._generators(use)[0][0].integers(2**63, size=self.members, dtype=np.uint64)
+        # The fine scale does not linger, so the blend of streams only names this one.
+        name = (
+            hashes(np.ravel(self.streams).astype(float)).sum()
+            if len(self.streams) > 1
+            else self.streams[0][0]
+        )
+        own = self._generator(int(name), use).integers(2**63, size=self.members, dtype=np.uint64)
         bits = scramble(scramble(numbers.astype(np.uint64))[:, None] + own[members])
         return ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)

@@ -74,7 +74,7 @@ class Posterior(Predictor):
             means[block] = self.design.mean + x @ self.beta + products[:, 0]
             u = x @ self.trend_root - products[:, 1:]
             variances[block] = np.maximum(forms, 0) + np.einsum("ij,ij->i", u, u)
-            if self.far.any():
+            if variance:
                 variances[block] += self.unreached(some.xy, sums).sum(axis=0)
             return int(np.count_nonzero(rows.counts == 0))
 
@@ -102,8 +102,8 @@ class Posterior(Predictor):
         values += self.design.mean + shift[:, None]
         # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
         # point, and cautious for a mean over points.
-        far = white.normal(1, len(self.far))[:, members]
-        values += np.sqrt(self.unreached(places.xy, sums)).T @ far
+        far = np.sqrt(self.unreached(places.xy, sums))
+        values += far.T @ white.normal(1, len(far))[:, members]
         if fine.any():
             values += np.sqrt(fine)[:, None] * white.numbered(3, numbers, members)
         return values
@@ -122,6 +122,7 @@ class Posterior(Predictor):
         """Return β and its standard errors in the user's units; NaN for a term that was dropped."""
         to_user = np.diag(1 / self.design.scale)
         to_user[0] -= self.design.shift / self.design.scale
+        to_user = np.pad(to_user, [(0, 0), (0, len(self.beta) - len(to_user))])
         estimate = to_user @ self.beta
         estimate[0] += self.design.mean
         dropped = np.where(self.design.scale < np.inf, 0, np.nan)

@@ -94,6 +94,10 @@ class Predictor(ABC):
         """The observations."""
         return self.behind.data
 
+    def anchor(self, places: Places) -> Normal:
+        """Return the field as other times should take it."""
+        return self.at(places)
+
     def alone(self) -> Self:
         """Return all that point prediction needs, without the data, to send to other machines."""
         return replace(self, origin=None)

@@ -1,0 +1,1 @@
+"""Slices that learn from one another along time."""

@@ -1,0 +1,177 @@
+"""Times without data: between two slices, on a missing day, or beyond the ends.
+
+    f(t) = m + wa (fa - m) + wb (fb - m)
+
+m is the series' mean field, fa and fb are the nearest slices, and the weights krige in time under
+the correlation exp(-(Δ / scale)^power) of the anomalies. What they leave unexplained has the spread
+of the series, so the error grows towards that. A season or a daily cycle counts only as spread.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis.functions import Functions
+from xfrk.core.data.observations import Observations, Places
+from xfrk.core.noise.white import White
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.patterns import Sketch
+from xfrk.core.series.sites import Network
+from xfrk.core.trend.formula import Trend
+
+_MOST_STREAMS = 24
+
+
+def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
+    """Return the scale and the power, from the differences of slices one and two apart.
+
+    `values` has a row a slice, and may have gaps. `spread` is the variance of the anomalies.
+    """
+    found = []
+    for lag in (1, 2):
+        squares = (values[lag:] - values[:-lag]) ** 2
+        if np.isfinite(squares).any() and spread > 0:
+            correlation = np.clip(1 - np.nanmean(squares) / (2 * spread), 0.01, 0.999)
+            found.append([np.median(steps[lag:] - steps[:-lag]), -np.log(correlation)])
+    if not found:
+        return np.array([0.2, 1.0])
+    (near, first), (far, second) = found[0], found[-1]
+    power = np.clip(np.log(second / first) / np.log(far / near), 0.3, 1.7) if far > near else 1.0
+    return np.array([near / first ** (1 / power), power])
+
+
+@dataclass(frozen=True, eq=False)
+class Climate:
+    """The mean and the modes of a series, as columns of weights on [x, a]: the trend, then the basis.
+
+    The first column is the mean, and the rest have the modes at one standard deviation. `rest` is
+    the variance that they leave, and `memory` the scale and the power.
+    """
+
+    weights: Floats
+    rest: Floats
+    memory: Floats
+
+    @classmethod
+    def of(cls, sketches: Sequence[Sketch], design: Floats) -> Self:
+        """Summarise some slices. `design` has the rows [x, a] of places at which to weigh the modes."""
+        fields = np.array([np.append(sketch.beta, sketch.eta) for sketch in sketches]).T
+        mean = fields.mean(axis=1, keepdims=True)
+        anomalies = (fields - mean) / np.sqrt(max(len(sketches) - 1, 1))
+        at_places = design @ anomalies
+        modes = anomalies @ np.linalg.eigh(at_places.T @ at_places)[1][:, :0:-1]
+        modes *= np.where((design @ modes).sum(axis=0) < 0, -1, 1)
+        rest = np.median([np.quantile(sketch.variance, 0.25) for sketch in sketches])
+        return cls(np.hstack([mean, modes]), np.array([rest], float), np.array([1.0, 1.0]))
+
+    def at(self, trend: Trend, basis: Functions, places: Places) -> Floats:
+        """Return the mean and the modes at places, a row a place."""
+        x = trend.matrix(places.covariates, len(places))
+        return x @ self.weights[: x.shape[1]] + basis.matrix(places.xy) @ self.weights[x.shape[1] :]
+
+    def correlation(self, lag: Floats | float) -> Floats:
+        """Return the correlation of anomalies so many steps apart."""
+        return np.exp(-((np.abs(lag) / self.memory[0]) ** self.memory[1]))
+
+
+def white_at(members: int, seed: int, line: int, step: float, rho: float) -> White:
+    """Return noise for the draws at a time, correlated by about ρ with that a step away."""
+    rho = float(np.clip(rho, 1e-3, 0.9))
+    ticks = np.floor(2 * step) - np.arange(-1, _MOST_STREAMS)  # A stream each half step.
+    age = step - ticks / 2
+    weights = np.where(age < 0, 1 + 2 * age, rho ** np.maximum(age, 0))
+    ticks, weights = ticks[weights > 0.03], weights[weights > 0.03]
+    numbers = [(line << 40) + int(tick) % 2**40 for tick in ticks]
+    return White(members, seed, tuple(zip(numbers, weights / np.linalg.norm(weights), strict=True)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Bridge(Predictor):
+    """The field at `step`, or at each place's own time, from one or two `ends` at `steps`.
+
+    `network` gives fixed sites their own mean and variance.
+    """
+
+    ends: Sequence[Predictor]
+    steps: Floats
+    step: float
+    to_steps: Callable[[Floats], Floats]
+    climate: Climate
+    trend: Trend
+    network: tuple[Network, Floats, Floats] | None
+
+    def _weights(self, places: Places) -> tuple[Floats, Floats]:
+        """Return each end's weight, a row an end, and the share of the spread that they leave."""
+        when = (
+            np.full(len(places), self.step) if places.time is None else self.to_steps(places.time)
+        )
+        shared = self.climate.correlation(self.steps[:, None] - when)
+        weights = np.linalg.solve(
+            self.climate.correlation(self.steps[:, None] - self.steps), shared
+        )
+        return weights, np.maximum(1 - np.sum(weights * shared, axis=0), 0)
+
+    def _usual(self, places: Places) -> tuple[Floats, Floats, Floats]:
+        """Return the series' mean, its modes, and the variance that those leave."""
+        fields = self.climate.at(self.trend, self.basis, places)
+        rest = np.full(len(places), self.climate.rest.item())
+        if self.network is not None:
+            network, means, variances = self.network
+            site = network.find(places, self.basis.surface.embed(places.xy))
+            hit, site = site >= 0, site[site >= 0]
+            fields[hit, 0], own = means[site], np.sum(fields[hit, 1:] ** 2, axis=1) + rest[hit]
+            fields[hit, 1:] *= np.sqrt(variances[site] / own)[:, None]
+            rest[hit] *= variances[site] / own
+        return fields[:, 0], fields[:, 1:], rest
+
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        (weights, left), (mean, modes, rest) = self._weights(places), self._usual(places)
+        means, smooth, fine = np.array([end.anchor(places)[:3] for end in self.ends]).swapaxes(0, 1)
+        # The ends' errors are alike where both have a gap, so they are added as if the same.
+        carried = np.sum(abs(weights) * np.sqrt(smooth), axis=0) ** 2
+        carried = np.maximum(carried, (1 - weights.sum(axis=0)) * smooth.min(axis=0))
+        spread = left * (np.sum(modes**2, axis=1) + rest)
+        return Normal(
+            mean + np.sum(weights * (means - mean), axis=0), carried + spread, fine.mean(axis=0)
+        )
+
+    def draw(self, white: White) -> Draws:
+        nearest = self.ends[int(np.argmin(abs(self.steps - self.step)))]
+        return partial(self.alone()._drawn, nearest.alone(), nearest.draw(white), white)
+
+    def _drawn(
+        self,
+        nearest: Predictor,
+        drawn: Draws,
+        white: White,
+        places: Places,
+        numbers: Ints,
+        members: slice,
+    ) -> Floats:
+        """Make up the variance of `at` from the modes, the nearest end, and white noise."""
+        left, modes, found = self._weights(places)[1], self._usual(places)[1], self.at(places)
+        values = np.sqrt(left)[:, None] * (modes @ white.normal(5, modes.shape[1])[:, members])
+        missing = found.smooth + found.fine - left * np.sum(modes**2, axis=1)
+        mean, smooth, fine, _ = nearest.at(places)
+        share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
+        values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])
+        missing = np.maximum(missing - share * (smooth + fine), 0)
+        return (
+            found.mean[:, None]
+            + values
+            + np.sqrt(missing)[:, None] * white.numbered(6, numbers, members)
+        )
+
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        return self.ends[0].prior_variance()
+
+    def alone(self) -> Self:
+        return replace(self, origin=None, ends=[end.alone() for end in self.ends])
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        found = self.at(observations)  # A slice with too few values to be fitted.
+        return found.mean, found.smooth + found.fine + self.nugget.of_measurement(observations)

@@ -1,0 +1,109 @@
+"""The posteriors of consecutive slices under persistence; `core.series.persistence` has the model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import hashes
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.noise.white import White
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.series.persistence import Chain, precision_in_time
+
+# The joint draws behind an error. Its part that comes from other slices is uncertain by 1/√32.
+DRAWS = 16
+# The residual at which conjugate gradients stop.
+_TOLERANCE = 3e-3
+
+
+def chained(
+    recipe: Recipe, steps: Floats, slices: Sequence[tuple[Problem, Parameters]], stiffness: Floats
+) -> Chain:
+    """Factor each slice, with its K⁻¹ stiffened as its neighbours will stiffen it."""
+
+    def solved(number: int) -> Any:
+        problem, found = slices[number]
+        problem.adopt(recipe.nugget(found).roughness.local)
+        prior = problem.covariance(found.theta)
+        problem.stiffen(stiffness[number])
+        return prior, problem.condition(found.theta, found.fine)
+
+    priors, solves = zip(*parallel_map(solved, range(len(slices))), strict=True)
+    return Chain(recipe.prior.basis, steps, priors, solves, stiffness)
+
+
+def _drawn_pull(recipe: Recipe, problem: Problem, found: Parameters, white: White) -> Floats:
+    """Return draws of the pull that the data's errors, and β's prior, put on η."""
+    given, solve, design = (
+        problem.data.gather(),
+        problem.condition(found.theta, found.fine),
+        problem.trend.design,
+    )
+    errors = (
+        white.numbered(0, hashes(*given.xy.T, given.value))
+        / np.sqrt(recipe.nugget(found).diagonal(given))[:, None]
+    )
+    on_beta = design.x(given).T @ errors + np.sqrt(design.ridge)[:, None] * white.normal(
+        1, len(design.ridge)
+    )
+    on_eta = recipe.prior.basis.matrix(given.xy).T @ errors
+    return on_eta - solve.gram.cross[:, :-1] @ np.linalg.solve(
+        solve.gram.dense[:-1, :-1] + np.diag(design.ridge), on_beta
+    )
+
+
+def solve_jointly(
+    recipe: Recipe,
+    steps: Floats,
+    slices: Sequence[tuple[Problem, Parameters]],
+    rho: Floats,
+    draws: int = DRAWS,
+    tolerance: float = _TOLERANCE,
+) -> Callable[[int], Posterior]:
+    """Return a function that gives each slice's posterior under persistence."""
+    basis = recipe.prior.basis
+    chain = chained(recipe, steps, slices, precision_in_time(steps, rho)[0])
+    whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
+    # The prior's share of a draw is R'L'z, where L takes the series to independent innovations.
+    link = np.minimum(rho ** np.diff(steps, prepend=-np.inf)[:, None], 0.995)
+    shocks = [
+        w.normal(2, basis.size) / basis.per_knot(np.sqrt(1 - a * a))[:, None]
+        for w, a in zip(whites, link, strict=True)
+    ]
+    for number in range(len(steps) - 1):
+        shocks[number] -= basis.per_knot(link[number + 1])[:, None] * shocks[number + 1]
+    alone = [solve.fields[:, :1] for solve in chain.solves]
+    pulls = chain.pulls(rho[:, None], alone)
+
+    def right(n: int) -> Floats:
+        drawn = _drawn_pull(recipe, *slices[n], whites[n]) + chain.priors[n].whiten(
+            shocks[n], transposed=True
+        )
+        return np.hstack([pulls[n], drawn])
+
+    moved = chain.solve(rho[:, None], parallel_map(right, range(len(steps))), tolerance)
+    for fields, own in zip(moved, alone, strict=True):
+        fields[:, :1] += own
+        fields[:, 1:] /= np.sqrt(draws)
+    pulls = chain.pulls(rho[:, None], moved)
+
+    def posterior(n: int) -> Posterior:
+        given = recipe.posterior(*slices[n])
+        eta, beta = (
+            chain.respond(n, pulls[n]),
+            -given.trend_root @ (given.fields[:, 1:].T @ pulls[n]),
+        )
+        fields = np.hstack([given.fields[:, :1] + eta[:, :1], given.fields[:, 1:], -eta[:, 1:]])
+        between = given.between and replace(given.between, eta=fields[basis.spans[-1], 0])
+        root = np.hstack([given.trend_root, beta[:, 1:]])
+        return replace(
+            given, beta=given.beta + beta[:, 0], trend_root=root, fields=fields, between=between
+        )
+
+    return posterior

@@ -1,0 +1,137 @@
+"""What is learnt of one series before its slices are fitted: the method, and the climate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Data, thin
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.series import sites
+from xfrk.core.series.choice import choose, shared_parameters
+from xfrk.core.series.climate import Climate, fit_memory
+from xfrk.core.series.fields import plain_recipe, solved_rows
+from xfrk.core.series.method import Method, Moment, as_parameters
+from xfrk.core.series.patterns import Sketch
+
+# Slices: to estimate shared parameters on, to try methods on, around those, and for the climate.
+_POOLED, _TRIED, _STRETCH, _SPREAD = 6, 8, 24, 24
+# Sites learn from this many times at most, in runs spread over the series.
+_MOST_TIMES, _RUN = 1500, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """How one series' slices inform one another, and what it is like at other times."""
+
+    method: Method
+    climate: Climate
+
+
+class Plan(NamedTuple):
+    """The slices that learning reads, and among those: a rich stretch, its heart, and a spread."""
+
+    read: Ints
+    stretch: Ints
+    tried: Ints
+    spread: Ints
+
+
+def _richest(counts: Floats, length: int) -> Ints:
+    length = min(length, len(counts))
+    return np.argmax(np.convolve(np.sqrt(counts), np.ones(length), "valid").round(6)) + np.arange(
+        length
+    )
+
+
+def plan(counts: Ints, at_sites: bool) -> Plan:
+    """Choose among slices, in order of time, that have so many observations."""
+    stretch = _richest(counts, _STRETCH)
+    tried = stretch[_richest(counts[stretch], _TRIED)]
+    fair = np.flatnonzero(counts >= 0.3 * np.median(counts))
+    # Steps of the golden ratio cannot fall in with a season.
+    golden = np.argsort(np.arange(len(fair)) * (5**0.5 - 1) / 2 % 1, kind="stable")
+    spread = np.sort(fair[golden[: _SPREAD * (1 + at_sites)]])
+    read = np.union1d(stretch, spread)
+    if at_sites:
+        every = np.arange(len(counts))
+        read = np.union1d(read, every[every // _RUN % -(-len(counts) // _MOST_TIMES) == 0])
+    return Plan(read, *(np.searchsorted(read, part) for part in (stretch, tried, spread)))
+
+
+def sketch(recipe: Recipe, moment: Moment) -> Sketch | None:
+    """Return what other slices need of one that was fitted by itself."""
+    posterior = moment.alone(recipe)
+    return Sketch.of(moment.time, posterior) if isinstance(posterior, Posterior) else None
+
+
+def learn(
+    recipe: Recipe,
+    moments: Sequence[Moment],
+    chosen: Plan,
+    at_sites: bool,
+    fit: Callable[[Moment, Parameters | None], Parameters],
+) -> Learnt | None:
+    """Learn from the slices of a plan. `fit` fits one by itself, under shared parameters if given."""
+    moments, has_family = list(moments), bool(recipe.options.transform.family)
+    wanted = np.union1d(chosen.stretch, chosen.spread)
+
+    def fitted(numbers: Ints, shared: Parameters | None) -> None:
+        found = parallel_map(lambda n: fit(moments[n], shared), numbers)
+        for n, one in zip(numbers, found, strict=True):
+            moments[n] = moments[n]._replace(found=one)
+
+    if has_family:
+        fitted(wanted, None)
+    least, problems = len(recipe.trend.names()) + 2, []
+    for n in chosen.spread[np.argsort(np.arange(len(chosen.spread)) * 0.618 % 1)]:
+        given = solved_rows(recipe, moments[n])
+        if len(given) >= least and len(problems) < _POOLED * (1 + 2 * at_sites):
+            problem = plain_recipe(recipe).problem(Data.of(given), 0.0 if has_family else None)
+            problems += [problem] * (not problem.trend.is_exact)
+    first = shared_parameters(recipe, problems, None) if problems else None
+    del problems
+    if not has_family:
+        fitted(wanted, None if first is None else as_parameters(first))
+    made = dict(
+        zip(wanted, parallel_map(lambda n: sketch(recipe, moments[n]), wanted), strict=True)
+    )
+    stretch, spread = (
+        [s for n in part if (s := made[n])] for part in (chosen.stretch, chosen.spread)
+    )
+    if not spread:
+        return None
+    method = Method()
+    if first is not None and at_sites:
+        method = sites.learn(recipe, first, moments)
+    elif first is not None:
+        method = choose(recipe, first, [moments[n] for n in chosen.tried], stretch)
+
+    some = max((moments[n].data(recipe).sample for n in chosen.spread), key=len)
+    some = some.take(thin(some.xy, 3000))
+    x = recipe.trend.matrix(some.covariates, len(some))
+    design = sparse.hstack([sparse.csr_array(x), recipe.prior.basis.matrix(some.xy)], format="csr")
+    climate = Climate.of(spread, design)
+    if isinstance(method, sites.Sites):
+        values = np.array(
+            [sites.site_values(recipe, moment.columns)[method.rows] for moment in moments]
+        )
+        steps, variance = (
+            [moment.time for moment in moments],
+            np.nanmean((values - method.mean) ** 2),
+        )
+    else:
+        values = np.array([design @ np.append(s.beta, s.eta) for s in stretch])
+        steps, variance = (
+            [s.time for s in stretch],
+            np.sum((design @ climate.weights[:, 1:]) ** 2) / len(some),
+        )
+    return Learnt(
+        method, replace(climate, memory=fit_memory(np.array(steps), values, float(variance)))
+    )

@@ -1,0 +1,71 @@
+"""The seam between a series' graph and the ways in which its slices inform one another."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk.core.arrays import Floats
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.patterns import Sketch
+
+
+class Moment(NamedTuple):
+    """One slice of a series: its time in steps, its rows, and its parameters."""
+
+    time: float
+    columns: rows.Columns
+    found: Parameters
+
+    def data(self, recipe: Recipe) -> Data:
+        """Return the observations."""
+        return Data.of(rows.observations(self.columns, recipe.options.transform))
+
+    def alone(self, recipe: Recipe) -> Predictor | None:
+        """Return what the slice predicts by itself; None if it could not be fitted."""
+        if self.found.status == "empty":
+            return None
+        return recipe.predictor(recipe.problem(self.data(recipe), self.found.noise), self.found)
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """Slices that stay independent. Subclasses are the other ways; their fields are all arrays."""
+
+    @property
+    def summary(self) -> str:
+        """What was chosen, in a few words."""
+        return "the slices proved independent"
+
+    @property
+    def needs_sketches(self) -> bool:
+        """Whether a slice needs those of the slices around it."""
+        return False
+
+    def window(self, knots: int) -> tuple[int, int]:
+        """Return the slices that one task solves, and the halo that it needs on each side."""
+        return int(np.clip(100_000 // knots, 2, 16)), 1
+
+    def shared(self, recipe: Recipe) -> Parameters | None:
+        """Return the parameters under which each slice is first fitted, unless it finds its own."""
+        return None
+
+    def conclude(self, recipe: Recipe, moment: Moment, sketches: Sequence[Sketch]) -> Parameters:
+        """Return a slice's final parameters, given those that it has by itself."""
+        return moment.found
+
+    def solve(
+        self, recipe: Recipe, moments: Sequence[Moment], sketches: Sequence[Sketch]
+    ) -> Callable[[int], Predictor | None]:
+        """Return a function that gives the predictor of each of some consecutive slices."""
+        return lambda number: moments[number].alone(recipe)
+
+
+def as_parameters(packed: Floats) -> Parameters:
+    """Return the parameters that [θ, σδ²] stand for."""
+    return Parameters(packed[:-1], float(packed[-1]), np.nan)

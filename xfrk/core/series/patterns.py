@@ -1,0 +1,125 @@
+"""Patterns: other slices' fitted fields, as covariates with ridge priors.
+
+    y = x'β + a₀ μ + Σ aⱼ (Fⱼ - μ) + Sη + δ
+
+Fⱼ is the field that slice j gives by itself, and μ the mean of those used. A slice's own field is
+never among them, or its errors would collapse. The aⱼ have one variance for the nearest two slices,
+one for the next two, and one for the rest, each by MacKay's update. Fⱼ is uncertain where it was
+itself filled, and that is added to the error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis.functions import Functions
+from xfrk.core.data.observations import Places
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.solve import Solve
+from xfrk.core.prediction.posterior import Posterior
+
+# The other slices that a slice learns from.
+LIBRARY = 32
+FIRST_VARIANCES = np.array([1.0, 0.05, 0.02, 0.005])
+# A slice's variances are drawn towards the series' by this many degrees of freedom.
+_SHRINKAGE = 2.0
+
+
+class Sketch(NamedTuple):
+    """A slice fitted by itself: its time, β in the user's units, η, and the variance at the finest knots."""
+
+    time: float
+    beta: Floats
+    eta: Floats
+    variance: Floats
+
+    @classmethod
+    def of(cls, time: float, posterior: Posterior) -> Self:
+        """Keep what other slices need of a posterior."""
+        basis, design, some = (
+            posterior.basis,
+            posterior.design,
+            posterior.data.sample.take(slice(1)),
+        )
+        xy = basis.levels[-1].positions()
+        covariates = {name: column.repeat(len(xy)) for name, column in some.covariates.items()}
+        level = np.where(np.arange(len(design.scale)) == 0, 1, np.inf)  # The covariates' means.
+        even = replace(posterior, design=replace(design, scale=level))
+        variance = even.predict(Places(xy, covariates))[1]
+        beta = np.nan_to_num(posterior.coefficients()[0])
+        return cls(
+            time, beta, posterior.fields[:, 0].astype(np.float32), variance.astype(np.float32)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """The columns μ and Fⱼ - μ, as weights of the basis, for sketches that come nearest first."""
+
+    basis: Functions
+    weights: Floats
+    variances: Sequence[Floats]
+
+    @classmethod
+    def of(cls, basis: Functions, time: float, sketches: Sequence[Sketch]) -> Self:
+        """Take the patterns for the slice at a time."""
+        others = sorted(
+            (s for s in sketches if s.time != time), key=lambda s: (abs(s.time - time), s.time)
+        )[:LIBRARY]
+        etas = np.array([sketch.eta for sketch in others]).reshape(-1, basis.size)
+        mean = etas.sum(axis=0) / max(len(others), 1)
+        weights = np.ascontiguousarray(np.vstack([mean, etas - mean]).T)
+        return cls(basis, weights, [sketch.variance for sketch in others])
+
+    def __call__(self, xy: Floats) -> Floats:
+        """Return the columns at positions."""
+        return self.basis.evaluate(xy)[0].to_csr(self.basis.size) @ self.weights
+
+    @property
+    def groups(self) -> Ints:
+        """Which variance each coefficient has."""
+        return np.minimum((np.arange(self.weights.shape[1]) + 1) // 2, len(FIRST_VARIANCES) - 1)
+
+    def give(self, problem: Problem, variances: Floats) -> None:
+        """Make the patterns part of a problem's X, with these variances of their coefficients."""
+        design = problem.trend.design
+        ridge = np.append(design.ridge[: len(design.shift)], 1 / variances[self.groups])
+        problem.redesign(replace(design, ridge=ridge, learnt=self))
+
+    def evidence(self, solve: Solve, variances: Floats) -> Floats:
+        """Return the energy and the degrees of freedom of each group of coefficients."""
+        groups = self.groups
+        known = 1 - np.sum(solve.trend_root[-len(groups) :] ** 2, axis=1) / variances[groups]
+        each = (solve.beta[-len(groups) :] ** 2, known)
+        return np.array([np.bincount(groups, part, len(variances)) for part in each])
+
+    def doubt(self, beta: Floats) -> Floats:
+        """Return the variance at the finest knots that the other slices' own errors bring."""
+        own = beta[-self.weights.shape[1] :]
+        amounts = own[1:] + (own[0] - own[1:].sum()) / max(len(own) - 1, 1)
+        return sum(
+            (a * a * v for a, v in zip(amounts, self.variances, strict=True)),
+            np.zeros(self.basis.levels[-1].size),
+        )
+
+
+def updated(variances: Floats, evidence: Floats) -> Floats:
+    """Return the variances of the patterns' coefficients after one of MacKay's updates."""
+    return (evidence[0] + _SHRINKAGE * variances) / (np.maximum(evidence[1], 0) + _SHRINKAGE)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Doubted(Posterior):
+    """A posterior with the further variance `doubt`, given at the finest knots."""
+
+    doubt: Floats
+
+    def unreached(self, xy: Floats, sums: Floats) -> Floats:
+        level = self.basis.levels[-1]
+        added = (
+            level.rows(level.place(xy)).to_csr(level.size) @ self.doubt / np.maximum(sums[-1], 1)
+        )
+        return np.vstack([super().unreached(xy, sums), added])

@@ -1,0 +1,318 @@
+"""Points that have their own times, such as tracks, floats and swaths.
+
+The trend and the coarsest level, fitted to all times together, give a mean map. What they leave is
+kriged in space and time from about fifty neighbours, by `core.series.neighbours`. So no time is
+rounded to a slice. Far from the data, a map shows faint steps where the neighbours change.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from xfrk._runtime.caching import cached_property
+from xfrk._runtime.progress import tick
+from xfrk._runtime.threads import blocks, parallel_map
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Observations, Places, hashes
+from xfrk.core.estimation.local import map_from
+from xfrk.core.estimation.newton import Point, maximise
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Behind, Problem
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.geometry import Surface
+from xfrk.core.noise.local import FINE
+from xfrk.core.noise.white import White
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
+
+# Neighbours: the nearest, the nearest of every eighth point, and the nearest at any time.
+_NEAREST, _THINNED, _THINNING, _TIMELESS = 28, 12, 8, 12
+# The values whose likelihood is maximised, at each of these thinnings of the data.
+_SCORED = {1: 3000, 4: 1000, 16: 500}
+_MOST_FOR_MAP, _WAVES = 60_000, 200
+
+
+def _embedded(surface: Surface, places: Places) -> Floats:
+    assert places.time is not None
+    points = surface.embed(places.xy)
+    return np.column_stack(
+        [points if surface.spherical else np.insert(points, 1, 0, axis=1), places.time]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Residuals at points in space and time, in an order that is as if random, and their covariance."""
+
+    points: Floats
+    shares: Floats
+    noises: Floats
+    values: Floats
+    logs: Floats
+
+    def first(self, count: int) -> Self:
+        """Return a random part."""
+        return type(self)(
+            *(x[:count] for x in (self.points, self.shares, self.noises, self.values)), self.logs
+        )
+
+    @cached_property
+    def _searches(self) -> list[tuple[Floats, cKDTree, int]]:
+        variance, reach, scale = np.exp(self.logs[:STRETCH].reshape(TERMS, 3).T)
+        # The speed at which a step in time changes the field as much as one in space.
+        speed = np.sqrt(np.sum(variance / scale**2) / np.sum(variance / reach**2))
+        moving, still = (
+            np.array([1, 1, np.exp(self.logs[STRETCH]), s]) for s in (speed, speed / 20)
+        )
+        thinned = self.points[: -(-len(self.points) // _THINNING)]
+        plans = [
+            (moving, self.points, _NEAREST),
+            (moving, thinned, _THINNED),
+            (still, self.points, _TIMELESS),
+        ]
+        return [(metric, cKDTree(points * metric), count) for metric, points, count in plans]
+
+    def near(self, targets: Floats, without: Ints | None = None) -> Ints:
+        """Return each target's neighbours, padded with -1; `without` names a point to leave out."""
+        found = [
+            tree.query(targets * metric, k=list(range(1, min(count, tree.n) + 1)))[1]
+            for metric, tree, count in self._searches
+        ]
+        near = np.sort(np.hstack(found), axis=1)
+        near[:, 1:][near[:, 1:] == near[:, :-1]] = -1
+        if without is not None:
+            near[near == without[:, None]] = -1
+        return -np.sort(-near, axis=1)
+
+    def weigh(
+        self, targets: Floats, near: Ints, slopes: bool = False
+    ) -> tuple[sparse.csr_array, Floats, Floats]:
+        """Return the kriging weights, the variances without a nugget, and maybe the slopes."""
+        weights, variances = np.zeros(near.shape), np.empty(len(near))
+        changes = np.zeros((len(near) * slopes, 2, len(self.logs)))
+        parallel_map(
+            lambda part: krige(
+                self.points, self.shares, self.noises, self.values, targets[part], near[part],
+                self.logs, weights[part], variances[part], changes[part],
+            ),
+            blocks(0, len(near), 500),
+        )  # fmt: skip
+        parts = (
+            weights.ravel(),
+            np.maximum(near, 0).ravel(),
+            np.arange(len(near) + 1) * near.shape[1],
+        )
+        return sparse.csr_array(parts, shape=(len(near), len(self.points))), variances, changes
+
+    def left_out(
+        self, own: Ints, near: Ints | None = None, slopes: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return some points' errors when predicted from the others, their variances and slopes."""
+        near = self.near(self.points[own], own) if near is None else near
+        weights, variances, changes = self.weigh(self.points[own], near, slopes)
+        nugget = np.exp(self.logs[NUGGET]) * self.shares[own]
+        changes[:, 1, NUGGET] += nugget[: len(changes)]
+        return (
+            self.values[own] - weights @ self.values,
+            variances + nugget + self.noises[own],
+            changes,
+        )
+
+
+def _estimate(cloud: Cloud, tolerance: float, bounds: tuple[Floats, Floats]) -> tuple[Cloud, bool]:
+    """Maximise the likelihood, with the neighbours that the present parameters choose."""
+    sizes = {thinning: len(cloud.points) // thinning for thinning in _SCORED}
+    owns = {
+        n: np.arange(max(size - _SCORED[n], 0), size)
+        for n, size in sizes.items()
+        if size > 20 or n == 1
+    }
+    nears = [cloud.first(sizes[n]).near(cloud.points[own], own) for n, own in owns.items()]
+    width = max(near.shape[1] for near in nears)
+    near = np.vstack(
+        [np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=-1) for x in nears]
+    )
+    own = np.concatenate(list(owns.values()))
+
+    def evaluate(logs: Floats) -> Point:
+        error, variance, changes = replace(cloud, logs=logs).left_out(own, near, slopes=True)
+        by_error, by_variance = (
+            changes[:, 0] / np.sqrt(variance)[:, None],
+            changes[:, 1] / variance[:, None],
+        )
+        z = error / np.sqrt(variance)
+        tick()
+        gradient = 0.5 * (z * z - 1) @ by_variance - z @ by_error
+        information = by_error.T @ by_error + 0.5 * by_variance.T @ by_variance
+        return Point(logs, -0.5 * float(z @ z + np.log(variance).sum()), gradient, information)
+
+    point, converged = maximise(
+        evaluate, evaluate(cloud.logs), np.ones(len(cloud.logs), bool), bounds, tolerance
+    )
+    return replace(cloud, logs=point.at), converged
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnTracks(Predictor):
+    """The `mean` map, plus a `cloud` of residuals whose variances the nugget's map scales."""
+
+    mean: Posterior
+    cloud: Cloud
+
+    def _scale(self, places: Places) -> Floats:
+        local = self.nugget.roughness.local
+        return np.ones(len(places)) if local is None else local.at(places.xy)[FINE]
+
+    def _kriged(self, places: Places) -> tuple[Floats, sparse.csr_array, Floats]:
+        targets = _embedded(self.basis.surface, places)
+        return targets, *self.cloud.weigh(targets, self.cloud.near(targets))[:2]
+
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        (_, weights, left), mean = self._kriged(places), self.mean.predict(places, False)[0]
+        far = self.mean.unreached(places.xy, self.basis.evaluate(places.xy)[1])[0]
+        return Normal(
+            mean + weights @ self.cloud.values,
+            left * self._scale(places) + far,
+            self.nugget.of_field(places),
+        )
+
+    def draw(self, white: White) -> Draws:
+        """Draw a field of random waves, and correct it by kriging."""
+        generator, terms = (
+            np.random.default_rng(0),
+            np.exp(self.cloud.logs[:STRETCH].reshape(TERMS, 3)),
+        )
+        variance, reach, scale = np.repeat(terms, _WAVES, axis=0).T
+        waves = generator.standard_normal((4, len(reach))) / np.sqrt(
+            generator.chisquare(3, len(reach))
+        )
+        waves /= [reach, reach, reach / np.exp(self.cloud.logs[STRETCH]), scale]
+        amounts = np.sqrt(np.tile(variance, 2) / _WAVES)[:, None] * white.normal(0, 2 * len(reach))
+        return partial(self.alone()._drawn, white, waves, amounts)
+
+    def _drawn(
+        self,
+        white: White,
+        waves: Floats,
+        amounts: Floats,
+        places: Places,
+        numbers: Ints,
+        members: slice,
+    ) -> Floats:
+        def field(points: Floats) -> Floats:
+            phases = points @ waves
+            return np.hstack([np.cos(phases), np.sin(phases)]) @ amounts[:, members]
+
+        cloud, (targets, weights, left), found = self.cloud, self._kriged(places), self.at(places)
+        used = np.unique(weights.indices)
+        nugget = np.sqrt(np.exp(cloud.logs[NUGGET]) * cloud.shares[used] + cloud.noises[used])
+        seen = field(cloud.points[used]) + nugget[:, None] * white.numbered(1, used, members)
+        errors = (field(targets) - weights[:, used] @ seen) * np.sqrt(
+            found.smooth / np.maximum(left, 1e-300)
+        )[:, None]
+        return (
+            found.mean[:, None]
+            + errors
+            + np.sqrt(found.fine)[:, None] * white.numbered(3, numbers, members)
+        )
+
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        return self.alone()._before
+
+    def _before(self, places: Places) -> Floats:
+        return np.exp(self.cloud.logs[:STRETCH:3]).sum() * self._scale(
+            places
+        ) + self.nugget.of_field(places)
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        targets = _embedded(self.basis.surface, observations)
+        residuals = observations.value - self.mean.predict(observations, False)[0]
+        # Several readings may share a place and a time, so the value tells them apart.
+        own = cKDTree(np.column_stack([self.cloud.points, self.cloud.values])).query(
+            np.column_stack([targets, residuals])
+        )[1]
+        error, variance, _ = self.cloud.left_out(own)
+        return observations.value - error, variance * self._scale(observations)
+
+
+@dataclass(frozen=True, eq=False)
+class TrackRecipe(Recipe):
+    """The extras hold the cloud's parameters as "motion", and its variance maps as "moving"."""
+
+    def localised(self, problem: Problem, found: Parameters) -> Parameters:
+        return found  # The mean map needs no variance map.
+
+    def _screened(self, problem: Problem, found: Parameters) -> Parameters:
+        return found  # Values from other times contradict nothing.
+
+    def _parts(
+        self, problem: Problem, found: Parameters, logs: Floats
+    ) -> tuple[Posterior, Observations, Cloud]:
+        pooled, given = self.posterior(problem, found, variances=False), problem.data.gather()
+        assert given.time is not None
+        given = given.take(np.argsort(hashes(*given.xy.T, given.time), kind="stable"))
+        coarse = np.arange(self.prior.basis.size) < self.prior.basis.spans[0].stop
+        far = pooled.far if problem.trend.is_exact else self.covariance(found).greatest_variances()
+        mean = replace(pooled.alone(), fields=pooled.fields * coarse[:, None], far=far)
+        residuals = given.value - mean.predict(given, False)[0]
+        points = _embedded(self.prior.basis.surface, given)
+        return (
+            mean,
+            given,
+            Cloud(points, given.weights(), given.noises(found.noise), residuals, logs),
+        )
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        found = super().conclude(problem, estimate, own=False)
+        if found.status == "exact":
+            return found
+        _, given, cloud = self._parts(problem, found, np.empty(0))
+        variance, (*sides, span) = np.mean(cloud.values**2), np.ptp(cloud.points, axis=0)
+        spacing = max(sides) / np.sqrt(len(given))
+        start = [
+            [0.3 * variance, spacing * reach, (span or 1) * share]
+            for reach, share in ((0.3, 0.02), (1.5, 0.1), (5, 1))
+        ]
+        logs = np.log(np.append(start, [1, 0.1 * variance / given.weights().mean()]))
+        room = np.append(np.tile([9, 5, 7], TERMS), [1.5, 11])
+        cloud, converged = replace(cloud, logs=logs), False
+        for tolerance in (5.0, 0.3):
+            cloud, converged = _estimate(
+                cloud, tolerance, (logs - room, logs + np.minimum(room, 5))
+            )
+        found = replace(found, converged=converged, log_likelihood=np.nan).adding(
+            motion=cloud.logs[None]
+        )
+        if (wanted := self.options.is_local(self.prior.basis)) is not False:
+            some = np.arange(min(len(given), _MOST_FOR_MAP))
+            error, spread, _ = cloud.left_out(some)
+            sums = self.prior.pyramid.rows(given.xy[some]).T @ np.column_stack(
+                [error**2 / spread, np.ones(len(some))]
+            )
+            maps = map_from(self.prior.pyramid, np.stack([0 * sums, sums], axis=1), bool(wanted))
+            found = found if maps is None else found.adding(moving=maps)
+        return found
+
+    def predictor(self, problem: Problem, found: Parameters) -> Predictor:
+        if "motion" not in found.extras:
+            return super().predictor(problem, found)
+        logs = found.extras["motion"][0]
+        mean, _, cloud = self._parts(problem, found, logs)
+        moving = {"local": found.extras["moving"]} if "moving" in found.extras else {}
+        nugget = self.nugget(replace(found, fine=float(np.exp(logs[NUGGET])), extras=moving))
+        return OnTracks(
+            basis=mean.basis, nugget=nugget, transform=mean.transform, mean=mean, cloud=cloud,
+            origin=Behind(problem.without_factor(), found),
+        )  # fmt: skip
+
+
+def time_scale(found: Parameters) -> float:
+    """Return the time over which the moving part of a slice's field changes by about its own size."""
+    variance, _, scale = np.exp(found.extras["motion"][0, :STRETCH].reshape(TERMS, 3).T)
+    return float(np.sqrt(variance.sum() / np.sum(variance / scale**2)))

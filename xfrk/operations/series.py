@@ -1,0 +1,368 @@
+"""A cube whose slices inform one another along time. Windows of slices, with a halo, are the tasks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+
+from xfrk._runtime.threads import blocks
+from xfrk.cf.field import Field
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.climate import Bridge, white_at
+from xfrk.core.series.learning import Learnt, Plan, learn, plan, sketch
+from xfrk.core.series.method import Method, Moment
+from xfrk.core.series.patterns import LIBRARY
+from xfrk.core.series.sites import MOST_SITES, Sites
+from xfrk.lazy.graphs import compute, once
+from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
+from xfrk.lazy.table import Table
+from xfrk.operations.cubes import fit_slice
+from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
+
+
+class Clock(NamedTuple):
+    """Turns times into steps: the usual time between slices, counted from the first."""
+
+    start: float
+    step: float
+
+    @classmethod
+    def of(cls, field: Field) -> Self:
+        """Return a field's clock."""
+        times = np.sort(field.times)
+        return cls(float(times[0]), float(np.median(np.diff(times))))
+
+    def __call__(self, times: Floats) -> Floats:
+        """Return times in steps."""
+        return np.round((times - self.start) / self.step, 7)
+
+
+class _Line(NamedTuple):
+    """One series of a cube: its index along the other extra dimensions, and the time's axis."""
+
+    index: tuple[int, ...]
+    axis: int
+
+    def of(self, array: Any, which: Any = slice(None)) -> Any:
+        """Return some of its slices from an array that has one item a slice."""
+        return array[(*self.index[: self.axis], slice(None), *self.index[self.axis :])][
+            _simple(which)
+        ]
+
+    def table(self, table: Table, which: Ints) -> Table:
+        """Return some of its slices from a table."""
+        index: list[Any] = [slice(at, at + 1) for at in self.index]
+        return table.select([*index[: self.axis], _simple(which), *index[self.axis :]])
+
+    def parts(self, table: Table, count: int) -> list[Table]:
+        """Cut what `table` gave into its slices."""
+        before, after = [0] * self.axis, [0] * (len(self.index) - self.axis)
+        return [
+            table.slice_at([*before, min(n, table.shape[self.axis] - 1), *after])
+            for n in range(count)
+        ]
+
+
+def _simple(which: Any) -> Any:
+    """Return consecutive positions as a slice, which dask takes without a shuffle."""
+    is_run = isinstance(which, np.ndarray) and len(which) and np.all(np.diff(which) == 1)
+    return slice(int(which[0]), int(which[-1]) + 1) if is_run else which
+
+
+def _lines(field: Field, shape: Sequence[int] | None = None) -> Iterator[_Line]:
+    axis = field.time_axis
+    assert axis is not None
+    return (
+        _Line(index, axis) for index in np.ndindex(*np.delete(shape or field.extra_shape, axis))
+    )
+
+
+def _joined(lines: Sequence[Any], shape: Sequence[int], axis: int) -> Any:
+    """Return one array of slices from each line's."""
+    others = tuple(np.delete(shape, axis))
+    if len(others) == 0:
+        return lines[0]
+    return da.moveaxis(da.stack(lines).reshape(*others, shape[axis]), -1, axis)
+
+
+def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array:
+    """Join blocks, each of which holds the items for some positions."""
+    return da.concatenate(blocks)[_simple(np.argsort(np.concatenate(positions), kind="stable"))]
+
+
+def _moments(line: _Line, steps: Floats, table: Table, found: Sequence[Parameters]) -> list[Moment]:
+    return [
+        Moment(*each)
+        for each in zip(
+            steps.tolist(), (p.flat() for p in line.parts(table, len(steps))), found, strict=True
+        )
+    ]
+
+
+def _fit_moment(recipe: Recipe, moment: Moment, shared: Parameters | None) -> Parameters:
+    return fit_slice(
+        recipe,
+        Slice([Table.of_block(list(moment.columns), list(moment.columns.values()))], [shared]),
+    )
+
+
+def _learn(
+    recipe: Recipe, at_sites: bool, own: tuple[_Line, Floats, Plan], part: Slice
+) -> list[Learnt | None]:
+    line, steps, chosen = own
+    moments = _moments(line, steps, part.tables[0], [recipe.empty(0)] * len(steps))
+    return [learn(recipe, moments, chosen, at_sites, partial(_fit_moment, recipe))]
+
+
+def _sketch(recipe: Recipe, part: Slice) -> Any:
+    found, step = part.items
+    return sketch(recipe, Moment(float(step), part.tables[0].flat(), found))
+
+
+def _conclude(
+    recipe: Recipe, method: Method, own: tuple[_Line, Floats], part: Slice
+) -> list[Parameters]:
+    first, *library = part.items
+    sketches = [one for array in library for one in array if one]
+    return [
+        method.conclude(recipe, moment, sketches)
+        for moment in _moments(*own, part.tables[0], first)
+    ]
+
+
+class _Window(NamedTuple):
+    """A task's line, the steps of its slices, and the steps and the numbers of the maps it makes."""
+
+    line: _Line
+    steps: Floats
+    wanted: Floats
+    number: int
+
+
+def _solve(
+    function: OfSlice, recipe: Recipe, learnt: Learnt, clock: Clock, own: _Window, part: Slice
+) -> Iterator[Any]:
+    (found, *library), method = part.items, learnt.method
+    moments = _moments(own.line, own.steps, part.tables[0], found)
+    solved = lru_cache(2)(
+        method.solve(recipe, moments, [one for array in library for one in array if one])
+    )
+    fitted = np.flatnonzero([moment.found.status != "empty" for moment in moments])
+    network = None
+    if isinstance(method, Sites):
+        network = method.network, method.mean, np.diag(np.linalg.inv(method.precision))
+    rho = float(learnt.climate.correlation(1.0))
+    rho = (
+        0.0
+        if type(method) is Method
+        else min(rho, 0.5)
+        if network
+        else max(method.rho.mean(), min(rho, 0.3))
+    )  # type: ignore[attr-defined]
+    tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
+    for number, step in enumerate(own.wanted.tolist()):
+        after = int(np.searchsorted(own.steps[fitted], step))
+        ends = fitted[max(after - 1, 0) : after + 1]
+        predictor: Predictor | None = None
+        if len(ends) and own.steps[ends[-1]] == step:
+            predictor = solved(ends[-1])
+        elif len(ends):
+            both: list[Any] = [solved(end) for end in ends]
+            predictor = Bridge(
+                basis=both[0].basis, nugget=both[0].nugget, transform=both[0].transform,
+                origin=both[0].origin, ends=both, steps=own.steps[ends], step=step, to_steps=clock,
+                climate=learnt.climate, trend=recipe.trend, network=network,
+            )  # fmt: skip
+        white = partial(white_at, line=own.number, step=step, rho=rho)
+        yield predictor and function(predictor, Slice([parts[number] for parts in tables], [white]))
+
+
+def _nothing(count: int) -> da.Array:
+    return da.from_array(boxed(None, [count]), -1, name=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeriesFit(Fit):
+    """`learnt` has an item a line, `first` each slice's parameters by itself, `counts` its values."""
+
+    learnt: Sequence[Learnt | None]
+    first: Any
+    counts: Ints
+    sketches: Any = None  # While the fit is lazy: the part of its graph that predictions share.
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"time_model": self.summary}
+
+    @property
+    def summary(self) -> str:
+        """What was chosen."""
+        found = [learnt.method.summary for learnt in self.learnt if learnt]
+        return "; ".join(list(dict.fromkeys(found))[:3])
+
+    def _live(self, line: _Line, method: Method | None = None) -> Ints:
+        """Return a line's slices that have enough values, in order of time."""
+        order, least = (
+            np.argsort(self.field.times),
+            1 if isinstance(method, Sites) else len(self.recipe.trend.names()) + 2,
+        )
+        return order[line.of(self.counts)[order] >= least]
+
+    def _sketches(self) -> da.Array:
+        field, axis = self.field, self.field.time_axis
+        steps = np.expand_dims(
+            Clock.of(field)(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
+        )
+        items = [self.first, np.broadcast_to(steps, field.extra_shape)]
+        return over_slices(
+            partial(_sketch, self.recipe),
+            [field.table],
+            items,
+            run_chunks(field.extra_shape, self.knots),
+        )
+
+    def _library(
+        self, line: _Line, method: Method, sketches: Any, live: Ints, span: slice
+    ) -> list[Any]:
+        """Return the sketches that may be among the nearest to a span of the live slices."""
+        if not method.needs_sketches:
+            return []
+        steps = self.field.times[live]
+        ends = [
+            np.argsort(abs(steps - steps[span][at]), kind="stable")[: LIBRARY + 2] for at in (0, -1)
+        ]
+        return [line.of(sketches, live[ends[0].min() : ends[1].max() + 1])]
+
+    def concluded(self, sketches: Any) -> da.Array:
+        """Return each slice's final parameters."""
+        field, lines = self.field, []
+        steps = Clock.of(field)(field.times)
+        for line, learnt in zip(_lines(field), self.learnt, strict=True):
+            first = line.of(self.first)
+            if learnt is None or type(learnt.method) is Method:
+                lines.append(first)
+                continue
+            method, live = learnt.method, self._live(line, learnt.method)
+            shared, dead = (
+                once(partial(_conclude, self.recipe, method), "series"),
+                np.setdiff1d(np.arange(len(steps)), live),
+            )
+            spans = blocks(0, len(live), Method().window(self.knots)[0])
+            made = [
+                in_one_task(
+                    shared, (line, steps[live[span]]), [line.table(field.table, live[span])],
+                    [first[_simple(live[span])], *self._library(line, method, sketches, live, span)],
+                    len(live[span]), False,
+                )
+                for span in spans
+            ]  # fmt: skip
+            lines.append(
+                _in_order(
+                    [*made, *([first[dead]] if len(dead) else [])],
+                    [*(live[span] for span in spans), dead],
+                )
+            )
+        assert field.time_axis is not None
+        return _joined(lines, field.extra_shape, field.time_axis)
+
+    def each_slice(
+        self,
+        function: OfSlice,
+        slices: Sequence[Array],
+        block_values: int = 0,
+        tables: Sequence[Table] = (),
+    ) -> Any:
+        field, axis, shape = self.field, self.field.time_axis, tuple(map(len, slices))
+        assert axis is not None
+        clock, sketches, lines = (
+            Clock.of(field),
+            self.sketches if self.sketches is not None else self._sketches(),
+            [],
+        )
+        steps, wanted, others = (
+            clock(field.times),
+            clock(slices[axis]),
+            [*slices[:axis], *slices[axis + 1 :]],
+        )
+        for theirs in _lines(field, shape):
+            line = _Line(
+                tuple(int(own[at]) for own, at in zip(others, theirs.index, strict=True)), axis
+            )
+            number = list(_lines(field)).index(line)
+            if (learnt := self.learnt[number]) is None:
+                lines.append(_nothing(len(wanted)))
+                continue
+            method, live = learnt.method, self._live(line, learnt.method)
+            core, halo = method.window(self.knots)
+            core = (
+                core + 2 * halo
+                if len(live) <= core + 2 * halo
+                else -(-len(live) // -(-len(live) // core))
+            )
+            owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
+            shared, made, positions = (
+                once(partial(_solve, function, self.recipe, learnt, clock), "series"),
+                [],
+                [],
+            )
+            for window in np.unique(owner):
+                span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
+                positions.append(at := np.flatnonzero(owner == window))
+                made.append(in_one_task(
+                    shared, _Window(line, steps[live[span]], wanted[at], number),
+                    [line.table(field.table, live[span]), *(theirs.table(table, at) for table in tables)],
+                    [line.of(self.parameters, live[span]), *self._library(line, method, sketches, live, span)],
+                    len(at), len(self.learnt) == 1 and len(np.unique(owner)) == 1,
+                ))  # fmt: skip
+            lines.append(_in_order(made, positions))
+        return _joined(lines, shape, axis).rechunk(
+            run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1))
+        )
+
+    def computed(self) -> Self:
+        first, parameters = compute(self.first, self.parameters)
+        return replace(self, first=first, parameters=parameters, sketches=None)
+
+
+def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
+    """Learn each line's method now, and leave the slices to the graph."""
+    fit = SeriesFit(field, recipe, None, learnt=[], first=None, counts=counts)
+    values, extra = field.table.columns[rows.VALUE], len(field.extra_dims)
+    at_sites = not field.transform.family and (
+        field.grid is None or values[(0,) * extra].size <= MOST_SITES // 4
+    )
+    at_sites = (
+        at_sites and int(np.isfinite(values).any(axis=tuple(range(extra))).sum()) <= MOST_SITES
+    )
+    shared, steps, tasks = (
+        once(partial(_learn, recipe, at_sites), "series"),
+        Clock.of(field)(field.times),
+        [],
+    )
+    lines = list(_lines(field))
+    for line in lines:
+        if not len(live := fit._live(line)):
+            tasks.append(_nothing(1))
+            continue
+        chosen = plan(line.of(counts)[live], at_sites)
+        own, table = (
+            (line, steps[live[chosen.read]], chosen),
+            line.table(field.table, live[chosen.read]),
+        )
+        tasks.append(in_one_task(shared, own, [table], [], 1, len(lines) == 1))
+    learnt = list(compute(da.concatenate(tasks))[0])
+    given = boxed(None, field.extra_shape)
+    for line, one in zip(lines, learnt, strict=True):
+        line.of(given).fill(one and one.method.shared(recipe))
+    first = over_slices(
+        partial(fit_slice, recipe), [field.table], [given], run_chunks(field.extra_shape, fit.knots)
+    )
+    fit = replace(fit, learnt=learnt, first=first)
+    sketches = fit._sketches()
+    return replace(fit, sketches=sketches, parameters=fit.concluded(sketches))
