@@ -15,6 +15,7 @@ from xfrk.errors import InputError
 from xfrk.io.models import container
 from xfrk.operations import average, describe, parameters, predict, simulate, validate, variogram
 from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import TiledFit
 from xfrk.plot.model import ModelPlots
 
 
@@ -259,9 +260,11 @@ class Model:
 
     @property
     def basis(self) -> Basis:
-        """The basis as it was used."""
+        """The basis as it was used; with tiles, that of the overview."""
         field = self._fit.field
-        return Basis(self._fit.recipe.prior.basis, field.system, field.position_names)
+        basis = Basis(self._fit.recipe.prior.basis, field.system, field.position_names)
+        basis._tiled = self._fit.recipe.options if isinstance(self._fit, TiledFit) else None
+        return basis
 
     def knot_covariance(self) -> NDArray[np.float64]:
         """Return K as a dense array, after any extra dimensions.

@@ -186,6 +186,17 @@ class FitKeywords(TypedDict, total=False):
             plain=True,
         ),
     ]
+    tiles: Annotated[
+        int | bool | None,
+        Option(
+            "int or False",
+            "About how many finest knots to a tile, or False for one solve. By default a map of "
+            "over 300,000 knots is solved by overlapping tiles.",
+            "About how many finest knots to a tile; 0 for one solve.",
+            int,
+            plain=True,
+        ),
+    ]
     pool: Annotated[
         Hashable | Sequence[Hashable] | None,
         Option(

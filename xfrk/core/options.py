@@ -14,7 +14,7 @@ from xfrk.core.keywords import OPTIONS
 from xfrk.core.noise.families import FAMILIES, make_transform
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import LARGEST, InputError, check_choice, listing, refuse_pair
+from xfrk.errors import LARGEST, InputError, check_choice, check_count, listing, refuse_pair
 from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, name_of, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
@@ -105,6 +105,7 @@ class FitOptions:
     exposure: float | str | None
     trials: float | str | None
     floor: float | None
+    tiles: int | bool | None
 
     def __post_init__(self) -> None:
         check_choice("support", self.support, SUPPORTS)
@@ -116,12 +117,25 @@ class FitOptions:
             refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
         if self.transform.family:
             self._check_family()
+        if self.tiles and self.bars_tiles:
+            refuse_pair("tiles", self.bars_tiles)
         if self.time is not None:
             self._check_time()
         elif self.time_step is not None:
             raise InputError("time_step belongs to time=True. Add that, or leave it out.")
         if self.support == "cells" and isinstance(self.method, Moments):
             refuse_pair('support="cells"', 'method="moments"')
+
+    @property
+    def bars_tiles(self) -> str:
+        """Names an option that needs one solve, if there is one."""
+        others = {
+            "basis": self.basis is not None,
+            "fixed": self.held,
+            "pool": self.pool,
+            "another covariance or method than SAR by REML or ML": not self._may_be_local,
+        }
+        return next((name for name, is_given in others.items() if is_given), "")
 
     def _check_time(self) -> None:
         if self.time is not True and not isinstance(self.time, str):
@@ -202,6 +216,11 @@ class FitOptions:
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)
         if isinstance(plain["stationary"], np.bool_ | int) and plain["stationary"] in (0, 1):
             plain["stationary"] = bool(plain["stationary"])
+        if plain["tiles"] is not None:
+            is_off = isinstance(plain["tiles"], numbers.Real | np.bool_) and plain["tiles"] == 0
+            plain["tiles"] = (
+                False if is_off else check_count("tiles, unless False,", plain["tiles"], 100)
+            )
         if isinstance(plain["time"], bool | np.bool_):
             plain["time"] = bool(plain["time"]) or None
         if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):

@@ -24,6 +24,12 @@ _MERGED_AT_ONCE = 4
 _PIECE = 2_000_000
 
 
+def plainly(which: Any) -> Any:
+    """Return consecutive positions as a slice, which dask takes without a shuffle."""
+    is_run = isinstance(which, np.ndarray) and len(which) and np.all(np.diff(which) == 1)
+    return slice(int(which[0]), int(which[-1]) + 1) if is_run else which
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Arrays on the same `dims`, each of length one along those that it does not vary on.

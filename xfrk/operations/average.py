@@ -1,5 +1,6 @@
 """Means over regions of a target."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from xfrk.cf.labels import with_models_names
 from xfrk.cf.masks import aligned
 from xfrk.cf.target import as_dataset, read_target
 from xfrk.core.arrays import Array, Floats
+from xfrk.core.data import rows
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.prediction.regions import AREA, REGION, CellReader, averager
 from xfrk.errors import InputError, listing
@@ -21,11 +23,11 @@ from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import TableSource
 from xfrk.operations import results
 from xfrk.operations.simulate import numbered
-from xfrk.operations.slices import Fit, stacked
+from xfrk.operations.slices import Fit
 
 
 def _means(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
-    return averager(predictor)(TableSource(part.tables[0], reader))[:2]
+    return averager(predictor)(TableSource(part.tables[0], reader))
 
 
 def _labels(given: xr.Variable) -> tuple[xr.Variable, Array]:
@@ -69,8 +71,18 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
         fit.field,
         with_models_names(fit.field, as_dataset(target, "the target", fit.recipe.trend.variables)),
     )
-    read, positions = read_target(field, fit.recipe.trend, ds, None, coords, crs)
-    if others := set(read.table.dims) - {*field.extra_dims, *positions.dims}:
+    read, positions = read_target(
+        field, fit.recipe.trend, ds, None, coords, crs, time_step=fit.recipe.options.time_step
+    )
+    if read.folded is not None:
+        raise InputError("a mean over a region needs one time for all its cells. Give a time axis.")
+    time = read.table.columns.get(rows.TIME, np.empty(()))
+    steps = [
+        d
+        for d, n in zip(read.table.dims, time.shape, strict=False)
+        if d not in (*field.extra_dims, *positions.dims) and n == read.frame.sizes[d]
+    ]
+    if others := set(read.table.dims) - {*field.extra_dims, *positions.dims, *steps}:
         raise InputError(
             f"the target's covariates vary along {listing(others)}. Select one step of that."
         )
@@ -89,14 +101,20 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
     }
     table = numbered(read.table, len(field.extra_dims)).with_variables({REGION: cells, **areas})
 
+    means, extra = partial(_means, CellReader(read.convert, labels)), len(field.extra_dims)
     with showing("averaging", None):
-        each = fit.each_slice(
-            partial(_means, CellReader(read.convert, labels)), read.slices, tables=[table]
+        # Points with their own times are one slice, and a map for each step of the target's time.
+        tables = [
+            table.select([*[slice(None)] * extra, *(slice(at, at + 1) for at in index)])
+            for index in np.ndindex(table.shape[extra : extra + len(steps)])
+        ]
+        values = np.stack(
+            [fit.summed(replace(read, table=own), means, len(labels))[:2] for own in tables], -2
         )
-        values = stacked(each, 2, len(labels))
-    variables = results.with_error(fit, (*field.extra_dims, REGION), *values)
+    values = values.reshape(2, *table.shape[: extra + len(steps)], len(labels))
+    variables = results.with_error(fit, (*field.extra_dims, *steps, REGION), *values)
     results.mark_support(fit, variables, are_means=True)
-    frame = output.frame_of(read.frame, field.extra_dims, (), None).drop_vars(
+    frame = output.frame_of(read.frame, (*field.extra_dims, *steps), (), None).drop_vars(
         [read.mapping], errors="ignore"
     )
     frame = frame.assign_coords(_region_coords(labels, given.attrs))

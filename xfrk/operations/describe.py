@@ -10,6 +10,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.operations.series import SeriesFit
 from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import TiledFit
 from xfrk.settings import name_of
 
 _NAMES = {
@@ -85,6 +86,16 @@ def _covariance(fit: Fit) -> str:
     return f"{model} by {method}, {state}; {'median ' * (not field.is_single)}{', '.join(sizes)}"
 
 
+def _tiles(fit: Fit) -> dict[str, str]:
+    if not isinstance(fit, TiledFit):
+        return {}
+    knots = [part.knots for part in fit.kept or () if part]
+    return {
+        "tiles": f"{len(fit.tiles.tiling):,}, of about {np.median(knots or [0]):,.0f} knots with "
+        "their halos; each has its own parameters, and those above are of an overview"
+    }
+
+
 def _lines(fit: Fit) -> dict[str, str]:
     field, lines = fit.field, {"space": _space(fit)}
     if field.extra_dims:
@@ -95,8 +106,9 @@ def _lines(fit: Fit) -> dict[str, str]:
         empty = sum(found.status == "empty" for found in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
-    if isinstance(fit, SeriesFit):
-        lines["time"] = fit.summary
+    parts = fit.kept or () if isinstance(fit, TiledFit) else [fit]
+    if chosen := [part.summary for part in parts if isinstance(part, SeriesFit)]:
+        lines["time"] = max(chosen, key=chosen.count) + ", in the most tiles" * (len(parts) > 1)
     elif field.time_name is not None:
         step = fit.recipe.options.time_step
         lines["time"] = (
@@ -122,6 +134,7 @@ def _lines(fit: Fit) -> dict[str, str]:
             "basis": describe_basis(fit.recipe.prior.basis, field.system),
             "covariance": _covariance(fit),
         }
+        | _tiles(fit)
         | ({"variance": f"follows the place{where}"} if local else {})
     )
 

@@ -28,7 +28,7 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     variable_of(ds, name)
     read_thresholds(None, exceed)
     mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
-    fit = fit_field(ds, name, options, lazily=True)
+    fit = fit_field(ds, name, options, mask, lazily=True)
     field, table = fit.field, fit.field.table
     value = table.columns[rows.ANGLE if field.period else rows.VALUE]
     gaps = np.isnan(value)

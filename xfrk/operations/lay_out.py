@@ -31,6 +31,8 @@ Parts: TypeAlias = tuple[Functions, CoordinateSystem, tuple[Hashable, Hashable]]
 class Placed:
     """Basis functions, with the system and the names of the positions that they were laid on."""
 
+    _tiled: Any = None  # The options of a tiled model, if this is the basis of its overview.
+
     def __init__(
         self, functions: Functions, system: CoordinateSystem, names: tuple[Hashable, Hashable]
     ) -> None:

@@ -15,6 +15,7 @@ from xfrk.cf.missing import warn_of_sentinels
 from xfrk.cf.tidy import tidied
 from xfrk.cf.units import is_stated, metres_in
 from xfrk.core.arrays import Array, Bools, Floats
+from xfrk.core.basis.functions import Functions
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
@@ -236,3 +237,12 @@ def status(field: Field, parameters: Any) -> xr.Variable:
     if field.period:
         dims, codes = dims[1:], codes.max(axis=0)
     return output.flag(dims, codes, f"how the fit of {field.name} went", " ".join(_STATUSES))
+
+
+def warn_of_memory(basis: Functions) -> None:
+    """Warn that a finer basis would have gained, and that there is no room for one."""
+    warn(
+        f"memory limits the basis to {basis.size:,} knots, so detail finer than about "
+        f"{basis.levels[-1].spacing:.3g} counts as fine-scale variance. Allow tiles, or fit "
+        "smaller regions."
+    )

@@ -1,10 +1,9 @@
 """Predictions onto a target."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import methodcaller
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,63 +24,38 @@ from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, refuse_pair
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice
-from xfrk.lazy.targets import Evaluate, over_target
 from xfrk.operations import results
-from xfrk.operations.slices import Fit
-
-Prepare: TypeAlias = Callable[[Predictor], Any]
-"""Turns a slice's predictor into what an `Evaluate` takes."""
+from xfrk.operations.slices import Fit, Job
 
 # Cells are predicted this many at a time, since each batch factors P again.
 _CELLS_AT_ONCE = 500_000
 
 
-def _prepared(prepare: Prepare, predictor: Predictor, part: Slice) -> Any:
-    return prepare(predictor)
-
-
-def _for_request(has_cells: bool, request: Request, predictor: Predictor) -> Predictor:
+def _for_request(has_cells: bool, request: Request, predictor: Predictor, part: Slice) -> Predictor:
     light = with_sites(predictor) if request.needs_sites else predictor.alone()
     return replace(predictor, sites=light.sites) if has_cells else light
 
 
-def block_size(fit: Fit, target: Target) -> int:
-    """Return the number of locations in the largest block of a target."""
-    table, extra = target.table, len(fit.field.extra_dims)
-    return int(
-        np.prod((table.shape if table.chunks is None else [max(c) for c in table.chunks])[extra:])
-    )
-
-
-def settled(target: Target, values: Any) -> Any:
-    """Fold a result's times if each place has its own, and compute it unless the target is chunked."""
+def evaluate(fit: Fit, target: Target, job: Job) -> Any:
+    """Return a job's outputs over a target. They are lazy only if the target is chunked."""
+    if target.table.chunks is None:
+        check_memory(
+            16.0 * job.outputs * target.table.size,
+            f"a result at {target.table.size:,} places",
+            "Pass chunks=, to keep it lazy, and write it to a file.",
+        )
+    values = fit.evaluate(target, job)
     if target.folded is not None:
         axis = target.folded + 1
         values = np.where(np.isnan(values).all(axis=axis), np.nan, np.nansum(values, axis=axis))
     if target.table.chunks is not None or isinstance(values, np.ndarray):
         return values
-    with showing("predicting", None):
+    with showing("predicting", fit.recipe.options.progress):
         return compute(values)[0]
 
 
-def evaluate(
-    fit: Fit,
-    target: Target,
-    function: Evaluate,
-    outputs: int,
-    prepare: Prepare,
-    at_once: int | None = None,
-) -> Any:
-    """Return a function of each slice's predictor over a target, with the outputs first."""
-    if target.table.chunks is None:
-        check_memory(
-            16.0 * outputs * target.table.size,
-            f"a result at {target.table.size:,} places",
-            "Pass chunks=, to keep it lazy, and write it to a file.",
-        )
-    size = outputs * block_size(fit, target)
-    prepared = fit.each_slice(partial(_prepared, prepare), target.slices, size)
-    return settled(target, over_target(function, prepared, target.table, outputs, rows=at_once))
+def _prior_variance(predictor: Predictor, part: Slice) -> Any:
+    return predictor.prior_variance()
 
 
 def answer(fit: Fit, target: Target, **asked: Any) -> Any:
@@ -92,7 +66,7 @@ def answer(fit: Fit, target: Target, **asked: Any) -> Any:
         refuse_pair('support="cells"', "fine_scale")
     prepare = partial(_for_request, has_cells, request)
     return evaluate(
-        fit, target, request, request.outputs, prepare, _CELLS_AT_ONCE if has_cells else None
+        fit, target, Job(request, request.outputs, prepare, _CELLS_AT_ONCE if has_cells else None)
     )
 
 
@@ -107,7 +81,7 @@ def open_target(
     trend: Trend | None = None,
 ) -> Target:
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
-    if chunks is None and fit.single is None and fit.field.table.chunks is not None:
+    if chunks is None and not fit.field.is_single and fit.field.table.chunks is not None:
         chunks = {}
     return read_target(
         fit.field,
@@ -198,8 +172,10 @@ def predict(
 def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.DataArray:
     """Return the result of `Model.local_sd`."""
     target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
-    field, dims, prepare = fit.field, target.dims, methodcaller("prior_variance")
-    values = evaluate(fit, target, partial(points.local_sd, target.convert), 1, prepare)[0]
+    field, dims = fit.field, target.dims
+    values = evaluate(
+        fit, target, Job(partial(points.local_sd, target.convert), 1, _prior_variance)
+    )[0]
     attrs = {"long_name": f"standard deviation of {field.name} about its trend, before any data"}
     if field.period:
         dims, values = dims[1:], np.sqrt((values**2).mean(axis=0)) / component_scale(field.period)

@@ -22,7 +22,7 @@ from xfrk.core.series.patterns import LIBRARY
 from xfrk.core.series.sites import MOST_SITES, Sites
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
-from xfrk.lazy.table import Table
+from xfrk.lazy.table import Table, plainly
 from xfrk.operations.cubes import fit_slice
 from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
 
@@ -53,13 +53,13 @@ class _Line(NamedTuple):
     def of(self, array: Any, which: Any = slice(None)) -> Any:
         """Return some of its slices from an array that has one item a slice."""
         return array[(*self.index[: self.axis], slice(None), *self.index[self.axis :])][
-            _simple(which)
+            plainly(which)
         ]
 
     def table(self, table: Table, which: Ints) -> Table:
         """Return some of its slices from a table."""
         index: list[Any] = [slice(at, at + 1) for at in self.index]
-        return table.select([*index[: self.axis], _simple(which), *index[self.axis :]])
+        return table.select([*index[: self.axis], plainly(which), *index[self.axis :]])
 
     def parts(self, table: Table, count: int) -> list[Table]:
         """Cut what `table` gave into its slices."""
@@ -68,12 +68,6 @@ class _Line(NamedTuple):
             table.slice_at([*before, min(n, table.shape[self.axis] - 1), *after])
             for n in range(count)
         ]
-
-
-def _simple(which: Any) -> Any:
-    """Return consecutive positions as a slice, which dask takes without a shuffle."""
-    is_run = isinstance(which, np.ndarray) and len(which) and np.all(np.diff(which) == 1)
-    return slice(int(which[0]), int(which[-1]) + 1) if is_run else which
 
 
 def _lines(field: Field, shape: Sequence[int] | None = None) -> Iterator[_Line]:
@@ -94,7 +88,7 @@ def _joined(lines: Sequence[Any], shape: Sequence[int], axis: int) -> Any:
 
 def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array:
     """Join blocks, each of which holds the items for some positions."""
-    return da.concatenate(blocks)[_simple(np.argsort(np.concatenate(positions), kind="stable"))]
+    return da.concatenate(blocks)[plainly(np.argsort(np.concatenate(positions), kind="stable"))]
 
 
 def _moments(line: _Line, steps: Floats, table: Table, found: Sequence[Parameters]) -> list[Moment]:
@@ -257,7 +251,7 @@ class SeriesFit(Fit):
             made = [
                 in_one_task(
                     shared, (line, steps[live[span]]), [line.table(field.table, live[span])],
-                    [first[_simple(live[span])], *self._library(line, method, sketches, live, span)],
+                    [first[plainly(live[span])], *self._library(line, method, sketches, live, span)],
                     len(live[span]), False,
                 )
                 for span in spans
@@ -315,7 +309,7 @@ class SeriesFit(Fit):
                 span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
                 positions.append(at := np.flatnonzero(owner == window))
                 made.append(in_one_task(
-                    shared, _Window(line, steps[live[span]], wanted[at], number),
+                    shared, _Window(line, steps[live[span]], wanted[at], number + self.salt * len(self.learnt)),
                     [line.table(field.table, live[span]), *(theirs.table(table, at) for table in tables)],
                     [line.of(self.parameters, live[span]), *self._library(line, method, sketches, live, span)],
                     len(at), len(self.learnt) == 1 and len(np.unique(owner)) == 1,
@@ -350,7 +344,7 @@ def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
         if not len(live := fit._live(line)):
             tasks.append(_nothing(1))
             continue
-        chosen = plan(line.of(counts)[live], at_sites)
+        chosen = plan(line.of(counts)[live], at_sites, fit.knots)
         own, table = (
             (line, steps[live[chosen.read]], chosen),
             line.table(field.table, live[chosen.read]),

@@ -1,5 +1,6 @@
 """Conditional draws over a target."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +15,9 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import Table
-from xfrk.lazy.targets import over_target
 from xfrk.operations import results
-from xfrk.operations.predict import block_size, settled
-from xfrk.operations.slices import Fit
+from xfrk.operations.predict import evaluate
+from xfrk.operations.slices import Fit, Job
 
 
 def numbered(table: Table, extra: int) -> Table:
@@ -49,7 +49,6 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         raise InputError(
             "the draws' dimension is 'realization', which is taken. Rename it in the data."
         )
-    size = members * block_size(fit, target)
     check_memory(
         32.0 * members * fit.knots,
         f"drawing {members:,} members",
@@ -59,13 +58,15 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         check_memory(
             8.0 * members * target.table.size, "this ensemble", "Pass chunks=, to keep it lazy."
         )
-    ensembles = fit.each_slice(partial(draw_ensemble, members, seed), target.slices, size)
-    table = numbered(target.table, len(field.extra_dims))
-    values = over_target(
-        partial(evaluate_draws, target.convert), ensembles, table, members, together
+    target, draw = (
+        replace(target, table=numbered(target.table, len(field.extra_dims))),
+        partial(draw_ensemble, members, seed),
+    )
+    job = Job(
+        partial(evaluate_draws, target.convert), members, draw, together=together, kind="draws"
     )
     attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
-    dims, values = target.dims, settled(target, values)
+    dims, values = target.dims, evaluate(fit, target, job)
     if field.period:
         dims, values = dims[1:], directions.angle(values.swapaxes(0, 1), field.period)
     variables = {field.name: xr.Variable(("realization", *dims), values, attrs)}

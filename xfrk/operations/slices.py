@@ -3,11 +3,12 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from xfrk.cf.field import Field
+from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
@@ -20,6 +21,7 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
+from xfrk.lazy.targets import Evaluate, over_target
 from xfrk.settings import name_of
 
 OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
@@ -32,6 +34,22 @@ SAVED_WITHOUT_DATA = (
 )
 # A task's block of results holds no more values than this, unless one slice does.
 BLOCK_VALUES = 2_000_000
+
+
+class Job(NamedTuple):
+    """What to compute over a target: `prepare` each slice, then call `function` on pieces of rows.
+
+    `at_once` is the most rows in a piece, if not few, and `together` chunks the outputs. The `kind`
+    tells tiles how to blend: "values"; "draws", of an `Ensemble`; or "data",
+    for a function of the fitted rows themselves.
+    """
+
+    function: Evaluate
+    outputs: int
+    prepare: OfSlice
+    at_once: int | None = None
+    together: Any = -1
+    kind: str = "values"
 
 
 def slice_data(table: Table, transform: Transform) -> Data:
@@ -64,6 +82,7 @@ class Fit:
     recipe: Recipe
     parameters: Any
     single: tuple[Problem, Predictor] | None = None
+    salt: int = 0  # Keeps the draws of one tile apart from another's.
 
     @property
     def knots(self) -> int:
@@ -83,7 +102,8 @@ class Fit:
 
     def computed(self) -> Self:
         """Return the fit with its parameters in memory."""
-        return replace(self, parameters=compute(self.parameters)[0])
+        is_lazy = not isinstance(self.parameters, np.ndarray)
+        return replace(self, parameters=compute(self.parameters)[0]) if is_lazy else self
 
     def settings(self) -> dict[str, Any]:
         """Return the model's settings, as attributes for a result."""
@@ -96,6 +116,19 @@ class Fit:
             "noise_sd": str(recipe.options.noise_sd).replace("None", "none"),
             "transform": self.field.transform.name or "none",
         } | {name: str(value) for name, value in recipe.options.plain.items() if value is not None}
+
+    def evaluate(self, target: Target, job: Job) -> Any:
+        """Return a job's outputs over a target, with the outputs first."""
+        table, extra = target.table, len(self.field.extra_dims)
+        block = np.prod(
+            (table.shape if table.chunks is None else [max(c) for c in table.chunks])[extra:]
+        )
+        prepared = self.each_slice(job.prepare, target.slices, job.outputs * int(block))
+        return over_target(job.function, prepared, table, job.outputs, job.together, job.at_once)
+
+    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
+        """Return regions' means, errors and areas, by a function of each slice and the target."""
+        return stacked(self.each_slice(function, target.slices, tables=[target.table]), 3, width)
 
     def each_slice(
         self,
@@ -111,7 +144,10 @@ class Fit:
         shape = tuple(map(len, slices))
         if self.single is not None:
             return boxed(
-                function(self.single[1], Slice(list(tables), [partial(_own_white, 0)])), shape
+                function(
+                    self.single[1], Slice(list(tables), [partial(_own_white, self.salt << 32)])
+                ),
+                shape,
             )
         table, found = self.field.table, self.parameters
         numbers = np.arange(found.size).reshape(found.shape)
@@ -121,7 +157,7 @@ class Fit:
         return over_slices(
             partial(_on_slice, function, self.recipe),
             [table, *tables],
-            [found, numbers],
+            [found, numbers + (self.salt << 32)],
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
         )
 

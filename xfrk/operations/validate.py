@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -24,13 +23,14 @@ from xfrk.core.prediction.points import leave_one_out
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count, listing
 from xfrk.lazy.graphs import compute
+from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate
 from xfrk.operations import results
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import answer, evaluate
 from xfrk.operations.score import scores
-from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit
+from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit, Job
 
 # Goes before the name of a score if a variable has that name already.
 _SPARE = "validation_"
@@ -123,8 +123,12 @@ def _held_out(fit: Fit, fold: Ints) -> Any:
     return held
 
 
-def _whole(predictor: Predictor) -> Predictor:
+def _whole(predictor: Predictor, part: Slice) -> Predictor:
     return predictor
+
+
+def _alone(predictor: Predictor, part: Slice) -> Predictor:
+    return predictor.alone()
 
 
 def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
@@ -132,14 +136,16 @@ def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
     target, table = own_target(fit.field), fit.field.table
     if table.chunks is not None:
         table = table.chunked(dict.fromkeys(table.dims[len(fit.field.extra_dims) :], -1))
-    return evaluate(fit, replace(target, table=table), function, outputs, _whole, table.size)
+    return evaluate(
+        fit, replace(target, table=table), Job(function, outputs, _whole, table.size, kind="data")
+    )
 
 
 def _left_out(fit: Fit) -> Any:
     """Return the outputs of `leave_one_out` on the data's own table."""
     if fit.field.transform.family:
         return _by_slice(fit, leave_one_out, 4)
-    return evaluate(fit, own_target(fit.field), leave_one_out, 4, methodcaller("alone"))
+    return evaluate(fit, own_target(fit.field), Job(leave_one_out, 4, _alone, kind="data"))
 
 
 def cross_validate(ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:

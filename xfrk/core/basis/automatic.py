@@ -26,6 +26,8 @@ _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
 _FEW_CELLS = 8_000
+# A grid's cells stay as knots this far into a gap, unless few knots would go.
+_VOID_STEPS, _VOIDS_BELOW = 16, 0.75
 # A large level that is mostly empty keeps only the knots around the data.
 _TRIM_FROM, _TRIM_BELOW = 10_000, 0.5
 # Bounds on the lattice or the globe from which a trimmed level is cut.
@@ -59,7 +61,8 @@ class Survey:
 
     `xy` holds all the positions, or a sample of them with their extremes, and `count` is how many
     observations one field has. `steps_to` gives `Level.steps_to` over all the positions.
-    `cell_area` is that of a typical cell, if the observations are means over cells.
+    `cell_area` is that of a typical cell, if the observations are means over cells. `wanted`
+    has the only gaps that will be filled, if they are known, and `most` limits the finest knots.
     """
 
     surface: Surface
@@ -68,6 +71,9 @@ class Survey:
     grid: Grid | None
     steps_to: Callable[[Level], Floats]
     cell_area: float | None = None
+    wanted: Floats | None = None
+    most: float = np.inf
+    is_sample: bool = False
 
     @property
     def _split(self) -> int:
@@ -98,8 +104,29 @@ class Survey:
                 return None  # Meridians converge too fast for a lattice of degrees.
             chart = Chart("graticule", float(origin[0] + last[0]) / 2)
         rim = step * (1 - 1 / self._split) / 2
-        return _lattice(chart, origin - rim, last + rim, step / self._split, min(self._split, 2))
+        level = _lattice(chart, origin - rim, last + rim, step / self._split, min(self._split, 2))
+        level = self._without_voids(level)
+        return level if level.size <= 2 * self.most else None
 
+    def _without_voids(self, level: SplineLevel) -> SplineLevel:
+        """Drop the knots of a full lattice that are far from the data and the wanted gaps."""
+        if level.size < _TRIM_FROM:
+            return level
+        xy = self.xy if self.wanted is None else np.vstack([self.xy, self.wanted])
+        column, row = (
+            np.round(level.in_cells(level.place(xy)))
+            .astype(int)
+            .clip(0, np.array(level.shape) - 1)
+            .T
+        )
+        void = np.ones(level.shape[::-1], bool)
+        void[row, column] = False
+        # Without a mask any gap may be asked for, and a sample misses some cells.
+        spare = _VOID_STEPS if self.wanted is None else self._split + 2 * self.is_sample
+        steps = ndimage.distance_transform_edt(void).ravel() - spare
+        return level.around(steps) if np.mean(steps <= MARGIN) < _VOIDS_BELOW else level
+
+    @cached_property
     def _spacings(self) -> tuple[float, float, float]:
         """Return the finest spacing worth trying, the least possible, and the data's area."""
         distinct = np.unique(self.xy[:, 0] + 1j * self.xy[:, 1])
@@ -124,15 +151,22 @@ class Survey:
             discs = np.minimum(radii, np.quantile(radii, 0.98)) ** 2 * np.pi / 16
             area = float(np.clip(1.3 * discs.mean() * len(points), least**2, area))
         knots = min(6.0 * max(sites, 30), 50_000 + 1.5 * sites)
+        knots = min(knots, self.most)
         return max(float(np.sqrt(area / knots)), least), float(np.sqrt(area / knot_budget())), area
+
+    def knots(self, spacing: float) -> float:
+        """Return about how many knots the finest level has at a spacing of the ladder."""
+        return self._spacings[2] / spacing**2 if self._cells is None else self._cells.size
 
     def ladder(self) -> tuple[list[float], bool]:
         """Return the finest spacings to try in turn, and whether memory cut the list short."""
         if self._cells is not None:
             return [self._cells.spacing], False
-        finest, affordable, area = self._spacings()
+        finest, affordable, area = self._spacings
         if self.cell_area is not None:
-            return [max(self.cell_area**0.5 / self._split, affordable)], False
+            return [
+                max(self.cell_area**0.5 / self._split, affordable, (area / self.most / 2) ** 0.5)
+            ], False
         spacings = [max(finest, affordable)]
         while area / spacings[0] ** 2 > _FIRST_RUNG:
             spacings.insert(0, 2 * spacings[0])

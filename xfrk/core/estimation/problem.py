@@ -185,6 +185,10 @@ class Problem:
             self._latest = (theta.copy(), fine, solve)
         return self._latest[2]
 
+    def release(self) -> None:
+        """Let go of the latest factor."""
+        self._latest = None
+
     def without_factor(self) -> "Problem":
         """Return a twin that shares the statistics, and whose factors this one will not hold."""
         twin = copy.copy(self)

@@ -35,7 +35,7 @@ from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
 
 # Default bases past the first size start from a part of the data; past the second, they end there.
-_START_FROM_PART, _ESTIMATE_ON_PART = 80_000, 500_000
+_START_FROM_PART, _ESTIMATE_ON_PART = 35_000, 500_000
 # The fine knots in such a part.
 _STARTING_PART, _FINAL_PART = 30_000, 150_000
 
@@ -179,7 +179,7 @@ class Recipe:
         self, problem: Problem, warm: Parameters | None, final: bool
     ) -> Parameters | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
-        knots = _FINAL_PART if final else _STARTING_PART
+        knots = _FINAL_PART if final else min(_STARTING_PART, self.prior.basis.size // 4)
         around, data = windows(self.prior.basis, problem.data, knots)
         smaller = replace(self, prior=self.prior.on(around))
         try:

@@ -1,4 +1,8 @@
-"""Choosing between patterns, persistence, both and neither, by values held out of the data."""
+"""Choosing between patterns, persistence and neither, by values held out of the data.
+
+The two are never used together. A neighbour's residual would then hold this slice's own first fill,
+and persistence would hand that back to it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,36 +28,41 @@ from xfrk.core.series.persistence import precision_in_time
 
 _ROUGH = 2e-2  # The residual at which conjugate gradients stop.
 # ρ of the coarser levels and of the finest.
-_CANDIDATES = np.array(
-    [(a, b) for a in (0.6, 0.85, 0.95, 0.98) for b in (0, 0.4, 0.7, 0.9) if b < a]
-)
+_CANDIDATES = np.array([(a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8) if b < a])
 # Each further part of the model must lower the held-out mean square error by this share.
 _LEAST_GAIN = 0.04
-_HIDDEN_SHARE, _SLACK = 0.25, 100
+# The share of a slice that is held out follows the series' own gaps, between these bounds.
+_HIDDEN_SHARES, _SLACK = (0.3, 0.8), 300
 
 
-def _gap_size(points: Sequence[Floats]) -> float:
-    """Return how many places a typical gap holds, given each slice's embedded points."""
+def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
+    """Return the share of places that slices lack, and how many of them a typical gap holds."""
     every = np.unique(np.vstack(points), axis=0)
     some = every[thin(every, 3000)]
     distances = np.concatenate([cKDTree(own).query(some)[0] for own in points])
     if not distances.any():
-        return 1.0
+        return 0.0, 1.0
     radius = 2.5 * np.median(distances[distances > 0])
-    return float(np.median(cKDTree(every).query_ball_point(some[:300], radius, return_length=True)))
+    sizes = cKDTree(every).query_ball_point(some[:300], radius, return_length=True)
+    return float(np.mean(distances > 0)), float(np.median(sizes))
 
 
-def _hidden(points: Floats, xy: Floats, size: float, seed: int) -> Bools:
-    """Mark a share of a slice's places, in round gaps of about a size."""
-    count = max(int(_HIDDEN_SHARE * len(points)), 1)
+def _hidden(points: Floats, xy: Floats, share: float, size: float, seed: int) -> Bools:
+    """Mark a share of a slice's places: a few in round gaps of about a size, and most in two."""
     order = np.argsort(hashes(*xy.T, np.full(len(xy), seed)), kind="stable")
-    distance = cKDTree(points[order[: max(round(count / size), min(3, count))]]).query(points)[0]
-    return distance <= np.partition(distance, count - 1)[count - 1]
+    hidden, wanted = np.zeros(len(points), bool), share * len(points)
+    for count, centres in (
+        (wanted / 4, order[2 : 3 + int(wanted / 4 / size)]),
+        (wanted, order[:2]),
+    ):
+        distance = np.where(hidden, 0, cKDTree(points[centres]).query(points)[0])
+        hidden = distance <= np.partition(distance, int(count))[int(count)]
+    return hidden
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """Consecutive slices, every other of which has some values held out."""
+    """Consecutive slices, some of which have values held out."""
 
     recipe: Recipe
     moments: Sequence[Moment]
@@ -70,14 +79,15 @@ class _Trial:
         problem, patterns = method.problem(
             self.recipe, time, self.kept[number], found.noise, self.sketches
         )
-        return problem, method.estimated(self.recipe, problem, patterns)
+        found = method.estimated(self.recipe, problem, patterns)
+        return problem.without_factor(), found
 
-    def errors(self, posterior: Callable[[int], Posterior]) -> Floats:
+    def errors(self, posterior: Callable[[int], Posterior], variance: bool = True) -> Floats:
         """Return the held-out errors, their variances, and their weights in a comparison."""
 
         def one(number: int) -> Floats:
             held, given = self.held[number], doubted(posterior(number))
-            mean, smooth = given.at(held)[:2]
+            mean, smooth = given.at(held, variance)[:2]
             # A value with a large error of its own says little.
             weight = 1 / (1 + held.noises(0.0) / self.moments[number].found.variance)
             return np.array([mean - held.value, smooth + given.nugget.diagonal(held), weight])
@@ -109,7 +119,7 @@ def shared_parameters(
     recipe: Recipe, problems: Sequence[Problem], warm: Parameters | None
 ) -> Floats:
     """Return the [θ, σδ²] that suit some slices together."""
-    found = plain_recipe(recipe).estimate_group(Together(problems), warm, _SLACK if warm else 30)
+    found = plain_recipe(recipe).estimate_group(Together(problems), warm, _SLACK if warm else 100)
     return np.append(found.theta, found.fine)
 
 
@@ -137,55 +147,51 @@ def _with_patterns(trial: _Trial, bare: Fields) -> Fields:
 def choose(
     recipe: Recipe, first: Floats, moments: Sequence[Moment], sketches: Sequence[Sketch]
 ) -> Method:
-    """Return the method that best predicts gaps cut into every other one of consecutive slices."""
+    """Return the method that best predicts gaps cut into some of a few consecutive slices."""
     moments = [moment for moment in moments if is_usable(moment)]
     basis, least = recipe.prior.basis, 2 * len(recipe.trend.names()) + 8
     kept = [solved_rows(recipe, moment) for moment in moments]
-    sizes = [len(given) * (len(given) >= least) for given in kept]
-    tested = [
-        n for n in range(int(sum(sizes[1::2]) >= 0.7 * sum(sizes[::2])), len(kept), 2) if sizes[n]
-    ]
+    tested: list[int] = []
+    for n in np.argsort([-len(given) for given in kept], kind="stable"):  # The richest, but apart.
+        if len(kept[n]) >= least and not {n - 1, n + 1} & set(tested) and len(tested) < 4:
+            tested.append(int(n))
     if len(moments) < 2 or not tested:
         return Method()
     points = [basis.surface.embed(given.xy) for given in kept]
-    size, held = _gap_size(points), {}
-    for n in tested:
-        hidden = _hidden(points[n], kept[n].xy, size, n)
+    (share, size), held = _gaps(points), {}
+    for n in sorted(tested):
+        hidden = _hidden(points[n], kept[n].xy, np.clip(share, *_HIDDEN_SHARES), size, n)
         if np.sum(~hidden) >= least / 2:
             held[n], kept[n] = kept[n].take(hidden), kept[n].take(~hidden)
     if not held:
         return Method()
     trial, levels = _Trial(recipe, moments, kept, held, sketches), len(basis.levels)
     rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
-    bare = Fields(first, first, np.empty(0), np.zeros(levels), np.ones(1))
-    best, least_loss, best_slices = bare, np.inf, {}
-    for method in (bare, _with_patterns(trial, bare)):
-        price = (1 + _LEAST_GAIN) ** method.needs_sketches
-        slices = dict(zip(held, parallel_map(partial(trial.ready, method), held), strict=True))
-        error, _, weight = trial.errors(
-            lambda n, made=slices: plain_recipe(recipe).posterior(*made[n])
-        )  # type: ignore[misc]
-        rest = [n for n in range(len(moments)) if n not in held]
-        slices |= zip(rest, parallel_map(partial(trial.ready, method), rest), strict=True)
-        losses = weight @ trial.by_rho([slices[n] for n in range(len(moments))], rho) ** 2
-        for loss, own in (
-            (weight @ error**2, bare.rho),
-            ((1 + _LEAST_GAIN) * losses.min(), rho[:, losses.argmin()]),
-        ):
-            if price * loss < least_loss:
-                best, least_loss, best_slices = replace(method, rho=own), price * loss, slices
-        tick()
-    if not best.needs_sketches and not best.rho.any():
+    bare, plain = (
+        Fields(first, first, np.empty(0), np.zeros(levels), np.ones(1)),
+        plain_recipe(recipe),
+    )
+    patterned = _with_patterns(trial, bare)
+    error, variance, weight = trial.errors(lambda n: plain.posterior(*trial.ready(patterned, n)))
+    tick()
+    slices = parallel_map(partial(trial.ready, bare), range(len(moments)))
+    alone = trial.errors(
+        lambda n: plain.posterior(slices[n][0].without_factor(), slices[n][1], False), False
+    )[0]
+    losses = weight @ trial.by_rho(slices, rho) ** 2
+    if min(losses.min(), weight @ error**2) * (1 + _LEAST_GAIN) > weight @ alone**2:
         return Method()
+    best = (
+        patterned
+        if weight @ error**2 < losses.min()
+        else replace(bare, rho=rho[:, losses.argmin()])
+    )
     if recipe.options.held or recipe.options.transform.family:
         return best
-    ordered = [best_slices[n] for n in range(len(moments))]
     if best.rho.any():
         error, variance, _ = trial.errors(
-            solve_jointly(plain_recipe(recipe), trial.steps, ordered, best.rho, DRAWS, _ROUGH)
+            solve_jointly(plain, trial.steps, slices, best.rho, DRAWS // 2, _ROUGH)
         )
-    else:
-        error, variance, _ = trial.errors(lambda n: plain_recipe(recipe).posterior(*ordered[n]))
     return replace(best, inflation=inflation(error, variance))
 
 

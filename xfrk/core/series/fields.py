@@ -1,4 +1,4 @@
-"""Series on grids and other dense places: patterns, persistence or both."""
+"""Series on grids and other dense places: patterns, or else persistence."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -50,11 +50,11 @@ class Fields(Method):
 
     @property
     def summary(self) -> str:
-        lingering = f"persistence of {self.rho[0]:g} (coarse) and {self.rho[-1]:g} (fine) a step"
-        parts = ["patterns from other slices"] * self.needs_sketches + [lingering] * bool(
-            self.rho.any()
+        if self.needs_sketches:
+            return "patterns from the other slices"
+        return (
+            f"persistence of {self.rho[0]:g} (coarse levels) and {self.rho[-1]:g} (finest) a step"
         )
-        return " and ".join(parts)
 
     @property
     def needs_sketches(self) -> bool:

@@ -20,8 +20,9 @@ from xfrk.core.series.fields import plain_recipe, solved_rows
 from xfrk.core.series.method import Method, Moment, as_parameters
 from xfrk.core.series.patterns import Sketch
 
-# Slices: to estimate shared parameters on, to try methods on, around those, and for the climate.
-_POOLED, _TRIED, _STRETCH, _SPREAD = 6, 8, 24, 24
+# Slices: to estimate shared parameters on, around those that methods are tried on, for the climate.
+_POOLED, _STRETCH, _SPREAD = 6, 24, 24
+_TRIED_KNOTS = 150_000
 # Sites learn from this many times at most, in runs spread over the series.
 _MOST_TIMES, _RUN = 1500, 50
 
@@ -50,10 +51,10 @@ def _richest(counts: Floats, length: int) -> Ints:
     )
 
 
-def plan(counts: Ints, at_sites: bool) -> Plan:
+def plan(counts: Ints, at_sites: bool, knots: int) -> Plan:
     """Choose among slices, in order of time, that have so many observations."""
     stretch = _richest(counts, _STRETCH)
-    tried = stretch[_richest(counts[stretch], _TRIED)]
+    tried = stretch[_richest(counts[stretch], int(np.clip(_TRIED_KNOTS // knots, 5, 14)))]
     fair = np.flatnonzero(counts >= 0.3 * np.median(counts))
     # Steps of the golden ratio cannot fall in with a season.
     golden = np.argsort(np.arange(len(fair)) * (5**0.5 - 1) / 2 % 1, kind="stable")
@@ -92,7 +93,9 @@ def learn(
     least, problems = len(recipe.trend.names()) + 2, []
     for n in chosen.spread[np.argsort(np.arange(len(chosen.spread)) * 0.618 % 1)]:
         given = solved_rows(recipe, moments[n])
-        if len(given) >= least and len(problems) < _POOLED * (1 + 2 * at_sites):
+        if len(given) >= least and len(problems) < min(
+            _POOLED * (1 + 2 * at_sites), max(len(moments) // 3, 3)
+        ):
             problem = plain_recipe(recipe).problem(Data.of(given), 0.0 if has_family else None)
             problems += [problem] * (not problem.trend.is_exact)
     first = shared_parameters(recipe, problems, None) if problems else None

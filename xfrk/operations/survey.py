@@ -1,0 +1,130 @@
+"""A first look at a field: its observations, their counts, and the bases that might suit them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xfrk.cf.field import Field
+from xfrk.core.arrays import Ints
+from xfrk.core.basis.automatic import Survey
+from xfrk.core.basis.cells import areas
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data, merge_summaries, summarise
+from xfrk.errors import InputError, listing
+from xfrk.lazy.graphs import compute
+from xfrk.operations.lay_out import steps_to_data
+
+_PILOTS = 12
+
+
+def check_domain(field: Field) -> None:
+    """Refuse values that the transform cannot take, counting them."""
+    values = field.table.columns[rows.VALUE]
+    faults = field.transform.faults(values, field.table.columns.get(rows.SIZE, 1.0))
+    counts = compute({fault: marks.sum() for fault, marks in faults.items()})[0]
+    if found := [f"{count:,} {fault}" for fault, count in counts.items() if count]:
+        raise InputError(
+            f"family={field.transform.family!r} needs counts, but of the values of {field.name!r}, "
+            f"{listing(found)}. Mask or correct those, or use another family."
+        )
+    if field.transform.name and (outside := int(field.transform.outside(values).sum())):
+        zeros = int((values == 0).sum()) if field.transform.name == "log" else 0
+        cure = (
+            'Use transform="sqrt", which takes zeros.'
+            if zeros == outside
+            else "Mask or shift them."
+        )
+        raise InputError(
+            f"transform={field.transform.name!r} cannot take {outside:,} values of {field.name!r}: "
+            f"{zeros:,} zeros and {outside - zeros:,} negative. {cure}"
+        )
+
+
+def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
+    """Return, from one pass, all slices as one set of data, the richest slice, and their counts."""
+    source, table = field.source(), field.table
+    values = table.columns[rows.VALUE]
+    axes, finite = tuple(range(len(field.extra_dims), values.ndim)), np.isfinite(values)
+    spread = np.where(finite, values, -np.inf).max(axis=axes) - np.where(
+        finite, values, np.inf
+    ).min(axis=axes)
+    scan = source.reduction if table.chunks else source.reduce
+    (count, sample), counts, spread = compute(
+        scan(summarise, merge_summaries), finite.sum(axis=axes), spread
+    )
+    # Ties go by the values, so that the order of the slices cannot change the pilot.
+    richness = counts * (1 + (spread > 0) * counts.max())
+    ranking = np.lexsort((-spread.ravel(), -richness.ravel()))
+    pilots = (
+        Data.of(field.source(table.slice_at(np.unravel_index(at, counts.shape)).loaded()))
+        for at in ranking[:20]
+    )
+    return (
+        Data(source, count, sample),
+        next((p for p in pilots if p.count > 2), Data.of(sample.take(slice(0)))),
+        counts,
+    )
+
+
+def pilots(field: Field, counts: Ints) -> list[Data]:
+    """Return a few slices that run from the calmest that varies to the liveliest."""
+    values = field.table.columns[rows.VALUE]
+    axes, low = tuple(range(counts.ndim, values.ndim)), np.where(np.isnan(values), np.inf, values)
+    above = np.nan_to_num(values - low.min(axis=axes, keepdims=True))
+    varying, total = compute((above > 0).sum(axis=axes), above.sum(axis=axes))
+    ranking = [at for at in np.argsort(total, axis=None, kind="stable") if varying.flat[at] >= 5]
+    chosen = ranking[len(ranking) // (2 * _PILOTS) :: max(-(-len(ranking) // _PILOTS), 1)]
+    tables = (field.table.slice_at(np.unravel_index(at, counts.shape)).loaded() for at in chosen)
+    return [Data.of(field.source(table)) for table in tables]
+
+
+class Seen(NamedTuple):
+    """All slices as one set of data, the richest slice, and each one's count."""
+
+    everything: Data
+    pilot: Data
+    counts: Ints
+
+
+def look_at(field: Field) -> Seen:
+    """Read a field once, and refuse it if it has next to no observations."""
+    if field.is_single:
+        everything = pilot = Data.of(field.source())
+        counts = np.array([pilot.count])
+    else:
+        everything, pilot, counts = _survey_cube(field)
+    if pilot.count < 3:
+        raise InputError(
+            f"{field.name!r} has {pilot.count} usable observations among {field.table.size:,} "
+            "values, and a fit needs 3 or more. Check the selection, the missing values and "
+            "valid_range, the positions and the covariates."
+        )
+    return Seen(everything, pilot, counts)
+
+
+def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf) -> Survey:
+    """Return what the default basis is chosen from. `wanted` marks the only gaps to be filled."""
+    (everything, pilot, counts), surface, xy = seen, field.system.surface, None
+    corners = everything.sample.corners
+    if (
+        wanted is not None
+        and field.grid is not None
+        and np.prod(field.grid.shape) <= 8 * pilot.count
+    ):
+        ever = wanted.any(axis=tuple(range(len(field.extra_dims))), keepdims=True)
+        x, y, ever = np.broadcast_arrays(
+            *compute(*map(field.table.columns.get, (rows.X, rows.Y)), ever)
+        )
+        xy = np.column_stack([x[ever], y[ever]])
+    return Survey(
+        surface,
+        everything.sample.xy,
+        min(pilot.count, round(counts[counts > 0].mean())),
+        field.grid,
+        partial(steps_to_data, everything.source),
+        None if corners is None else float(np.median(areas(surface, corners))),
+        xy,
+        most,
+        everything.count > len(everything.sample),
+    )

@@ -1,0 +1,426 @@
+"""A fit by tiles. Each tile, for a run of slices, is an ordinary fit in a task of its own.
+
+A tile has all its own levels and parameters, so it works with every other option. An overview,
+fitted to a sample of the locations, serves far from the data and wherever a tile has too few.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xfrk._runtime.threads import blocks
+from xfrk.cf.crs import Conversion
+from xfrk.cf.field import Field
+from xfrk.cf.positions import Positions
+from xfrk.cf.target import Target
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.basis.cells import areas
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data, hashes
+from xfrk.core.options import FitOptions
+from xfrk.core.prediction.draws import Ensemble
+from xfrk.core.prediction.points import Request
+from xfrk.core.prediction.regions import AREA
+from xfrk.core.series.sites import MOST_SITES
+from xfrk.core.trend.formula import Trend
+from xfrk.errors import InputError, refuse_pair
+from xfrk.lazy.graphs import compute, once
+from xfrk.lazy.mosaic import mosaic
+from xfrk.lazy.slices import Slice, in_one_task
+from xfrk.lazy.table import Table, plainly
+from xfrk.lazy.targets import over_target
+from xfrk.operations.slices import Fit, Job, OfSlice
+from xfrk.operations.tiling import Tiles, in_systems, windows
+from xfrk.operations.whole import fit_within
+
+# The overview's locations and finest knots.
+_SAMPLED, _OVERVIEW_KNOTS = 15_000, 10_000
+# A task's slices, and its halo in time: without `time`, and with it on grids and at sites.
+_RUN, _SERIES_RUN, _SITES_RUN = (16, 0), (32, 8), (2000, 50)
+
+
+class Part(NamedTuple):
+    """A tile and a run of slices: those that it is fitted to, and those that it answers for."""
+
+    tile: int
+    slices: Ints
+    core: Ints
+
+
+def _taken(table: Table, chosen: Mapping[int, Ints]) -> Table:
+    return table.select(
+        [
+            plainly(chosen[axis]) if axis in chosen else slice(None)
+            for axis in range(len(table.dims))
+        ]
+    )
+
+
+def _run_axis(field: Field) -> int | None:
+    if field.time_axis is not None or not field.extra_dims:
+        return field.time_axis
+    return int(np.argmax(field.extra_shape))
+
+
+def _parts(field: Field, tiles: Tiles) -> list[Part]:
+    """Return the parts, run by run, so that a run's results can be written and forgotten."""
+    axis, runs = _run_axis(field), [(np.zeros(1, int),) * 2]
+    if axis is not None:
+        is_series = field.time_axis is not None
+        order = np.argsort(field.times) if is_series else np.arange(field.extra_shape[axis])
+        core, halo = _RUN if not is_series else _SERIES_RUN if field.grid else _SITES_RUN
+        count = max(-(-(len(order) - 2 * halo) // core), 1)
+        spans = blocks(0, len(order), -(-len(order) // count))
+        runs = [(order[max(s.start - halo, 0) : s.stop + halo], order[s]) for s in spans]
+    return [Part(tile, *run) for run in runs for tile in range(len(tiles.tiling))]
+
+
+def _bare(field: Field) -> Field:
+    """Return a field without what is as large as the map, to send to every task."""
+    return replace(
+        field, table=replace(field.table, columns={}, chunks=None), frame=field.slice_frame()
+    )
+
+
+def _within(tiles: Tiles, tile: int, table: Table, convert: Callable[[Floats], Floats]) -> Table:
+    """Return a table without the values outside a tile's window."""
+    if rows.VALUE not in table.columns:
+        return table
+    held = tiles.tiling.holds(tile, *in_systems(table, convert))
+    return table.with_columns({rows.VALUE: np.where(held, table.columns[rows.VALUE], np.nan)})
+
+
+def light(fit: Fit) -> Fit:
+    """Return a fit without its data, its factor and its pattern."""
+    prior, fit = fit.recipe.prior, fit.computed()
+    recipe = replace(fit.recipe, prior=prior.on(prior.basis))
+    return replace(fit, field=_bare(fit.field), recipe=recipe, single=None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Worker:
+    """What every task of a tiled fit shares."""
+
+    field: Field
+    options: FitOptions
+    trend: Trend
+    tiles: Tiles
+
+    def _field(self, part: Part, block: Table) -> Field:
+        field, axis = self.field, _run_axis(self.field)
+        table = _within(self.tiles, part.tile, replace(block, dims=field.table.dims), Conversion())
+        frame = (
+            field.frame
+            if axis is None
+            else field.frame.isel({field.extra_dims[axis]: part.slices}, missing_dims="ignore")
+        )
+        if field.time_axis is not None and field.time_name not in frame.variables:
+            frame = frame.assign_coords({field.time_name: part.slices})
+        x, y = (xr.Variable(table.dims, table.columns[key]).squeeze() for key in (rows.X, rows.Y))
+        grid = field.grid and Positions(field.position_names, x, y, (), field.system, None).grid()
+        columns = {key: column for key, column in table.columns.items() if key != rows.WHERE}
+        return replace(field, table=replace(table, columns=columns), frame=frame, grid=grid)
+
+    def fitted(self, part: Part, block: Table, kept: Fit | bool | None) -> Fit | None:
+        """Return a part's fit: made now if `kept` is True, else restored from it."""
+        field = self._field(part, block)
+        if isinstance(kept, Fit):
+            fit = light(kept)
+            if not field.is_single:
+                return replace(fit, field=field, salt=1 + part.tile)
+            found = fit.parameters.item()
+            problem = fit.recipe.problem(Data.of(field.source()), found.noise)
+            return replace(fit, field=field, salt=1 + part.tile).with_single(problem, found)
+        try:
+            made = kept and fit_within(
+                field,
+                self.options,
+                self.trend,
+                block.columns.get(rows.WHERE),
+                1.5 * self.tiles.knots,
+            )
+        except InputError:  # Too few observations, so the overview serves here.
+            return None
+        return replace(made.computed(), salt=1 + part.tile) if made else None
+
+    def keep(self, part: Part, given: Slice) -> list[Fit | None]:
+        """Fit a part, and keep just what restores it."""
+        fit = self.fitted(part, given.tables[0], True)
+        return [fit and light(fit)]
+
+    def run(
+        self,
+        work: Callable[[Fit, Target, Floats], Any],
+        convert: Conversion,
+        own: tuple[Part, Any, Any, Any],
+        given: Slice,
+    ) -> list[Any]:
+        """Do some work with a part's fit, its piece of the target, and its weights there."""
+        part, kept, dims, slices = own
+        table = _within(self.tiles, part.tile, replace(given.tables[1], dims=dims), convert)
+        x, y = np.broadcast_arrays(*in_systems(table, convert))
+        known, weights = np.isfinite(x) & np.isfinite(y), np.zeros(x.shape)
+        weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
+        if rows.CORNERS[0] in table.columns and rows.VALUE not in table.columns:
+            corners = rows.places(table.slice_at([0] * len(slices)).flat())[0].corners
+            assert corners is not None
+            sizes = areas(
+                self.tiles.tiling.surface, convert(corners.reshape(-1, 2)).reshape(-1, 4, 2)
+            )
+            if np.nanmax(sizes) > self.tiles.tiling.halos[part.tile] ** 2:
+                refuse_pair(
+                    "tiles", 'support="cells" for cells wider than a tile\'s halo (see average)'
+                )
+        is_wanted = np.any((weights > 0) & table.columns.get(rows.WHERE, True))
+        fit = self.fitted(part, given.tables[0], kept) if is_wanted else None
+        return [fit and work(fit, Target(table, xr.Dataset(), None, convert, slices), weights)]
+
+
+def _with_mean(
+    job: Job, request: Request, ensemble: Ensemble | None, columns: rows.Columns, wanted: Array
+) -> Floats:
+    """Return draws, and then their mean."""
+    mean = request(ensemble and ensemble.predictor, columns, wanted)
+    return np.vstack([job.function(ensemble, columns, wanted[:-1]), mean])
+
+
+def _weighted(job: Job, fit: Fit, target: Target, weights: Floats) -> Floats:
+    """Return a job's outputs times their weights, then the weights, then their squares."""
+    table = target.table
+    if job.kind != "data":
+        table = table.with_columns(
+            {rows.WHERE: (weights > 0) & table.columns.get(rows.WHERE, True)}
+        )
+    values = compute(fit.evaluate(replace(target, table=table), job))[0]
+    weights = np.where(np.isnan(values[0]), 0, weights)
+    return np.concatenate([np.nan_to_num(values) * weights, [weights, weights**2]])
+
+
+def _blended(is_draws: bool, sums: Floats, overview: Floats) -> Floats:
+    """Give the overview the weight that the tiles leave. Draws keep their spread in the overlaps."""
+    rest = np.where(np.isnan(overview[0]) | (sums[-2] > 1 - 1e-9), 0, 1 - sums[-2])
+    total = np.where(sums[-2] + rest > 0, sums[-2] + rest, np.nan)
+    values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
+    if is_draws:
+        values[:-1] = values[-1] + (values[:-1] - values[-1]) * total / np.sqrt(
+            sums[-1] + rest**2 + 1e-300
+        )
+    return values
+
+
+def _regions(function: OfSlice, width: int, fit: Fit, target: Target, weights: Floats) -> Floats:
+    """Return the sums over regions of the weighted field, of its variance, and of the weights."""
+    table = target.table.with_columns({f"{AREA}tile": weights})
+    mean, error, area = np.nan_to_num(fit.summed(replace(target, table=table), function, width))
+    return np.array([area * mean, (area * error) ** 2, area])
+
+
+def _rest(
+    tiles: Tiles, convert: Conversion, item: Any, columns: rows.Columns, wanted: Array
+) -> Floats:
+    """Return the weight that the tiles leave to the overview."""
+    xy = convert(np.column_stack([columns[rows.X], columns[rows.Y]]))
+    known, out = np.isfinite(xy).all(axis=1), np.zeros((1, len(xy)))
+    out[0, known] = 1 - tiles.tiling.trust(xy[known])
+    return out
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TiledFit(Fit):
+    """Its recipe and its parameters are the `overview`'s. `kept` has a `light` fit for each part.
+
+    Until that is computed, each part is fitted by the task that needs it, for the `wanted` gaps.
+    """
+
+    overview: Fit
+    tiles: Tiles
+    counts: Ints
+    kept: Sequence[Fit | None] | None = None
+    wanted: Any = None
+
+    def settings(self) -> dict[str, Any]:
+        return self.overview.settings() | {"tile_count": str(len(self.tiles.tiling))}
+
+    @property
+    def _worker(self) -> _Worker:
+        return _Worker(_bare(self.field), self.recipe.options, self.recipe.trend, self.tiles)
+
+    def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
+        """Yield each part that has data: its number, itself, and its rows."""
+        table, axis = self.field.table, _run_axis(self.field)
+        spatial = list(windows(self.tiles.tiling, table, Conversion()))
+        table = table if self.wanted is None else table.with_columns({rows.WHERE: self.wanted})
+        for number, part in enumerate(_parts(self.field, self.tiles)):
+            if (window := spatial[part.tile]) is not None:
+                yield (
+                    number,
+                    part,
+                    _taken(table, window | ({} if axis is None else {axis: part.slices})),
+                )
+
+    def computed(self) -> Self:
+        if self.kept is not None:
+            return self
+        shared, kept = (
+            once(self._worker.keep, "tiles"),
+            [None] * len(_parts(self.field, self.tiles)),
+        )
+        tasks = {
+            n: in_one_task(shared, part, [block], [], 1, False) for n, part, block in self._blocks()
+        }
+        for number, fit in zip(
+            tasks, compute(da.concatenate(list(tasks.values())))[0], strict=True
+        ):
+            kept[number] = fit
+        overview = self.overview.computed()
+        return replace(
+            self, kept=kept, overview=overview, parameters=counted(overview.parameters, self.counts)
+        )
+
+    def _pieces(
+        self, target: Target, work: Callable[[Fit, Target, Floats], Any]
+    ) -> list[tuple[dict[int, Ints], da.Array]]:
+        """Return each part's place in a target, and the task that does some work there."""
+        field, axis, pieces = self.field, _run_axis(self.field), []
+        shared = once(partial(self._worker.run, work, target.convert), "tiles")
+        spatial = list(windows(self.tiles.tiling, target.table, target.convert))
+        owners = None if axis is None else target.slices[axis]
+        if field.time_axis is not None:  # A time belongs to the run of the slice before it.
+            order = np.argsort(field.times)
+            owners = order[np.maximum(np.searchsorted(field.times[order], owners, "right") - 1, 0)]  # type: ignore[arg-type]
+        for number, part, block in self._blocks():
+            placement, slices = spatial[part.tile], list(target.slices)
+            if placement is not None and axis is not None:
+                at = np.flatnonzero(np.isin(owners, part.core))  # type: ignore[arg-type]
+                placement = placement | {axis: at} if len(at) else None
+                slices[axis] = slices[axis][at] - (
+                    0 if field.time_axis is not None else part.slices[0]
+                )
+            kept = True if self.kept is None else self.kept[number]
+            if placement is not None and kept:
+                own = part, kept, target.table.dims, tuple(slices)
+                pieces.append(
+                    (
+                        placement,
+                        in_one_task(
+                            shared, own, [block, _taken(target.table, placement)], [], 1, False
+                        ),
+                    )
+                )
+        return pieces
+
+    def evaluate(self, target: Target, job: Job) -> Any:
+        is_draws, together = job.kind == "draws", job.together
+        if is_draws:
+            function = partial(_with_mean, job, Request(target.convert, se=False))
+            job = job._replace(function=function, outputs=job.outputs + 1, together=-1)
+        table = target.table
+        if table.chunks is None or job.kind == "data":
+            table = table.chunked(dict.fromkeys(table.dims, "auto"))
+        overview: Any = da.full((job.outputs, *table.shape), np.nan, chunks=(-1, *table.chunks))  # type: ignore[misc]
+        if job.kind != "data":
+            columns = {key: column for key, column in table.columns.items() if key != rows.ROW}
+            overview = self.overview.evaluate(
+                replace(target, table=replace(table, columns=columns)), job
+            )
+        pieces = self._pieces(target, partial(_weighted, job))
+        placed = [
+            ({axis + 1: at for axis, at in placement.items()}, piece) for placement, piece in pieces
+        ]
+        sums = mosaic(placed, ((job.outputs + 2,), *overview.chunks[1:]))
+        values = da.map_blocks(
+            partial(_blended, is_draws), sums, overview, chunks=overview.chunks, meta=overview._meta
+        )
+        return values[:-1].rechunk({0: together}) if is_draws else values
+
+    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
+        work, table = partial(_regions, function, width), target.table
+        positions = Table.of_block(
+            [rows.X, rows.Y], compute(table.columns[rows.X], table.columns[rows.Y])
+        )
+        rest = over_target(
+            partial(_rest, self.tiles, target.convert), np.empty((), object), positions, 1
+        )[0]
+        total, pieces = work(self.overview, target, rest), self._pieces(target, work)
+        for (placement, _), (sums,) in zip(
+            pieces, compute(*(piece for _, piece in pieces)), strict=True
+        ):
+            if sums is not None:
+                total[
+                    (
+                        slice(None),
+                        *(placement.get(a, slice(None)) for a in range(len(target.slices))),
+                    )
+                ] += sums
+        area = np.where(total[2] > 0, total[2], np.nan)
+        return np.array([total[0] / area, np.sqrt(total[1]) / area, area])
+
+    def each_slice(
+        self,
+        function: OfSlice,
+        slices: Sequence[Array],
+        block_values: int = 0,
+        tables: Sequence[Table] = (),
+    ) -> Any:
+        return self.overview.each_slice(function, slices, block_values, tables)
+
+
+def counted(parameters: Array, counts: Ints) -> Array:
+    """Return the overview's parameters with the whole field's counts."""
+    found = parameters.copy()
+    for at, count in enumerate(counts.flat):
+        found.flat[at] = replace(found.flat[at], count=int(count))
+    return found
+
+
+def sampled(field: Field) -> Field:
+    """Return the field at a sample of the locations that ever have a value."""
+    table, extra = field.table, len(field.extra_dims)
+    (seen,), (x, y) = (
+        compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra)))),
+        in_systems(table, Conversion()),
+    )
+    most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
+    x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
+    limit, found = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64), []
+    for band in blocks(0, len(seen), max(2**20 * len(seen) // seen.size, 1)):  # Hashes take room.
+        at = np.array(np.nonzero(seen[band]))
+        at[0] += band.start
+        found.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
+    index, columns = np.hstack(found), {}
+    for key, column in table.columns.items():
+        own = (
+            *[slice(None)] * extra,
+            *(at * (size > 1) for at, size in zip(index, column.shape[extra:], strict=True)),
+        )
+        is_lazy = isinstance(column, da.Array)
+        taken = xr.Variable(table.dims, column)[
+            (*own[:extra], *(xr.Variable("_sample", at) for at in own[extra:]))
+        ]
+        columns[key] = taken.transpose(..., "_sample").data if is_lazy else column[own]
+    small = Table(
+        (*field.extra_dims, "_sample"), (*field.extra_shape, index.shape[1]), {}
+    ).with_columns(columns)
+    small = small.loaded() if field.is_single else small
+    return replace(field, table=small, grid=None, frame=field.slice_frame())
+
+
+def fit_tiles(
+    field: Field, options: FitOptions, trend: Trend, counts: Ints, tiles: Tiles, wanted: Any
+) -> TiledFit:
+    """Fit the overview, and leave the tiles to the graph."""
+    overview = fit_within(sampled(field), options, trend, None, _OVERVIEW_KNOTS)
+    return TiledFit(
+        field,
+        overview.recipe,
+        overview.parameters,
+        overview=overview,
+        tiles=tiles,
+        counts=counts,
+        wanted=wanted,
+    )

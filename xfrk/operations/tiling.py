@@ -1,0 +1,123 @@
+"""Whether a field is solved by tiles, which tiles, and which rows of a table each one holds."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk.cf.crs import Conversion
+from xfrk.cf.field import Field
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.geometry import wrap
+from xfrk.core.options import FitOptions
+from xfrk.core.series.sites import MOST_SITES
+from xfrk.core.tiles import Tiling
+from xfrk.lazy.graphs import compute
+from xfrk.lazy.table import Table
+from xfrk.operations.survey import Seen
+
+# The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
+ONE_SOLVE, _ONE_SERIES = 300_000, 100_000
+_TILE, _SERIES_TILE, _SITES_A_TILE = 40_000, 15_000, 400
+
+
+class Tiles(NamedTuple):
+    """A tiling, and about how many finest knots each of its boxes has."""
+
+    tiling: Tiling
+    knots: int
+
+
+def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats] | None:
+    """Return the blocks of a well-filled grid that hold data, and the cells in each."""
+    if field.grid is None:
+        return None
+    (origin, step, shape), sample = field.grid, seen.everything.sample
+    side = int(np.clip(min(shape) // 16, 1, max(8, np.sqrt(8 * np.prod(shape) / len(sample)))))
+    xy = sample.xy.copy()
+    if field.system.surface.spherical:
+        xy[:, 0] = wrap(xy[:, 0], origin[0] + step[0] * (shape[0] - 1) / 2)
+    found = np.unique((np.round((xy - origin) / step) // side) @ [1, 1j])
+    centres = np.minimum(
+        np.column_stack([found.real, found.imag]) * side + (side - 1) / 2, np.array(shape) - 1
+    )
+    if len(found) * side**2 > 8 * seen.counts[seen.counts > 0].mean():
+        return None
+    return origin + step * centres, np.full(
+        len(found), side**2 * (4.0 if sample.corners is not None else 1.0)
+    )
+
+
+def plan_tiles(
+    field: Field, options: FitOptions, seen: Seen, is_needed: bool = False
+) -> Tiles | None:
+    """Return the tiles that the options ask for, or that the data's size calls for at a glance.
+
+    With `is_needed`, the likelihood has shown that one solve is too coarse.
+    """
+    if options.tiles is False or options.bars_tiles or rows.TIME in field.table.columns:
+        return None
+    is_series, sample, blocks = (
+        field.time_axis is not None,
+        seen.everything.sample,
+        _blocks(field, seen),
+    )
+    knots = options.tiles or (_SERIES_TILE if is_series else _TILE)
+    if blocks:
+        xy, loads = blocks
+        is_needed |= loads.sum() > (_ONE_SERIES if is_series else ONE_SOLVE)
+    elif is_needed or is_series or options.tiles:
+        xy = np.unique(sample.xy, axis=0)
+        count = len(xy) if len(sample) > 1.5 * len(xy) else seen.pilot.count
+        loads = np.full(len(xy), min(6 * count, 50_000 + 1.5 * count) / len(xy))
+        if (
+            is_series
+            and field.grid is None
+            and len(sample) > 1.5 * count > 1.5 * MOST_SITES
+            and not (options.tiles or field.transform.family)
+        ):
+            is_needed, knots, loads = True, 6 * _SITES_A_TILE, np.full(len(xy), 6.0)
+    if not (is_needed or options.tiles):
+        return None
+    tiling = Tiling.of(field.system.surface, xy, loads, knots)
+    return Tiles(tiling, knots) if len(tiling) > 1 or is_needed else None
+
+
+def in_systems(table: Table, convert: Callable[[Floats], Floats]) -> tuple[Array, Array]:
+    """Return a table's east and north in the model's system, as small as they can be kept."""
+    x, y = compute(table.columns[rows.X], table.columns[rows.Y])
+    if convert == Conversion():
+        return x, y
+    x, y = np.broadcast_arrays(x, y)
+    xy = convert(np.column_stack([x.ravel(), y.ravel()]))
+    return xy[:, 0].reshape(x.shape), xy[:, 1].reshape(x.shape)
+
+
+def windows(
+    tiling: Tiling, table: Table, convert: Callable[[Floats], Floats]
+) -> Iterator[dict[int, Ints] | None]:
+    """Yield, for each tile, the positions along a table's spatial axes that hold its window."""
+    x, y = in_systems(table, convert)
+    axes = [[axis for axis, size in enumerate(part.shape) if size > 1] for part in (x, y)]
+    if max(map(len, axes)) == 1 and axes[0] != axes[1] and all(axes):
+        for tile in range(len(tiling)):
+            east, north = (
+                np.flatnonzero(tiling.spans(tile, n, part.ravel())) for n, part in enumerate((x, y))
+            )
+            if tiling.surface.spherical and np.any(np.diff(east) > 1):  # Across the grid's seam.
+                east = np.roll(east, -1 - int(np.argmax(np.diff(east))))
+            yield {axes[0][0]: east, axes[1][0]: north} if len(east) and len(north) else None
+        return
+    x, y = np.broadcast_arrays(x, y)
+    shape, order = x.shape, np.argsort(y, axis=None)
+    x, y = x.ravel()[order], y.ravel()[order]
+    for tile in range(len(tiling)):
+        low, high = tiling.band(tile)
+        band = slice(*np.searchsorted(y, [low, np.nextafter(high, np.inf)]))
+        held = np.unravel_index(order[band][tiling.holds(tile, x[band], y[band])], shape)
+        yield (
+            {a: np.unique(at) for a, at in enumerate(held) if shape[a] > 1}
+            if len(held[0])
+            else None
+        )
