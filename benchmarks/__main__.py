@@ -5,7 +5,19 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import accuracy, calibration, methods, scale, speed, study, zoo
+from benchmarks import (
+    accuracy,
+    calibration,
+    errors,
+    families,
+    methods,
+    scale,
+    series,
+    speed,
+    study,
+    tiles,
+    zoo,
+)
 
 SUITES = {
     "modis": accuracy.modis,
@@ -24,6 +36,18 @@ SUITES = {
     "calibration": calibration.coverage,
     "costs": calibration.costs,
     "zoo": zoo.table,
+    "fair": speed.on_equal_terms,
+    "regridding": errors.regridding,
+    "local": errors.local,
+    "series": series.table,
+    "length": series.length,
+    "families": families.table,
+    "rain": families.all_rain,
+    "clouds": families.clouds,
+    "tiles": tiles.table,
+    "finer": tiles.finer,
+    "workers": tiles.workers,
+    "memory": tiles.memory,
 }
 
 

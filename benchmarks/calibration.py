@@ -9,7 +9,7 @@ from benchmarks.accuracy import modis_data
 from benchmarks.harness import isolated, print_table, timed, warm_up
 from benchmarks.peers import matern
 
-FIELDS, SIDE, SEEN, NOISE = 200, 48, 400, 0.3
+FIELDS, SIDE, SEEN, NOISE = 100, 48, 400, 0.3
 
 
 def _coverage(nu):
@@ -28,10 +28,13 @@ def _coverage(nu):
             "x": cells[seen, 0],
             "y": cells[seen, 1],
         }
-        model = xr.Dataset({k: ("p", v) for k, v in columns.items()}).frk.fit("z", noise_sd=NOISE)
+        ds = xr.Dataset({k: ("p", v) for k, v in columns.items()})
+        model, plain = ds.frk.fit("z", noise_sd=NOISE), ds.frk.fit("z")
         truth = xr.DataArray(field.reshape(SIDE, SIDE), grid.coords, ("y", "x"))
         means = truth.groupby(regions.rename("region")).mean().values
-        pairs = ((truth.values, model.predict(grid)), (means, model.average(grid, regions)))
+        new, unaided = truth.values + generator.normal(0, NOISE, truth.shape), plain.predict(grid)
+        pairs = [(truth.values, model.predict(grid)), (means, model.average(grid, regions))]
+        pairs += [(new, unaided), (truth.values, unaided), (means, plain.average(grid, regions))]
         hits.append(
             [
                 float(xfrk.scores(true, out.z.values, out.z_se.values).coverage)
@@ -43,7 +46,17 @@ def _coverage(nu):
 
 def coverage(data):
     rows = [[nu, *isolated(_coverage, nu)["coverage"]] for nu in (0.5, 1.0, 1.5)]
-    print_table(["Matérn smoothness", "points", "means of nine regions"], rows)
+    print_table(
+        [
+            "smoothness",
+            "true noise: points",
+            "regions",
+            "no options: new values",
+            "points",
+            "regions",
+        ],
+        rows,
+    )
 
 
 def _costs(data):

@@ -61,6 +61,16 @@ def warm_up():
         ds.frk.fit("v", **options).predict(ds)
 
 
+def load(data, name):
+    """Open a file of the data folder, or of the folder `trials` beside it."""
+    path = data / f"{name}.nc"
+    return xr.load_dataset(path if path.exists() else data.parent / "trials" / path.name)
+
+
+def rms(errors):
+    return float(np.sqrt(np.nanmean(np.square(np.asarray(errors)))))
+
+
 def scored(truth, prediction, se):
     return {name: float(value) for name, value in xfrk.scores(truth, prediction, se).items()}
 

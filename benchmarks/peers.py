@@ -62,3 +62,38 @@ def exact_matern(points, x, y, targets, target_x):
     _, nu, parameters = min(fits, key=lambda fit: fit[0])
     _, beta, alpha = solved(parameters, nu)
     return target_x @ beta + matern(cdist(targets, points), np.exp(parameters[0]), nu) @ alpha
+
+
+def iterated_svd(values, ranks=(1, 2, 3, 5, 8, 12, 20), rounds=12):
+    """Fill a (time, place) matrix as DINEOF does, at the rank that best fills a hidden twentieth."""
+    seen = np.isfinite(values)
+    hidden = seen & (np.random.default_rng(0).random(values.shape) < 0.05)
+
+    def fills(known):
+        mean = values[known].mean()
+        full = np.where(known, values - mean, 0)
+        for rank in (rank for rank in ranks if rank < min(values.shape)):
+            for _ in range(rounds):
+                modes = np.linalg.eigh(full @ full.T)[1][:, -rank:]
+                full = np.where(known, full, modes @ (modes.T @ full))
+            yield full + mean
+
+    best = np.argmin([np.mean((full - values)[hidden] ** 2) for full in fills(seen & ~hidden)])
+    return next(full for number, full in enumerate(fills(seen)) if number == best)
+
+
+def gpboost_family(likelihood, points, values, targets, offsets=None):
+    """Return the expected values, for an exposure of one, and the seconds of a Vecchia-Laplace fit."""
+    from gpboost import GPModel
+
+    def run():
+        model = GPModel(
+            gp_coords=points, cov_function="exponential", gp_approx="vecchia", likelihood=likelihood
+        )
+        model.fit(y=np.asarray(values, float), X=np.ones((len(points), 1)), offset=offsets)
+        none = {} if offsets is None else {"offset": offsets, "offset_pred": np.zeros(len(targets))}
+        return model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)), **none)[
+            "mu"
+        ]
+
+    return timed(run)

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 import xfrk
 from benchmarks import peers
 from benchmarks.accuracy import global_co2_by, modis_by, modis_data
-from benchmarks.harness import best_time, isolated, print_table, scored, timed, warm_up
+from benchmarks.harness import best_time, isolated, print_table, rms, scored, timed, warm_up
 
 
 def us_map_by(tool, data):
@@ -25,17 +25,64 @@ def us_map_by(tool, data):
     if tool == "xfrk":
         warm_up()
         model, fitting = timed(ds.frk.fit, "anomaly")
-        times = [timed(model.predict, grid)[1] for _ in range(3)]
-        return {"seconds": fitting + times[0], "per_cell": min(times) / grid.elevation.size}
+        return {"seconds": fitting + timed(model.predict, grid)[1]}
     cells = grid.to_dataframe().reset_index()[["lon", "lat"]].to_numpy()
-    if tool == "GPBoost":
-        return {"seconds": peers.gpboost(np.column_stack([ds.lon, ds.lat]), ds.anomaly, cells)[2]}
+    return {"seconds": peers.gpboost(np.column_stack([ds.lon, ds.lat]), ds.anomaly, cells)[2]}
+
+
+def per_cell_by(tool, data):
+    """Time the prediction with error at a cell, and score the same method on every fifth station."""
+    ds, grid = (
+        xfrk.tutorial.open_dataset("us_precip_1948"),
+        xr.load_dataset(data / "us_elevation.nc"),
+    )
+    held = np.arange(ds.sizes["station"]) % 5 == 0
+    train, test = ds.isel(station=~held), ds.isel(station=held)
+    if tool == "xfrk":
+        model = train.frk.fit("anomaly")
+        each = best_time(lambda: model.predict(grid)) / grid.elevation.size
+        return {"per_cell": each, "rmse": rms(model.predict(test).anomaly - test.anomaly)}
     from pykrige import OrdinaryKriging
 
-    kriging = OrdinaryKriging(ds.lon.values, ds.lat.values, ds.anomaly.values, "exponential")
-    # The difference leaves out PyKrige's inverse of the stations' matrix, which is paid once.
-    few, many = (timed(kriging.execute, "points", *cells[:n].T)[1] for n in (10, 10_010))
-    return {"per_cell": (many - few) / 10_000}
+    kriging = OrdinaryKriging(
+        *(train[k].values.astype(float) for k in ("lon", "lat", "anomaly")), "exponential"
+    )
+    window = {"backend": "C", "n_closest_points": 30} if tool == "window" else {}
+    cells = grid.to_dataframe().reset_index()[["lon", "lat"]].to_numpy(float)[::80]
+    # The difference leaves out what PyKrige does with all the stations' matrix, which is paid once.
+    few, many = (timed(kriging.execute, "points", *cells[:n].T, **window)[1] for n in (10, 10_010))
+    mean = kriging.execute(
+        "points", test.lon.values.astype(float), test.lat.values.astype(float), **window
+    )[0]
+    return {"per_cell": (many - few) / 10_000, "rmse": rms(mean - test.anomaly.values)}
+
+
+def on_equal_terms(data):
+    """The rows whose peers have no threads, on one core; and the factor against dgemm."""
+    ours, sums, one = (
+        isolated(per_cell_by, "xfrk", data, cores=1),
+        isolated(statistics, cores=1),
+        isolated(algebra, data, cores=1),
+    )
+    rows = [
+        ["Factor alone (s)", "CHOLMOD", one["factor"], one["cholmod"]],
+        ["Sufficient statistics (s)", "cKDTree and scipy.sparse", sums["seconds"], sums["scipy"]],
+    ]
+    for tool in ("all stations", "window"):
+        theirs = isolated(per_cell_by, tool, data, cores=1)
+        against = f"PyKrige, {tool}: RMSE {theirs['rmse']:.3f} against {ours['rmse']:.3f}"
+        rows.append(
+            ["Prediction (µs a cell)", against, 1e6 * ours["per_cell"], 1e6 * theirs["per_cell"]]
+        )
+    print_table(
+        ["On one core", "Against", "xfrk", "Other", "Ratio"],
+        [[*row, row[3] / row[2]] for row in rows],
+    )
+    two = isolated(algebra, data)
+    print(
+        f"Factor and selected inverse on all cores: {two['gflops']:.0f} GFLOP/s; dgemm: "
+        f"{two['gemm']:.0f}"
+    )
 
 
 def algebra(data):
@@ -125,7 +172,6 @@ def table(data):
         ours, theirs = isolated(function, "xfrk", data)[key], isolated(function, other, data)[key]
         return [ours, theirs, theirs / ours]
 
-    sparse_algebra, sums = isolated(algebra, data), isolated(statistics)
     afresh = isolated.__wrapped__
     one, two = np.min(
         [[afresh(modis_by, "xfrk", data, cores=n)["seconds"] for n in (1, 2)] for _ in range(3)], 0
@@ -133,29 +179,11 @@ def table(data):
     imports = np.min(
         [[_python(f"import {name}") for name in ("xfrk", "xarray")] for _ in range(7)], axis=0
     )
-    per_cell = versus(us_map_by, "PyKrige", "per_cell")
-    gflops, gemm, factor, cholmod = map(sparse_algebra.get, ("gflops", "gemm", "factor", "cholmod"))
     rows = [
         ["MODIS: fit, fill, errors (s)", "GPBoost", *versus(modis_by)],
         ["global_co2: fit, predict (s)", "GPBoost", *versus(global_co2_by)],
         ["us_precip_1948: fit, 4 km grid (s)", "GPBoost", *versus(us_map_by)],
-        [
-            "Prediction with error (µs a cell)",
-            "PyKrige",
-            1e6 * per_cell[0],
-            1e6 * per_cell[1],
-            per_cell[2],
-        ],
-        ["Factor and selected inverse (GFLOP/s)", "dgemm", gflops, gemm, gflops / gemm],
-        ["Factor alone (s)", "CHOLMOD", factor, cholmod, cholmod / factor],
         ["MODIS on two cores (s)", "one core", two, one, one / two],
-        [
-            "Sufficient statistics (s)",
-            "cKDTree and scipy.sparse",
-            sums["seconds"],
-            sums["scipy"],
-            sums["scipy"] / sums["seconds"],
-        ],
         ["import xfrk (s)", "import xarray", *imports, imports[0] / imports[1]],
     ]
     print_table(["Work", "Against", "xfrk", "Other", "Ratio"], rows)

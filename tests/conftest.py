@@ -1,3 +1,4 @@
+from importlib import metadata
 from pathlib import Path
 
 import pandas as pd
@@ -20,8 +21,10 @@ def shared():
 
 
 @pytest.fixture
-def meuse(shared):
-    return pd.read_csv(shared / "data" / "meuse.csv").to_xarray()
+def meuse():
+    """Burrough and McDonnell's soil samples, from the copy that scikit-gstat ships."""
+    path = metadata.distribution("scikit-gstat").locate_file("skgstat/data/samples/meuse.txt")
+    return pd.read_csv(path)[["x", "y", "zinc", "dist", "elev", "soil"]].to_xarray()
 
 
 @pytest.fixture

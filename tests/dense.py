@@ -1,6 +1,9 @@
 """Textbook universal kriging, with every n × n matrix written out."""
 
 import numpy as np
+import xarray as xr
+
+import xfrk
 
 
 class Dense:
@@ -59,3 +62,21 @@ def assert_close(actual, expected, tolerance=1e-8):
 def internals(model):
     """Return a single-slice model's problem and estimate."""
     return model._fit.single[0].without_factor(), model._fit.parameters.item()
+
+
+def assert_same(first, second, tolerance=1e-7):
+    xr.testing.assert_allclose(first.compute(), second.compute(), rtol=tolerance, atol=tolerance)
+
+
+def assert_whole(model, target, path):
+    """Check that a model comes back from its file with all that it could do."""
+    model.save(path / "model.nc")
+    loaded = xfrk.load(path / "model.nc")
+    assert repr(loaded) == repr(model)
+    for use in (
+        lambda m: m.predict(target),
+        lambda m: m.residuals(),
+        lambda m: m.simulate(target, members=2, seed=0),
+        lambda m: m.parameters,
+    ):
+        assert_same(use(loaded), use(model))

@@ -2,6 +2,10 @@
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+
+import xfrk
 
 LON = {"units": "degrees_east", "standard_name": "longitude"}
 LAT = {"units": "degrees_north", "standard_name": "latitude"}
@@ -80,3 +84,75 @@ def series(steps=5, count=80, seed=0):
     values[generator.random(values.shape) < 0.15] = np.nan
     days = np.datetime64("2020-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "D")
     return ds.assign(z=(("time", "p"), values, KELVIN)).assign_coords(time=days)
+
+
+def matern(distance, length, nu=1.5):
+    """The Matérn correlation of smoothness 1/2 or 3/2."""
+    return np.exp(-distance / length) * (1 + (nu == 1.5) * distance / length)
+
+
+def rough(shape, width, seed=0, steps=None):
+    """Smoothed white noise of variance one, or several such fields."""
+    noise = np.random.default_rng(seed).standard_normal((steps or 1, *shape))
+    fields = ndimage.gaussian_filter(noise, (0, width, width), mode="wrap")
+    return (fields / fields.std())[slice(None) if steps else 0]
+
+
+def uneven(count=900, seed=0):
+    """Points whose field is ten times rougher in the east than in the west."""
+    ds = points(count, seed)
+    noise = np.random.default_rng(seed + 1).normal(0, 0.3, count)
+    return ds.assign(
+        z=ds.z.copy(data=(0.1 + 0.9 * ds.x.values**2) * (signal(3 * ds.x, 3 * ds.y).values + noise))
+    )
+
+
+def days(steps):
+    return np.datetime64("2020-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "D")
+
+
+def weather(steps=12, shape=(20, 24), rho=0.0, ground=0.0, seed=0):
+    """A cloudy series on a grid, and its `truth`: lingering weather over a fixed, rough ground."""
+    fields = rough(shape, 2.5, seed, steps)
+    for step in range(1, steps):
+        fields[step] = rho * fields[step - 1] + np.sqrt(1 - rho**2) * fields[step]
+    fields += ground * rough(shape, 0.7, seed + 1) + 0.05 * rough(shape, 0, seed + 2, steps)
+    ds = lonlat_grid(np.arange(shape[1]) / 4, 40 + np.arange(shape[0]) / 4).assign_coords(
+        time=days(steps)
+    )
+    dims, cloudy = ("time", "lat", "lon"), rough(shape, 3, seed + 3, steps) > 0.4
+    return ds.assign(z=(dims, np.where(cloudy, np.nan, fields), KELVIN), truth=(dims, fields))
+
+
+def network(steps=60, count=30, seed=0):
+    """A series at stations that each have an offset of their own, and its `truth`."""
+    ds, generator = stations(count, seed), np.random.default_rng(seed)
+    xy = np.column_stack([ds.lon, ds.lat])
+    root = np.linalg.cholesky(matern(cdist(xy, xy), 5) + 0.02 * np.eye(count))
+    values = generator.standard_normal((steps, count)) @ root.T
+    for step in range(1, steps):
+        values[step] = 0.8 * values[step - 1] + 0.6 * values[step]
+    values += generator.standard_normal(count)
+    seen = np.where(generator.random(values.shape) < 0.2, np.nan, values)
+    return ds.assign(z=(("time", "p"), seen, KELVIN), truth=(("time", "p"), values)).assign_coords(
+        time=days(steps)
+    )
+
+
+def tracks(count=700, seed=0):
+    """Points over six days, each with its time, in a field that drifts east."""
+    ds, generator = stations(count, seed), np.random.default_rng(seed + 1)
+    when = 6 * generator.random(count)
+    z = signal(ds.lon / 20 - when / 6, ds.lat / 12).values + generator.normal(0, 0.1, count)
+    return ds.assign(z=("p", z, KELVIN)).assign_coords(
+        time=("p", days(1) + (when * 86400).astype("m8[s]"))
+    )
+
+
+def rms(errors):
+    return float(np.sqrt(np.nanmean(np.square(np.asarray(errors)))))
+
+
+def covered(truth, out, name="z"):
+    """The share of the truth's values that the 95% intervals hold."""
+    return float(xfrk.scores(truth, out[name], out[f"{name}_se"]).coverage)

@@ -21,8 +21,18 @@ PAGES = [
 ]
 
 
-def without_figures(text):
-    return re.sub(r"\d[\d,.]*", "#", text)
+FIGURE = r"(\d[\d,]*(?:\.\d+)?)"
+
+
+def assert_printed(shown, printed):
+    """Find a page's text in what was printed, with its figures right to 2%."""
+    parts = re.split(FIGURE, shown)
+    found = re.search(FIGURE.join(map(re.escape, parts[::2])), printed)
+    assert found, printed
+    numbers = [
+        [float(text.replace(",", "")) for text in each] for each in (found.groups(), parts[1::2])
+    ]
+    assert numbers[0] == pytest.approx(numbers[1], rel=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -35,7 +45,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys
             if not excuse:
                 exec(program, names)
         elif language == "text":
-            assert without_figures(code) in without_figures(capsys.readouterr().out)
+            assert_printed(code, capsys.readouterr().out)
         else:
             for line in re.findall(r"^xfrk (.*)", code, re.MULTILINE):
                 with pytest.raises(SystemExit) as stop:

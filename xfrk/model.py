@@ -13,7 +13,16 @@ from xfrk._runtime.limits import MAX_DENSE_KNOTS, check_memory
 from xfrk.basis import Basis
 from xfrk.errors import InputError
 from xfrk.io.models import container
-from xfrk.operations import average, describe, parameters, predict, simulate, validate, variogram
+from xfrk.operations import (
+    average,
+    describe,
+    parameters,
+    patterns,
+    predict,
+    simulate,
+    validate,
+    variogram,
+)
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit
 from xfrk.plot.model import ModelPlots
@@ -77,7 +86,8 @@ class Model:
             Points, a grid or a swath, in any known coordinate system, with the trend's variables.
             Where a position or a covariate is missing the result is NaN. Vδ is read from it if it
             has that variable, and is 1 otherwise, with a warning. If it has labels along the
-            model's extra dimensions, those slices are predicted, and must have been fitted.
+            model's extra dimensions, those slices are predicted, and must have been fitted. With
+            ``time`` it may have any times, on an axis or one at each place.
         chunks : int, dict or "auto", optional
             Chunks for the result.
         se : bool, default True
@@ -135,6 +145,39 @@ class Model:
         True
         """
         return predict.local_sd(self._fit, target, chunks, coords, crs)
+
+    def patterns(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        modes: int = 6,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """Return the mean pattern and the leading modes of a series that was fitted with `time`.
+
+        They come from up to 48 slices spread over the series, each as fitted by itself. Under a
+        transform or a family they are on the scale on which the field is normal.
+
+        Parameters
+        ----------
+        target, coords, crs
+            As for `predict`. Its times are ignored.
+        modes : int, default 6
+            The most modes to give.
+
+        Returns
+        -------
+        Dataset
+            ``{name}_mean``, and ``{name}_mode`` on ``mode``, each at one standard deviation.
+
+        Examples
+        --------
+        >>> year = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990").thin(station=5)
+        >>> dict(year.frk.fit("tmax", time=True).patterns(year, modes=2).sizes)
+        {'station': 76, 'mode': 2}
+        """
+        return patterns.patterns(self._fit, target, modes, coords, crs)
 
     def simulate(
         self,

@@ -17,8 +17,8 @@ MAX_GRID_CELLS = 1_000_000_000
 MAX_TREND_COLUMNS = 2_000
 MAX_CATEGORIES = 200
 
-# The factor, its work space and the pattern, measured on the default model of a large grid.
-BYTES_PER_KNOT = 7_500
+# Measured on the default model of a million knots. The analysis of a factor gives a closer figure.
+BYTES_PER_KNOT, BYTES_PER_GLOBAL_KNOT = 7_500, 12_700
 # K, its square root, the posterior covariance and their products are alive together.
 _DENSE_COPIES = 10
 

@@ -1,4 +1,4 @@
-"""The times of a series: finding them in the data and in a target, and cutting a period into steps."""
+"""The times of a series: finding them in data and targets, and cutting a period into steps."""
 
 import numbers
 from collections.abc import Hashable, Sequence
@@ -142,7 +142,10 @@ def step_edges(values: Array, step: Any) -> Array:
         edges = np.arange(first, last + 2) * float(step)
         return pd.to_timedelta(edges, "D").to_numpy() if ends.dtype.kind == "m" else edges
     try:
-        calendar = {"calendar": times.calendar_of(ends), "use_cftime": ends.dtype == object}
+        calendar: dict[str, Any] = {
+            "calendar": times.calendar_of(ends),
+            "use_cftime": ends.dtype == object,
+        }
         two = xr.date_range(ends[0], periods=2, freq=step, **calendar)
         if span > _MOST_STEPS * np.ptp(times.days(np.asarray(two))) or two[1] <= two[0]:
             raise ValueError(f"it gives over {_MOST_STEPS:,} steps")

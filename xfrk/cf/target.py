@@ -266,7 +266,8 @@ def read_target(
 
 def own_target(field: Field) -> Target:
     """Return a field's own locations as a target, with their values and errors."""
-    table, slices = field.table, [np.arange(size) for size in field.extra_shape]
+    table = field.table
+    slices: list[Array] = [np.arange(size) for size in field.extra_shape]
     if field.time_axis is not None:
         slices[field.time_axis] = field.times
         table = table.with_variables(own_rows(field))

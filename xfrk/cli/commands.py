@@ -1,9 +1,10 @@
 """The commands. Each imports its work when run, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from xfrk.cli.cluster import running
 from xfrk.cli.flags import (
@@ -24,6 +25,16 @@ from xfrk.version import __version__
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
+class _Command(TyperCommand):
+    """Lets --time stand alone, as well as before a name."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for at, word in enumerate(args):
+            if word == "--time" and [*args, "-"][at + 1].startswith("-"):
+                args[at] = "--time=true"
+        return super().parse_args(ctx, args)
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"xfrk {__version__}")
@@ -40,7 +51,7 @@ def _root(
     """Fixed rank kriging: maps with standard errors from stations, swaths and grids with gaps."""
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def krige(
     inputs: Inputs,
@@ -68,7 +79,7 @@ def krige(
         jobs.deliver(result, variable, output, plot, scale)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def fill(
     inputs: Inputs,
@@ -95,7 +106,7 @@ def fill(
         jobs.deliver(filled, variable, output, plot, scale)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def fit(
     inputs: Inputs,
@@ -121,7 +132,7 @@ def fit(
         print(f"{fitted}\nwrote {output}")
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `xfrk fit`.")],
@@ -150,7 +161,7 @@ def predict(
         jobs.deliver(result, fitted._fit.field.name, output, plot, scale)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def validate(
     inputs: Inputs,
@@ -191,7 +202,7 @@ def validate(
         print(f"  {name:<16}{float(score):<12.5g}{score.attrs['long_name']}")
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_groups
 def info(
     file: Annotated[str, typer.Argument(metavar="FILE", help="NetCDF, CSV or Zarr.")],

@@ -82,7 +82,11 @@ def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[st
         variable,
         *Trend.parse(model.options["trend"]).variables,
         *assignments("--sel", flags.sel),
-        *filter(None, others),
+        *(
+            name
+            for name in others
+            if isinstance(number_or_text(name), str) and name.lower() not in ("true", "false")
+        ),
     ]
 
 
@@ -150,6 +154,8 @@ def fit_options(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> dict[st
         for name, text in model.options.items()
         if text is not None
     }
+    if str(given.get("time")).lower() in ("true", "false"):
+        given["time"] = str(given["time"]).lower() == "true"
     fixed = assignments("--fixed", given.get("fixed"))
     return (
         given

@@ -16,6 +16,8 @@ EARTH_RADIUS = 6371.0  # km
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 # Farther than this from the centre, a stereographic map stretches distances by over a quarter.
 _REGIONAL_DEGREES = 55.0
+# At this a few remote places still lie on a map of bearable size, stretched fivefold.
+_REMOTEST_DEGREES = 125.0
 
 
 def unit_vectors(lonlat: Floats) -> Floats:
@@ -119,6 +121,20 @@ class Chart:
         half = points / (2 * EARTH_RADIUS)
         local = np.column_stack([2 * half, 1 - np.sum(half**2, axis=1)])
         return lonlat_of(local @ self._frame())
+
+
+def bulk_chart(surface: Surface, xy: Floats) -> Chart | None:
+    """Return `regional_chart`, or that of the bulk of the positions if only a few are remote."""
+    if (chart := regional_chart(surface, xy)) is not None:
+        return chart
+    vectors = unit_vectors(xy)
+    middle = np.median(vectors, axis=0)
+    degrees = np.degrees(
+        np.arccos(np.clip(vectors @ middle / (np.linalg.norm(middle) + 1e-300), -1, 1))
+    )
+    is_bulk = degrees < _REGIONAL_DEGREES - 10
+    is_region = is_bulk.mean() >= 0.9 and degrees.max() < _REMOTEST_DEGREES
+    return regional_chart(surface, xy[is_bulk]) if is_region else None
 
 
 def regional_chart(surface: Surface, xy: Floats) -> Chart | None:

@@ -126,6 +126,7 @@ class FitKeywords(TypedDict, total=False):
             "that gives each observation its time. By default slices are independent.",
             "Let times inform one another. A name may follow, as in --time=date.",
             plain=True,
+            names_variable=True,
         ),
     ]
     time_step: Annotated[

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -72,7 +72,7 @@ def _read_family(name: Any, plain: dict[str, Any]) -> Transform:
             continue
         if family != owner:
             raise InputError(f"{option} belongs to family={owner!r}. Add that, or leave it out.")
-        if isinstance(value, numbers.Real) and abs(value) < LARGEST:
+        if isinstance(value, numbers.Real) and -LARGEST < cast(float, value) < LARGEST:
             plain[option] = float(value)
         elif option == "floor" or not isinstance(value, str):
             kinds = "a number" + " or the name of a variable" * (option != "floor")
@@ -199,7 +199,7 @@ class FitOptions:
                 )
                 raise InputError(f"{name!r} is not an option of a fit. {hint}")
         get = given.get
-        plain = {
+        plain: dict[str, Any] = {
             name: option.default if get(name) is None else get(name)
             for name, option in OPTIONS.items()
             if option.plain

@@ -6,6 +6,7 @@ weights add to one. Far from all data they give way to an overview of the whole 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -15,11 +16,12 @@ from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.geometry import KM_PER_DEGREE, Surface, longitude_span, wrap
 
-# The halo, over the side of a square with the area that the tile's data cover.
-_HALO = 0.11
+# The halo, over the side of a square with the area that the tile's data cover. A small tile
+# needs a greater share, to see across the gaps at its edge: about so many knots.
+_HALOS, _HALO_KNOTS = (0.11, 0.25), 24
 # In halos from the nearest data: where the overview begins to count, and where it alone does.
 _TRUSTED, _IGNORED = 1.5, 3.0
-_WIDEST_DEGREES, _FEWEST_POINTS = 100.0, 60
+_WIDEST_DEGREES, _FEWEST_POINTS, _CAP = 120.0, 60, 72.0
 
 
 def _smooth(share: Floats) -> Floats:
@@ -40,7 +42,14 @@ def _halved(
     """Return boxes, as their low and high corners, with the points in each."""
     parts, spread = int(np.ceil(loads.sum() / most - 0.15)), np.ptp(xy, axis=0)
     axis = int(np.argmax(_sides(spherical, xy.min(axis=0), xy.max(axis=0))))
-    if parts < 2 and spherical and spread.max() > _WIDEST_DEGREES and len(xy) > 4 * _FEWEST_POINTS:
+    is_cap = spherical and abs(xy[:, 1]).min() > _CAP - 20
+    if (
+        parts < 2
+        and spherical
+        and not is_cap
+        and spread.max() > _WIDEST_DEGREES
+        and len(xy) > 4 * _FEWEST_POINTS
+    ):
         parts, axis = 2, int(np.argmax(spread))
     order = np.argsort(xy[:, axis], kind="stable")
     along, load = xy[order, axis], np.cumsum(loads[order])
@@ -55,6 +64,28 @@ def _halved(
     return [
         found for own, at in halves for found in _halved(spherical, xy[at], loads[at], own, most)
     ]
+
+
+def _bands(
+    spherical: bool, xy: Floats, loads: Floats, box: Floats, most: float
+) -> list[tuple[Floats, Floats, Floats]]:
+    """Set apart each polar cap that has data, so that the other tiles can keep a grid's cells."""
+    edges = [box[0, 1], box[1, 1]]
+    for sign in (-1, 1) if spherical else ():
+        lat = sign * xy[:, 1]
+        if (
+            lat.max() > _CAP + 8
+            and min(loads[lat > _CAP].sum(), loads[lat < _CAP].sum()) > most / 4
+        ):
+            edges.append(sign * _CAP)
+            loads = np.where(lat > _CAP, loads * 2 * np.cos(np.radians(lat)), loads)
+    bands = []
+    for south, north in pairwise(sorted(edges)):
+        at = (xy[:, 1] >= south) & ((xy[:, 1] < north) | (north == box[1, 1]))
+        bands += [(xy[at], loads[at], np.array([[box[0, 0], south], [box[1, 0], north]]))] * bool(
+            at.any()
+        )
+    return bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +111,17 @@ class Tiling:
             middle = sum(longitude_span(xy[:, 0])) / 2
             xy = np.column_stack([wrap(xy[:, 0], middle), xy[:, 1]])
             root = np.array([[middle - 180, -90], [middle + 180, 90]])
-        boxes, halos, marks = [], [], []
-        for box, own in _halved(spherical, xy, loads, root, most):
+        boxes, halos, marks, share = [], [], [], np.clip(_HALO_KNOTS / np.sqrt(most), *_HALOS)
+        for box, own in (
+            tile
+            for band in _bands(spherical, xy, loads, root, most)
+            for tile in _halved(spherical, *band, most)
+        ):
             points = surface.embed(own)
             count = min(9, len(own))
             radii = cKDTree(points).query(points[:: -(-len(own) // 500)], k=[count])[0]
             halo = max(
-                _HALO * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1)),
+                share * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1)),
                 1.5 * np.median(radii),
             )
             boxes.append(box)
@@ -138,7 +173,7 @@ class Tiling:
         return self.boxes[tile, :, 1] + self._margins[tile, 1] * np.array([-1, 1])
 
     def _has_polar_data(self, tile: int) -> bool:
-        return bool(np.min(self._round_pole(tile, self._latitudes)) < 2 + _IGNORED)
+        return bool(np.min(self._round_pole(tile, self._latitudes)) <= 2)
 
     @cached_property
     def _latitudes(self) -> Floats:
@@ -179,5 +214,7 @@ class Tiling:
             if self.surface.spherical:
                 apart[:, 0] = abs(wrap(apart[:, 0])) * (abs(self.boxes[tile, :, 1]).max() < 90)
             near = np.flatnonzero(np.all(apart <= halves + halves[tile], axis=1))
-            own[some] *= self.trust(xy) / sum(self._raw(other, xy) for other in near)
+            own[some] *= self.trust(xy) / np.sum(
+                [self._raw(other, xy) for other in near.tolist()], axis=0
+            )
         return own

@@ -58,5 +58,5 @@ def mosaic(
         shape = [sizes[at] for sizes, at in zip(chunks, index, strict=True)]
         make = partial(_block, first, shape, [pieces[n][0] for n in numbers])
         layer[name, *index] = (make, *((pieces[n][1].name, 0) for n in numbers))
-    graph = HighLevelGraph.from_collections(name, layer, [piece for _, piece in pieces])  # type: ignore[arg-type]
+    graph = HighLevelGraph.from_collections(name, layer, [piece for _, piece in pieces])  # type: ignore[misc]
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))

@@ -206,6 +206,8 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
     """Warn once each of empty slices, dropped terms, white noise and failed searches."""
     warn_of_empty(field, np.vectorize(_code)(parameters) == _STATUSES.index("empty"))
     for marked, message in _troubles(parameters):
+        if message is _WHITE and field.time_name is not None:  # Other times may still inform it.
+            continue
         where = "" if field.is_single else f" in {_which(field, marked)}"
         cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
@@ -231,7 +233,9 @@ def status(field: Field, parameters: Any) -> xr.Variable:
     if isinstance(parameters, np.ndarray):
         codes = _codes(field.name, False, parameters)
     else:
-        codes = parameters.map_blocks(partial(_codes, field.name, True), meta=np.empty(0, np.int8))
+        codes = parameters.map_blocks(
+            partial(_codes, field.name, field.time_name is None), meta=np.empty(0, np.int8)
+        )
         codes = codes.rechunk((field.table.chunks or codes.chunks)[: codes.ndim])
     dims = field.extra_dims
     if field.period:

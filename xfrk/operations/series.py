@@ -1,4 +1,4 @@
-"""A cube whose slices inform one another along time. Windows of slices, with a halo, are the tasks."""
+"""A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,8 @@ from xfrk.operations.cubes import fit_slice
 from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
 
 
-class Clock(NamedTuple):
+@dataclass(frozen=True)
+class Clock:
     """Turns times into steps: the usual time between slices, counted from the first."""
 
     start: float
@@ -47,23 +48,23 @@ class Clock(NamedTuple):
 class _Line(NamedTuple):
     """One series of a cube: its index along the other extra dimensions, and the time's axis."""
 
-    index: tuple[int, ...]
+    others: tuple[int, ...]
     axis: int
 
     def of(self, array: Any, which: Any = slice(None)) -> Any:
         """Return some of its slices from an array that has one item a slice."""
-        return array[(*self.index[: self.axis], slice(None), *self.index[self.axis :])][
+        return array[(*self.others[: self.axis], slice(None), *self.others[self.axis :])][
             plainly(which)
         ]
 
     def table(self, table: Table, which: Ints) -> Table:
         """Return some of its slices from a table."""
-        index: list[Any] = [slice(at, at + 1) for at in self.index]
+        index: list[Any] = [slice(at, at + 1) for at in self.others]
         return table.select([*index[: self.axis], plainly(which), *index[self.axis :]])
 
     def parts(self, table: Table, count: int) -> list[Table]:
         """Cut what `table` gave into its slices."""
-        before, after = [0] * self.axis, [0] * (len(self.index) - self.axis)
+        before, after = [0] * self.axis, [0] * (len(self.others) - self.axis)
         return [
             table.slice_at([*before, min(n, table.shape[self.axis] - 1), *after])
             for n in range(count)
@@ -132,7 +133,7 @@ def _conclude(
 
 
 class _Window(NamedTuple):
-    """A task's line, the steps of its slices, and the steps and the numbers of the maps it makes."""
+    """A task's line, the steps of its slices, those of the maps to make, and the line's number."""
 
     line: _Line
     steps: Floats
@@ -152,14 +153,7 @@ def _solve(
     network = None
     if isinstance(method, Sites):
         network = method.network, method.mean, np.diag(np.linalg.inv(method.precision))
-    rho = float(learnt.climate.correlation(1.0))
-    rho = (
-        0.0
-        if type(method) is Method
-        else min(rho, 0.5)
-        if network
-        else max(method.rho.mean(), min(rho, 0.3))
-    )  # type: ignore[attr-defined]
+    rho = method.lingering(float(learnt.climate.correlation(1.0)))
     tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
     for number, step in enumerate(own.wanted.tolist()):
         after = int(np.searchsorted(own.steps[fitted], step))
@@ -184,7 +178,7 @@ def _nothing(count: int) -> da.Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesFit(Fit):
-    """`learnt` has an item a line, `first` each slice's parameters by itself, `counts` its values."""
+    """`learnt` has an item a line; `first` and `counts` are of each slice by itself."""
 
     learnt: Sequence[Learnt | None]
     first: Any
@@ -250,12 +244,18 @@ class SeriesFit(Fit):
             spans = blocks(0, len(live), Method().window(self.knots)[0])
             made = [
                 in_one_task(
-                    shared, (line, steps[live[span]]), [line.table(field.table, live[span])],
-                    [first[plainly(live[span])], *self._library(line, method, sketches, live, span)],
-                    len(live[span]), False,
+                    shared,
+                    (line, steps[live[span]]),
+                    [line.table(field.table, live[span])],
+                    [
+                        first[plainly(live[span])],
+                        *self._library(line, method, sketches, live, span),
+                    ],
+                    len(live[span]),
+                    False,
                 )
                 for span in spans
-            ]  # fmt: skip
+            ]
             lines.append(
                 _in_order(
                     [*made, *([first[dead]] if len(dead) else [])],
@@ -286,7 +286,7 @@ class SeriesFit(Fit):
         )
         for theirs in _lines(field, shape):
             line = _Line(
-                tuple(int(own[at]) for own, at in zip(others, theirs.index, strict=True)), axis
+                tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True)), axis
             )
             number = list(_lines(field)).index(line)
             if (learnt := self.learnt[number]) is None:
@@ -308,12 +308,27 @@ class SeriesFit(Fit):
             for window in np.unique(owner):
                 span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
                 positions.append(at := np.flatnonzero(owner == window))
-                made.append(in_one_task(
-                    shared, _Window(line, steps[live[span]], wanted[at], number + self.salt * len(self.learnt)),
-                    [line.table(field.table, live[span]), *(theirs.table(table, at) for table in tables)],
-                    [line.of(self.parameters, live[span]), *self._library(line, method, sketches, live, span)],
-                    len(at), len(self.learnt) == 1 and len(np.unique(owner)) == 1,
-                ))  # fmt: skip
+                made.append(
+                    in_one_task(
+                        shared,
+                        _Window(
+                            line,
+                            steps[live[span]],
+                            wanted[at],
+                            number + self.salt * len(self.learnt),
+                        ),
+                        [
+                            line.table(field.table, live[span]),
+                            *(theirs.table(table, at) for table in tables),
+                        ],
+                        [
+                            line.of(self.parameters, live[span]),
+                            *self._library(line, method, sketches, live, span),
+                        ],
+                        len(at),
+                        len(self.learnt) == 1 and len(np.unique(owner)) == 1,
+                    )
+                )
             lines.append(_in_order(made, positions))
         return _joined(lines, shape, axis).rechunk(
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1))

@@ -21,12 +21,11 @@ from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Data, hashes
+from xfrk.core.data.observations import Data
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.draws import Ensemble
 from xfrk.core.prediction.points import Request
 from xfrk.core.prediction.regions import AREA
-from xfrk.core.series.sites import MOST_SITES
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, refuse_pair
 from xfrk.lazy.graphs import compute, once
@@ -35,11 +34,10 @@ from xfrk.lazy.slices import Slice, in_one_task
 from xfrk.lazy.table import Table, plainly
 from xfrk.lazy.targets import over_target
 from xfrk.operations.slices import Fit, Job, OfSlice
-from xfrk.operations.tiling import Tiles, in_systems, windows
+from xfrk.operations.tiling import Tiles, in_systems, sampled, windows
 from xfrk.operations.whole import fit_within
 
-# The overview's locations and finest knots.
-_SAMPLED, _OVERVIEW_KNOTS = 15_000, 10_000
+_OVERVIEW_KNOTS = 10_000
 # A task's slices, and its halo in time: without `time`, and with it on grids and at sites.
 _RUN, _SERIES_RUN, _SITES_RUN = (16, 0), (32, 8), (2000, 50)
 
@@ -102,6 +100,15 @@ def light(fit: Fit) -> Fit:
     return replace(fit, field=_bare(fit.field), recipe=recipe, single=None)
 
 
+def restored(fit: Fit, field: Field) -> Fit:
+    """Return a fit with its data again, and with its posterior if it has one slice."""
+    fit = replace(fit, field=field)
+    if not field.is_single:
+        return fit
+    found = fit.parameters.item()
+    return fit.with_single(fit.recipe.problem(Data.of(field.source()), found.noise), found)
+
+
 @dataclass(frozen=True, eq=False)
 class _Worker:
     """What every task of a tiled fit shares."""
@@ -130,12 +137,7 @@ class _Worker:
         """Return a part's fit: made now if `kept` is True, else restored from it."""
         field = self._field(part, block)
         if isinstance(kept, Fit):
-            fit = light(kept)
-            if not field.is_single:
-                return replace(fit, field=field, salt=1 + part.tile)
-            found = fit.parameters.item()
-            problem = fit.recipe.problem(Data.of(field.source()), found.noise)
-            return replace(fit, field=field, salt=1 + part.tile).with_single(problem, found)
+            return restored(replace(light(kept), salt=1 + part.tile), field)
         try:
             made = kept and fit_within(
                 field,
@@ -161,8 +163,10 @@ class _Worker:
         given: Slice,
     ) -> list[Any]:
         """Do some work with a part's fit, its piece of the target, and its weights there."""
-        part, kept, dims, slices = own
-        table = _within(self.tiles, part.tile, replace(given.tables[1], dims=dims), convert)
+        part, kept, outline, slices = own
+        table = _within(
+            self.tiles, part.tile, replace(outline, columns=given.tables[1].columns), convert
+        )
         x, y = np.broadcast_arrays(*in_systems(table, convert))
         known, weights = np.isfinite(x) & np.isfinite(y), np.zeros(x.shape)
         weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
@@ -185,7 +189,7 @@ def _with_mean(
     job: Job, request: Request, ensemble: Ensemble | None, columns: rows.Columns, wanted: Array
 ) -> Floats:
     """Return draws, and then their mean."""
-    mean = request(ensemble and ensemble.predictor, columns, wanted)
+    mean = request(ensemble.predictor if ensemble else None, columns, wanted)
     return np.vstack([job.function(ensemble, columns, wanted[:-1]), mean])
 
 
@@ -202,7 +206,7 @@ def _weighted(job: Job, fit: Fit, target: Target, weights: Floats) -> Floats:
 
 
 def _blended(is_draws: bool, sums: Floats, overview: Floats) -> Floats:
-    """Give the overview the weight that the tiles leave. Draws keep their spread in the overlaps."""
+    """Give the overview the weight that the tiles leave. Draws keep their spread in overlaps."""
     rest = np.where(np.isnan(overview[0]) | (sums[-2] > 1 - 1e-9), 0, 1 - sums[-2])
     total = np.where(sums[-2] + rest > 0, sums[-2] + rest, np.nan)
     values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
@@ -243,6 +247,18 @@ class TiledFit(Fit):
     kept: Sequence[Fit | None] | None = None
     wanted: Any = None
 
+    @classmethod
+    def of(
+        cls, field: Field, overview: Fit, tiles: Tiles, counts: Ints, kept: Sequence[Fit | None]
+    ) -> Self:
+        """Return a computed fit. It has the overview's parameters, and the whole field's counts."""
+        found = overview.parameters.copy()
+        for at, count in enumerate(counts.flat):
+            found.flat[at] = replace(found.flat[at], count=int(count))
+        return cls(
+            field, overview.recipe, found, overview=overview, tiles=tiles, counts=counts, kept=kept
+        )
+
     def settings(self) -> dict[str, Any]:
         return self.overview.settings() | {"tile_count": str(len(self.tiles.tiling))}
 
@@ -277,10 +293,7 @@ class TiledFit(Fit):
             tasks, compute(da.concatenate(list(tasks.values())))[0], strict=True
         ):
             kept[number] = fit
-        overview = self.overview.computed()
-        return replace(
-            self, kept=kept, overview=overview, parameters=counted(overview.parameters, self.counts)
-        )
+        return self.of(self.field, self.overview.computed(), self.tiles, self.counts, kept)
 
     def _pieces(
         self, target: Target, work: Callable[[Fit, Target, Floats], Any]
@@ -289,27 +302,26 @@ class TiledFit(Fit):
         field, axis, pieces = self.field, _run_axis(self.field), []
         shared = once(partial(self._worker.run, work, target.convert), "tiles")
         spatial = list(windows(self.tiles.tiling, target.table, target.convert))
-        owners = None if axis is None else target.slices[axis]
+        owners = np.empty(0) if axis is None else target.slices[axis]
         if field.time_axis is not None:  # A time belongs to the run of the slice before it.
             order = np.argsort(field.times)
-            owners = order[np.maximum(np.searchsorted(field.times[order], owners, "right") - 1, 0)]  # type: ignore[arg-type]
+            owners = order[np.maximum(np.searchsorted(field.times[order], owners, "right") - 1, 0)]
         for number, part, block in self._blocks():
             placement, slices = spatial[part.tile], list(target.slices)
             if placement is not None and axis is not None:
-                at = np.flatnonzero(np.isin(owners, part.core))  # type: ignore[arg-type]
+                at = np.flatnonzero(np.isin(owners, part.core))
                 placement = placement | {axis: at} if len(at) else None
                 slices[axis] = slices[axis][at] - (
                     0 if field.time_axis is not None else part.slices[0]
                 )
             kept = True if self.kept is None else self.kept[number]
             if placement is not None and kept:
-                own = part, kept, target.table.dims, tuple(slices)
+                piece = _taken(target.table, placement)
+                own = part, kept, Table(piece.dims, piece.shape, {}), tuple(slices)
                 pieces.append(
                     (
                         placement,
-                        in_one_task(
-                            shared, own, [block, _taken(target.table, placement)], [], 1, False
-                        ),
+                        in_one_task(shared, own, [block, piece], [], 1, False),
                     )
                 )
         return pieces
@@ -370,51 +382,12 @@ class TiledFit(Fit):
         return self.overview.each_slice(function, slices, block_values, tables)
 
 
-def counted(parameters: Array, counts: Ints) -> Array:
-    """Return the overview's parameters with the whole field's counts."""
-    found = parameters.copy()
-    for at, count in enumerate(counts.flat):
-        found.flat[at] = replace(found.flat[at], count=int(count))
-    return found
-
-
-def sampled(field: Field) -> Field:
-    """Return the field at a sample of the locations that ever have a value."""
-    table, extra = field.table, len(field.extra_dims)
-    (seen,), (x, y) = (
-        compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra)))),
-        in_systems(table, Conversion()),
-    )
-    most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
-    x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
-    limit, found = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64), []
-    for band in blocks(0, len(seen), max(2**20 * len(seen) // seen.size, 1)):  # Hashes take room.
-        at = np.array(np.nonzero(seen[band]))
-        at[0] += band.start
-        found.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
-    index, columns = np.hstack(found), {}
-    for key, column in table.columns.items():
-        own = (
-            *[slice(None)] * extra,
-            *(at * (size > 1) for at, size in zip(index, column.shape[extra:], strict=True)),
-        )
-        is_lazy = isinstance(column, da.Array)
-        taken = xr.Variable(table.dims, column)[
-            (*own[:extra], *(xr.Variable("_sample", at) for at in own[extra:]))
-        ]
-        columns[key] = taken.transpose(..., "_sample").data if is_lazy else column[own]
-    small = Table(
-        (*field.extra_dims, "_sample"), (*field.extra_shape, index.shape[1]), {}
-    ).with_columns(columns)
-    small = small.loaded() if field.is_single else small
-    return replace(field, table=small, grid=None, frame=field.slice_frame())
-
-
 def fit_tiles(
     field: Field, options: FitOptions, trend: Trend, counts: Ints, tiles: Tiles, wanted: Any
 ) -> TiledFit:
     """Fit the overview, and leave the tiles to the graph."""
     overview = fit_within(sampled(field), options, trend, None, _OVERVIEW_KNOTS)
+    overview = overview.computed() if field.table.chunks is None else overview
     return TiledFit(
         field,
         overview.recipe,

@@ -1,14 +1,19 @@
 """Whether a field is solved by tiles, which tiles, and which rows of a table each one holds."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 
+from xfrk._runtime.threads import blocks
 from xfrk.cf.crs import Conversion
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
+from xfrk.core.data.observations import hashes
 from xfrk.core.geometry import wrap
 from xfrk.core.options import FitOptions
 from xfrk.core.series.sites import MOST_SITES
@@ -19,6 +24,7 @@ from xfrk.operations.survey import Seen
 
 # The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
 ONE_SOLVE, _ONE_SERIES = 300_000, 100_000
+_SAMPLED = 15_000  # The locations of an overview.
 _TILE, _SERIES_TILE, _SITES_A_TILE = 40_000, 15_000, 400
 
 
@@ -58,14 +64,14 @@ def plan_tiles(
     """
     if options.tiles is False or options.bars_tiles or rows.TIME in field.table.columns:
         return None
-    is_series, sample, blocks = (
+    is_series, sample, filled = (
         field.time_axis is not None,
         seen.everything.sample,
         _blocks(field, seen),
     )
     knots = options.tiles or (_SERIES_TILE if is_series else _TILE)
-    if blocks:
-        xy, loads = blocks
+    if filled:
+        xy, loads = filled
         is_needed |= loads.sum() > (_ONE_SERIES if is_series else ONE_SOLVE)
     elif is_needed or is_series or options.tiles:
         xy = np.unique(sample.xy, axis=0)
@@ -121,3 +127,35 @@ def windows(
             if len(held[0])
             else None
         )
+
+
+def sampled(field: Field) -> Field:
+    """Return the field at a sample of the locations that ever have a value."""
+    table, extra = field.table, len(field.extra_dims)
+    (seen,), (x, y) = (
+        compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra)))),
+        in_systems(table, Conversion()),
+    )
+    most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
+    x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
+    limit, found = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64), []
+    for band in blocks(0, len(seen), max(2**20 * len(seen) // seen.size, 1)):  # Hashes take room.
+        at = np.array(np.nonzero(seen[band]))
+        at[0] += band.start
+        found.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
+    index, columns = np.hstack(found), {}
+    for key, column in table.columns.items():
+        own = (
+            *[slice(None)] * extra,
+            *(at * (size > 1) for at, size in zip(index, column.shape[extra:], strict=True)),
+        )
+        is_lazy = isinstance(column, da.Array)
+        taken = xr.Variable(table.dims, column)[
+            (*own[:extra], *(xr.Variable("_sample", at) for at in own[extra:]))
+        ]
+        columns[key] = taken.transpose(..., "_sample").data if is_lazy else column[own]
+    small = Table(
+        (*field.extra_dims, "_sample"), (*field.extra_shape, index.shape[1]), {}
+    ).with_columns(columns)
+    small = small.loaded() if field.is_single else small
+    return replace(field, table=small, grid=None, frame=field.slice_frame())

@@ -159,6 +159,8 @@ def model_variogram(fit: Fit, bins: Any) -> xr.Dataset:
     field = fit.field
     if isinstance(field.transform, Likelihood):
         refuse_pair("the model's variogram", f"family={field.transform.family!r}")
+    if field.time_name is not None:
+        refuse_pair("the model's variogram", "time")
     edges = _edges(bins, field, Data.of(field.source()).sample.xy)
     each = fit.each_slice(
         partial(_implied, edges),

@@ -12,7 +12,7 @@ from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.recipe import ROUGH, Recipe
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
@@ -74,5 +74,5 @@ def fit_within(field: Field, options: FitOptions, trend: Trend, wanted: Any, mos
     bases: list[Callable[[], Functions]] = [
         partial(survey.basis, spacing) for spacing in survey.ladder()[0]
     ]
-    pilot = estimate(field, options, trend, seen, bases, slack=30)
+    pilot = estimate(field, options, trend, seen, bases, slack=ROUGH)
     return condition(field, pilot.recipe, seen.counts, pilot)

@@ -1,7 +1,7 @@
 """The plots of a fitted model."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,61 +13,93 @@ from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
-from xfrk.errors import InputError, listing, require_extra
+from xfrk.core.noise.families import Likelihood
+from xfrk.errors import InputError, listing, refuse_pair, require_extra
 from xfrk.operations import predict, variogram
+from xfrk.operations.patterns import MODE, patterns
 from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import restored
 from xfrk.operations.validate import outliers, residuals
 from xfrk.plot import maps
 
 
-def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
-    """Return the fit of the slice that `labels` choose; by default the first that was fitted.
-
-    A direction keeps both its components if it is wanted `whole`.
-    """
+def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
+    """Return the slice that `labels` choose; by default the first that was fitted."""
     field = fit.field
-    if unknown := set(labels) - set(field.extra_dims):
+    if unknown := set(labels) - {*field.extra_dims, field.time_name}:
         raise InputError(
             f"{listing(unknown)} is no extra dimension of the model, which has: "
             f"{listing(field.extra_dims)}."
         )
-    if field.is_single:
-        return fit
     indexes = {dim: field.frame[dim] for dim in field.extra_dims if dim in field.frame.indexes}
     numbers = xr.DataArray(
         np.arange(fit.parameters.size).reshape(field.extra_shape), indexes, field.extra_dims
     )
     try:
-        chosen = [
-            n for n in numbers.sel(labels).values.flat if fit.parameters.flat[n].status != "empty"
-        ]
+        found = numbers.sel({k: v for k, v in labels.items() if k in numbers.dims}).values
+        chosen = [n for n in found.flat if fit.parameters.flat[n].status != "empty"]
     except (KeyError, IndexError):
         chosen = []
     if not chosen:
         raise InputError(
             f"the model has no fitted slice at {labels}. See model.parameters for those it has."
         )
-    index = np.unravel_index(chosen[0], field.extra_shape)
-    if field.period and whole:
-        at = [np.arange(2), *(np.array([i]) for i in index[1:])]
-        frame = field.frame.isel(
-            dict(zip(field.extra_dims, at, strict=True)), missing_dims="ignore"
-        )
-        field = replace(field, table=field.table.select(at).loaded(), frame=frame)
-        return replace(fit, field=field, parameters=fit.parameters[np.ix_(*at)])
-    frame = field.frame.isel(
-        {d: [i] for d, i in zip(field.extra_dims, index, strict=True)}, missing_dims="ignore"
+    return dict(
+        zip(field.extra_dims, map(int, np.unravel_index(chosen[0], field.extra_shape)), strict=True)
     )
-    field = replace(
-        field, table=field.table.slice_at([int(i) for i in index]).loaded(), frame=frame
-    )
-    found = fit.parameters[index]
-    problem = fit.recipe.problem(Data.of(field.source()), found.noise)
-    return replace(fit, field=field).with_single(problem, found)
 
 
-def _first(fit: Fit, array: xr.DataArray) -> xr.DataArray:
-    return array.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore").compute()
+def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
+    """Return a fit of the slice that `labels` choose: that one alone, unless it needs others.
+
+    A direction keeps both its components if it is wanted `whole`.
+    """
+    field, index = fit.field, tuple(_chosen(fit, labels).values())
+    if field.is_single or type(fit) is not Fit:
+        return fit
+    at = [
+        np.arange(2) if field.period and whole and not axis else np.array([i])
+        for axis, i in enumerate(index)
+    ]
+    frame = field.frame.isel(dict(zip(field.extra_dims, at, strict=True)), missing_dims="ignore")
+    field = replace(field, table=field.table.select(at).loaded(), frame=frame)
+    return restored(replace(fit, parameters=fit.parameters[np.ix_(*at)]), field)
+
+
+def _shown(fit: Fit, result: Any, labels: dict[str, Any]) -> Any:
+    """Return the slice of a result that `labels` choose, given the fit from `_one_slice`."""
+    sizes = dict(zip(fit.field.extra_dims, fit.field.extra_shape, strict=True))
+    index = _chosen(fit, labels if type(fit) is not Fit else {})
+    result = result.isel(
+        {d: at if result.sizes[d] == sizes[d] else 0 for d, at in index.items() if d in result.dims}
+    )
+    if (time := fit.field.time_name) in result.indexes:
+        result = result.sel({time: labels[time]}, method="nearest") if time in labels else result
+        result = result.isel({time: 0}, missing_dims="ignore")
+    return result.compute()
+
+
+def _default_target(fit: Fit) -> xr.Dataset:
+    """Return a grid over the data, or their own locations with the covariates if there are any."""
+    field = fit.field
+    if not (names := set(fit.recipe.trend.variables) - set(field.position_names)):
+        return field.new_grid()
+    columns = {
+        name: xr.Variable(field.table.dims, field.table.columns[rows.COVARIATE + name])
+        for name in names
+    }
+    return field.frame.assign({name: column.squeeze() for name, column in columns.items()})
+
+
+def _lazily(fit: Fit) -> Any:
+    """Return chunks with which only the slice that is shown will be computed."""
+    return (
+        None
+        if fit.field.time_name is None
+        else {fit.field.time_name: 1}
+        if fit.field.time_axis is None
+        else {}
+    )
 
 
 class ModelPlots:
@@ -103,10 +135,12 @@ class ModelPlots:
             read = own_target(field)
         else:
             read = predict.open_target(
-                fit, field.new_grid() if target is None else target, None, None, None
+                fit, field.new_grid() if target is None else target, _lazily(fit)
             )
         result = predict.predict(fit, read)
-        return maps.draw_result(result, field.name, result.encoding["positions"])
+        return maps.draw_result(
+            _shown(fit, result, labels), field.name, result.encoding["positions"]
+        )
 
     def local_sd(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw `Model.local_sd`: where the field is calm, and where it is rough.
@@ -118,12 +152,41 @@ class ModelPlots:
         """
         fit = self._slice(labels)
         sd = predict.local_sd(
-            fit, fit.field.new_grid() if target is None else target, None, None, None
+            fit, fit.field.new_grid() if target is None else target, _lazily(fit), None, None
         )
         figure, (ax,) = maps.new_figure((7, 4.2))
         label = maps.with_units("standard deviation", sd.attrs.get("units"))
-        maps.draw(ax, _first(fit, sd), label, cmap="magma")
+        maps.draw(ax, _shown(fit, sd, labels), label, cmap="magma")
         ax.set_title(maps.literal(f"Spread of {fit.field.name} about its trend"))
+        return figure
+
+    def patterns(self, target: xr.Dataset | xr.DataArray | None = None, modes: int = 3) -> Any:
+        """Draw `Model.patterns`: the mean, and the leading modes.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray, optional
+            By default a grid over the data, or the data's own locations if the trend needs
+            covariates.
+        modes : int, default 3
+            The most modes to draw.
+        """
+        fit, name = self._fit, self._fit.field.name
+        require_extra("matplotlib", "plot", "A plot")
+        found = patterns(fit, _default_target(fit) if target is None else target, modes, None, None)
+        positions, found = (
+            found.encoding["positions"],
+            found.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore"),
+        )
+        count = 1 + found.sizes[MODE]
+        figure, axes = maps.new_figure((4.4 * count, 3.6), count)
+        label = maps.with_units(name, found[f"{name}_mean"].attrs.get("units"))
+        maps.draw(axes[0], found[f"{name}_mean"], label, positions)
+        axes[0].set_title("Mean")
+        for ax, mode in zip(axes[1:], found[f"{name}_mode"], strict=True):
+            most = float(abs(mode).quantile(0.99))
+            maps.draw(ax, mode, label, positions, cmap="RdBu_r", vmin=-most, vmax=most)
+            ax.set_title(f"Mode {int(mode[MODE])}")
         return figure
 
     def knots(self) -> Any:
@@ -172,6 +235,12 @@ class ModelPlots:
             As for `Dataset.frk.variogram`.
         """
         fit = self._slice(labels, whole=False)
+        if (
+            fit.single is None
+            or fit.field.time_name is not None
+            or isinstance(fit.field.transform, Likelihood)
+        ):
+            refuse_pair("the plot of the variogram", "time, tiles, or a family other than student")
         figure, (ax,) = maps.new_figure((6.5, 4.2))
         classical, robust = variogram.residual_variograms(fit, bins)
         ax.plot(classical.distance, classical.semivariance, "o", label="data, classical")
@@ -200,11 +269,13 @@ class ModelPlots:
 
     def outliers(self, **labels: Any) -> Any:
         """Draw the observations, with a ring around each of `Model.outliers`."""
-        fit = self._slice(labels, whole=False)
-        field, flat = fit.field, fit.field.table.loaded().flat()
-        marks = outliers(
-            replace(fit, field=replace(field, period=None, dims=field.table.dims))
-        ).values.ravel()
+        fit = self._slice(labels)
+        field, index = fit.field, _chosen(fit, labels if type(fit) is not Fit else {})
+        flat, spatial = (
+            field.table.slice_at(list(index.values())).loaded().flat(),
+            field.table.dims[len(index) :],
+        )
+        marks = _shown(fit, outliers(fit), labels).transpose(*spatial).values.ravel()
         seen = np.isfinite(flat[rows.VALUE]) & np.isfinite(flat[rows.X])
         x, y, value = (flat[key][seen] for key in (rows.X, rows.Y, rows.VALUE))
         x, marks = maps.continuous(x, field.system), marks[seen]
@@ -222,7 +293,7 @@ class ModelPlots:
     def residuals(self, **labels: Any) -> Any:
         """Draw the standardised leave-one-out residuals: their map, histogram and calibration."""
         fit = self._slice(labels)
-        z = _first(fit, residuals(fit))
+        z = _shown(fit, residuals(fit), labels)
         figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
         label = "standardised residual"
         maps.draw(where, z, label, fit.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)

@@ -9,14 +9,14 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.caching import cached_property
-from xfrk._runtime.limits import BYTES_PER_KNOT, MAX_KNOTS, memory_budget
+from xfrk._runtime.limits import BYTES_PER_GLOBAL_KNOT, BYTES_PER_KNOT, MAX_KNOTS, memory_budget
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.geodesic import icosahedral, icosahedral_spacing
 from xfrk.core.basis.level import MARGIN, Level, fade
 from xfrk.core.basis.radial import RadialLevel
 from xfrk.core.basis.splines import SplineLevel, spline_lattice
-from xfrk.core.geometry import EARTH_RADIUS, Chart, Surface, regional_chart
+from xfrk.core.geometry import EARTH_RADIUS, Chart, Surface, bulk_chart
 from xfrk.errors import InputError
 
 _COARSEST_ACROSS = 12
@@ -42,9 +42,11 @@ class Grid(NamedTuple):
     shape: tuple[int, int]
 
 
-def knot_budget() -> float:
+def knot_budget(is_global: bool = False) -> float:
     """Return the most knots that the default basis may have."""
-    return min(memory_budget() / BYTES_PER_KNOT, MAX_KNOTS)
+    return min(
+        memory_budget() / (BYTES_PER_GLOBAL_KNOT if is_global else BYTES_PER_KNOT), MAX_KNOTS
+    )
 
 
 def _ratios(across: float) -> list[float]:
@@ -82,7 +84,7 @@ class Survey:
 
     @cached_property
     def _chart(self) -> Chart | None:
-        return regional_chart(self.surface, self.xy)
+        return bulk_chart(self.surface, self.xy)
 
     @cached_property
     def _box(self) -> tuple[Floats, Floats]:
@@ -90,17 +92,38 @@ class Survey:
         flat = self._chart.forward(self.xy)
         return flat.min(axis=0), flat.max(axis=0)
 
+    @property
+    def _is_part(self) -> bool:
+        return self.most < np.inf
+
+    @cached_property
+    def _grid(self) -> Grid | None:
+        """The grid; for a part of a larger map, only as far as the data and the wanted gaps go."""
+        if self.grid is None or not self._is_part:
+            return self.grid
+        origin, step, shape = self.grid
+        xy = self.xy if self.wanted is None else np.vstack([self.xy, self.wanted])
+        if self.surface.spherical:
+            xy = Chart("graticule", origin[0] + step[0] * shape[0] / 2).forward(xy)
+        cells, spare = np.round((xy - origin) / step), 2 if self.wanted is not None else _VOID_STEPS
+        first = np.maximum(cells.min(axis=0) - spare, 0)
+        counts = np.minimum(cells.max(axis=0) + spare + 1, shape) - first
+        return Grid(origin + first * step, step, (int(counts[0]), int(counts[1])))
+
     @cached_property
     def _cells(self) -> SplineLevel | None:
         """The grid's cells, or their parts, as a level, if it is regional and well filled."""
-        if self.grid is None or self._chart is None:
+        if (grid := self._grid) is None or (self._chart is None and not self._is_part):
             return None
-        origin, step, shape = self.grid
+        origin, step, shape = grid
         if shape[0] * shape[1] > min(8 * self.count, knot_budget() / self._split**2):
             return None
         chart, last = Chart(), origin + step * (np.array(shape) - 1)
         if self.surface.spherical:
-            if max(-origin[1], last[1]) + MARGIN * step[1] > 80 or last[0] - origin[0] > 180:
+            if (
+                max(-origin[1], last[1]) + MARGIN * step[1] > 80 + 4 * self._is_part
+                or last[0] - origin[0] > 180
+            ):
                 return None  # Meridians converge too fast for a lattice of degrees.
             chart = Chart("graticule", float(origin[0] + last[0]) / 2)
         rim = step * (1 - 1 / self._split) / 2
@@ -150,9 +173,18 @@ class Survey:
             radii = cKDTree(points).query(points[:: max(1, len(points) // 20_000)], k=[17])[0]
             discs = np.minimum(radii, np.quantile(radii, 0.98)) ** 2 * np.pi / 16
             area = float(np.clip(1.3 * discs.mean() * len(points), least**2, area))
+        if 20 <= len(points) <= 2000:  # A few remote places stand for no more area than the rest.
+            radii = cKDTree(points).query(points, k=[7])[0]
+            discs = np.minimum(radii, 3 * np.median(radii)) ** 2 * np.pi / 6
+            if np.mean(radii > 3 * np.median(radii)) <= 0.1 and area > 2 * discs.sum():
+                area = max(float(1.3 * discs.sum()), least**2)
         knots = min(6.0 * max(sites, 30), 50_000 + 1.5 * sites)
         knots = min(knots, self.most)
-        return max(float(np.sqrt(area / knots)), least), float(np.sqrt(area / knot_budget())), area
+        return (
+            max(float(np.sqrt(area / knots)), least),
+            float(np.sqrt(area / knot_budget(self._chart is None))),
+            area,
+        )
 
     def knots(self, spacing: float) -> float:
         """Return about how many knots the finest level has at a spacing of the ladder."""
@@ -176,18 +208,19 @@ class Survey:
         """Return the default basis whose finest knots are `spacing` apart."""
         levels: list[Level]
         if cells := self._cells:
-            assert self.grid is not None
-            low = self.grid.origin - (self.grid.step - cells.step) / 2
-            high = low + cells.step * (self._split * np.array(self.grid.shape) - 1)
-            ratios = _ratios(self._split * max(self.grid.shape))[:-1]
+            assert self._grid is not None
+            origin, step, shape = self._grid
+            low = origin - (step - cells.step) / 2
+            high = low + cells.step * (self._split * np.array(shape) - 1)
+            ratios = _ratios(self._split * max(shape))[:-1]
             levels = [*(_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios), cells]
         elif self._chart is None:
             ratios = _ratios(np.pi * EARTH_RADIUS / spacing)
             levels = [self._trimmed(globe_level(spacing * ratio)) for ratio in ratios]
         else:
-            low, high = self._box
-            steps = [np.full(2, spacing * r) for r in _ratios((high - low).max() / spacing)]
-            levels = [self._trimmed(_lattice(self._chart, low, high, step, 2)) for step in steps]
+            ratios = _ratios(np.ptp(self._box, axis=0).max() / spacing)
+            steps = [np.full(2, spacing * ratio) for ratio in ratios]
+            levels = [self._trimmed(_lattice(self._chart, *self._box, each, 2)) for each in steps]
         return Functions(self.surface, tuple(levels), open_ended=True)
 
     def _trimmed(self, level: Level) -> Level:

@@ -54,7 +54,7 @@ def panel_counts(surface: Surface, level: Level, corners: Floats) -> Ints:
     if isinstance(level, SplineLevel) and level.chart.kind != "stereographic":
         points = flat / level.step * (3 - level.degree)  # Linear splines bend in mid-cell.
     else:
-        points = surface.embed(flat) / level.spacing
+        points = np.asarray(surface.embed(flat) / level.spacing, float)
     points = points.reshape(len(corners), 4, points.shape[1])
     sides = np.linalg.norm(points - np.roll(points, -1, axis=1), axis=2)
     return np.clip(np.ceil(np.maximum(sides[:, :2], sides[:, 2:]) - 0.02), 1, _MOST_PANELS).astype(

@@ -20,7 +20,7 @@ from xfrk.core.estimation.newton import Point, next_step
 from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, least_squares
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.recipe import ROUGH, Recipe
 from xfrk.core.estimation.search import Space, worth
 from xfrk.core.noise.families import Censored, Likelihood
 from xfrk.core.prediction.posterior import Posterior
@@ -181,7 +181,7 @@ class PropagatingRecipe(_WithStandIns):
     ) -> Parameters:
         """Return a start for `conclude`, which does the rest."""
         if self.typical is None:
-            return super().estimate(problem, warm, max(slack, 30))
+            return super().estimate(problem, warm, max(slack, ROUGH))
         return Parameters(self.typical[:-1], float(np.exp(self.typical[-1])), problem.noise)
 
     def _update(self, problem: Problem, found: Parameters) -> float:
@@ -223,8 +223,8 @@ class PropagatingRecipe(_WithStandIns):
         optional = [members for members in self.prior.optional if free[members].all()]
         for members in optional:
             free[members] = x[members].any()
-        (centre, precision), last, stride = self._penalty(space.start), np.zeros(len(x)), 1.0
-        bounds, settled = (space.low, space.high), False
+        (centre, precision), last, stride = self._penalty(space.start), 0 * x, 1.0
+        bounds, settled, drag = (space.low, space.high), False, 0.0
         for number in range(1, _MOST_ROUNDS + 1):
             fine, jacobian = space.fine(x)
             found = replace(found, theta=x[:-1], fine=fine, iterations=number)
@@ -235,20 +235,17 @@ class PropagatingRecipe(_WithStandIns):
                 point = Point(x, value, gradient, jacobian.T @ information @ jacobian + precision)
                 for members in optional if number in (6, 10) else ():
                     free[members] |= worth(point, members, free) > np.log(count)
-                step, gain = next_step(point, point.information, free, *bounds, 1.0)
+                step, gain = next_step(
+                    point, point.information + drag * np.eye(len(x)), free, *bounds, 1.0
+                )
             moved = self._update(problem, found)
             tick()
             if settled := moved < _SETTLED and gain < 0.05 + 1e-5 * count:
                 break
             # The stand-ins lag behind the parameters, so steps that agree are too short.
             agree = step @ last > 0.5 * np.linalg.norm(step) * np.linalg.norm(last)
-            stride = (
-                min(1.5 * stride, 4)
-                if agree
-                else max(min(stride, 2) / 2, 0.3)
-                if step @ last < 0
-                else 1.0
-            )
+            stride = min(1.5 * stride, 4) if agree else 0.5 if step @ last < 0 else 1.0
+            drag = 2 * drag + 1 if step @ last < 0 else drag  # A flat direction would swing.
             x = np.where(
                 free, np.clip(x + step * min(stride, 1 / max(abs(step).max(), 1e-9)), *bounds), x
             )

@@ -25,6 +25,7 @@ from xfrk.core.prediction.posterior import Posterior
 
 # The mean weight of an observation under a function. Sums vary as if of N over this many terms.
 _OVERLAP = 0.3
+_CALMEST = 1e-4
 _STRENGTHS = np.array([1.5, 2, 3, 5, 8, 13, 20, 35, 60, 100, 200, 500, 2000, 1e6])
 # The log-likelihood that a map must gain, and the ν of one that is wanted without that gain.
 _LEAST_GAIN, _FORCED = 4.0, 30.0
@@ -59,7 +60,7 @@ def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> tuple[Floats, 
         joint = (together[:, :1] + nu * above[:, -1:]) / (together[:, 1:] + nu)
         # Each map moves with the two together, and then towards its own evidence.
         own = (apart[..., 0] + nu * above[:, :-1] * joint / above[:, -1:]) / (apart[..., 1] + nu)
-        logs = np.log(np.hstack([own, joint]))
+        logs = np.log(np.maximum(np.hstack([own, joint]), _CALMEST))
     return np.ascontiguousarray(logs[:, :-1].T), gain
 
 

@@ -76,13 +76,14 @@ def maximise(
     free: Bools,
     bounds: tuple[Floats, Floats],
     tolerance: float,
+    steps: int = _MAX_STEPS,
 ) -> tuple[Point, bool]:
     """Climb from `point` until a step promises less than `tolerance`; say whether it got there.
 
     A parameter that presses on a bound is left there, and does not count against convergence.
     """
     radius, information = 1.5, point.information
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         step, promised = next_step(point, information, free, *bounds, radius)
         if promised < tolerance:
             return point, True

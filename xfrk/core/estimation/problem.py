@@ -215,7 +215,7 @@ class Behind:
 
     def factor(self) -> System | None:
         covariance = self.covariance()
-        return covariance and covariance.system(self._square())
+        return covariance.system(self._square()) if covariance else None
 
     def forms(self, rows: sparse.csr_array) -> Floats:
         prior, count = self.problem.prior, rows.shape[0]

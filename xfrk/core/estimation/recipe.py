@@ -21,7 +21,7 @@ from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.part import windows
 from xfrk.core.estimation.problem import Behind, Group, Problem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
-from xfrk.core.estimation.search import Held, search
+from xfrk.core.estimation.search import ONE_STEP, Held, search
 from xfrk.core.estimation.variogram import variogram_intercept
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.noise.local import VarianceMap
@@ -35,7 +35,11 @@ from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
 
 # Default bases past the first size start from a part of the data; past the second, they end there.
-_START_FROM_PART, _ESTIMATE_ON_PART = 35_000, 500_000
+_START_FROM_PART, _ESTIMATE_ON_PART = 60_000, 500_000
+# Variance maps whose logs span less than this never spoil a factor.
+_SAFE_SPREAD = 6.0
+# From this slack on, the estimate on such a part gets just one step on the whole.
+ROUGH = 30
 # The fine knots in such a part.
 _STARTING_PART, _FINAL_PART = 30_000, 150_000
 
@@ -94,8 +98,9 @@ class Recipe:
         problem.adopt(nugget.roughness.local)
         far: Floats = np.zeros(len(basis.levels))
         inverse: Floats = np.empty(0)
-        beta, root = problem.trend.beta, np.zeros((terms, terms))
-        fields, between = np.zeros((basis.size, terms + 1)), None
+        root: Floats = np.zeros((terms, terms))
+        fields: Floats = np.zeros((basis.size, terms + 1))
+        beta, between = problem.trend.beta, None
         if not problem.trend.is_exact:
             given = problem.condition(found.theta, found.fine)
             beta, root, fields = given.beta, given.trend_root, given.fields
@@ -141,6 +146,13 @@ class Recipe:
             return found
         even, given = self.at_data(problem, found), problem.condition(found.theta, found.fine)
         logs = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
+        del even, given  # One factor at a time.
+        while logs is not None and np.ptp(logs) > _SAFE_SPREAD:
+            try:
+                self.posterior(problem, found.adding(local=logs), variances=False)
+                break
+            except np.linalg.LinAlgError:  # A flat region, such as sea ice, has defeated rounding.
+                logs = np.maximum(logs, logs.min() + 2)
         return found if logs is None else found.adding(local=logs)
 
     def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
@@ -169,14 +181,14 @@ class Recipe:
             final = self.is_estimated_on_part
             # Recycling apart, so that the part's buffers are gone before the whole needs room.
             with meanwhile(problem.prepare), recycling():
-                rough = self._estimate_on_part(problem, warm, final)
+                rough = self._estimate_on_part(problem, warm, final, max(slack, 10))
             if rough and final:
                 return replace(rough, noise=problem.noise)
-            warm = rough or warm
+            warm, slack = rough or warm, ONE_STEP if rough and slack >= ROUGH else slack
         return replace(self.estimate_group(problem, warm, slack), noise=problem.noise)
 
     def _estimate_on_part(
-        self, problem: Problem, warm: Parameters | None, final: bool
+        self, problem: Problem, warm: Parameters | None, final: bool, slack: float
     ) -> Parameters | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
         knots = _FINAL_PART if final else min(_STARTING_PART, self.prior.basis.size // 4)
@@ -187,7 +199,9 @@ class Recipe:
         except InputError:  # The windows miss a category of the trend.
             return None
         return (
-            None if part.trend.is_exact else smaller.estimate_group(part, warm, 1 if final else 10)
+            None
+            if part.trend.is_exact
+            else smaller.estimate_group(part, warm, 1 if final else slack)
         )
 
     def no_estimate(self, variance: float) -> Parameters:
@@ -214,7 +228,12 @@ class Recipe:
         if status == "fitted":
             restricted = self.options.method == "reml"
             value = problem.condition(estimate.theta, estimate.fine).log_likelihood(restricted)
-            if own and not self.options.held and self.options.method in ("reml", "ml"):
+            if (
+                own
+                and not self.options.held
+                and not self.held.least_fine
+                and self.options.method in ("reml", "ml")
+            ):
                 white, fine = self._white(problem)
                 if value - white < 0.75 * np.log(problem.data.count):
                     status = "white"

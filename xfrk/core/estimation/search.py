@@ -20,6 +20,9 @@ Terms: TypeAlias = Callable[[Floats, float, Problem], tuple[float, Floats, Float
 """Gives one field's log-likelihood, gradient and information, by θ and then log σδ²."""
 
 
+ONE_STEP = 1e9  # The slack that allows one step at most.
+
+
 @dataclass(frozen=True)
 class Held:
     """The parameters that the user fixed. With `least_fine`, a free σδ² stays at its floor."""
@@ -126,6 +129,11 @@ def search(
         return worth(point, members, inside) > cost * len(members)
 
     point = evaluate(x)
+    if slack == ONE_STEP:
+        point = maximise(evaluate, point, free, bounds, 30 * tolerance / slack, steps=1)[0]
+        return Parameters(
+            point.at[:-1], space.fine(point.at)[0], np.nan, True, evaluations, point.value
+        )
     for rough in (1 + 0.02 * totals.observations, tolerance):
         if any(not free[members].all() for members in optional):
             point, _ = maximise(evaluate, point, free, bounds, max(rough, tolerance))

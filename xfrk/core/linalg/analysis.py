@@ -12,6 +12,10 @@ from xfrk.core.linalg.ordering import nested_dissection
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.schedule import Wave, schedule, work_space
 
+# What else a fit holds, in numbers for each stored entry: P, its inverse, the statistics, K's own
+# factor and the indices of them all. Measured, on grids and on the globe.
+_PATTERN_COPIES = 11
+
 
 class Fronts(NamedTuple):
     """What the numeric kernels need. A front is its pivots followed by its border."""
@@ -41,6 +45,7 @@ class Analysis:
     waves: list[Wave]
     work_size: int
     factor_flops: float
+    peak_bytes: float  # of a fit with this factor
 
 
 @kernel
@@ -144,8 +149,9 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     update_at, update_size = work_space(tree, waves, borders**2, upwards=True)
     inverse_at, inverse_size = work_space(tree, waves, heights**2, upwards=False)
     work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
+    peak = 8.0 * (panel_at[-1] + work_size + _PATTERN_COPIES * pattern.stored)
     check_memory(
-        8.0 * (panel_at[-1] + work_size + 6 * pattern.stored),
+        peak,
         f"the factor for {pattern.size:,} knots",
         "Lower knots or bandwidth.",
     )
@@ -164,4 +170,4 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     )
     _trace_rows(*rows, fronts)
     _relate(fronts)
-    return Analysis(pattern, tree.order, fronts, waves, work_size, float(flops.sum()))
+    return Analysis(pattern, tree.order, fronts, waves, work_size, float(flops.sum()), float(peak))

@@ -5,7 +5,7 @@ The data cannot tell them apart, so the user's `noise_sd` says where the line fa
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,7 +22,8 @@ NUGGET_FLOOR = 1e-7
 _Places = TypeVar("_Places", bound=Places)
 
 
-class Roughness(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Roughness:
     """What shapes the fine scale, beside the user's weights: a variance map, and a cell's area."""
 
     basis: Functions

@@ -46,7 +46,7 @@ def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    """The mean and the modes of a series, as columns of weights on [x, a]: the trend, then the basis.
+    """The mean and the modes of a series, as weights on [x, a]: the trend, then the basis.
 
     The first column is the mean, and the rest have the modes at one standard deviation. `rest` is
     the variance that they leave, and `memory` the scale and the power.
@@ -58,7 +58,7 @@ class Climate:
 
     @classmethod
     def of(cls, sketches: Sequence[Sketch], design: Floats) -> Self:
-        """Summarise some slices. `design` has the rows [x, a] of places at which to weigh the modes."""
+        """Summarise some slices. The modes are weighed at places whose [x, a] are in `design`."""
         fields = np.array([np.append(sketch.beta, sketch.eta) for sketch in sketches]).T
         mean = fields.mean(axis=1, keepdims=True)
         anomalies = (fields - mean) / np.sqrt(max(len(sketches) - 1, 1))

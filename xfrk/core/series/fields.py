@@ -65,6 +65,9 @@ class Fields(Method):
             return super().window(knots)
         return (20, 5) if knots < 20_000 else (12, 4) if knots < 60_000 else (6, 2)
 
+    def lingering(self, correlation: float) -> float:
+        return max(float(self.rho.max()), min(correlation, 0.3))
+
     def shared(self, recipe: Recipe) -> Parameters | None:
         return None if recipe.options.transform.family else as_parameters(self.first)
 

@@ -1,4 +1,4 @@
-"""The posteriors of consecutive slices under persistence; `core.series.persistence` has the model."""
+"""The posteriors of consecutive slices, under the model of `core.series.persistence`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

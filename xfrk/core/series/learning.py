@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Floats, Ints
+from xfrk.core.arrays import Ints
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series import sites
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
     spread: Ints
 
 
-def _richest(counts: Floats, length: int) -> Ints:
+def _richest(counts: Ints, length: int) -> Ints:
     length = min(length, len(counts))
     return np.argmax(np.convolve(np.sqrt(counts), np.ones(length), "valid").round(6)) + np.arange(
         length
@@ -79,7 +80,7 @@ def learn(
     at_sites: bool,
     fit: Callable[[Moment, Parameters | None], Parameters],
 ) -> Learnt | None:
-    """Learn from the slices of a plan. `fit` fits one by itself, under shared parameters if given."""
+    """Learn from the slices of a plan. `fit` fits one by itself, under any shared parameters."""
     moments, has_family = list(moments), bool(recipe.options.transform.family)
     wanted = np.union1d(chosen.stretch, chosen.spread)
 
@@ -90,7 +91,8 @@ def learn(
 
     if has_family:
         fitted(wanted, None)
-    least, problems = len(recipe.trend.names()) + 2, []
+    least = len(recipe.trend.names()) + 2
+    problems: list[Problem] = []
     for n in chosen.spread[np.argsort(np.arange(len(chosen.spread)) * 0.618 % 1)]:
         given = solved_rows(recipe, moments[n])
         if len(given) >= least and len(problems) < min(

@@ -51,6 +51,10 @@ class Method:
         """Return the slices that one task solves, and the halo that it needs on each side."""
         return int(np.clip(100_000 // knots, 2, 16)), 1
 
+    def lingering(self, correlation: float) -> float:
+        """Return the correlation of draws a step apart, given that of the series' anomalies."""
+        return 0.0
+
     def shared(self, recipe: Recipe) -> Parameters | None:
         """Return the parameters under which each slice is first fitted, unless it finds its own."""
         return None

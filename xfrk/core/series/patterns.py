@@ -16,7 +16,7 @@ import numpy as np
 
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
-from xfrk.core.data.observations import Places
+from xfrk.core.data.observations import Observations, Places
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.prediction.posterior import Posterior
@@ -29,7 +29,7 @@ _SHRINKAGE = 2.0
 
 
 class Sketch(NamedTuple):
-    """A slice fitted by itself: its time, β in the user's units, η, and the variance at the finest knots."""
+    """A slice fitted by itself: β in the user's units, η, and the variance at the finest knots."""
 
     time: float
     beta: Floats
@@ -123,3 +123,7 @@ class Doubted(Posterior):
             level.rows(level.place(xy)).to_csr(level.size) @ self.doubt / np.maximum(sums[-1], 1)
         )
         return np.vstack([super().unreached(xy, sums), added])
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        # The solve knew nothing of the doubt, so it is no part of a row's leverage.
+        return Posterior.left_out(replace(self, doubt=0 * self.doubt), observations)

@@ -46,7 +46,7 @@ def _inverse(matrix: Floats) -> Floats:
 
 
 def _completed(precision: Floats, anomalies: Floats) -> tuple[Floats, Ints, Floats]:
-    """Return one time's anomalies with their gaps filled, the gaps, and those values' covariance."""
+    """Return one time's anomalies with their gaps filled, the gaps, and their covariance."""
     gaps, full = np.flatnonzero(np.isnan(anomalies)), np.nan_to_num(anomalies)
     if not len(gaps):
         return full, gaps, np.empty((0, 0))
@@ -234,6 +234,9 @@ class Sites(Method):
     @property
     def summary(self) -> str:
         return f"the covariance of {len(self.rows):,} sites, learnt from the series"
+
+    def lingering(self, correlation: float) -> float:
+        return min(correlation, 0.5)
 
     @property
     def network(self) -> Network:

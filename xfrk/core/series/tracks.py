@@ -48,7 +48,7 @@ def _embedded(surface: Surface, places: Places) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Residuals at points in space and time, in an order that is as if random, and their covariance."""
+    """Residuals at points in space and time, as if in random order, and their covariance."""
 
     points: Floats
     shares: Floats
@@ -58,9 +58,10 @@ class Cloud:
 
     def first(self, count: int) -> Self:
         """Return a random part."""
-        return type(self)(
-            *(x[:count] for x in (self.points, self.shares, self.noises, self.values)), self.logs
-        )
+        columns = {
+            name: getattr(self, name)[:count] for name in ("points", "shares", "noises", "values")
+        }
+        return replace(self, **columns)
 
     @cached_property
     def _searches(self) -> list[tuple[Floats, cKDTree, int]]:
@@ -189,17 +190,18 @@ class OnTracks(Predictor):
             np.exp(self.cloud.logs[:STRETCH].reshape(TERMS, 3)),
         )
         variance, reach, scale = np.repeat(terms, _WAVES, axis=0).T
-        waves = generator.standard_normal((4, len(reach))) / np.sqrt(
-            generator.chisquare(3, len(reach))
-        )
+        # The spectrum has a χ² of three degrees. One degree, reweighted, gives more short waves.
+        squares = generator.chisquare(1, len(reach))
+        waves = generator.standard_normal((4, len(reach))) / np.sqrt(squares)
         waves /= [reach, reach, reach / np.exp(self.cloud.logs[STRETCH]), scale]
-        amounts = np.sqrt(np.tile(variance, 2) / _WAVES)[:, None] * white.normal(0, 2 * len(reach))
-        return partial(self.alone()._drawn, white, waves, amounts)
+        sizes = np.sqrt(np.tile(variance * squares, 2) / _WAVES)
+        return partial(self.alone()._drawn, white, waves, sizes, white.normal(0, len(sizes)))
 
     def _drawn(
         self,
         white: White,
         waves: Floats,
+        sizes: Floats,
         amounts: Floats,
         places: Places,
         numbers: Ints,
@@ -207,14 +209,20 @@ class OnTracks(Predictor):
     ) -> Floats:
         def field(points: Floats) -> Floats:
             phases = points @ waves
-            return np.hstack([np.cos(phases), np.sin(phases)]) @ amounts[:, members]
+            return sizes * np.hstack([np.cos(phases), np.sin(phases)])
 
-        cloud, (targets, weights, left), found = self.cloud, self._kriged(places), self.at(places)
+        cloud, (targets, weights, _), found = self.cloud, self._kriged(places), self.at(places)
         used = np.unique(weights.indices)
-        nugget = np.sqrt(np.exp(cloud.logs[NUGGET]) * cloud.shares[used] + cloud.noises[used])
-        seen = field(cloud.points[used]) + nugget[:, None] * white.numbered(1, used, members)
-        errors = (field(targets) - weights[:, used] @ seen) * np.sqrt(
-            found.smooth / np.maximum(left, 1e-300)
+        weights, nugget = (
+            weights[:, used],
+            np.exp(cloud.logs[NUGGET]) * cloud.shares[used] + cloud.noises[used],
+        )
+        missed = field(targets) - weights @ field(cloud.points[used])
+        errors = missed @ amounts[:, members] - weights @ (
+            np.sqrt(nugget)[:, None] * white.numbered(1, used, members)
+        )
+        errors *= np.sqrt(
+            found.smooth / (np.sum(missed**2, axis=1) + weights**2 @ nugget + 1e-300)
         )[:, None]
         return (
             found.mean[:, None]
@@ -313,6 +321,6 @@ class TrackRecipe(Recipe):
 
 
 def time_scale(found: Parameters) -> float:
-    """Return the time over which the moving part of a slice's field changes by about its own size."""
+    """Return the time over which a slice's field changes by about its own size."""
     variance, _, scale = np.exp(found.extras["motion"][0, :STRETCH].reshape(TERMS, 3).T)
     return float(np.sqrt(variance.sum() / np.sum(variance / scale**2)))

@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.recipe import Recipe
 from xfrk.errors import InputError
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, recipes, results
+from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.lingering import identity, lingering
 from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import TiledFit, restored
 from xfrk.version import __version__
 
 FORMAT = 2
@@ -32,22 +34,16 @@ def _plain(value: Any) -> Any:
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a model."""
     check_destination(path, fit.field.sources)
-    field, arrays = fit.field, results.parameter_arrays(fit.parameters)
+    field, arrays = fit.field, dict[str, Any]()
     if fit.single is not None:
         problem, found = fit.single[0], fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
-        if (is_huge and not field.transform.family) or found.count > field.table.size:
+        if (is_huge and type(fit.recipe) is Recipe) or found.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
             if found.status != "exact":
                 arrays |= results.statistic_arrays(problem, found)
     field_record, columns, frame = fields.field_parts(field)
-    record = {
-        "field": field_record,
-        "recipe": recipes.recipe_record(fit.recipe, arrays),
-        "noise_sd": fit.recipe.options.noise_sd,
-        "pool": list(fit.pool),
-        "causes": {n: p.cause for n, p in enumerate(fit.parameters.flat) if p.cause},
-    }
+    record = {"field": field_record, **fit_record(fit, arrays)}
     root = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={
@@ -72,21 +68,22 @@ def _read(path: Path, root: xr.Dataset, whole: bool, seen: tuple[int, int] | Non
     with xr.open_dataset(
         path, group="observations", engine="netcdf4", decode_times=False
     ) as columns:
-        if not whole and columns.nbytes > _LOADED_BYTES and len(arrays["status"]) > 1:
-            columns = lingering(columns, path, seen, len(record["field"]["extra_dims"]))
+        if (
+            not whole
+            and columns.nbytes > _LOADED_BYTES
+            and (len(arrays["status"]) > 1 or "tiles" in record)
+        ):
+            cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
+            columns = lingering(columns, path, seen, len(cut))
         field = fields.read_field(record["field"], columns, frame)
-    recipe = recipes.read_recipe(record, arrays, field.system.surface)
-    field = replace(field, transform=recipe.options.transform)
-    parameters = results.read_parameters(arrays, recipe, field.extra_shape)
-    for number, cause in record.get("causes", {}).items():
-        parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
-    fit = Fit(field, recipe, parameters)
-    if not field.is_single:
-        return fit
-    data, found = Data.of(field.source()), parameters.item()
+    fit = read_fit(record, arrays, field)
+    recipes.require(fit.parameters.shape == field.extra_shape, "list of parameters")
     if "gram_square" in arrays:
-        return fit.with_single(results.problem_from_statistics(arrays, recipe, data, found), found)
-    return fit.with_single(recipe.problem(data, found.noise), found)
+        data, found = Data.of(field.source()), fit.parameters.item()
+        return fit.with_single(
+            results.problem_from_statistics(arrays, fit.recipe, data, found), found
+        )
+    return fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
 
 
 def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:

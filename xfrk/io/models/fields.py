@@ -9,6 +9,7 @@ import xarray as xr
 
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.field import Field
+from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
@@ -68,6 +69,8 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "renamed": renamed,
         "period": field.period,
         "size_name": field.size_name,
+        "time_name": field.time_name,
+        "grid": field.grid and [np.asarray(part).tolist() for part in field.grid],
     }
     return record, columns, frame
 
@@ -92,7 +95,7 @@ def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
 
 def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset) -> Field:
     """Rebuild a field from undecoded coordinates and its columns."""
-    shape, arrays = tuple(record["shape"]), {}
+    shape, arrays, grid = tuple(record["shape"]), {}, record.get("grid")
     for number, key in enumerate(record["columns"]):
         column = columns[f"column{number}"].data
         require(all(n in (1, size) for n, size in zip(column.shape, shape, strict=True)), "table")
@@ -116,4 +119,6 @@ def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset
         transform=Transform(record["transform"]),
         period=record.get("period"),
         size_name=record.get("size_name"),
+        time_name=record.get("time_name"),
+        grid=grid and Grid(np.array(grid[0]), np.array(grid[1]), (grid[2][0], grid[2][1])),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xfrk._runtime.limits import MAX_GRID_CELLS
+from xfrk.cf.field import Field
 from xfrk.core.arrays import Array
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.level import Level
@@ -129,9 +130,9 @@ def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
     }
 
 
-def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: Surface) -> Recipe:
+def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Recipe:
     """Rebuild a recipe from the whole record."""
-    record = whole["recipe"]
+    record, surface = whole["recipe"], field.system.surface
     levels = tuple(
         _level(item, f"level{n}", arrays, surface) for n, item in enumerate(record["levels"])
     )
@@ -148,7 +149,7 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
     require(anchors.shape[1:] == (2,) and np.isfinite(anchors).all(), "list of anchors")
     of_k = {name: np.array(values, dtype=float) for name, values in record["fixed"].items()}
     held = Held(of_k, record["fixed_fine"], record["fixed_nugget_ratio"])
-    given = {"covariance": covariance, "method": method, "transform": whole["field"]["transform"]}
+    given = {"covariance": covariance, "method": method, "transform": field.transform.name}
     given |= {
         "noise_sd": whole["noise_sd"],
         "pool": whole["pool"],
@@ -157,7 +158,7 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], surface: 
     trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
     learnt = {"typical": arrays["typical"]} if "typical" in arrays else {}
-    return recipe_for(options)(
+    return recipe_for(options, field)(
         make_prior(covariance, basis, anchors),
         trend,
         options,

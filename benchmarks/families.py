@@ -1,0 +1,119 @@
+"""Gross errors, rain, counts and a cloud mask, each beside the Gaussian fit's time."""
+
+import numpy as np
+from scipy import special
+
+import xfrk
+from benchmarks import peers
+from benchmarks.harness import isolated, load, print_table, rms, scored, timed, warm_up
+
+
+def _times(ds, name, **options):
+    """Return a family's model, and its time over the Gaussian's."""
+    warm_up()
+    model, seconds = timed(ds.frk.fit, name, **options)
+    return model, seconds / timed(ds.frk.fit, name, transform=options.get("transform"))[1]
+
+
+def _gross(data):
+    ds = xfrk.tutorial.open_dataset("us_precip_1948")
+    held = np.arange(ds.sizes["station"]) % 5 == 0
+    clean, test, rows = ds.isel(station=~held), ds.isel(station=held), []
+    wrong = np.arange(clean.sizes["station"]) % 100 == 7
+    spoilt = clean.assign(anomaly=clean.anomaly + 10 * wrong * (-1.0) ** (np.cumsum(wrong) - 1))
+    for title, given in (("with gross errors", spoilt), ("without", clean)):
+        model, ratio = _times(given, "anomaly", family="student")
+        out, marked = model.predict(test), model.outliers().values
+        found = scored(test.anomaly, out.anomaly, out.anomaly_se)
+        marks = f"{marked[wrong].sum()} of {wrong.sum()}, and {marked[~wrong].sum()} others"
+        rows.append(
+            [
+                f"student, {title}",
+                f"RMSE {found['rmse']:.3f}, coverage {found['coverage']:.3f}, marked {marks}",
+                ratio,
+            ]
+        )
+    return {"rows": rows}
+
+
+def _rain(data, every, time=None):
+    ds = load(data, "catalonia_rain").thin(time=every)
+    options = {"family": "censored", "transform": "sqrt", "time": time}
+    held = ds.frk.cross_validate("prcp", folds="fold", **options)
+    text = f"RMSE {float(held.rmse):.3f}, Brier {float(held.brier):.4f}, least {float(held.prcp.min()):.2g}"
+    return {
+        "rows": [
+            [
+                f"catalonia_rain, one day in {every}",
+                text,
+                _times(ds, "prcp", **options)[1] if every > 1 else "",
+            ]
+        ]
+    }
+
+
+def _counts(data):
+    ds = load(data, "mackerel_counts")
+    options, points = {"family": "poisson", "exposure": "net_area"}, peers.on_sphere(ds.lon, ds.lat)
+    ratio, y, area = (
+        _times(ds, "count", **options)[1],
+        ds["count"].values,
+        ds.net_area.values.astype(float),
+    )
+    means, seconds = np.empty((2, len(y))), np.zeros(2)
+    for fold in range(5):
+        out = np.arange(len(y)) % 5 == fold
+        ours, mine = timed(
+            lambda out=out: ds.isel(obs=~out).frk.fit("count", **options).predict(ds.isel(obs=out))
+        )
+        theirs, other = peers.gpboost_family(
+            "poisson", points[~out], y[~out], points[out], np.log(area[~out])
+        )
+        means[:, out], seconds = (
+            (ours["count"], theirs * area[out]),
+            seconds + np.array([mine, other]),
+        )
+    deviance = 2 * special.kl_div(y, means).mean(axis=1)
+    text = f"deviance {deviance[0]:.2f} in {seconds[0]:.1f} s; GPBoost {deviance[1]:.2f} in {seconds[1]:.1f} s"
+    return {"rows": [["mackerel_counts", text, ratio]]}
+
+
+def _clouds(data):
+    ds, rows = load(data, "cloud_binary"), []
+    for case in ds.case.values:
+        hide = ds.hide.sel(case=case)
+        model, ratio = _times(ds.assign(cloud=ds.cloud.where(~hide)), "cloud", family="binomial")
+        brier = rms((model.predict(ds).cloud - ds.cloud).where(hide)) ** 2
+        rows.append([f"cloud_binary, {case}", f"Brier {brier:.4f}", ratio])
+    return {"rows": rows}
+
+
+def table(data):
+    runs = [(_gross,), (_rain, 6), (_counts,), (_clouds,)]
+    rows = (row for function, *more in runs for row in isolated(function, data, *more)["rows"])
+    print_table(["", "scores", "time over the Gaussian's"], rows)
+
+
+def all_rain(data):
+    print_table(["", "scores", ""], isolated(_rain, data, 1)["rows"])
+
+
+def _clouds_by(tool, data):
+    ds = load(data, "cloud_binary").sel(case="random")
+    table = ds.to_dataframe().reset_index()
+    points, hide = table[["x", "y"]].to_numpy(float), table.hide.to_numpy()
+    if tool == "xfrk":
+        warm_up()
+        out, seconds = timed(ds.cloud.where(~ds.hide).frk.fill, family="binomial")
+        return {"brier": rms((out.cloud - ds.cloud).where(ds.hide)) ** 2, "seconds": seconds}
+    chance, seconds = peers.gpboost_family(
+        "bernoulli_probit", points[~hide], table.cloud[~hide], points[hide]
+    )
+    return {"brier": rms(chance - table.cloud[hide]) ** 2, "seconds": seconds}
+
+
+def clouds(data):
+    runs = {tool: isolated(_clouds_by, tool, data) for tool in ("xfrk", "GPBoost")}
+    print_table(
+        ["", "Brier", "seconds"], [[k, run["brier"], run["seconds"]] for k, run in runs.items()]
+    )

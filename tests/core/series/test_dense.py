@@ -1,0 +1,84 @@
+"""Each way of using time against dense kriging in space and time."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from tests import made
+from tests.dense import assert_close
+from xfrk.core.data.observations import Places
+from xfrk.core.series.joint import solve_jointly
+from xfrk.core.series.tracks import Cloud
+from xfrk.operations.slices import slice_data
+
+
+def test_persistence_equals_dense_kriging():
+    ds, steps, rho = (
+        made.weather(4, (7, 8), rho=0.8),
+        np.array([0, 1, 3, 3.5]),
+        np.array([0.9, 0.6]),
+    )
+    ds["z"] = ds.truth.where(made.rough((7, 8), 1, 5, 4) < 0.3)
+    fixed = {"variance": 0.5, "range": [300, 100], "anisotropy": 1, "fine_scale_variance": 0.05}
+    model = ds.frk.fit("z", fixed=fixed)
+    fit, s, k = model._fit, model.basis.matrix(ds).toarray(), model.knot_covariance()[0]
+    recipe, tables = fit.recipe, [fit.field.table.slice_at([n]) for n in range(4)]
+    slices = [
+        (recipe.problem(slice_data(t, fit.field.transform)), p)
+        for t, p in zip(tables, fit.parameters, strict=True)
+    ]
+    solved = solve_jointly(recipe, steps, slices, rho, draws=600, tolerance=1e-9)
+    places = Places(np.column_stack([tables[0].flat()[key] for key in "xy"]))
+    mean, variance = np.hstack([solved(n).predict(places)[:2] for n in range(4)])
+
+    lags, spans = abs(steps[:, None] - steps), recipe.prior.basis.spans
+    field = sum(
+        np.kron(r**lags, s[:, at] @ k[at, at] @ s[:, at].T)
+        for r, at in zip(rho, spans, strict=True)
+    )
+    x, seen = np.kron(np.eye(4), np.ones((56, 1))), np.isfinite(ds.z.values.ravel())
+    system = np.block(
+        [[field[seen][:, seen] + 0.05 * np.eye(seen.sum()), x[seen]], [x[seen].T, np.zeros((4, 4))]]
+    )
+    right = np.vstack([field[seen], x.T])
+    weights = np.linalg.solve(system, right)
+    assert_close(mean, ds.z.values.ravel()[seen] @ weights[:-4], 1e-6)
+    np.testing.assert_allclose(
+        variance, np.diag(field) - np.sum(weights * right, axis=0), rtol=4 * np.sqrt(2 / 600) / 2
+    )
+
+
+def test_a_gap_at_a_site_is_the_conditional_normal():
+    ds = made.network()
+    model = ds.frk.fit("z", time=True)
+    sites, out = model._fit.learnt[0].method, model.predict(ds).isel(time=7)
+    sigma, y = np.linalg.inv(sites.precision), ds.z.values[7]
+    gaps = np.isnan(y)
+    weights = np.linalg.solve(sigma[~gaps][:, ~gaps], sigma[~gaps][:, gaps])
+    assert_close(out.z[gaps], sites.mean[gaps] + (y - sites.mean)[~gaps] @ weights)
+    variance = np.diag(sigma[gaps][:, gaps] - sigma[gaps][:, ~gaps] @ weights)
+    assert_close(out.z_se[gaps], np.sqrt(variance * sites.inflation[gaps]))
+
+
+def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
+    generator = np.random.default_rng(0)
+    points, logs = generator.random((20, 4)), generator.normal(-1, 0.3, 11)
+    cloud = Cloud(
+        points,
+        1 + generator.random(20),
+        0.1 * generator.random(20),
+        generator.standard_normal(20),
+        logs,
+    )
+    sigma = np.diag(np.exp(logs[10]) * cloud.shares + cloud.noises)
+    for variance, reach, scale in np.exp(logs[:9]).reshape(3, 3):
+        scaled = points / [reach, reach, reach / np.exp(logs[9]), scale]
+        sigma += variance * made.matern(cdist(scaled, scaled), 1)
+    precision, own = np.linalg.inv(sigma), np.arange(20)
+    error, variance, slopes = cloud.left_out(own, slopes=True)
+    assert_close(error, precision @ cloud.values / np.diag(precision))
+    assert_close(variance, 1 / np.diag(precision))
+    for at, step in enumerate(1e-6 * np.eye(11)):
+        moved = replace(cloud, logs=logs + step).left_out(own)
+        assert_close(slopes[:, :, at].T, (np.array(moved[:2]) - [error, variance]) / 1e-6, 1e-4)

@@ -1,0 +1,123 @@
+"""A fit of any kind, less its field, as a JSON record with arrays beside it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from xfrk.cf.field import Field
+from xfrk.core.arrays import Array
+from xfrk.core.series.climate import Climate
+from xfrk.core.series.fields import Fields
+from xfrk.core.series.learning import Learnt
+from xfrk.core.series.method import Method
+from xfrk.core.series.sites import Sites
+from xfrk.core.tiles import Tiling
+from xfrk.io.models import recipes, results
+from xfrk.operations.series import SeriesFit
+from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import TiledFit, light, restored
+from xfrk.operations.tiling import Tiles, sampled
+
+_METHODS: dict[str, type[Method]] = {"independent": Method, "fields": Fields, "sites": Sites}
+Arrays = dict[str, Array]
+
+
+def _pack(prefix: str, each: Sequence[Mapping[str, Array]], arrays: Arrays) -> list[dict[str, Any]]:
+    """Add many sets of arrays as one flat array a name, and return each set's shapes."""
+    for name in {name for own in each for name in own}:
+        arrays[f"{prefix}_{name}"] = np.concatenate(
+            [own[name].ravel() for own in each if name in own]
+        )
+    return [{name: array.shape for name, array in own.items()} for own in each]
+
+
+def _unpack(
+    prefix: str, shapes: Sequence[Mapping[str, Any]], arrays: Mapping[str, Array]
+) -> list[Arrays]:
+    used: dict[str, int] = {}
+    each: list[Arrays] = [{} for _ in shapes]
+    for own, found in zip(shapes, each, strict=True):
+        for name, shape in own.items():
+            start = used.get(name, 0)
+            used[name] = start + int(np.prod(shape))
+            found[name] = arrays[f"{prefix}_{name}"][start : used[name]].reshape(shape)
+    return each
+
+
+def _causes(parameters: Any) -> dict[int, str]:
+    return {number: found.cause for number, found in enumerate(parameters.flat) if found.cause}
+
+
+def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
+    kinds = {kind: name for name, kind in _METHODS.items()}
+    own = [{} if one is None else vars(one.method) | vars(one.climate) for one in fit.learnt]
+    arrays["counts"] = fit.counts
+    return {
+        "methods": [one and kinds[type(one.method)] for one in fit.learnt],
+        "learnt": _pack("learnt", own, arrays),
+        "first": _pack("first", [results.parameter_arrays(fit.first)], arrays),
+    }
+
+
+def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fit) -> SeriesFit:
+    def made(kind: Any, own: Arrays) -> Any:
+        return kind(**{field.name: own[field.name] for field in fields(kind)})
+
+    each = zip(record["methods"], _unpack("learnt", record["learnt"], arrays), strict=True)
+    (first,) = _unpack("first", record["first"], arrays)
+    return SeriesFit(
+        **vars(fit),
+        learnt=[
+            name and Learnt(made(_METHODS[name], own), made(Climate, own)) for name, own in each
+        ],
+        first=results.read_parameters(first, fit.recipe, fit.parameters.shape),
+        counts=arrays["counts"],
+    )
+
+
+def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
+    tiling, kept = fit.tiles.tiling, fit.computed().kept or ()
+    each: list[Arrays] = [{} for _ in kept]
+    arrays |= {"tile_boxes": tiling.boxes, "tile_halos": tiling.halos, "tile_marks": tiling.marks}
+    arrays["tile_counts"] = fit.counts
+    parts = [part and fit_record(part, own) for part, own in zip(kept, each, strict=True)]
+    return {"knots": fit.tiles.knots, "parts": parts, "shapes": _pack("part", each, arrays)}
+
+
+def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
+    """Return a fit's record, and add its arrays to `arrays`."""
+    if isinstance(fit, TiledFit):
+        return fit_record(fit.overview, arrays) | {"tiles": _tiled_record(fit, arrays)}
+    arrays |= results.parameter_arrays(fit.parameters)
+    return {
+        "recipe": recipes.recipe_record(fit.recipe, arrays),
+        "noise_sd": fit.recipe.options.noise_sd,
+        "pool": list(fit.pool),
+        "causes": _causes(fit.parameters),
+        "slices": fit.parameters.shape,
+    } | ({"series": _series_record(fit, arrays)} if isinstance(fit, SeriesFit) else {})
+
+
+def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
+    """Rebuild a fit. One of a single slice has yet to be `restored`, unless it is tiled."""
+    recipe = recipes.read_recipe(record, arrays, field)
+    parameters = results.read_parameters(arrays, recipe, record.get("slices", field.extra_shape))
+    for number, cause in record.get("causes", {}).items():
+        parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
+    fit = Fit(replace(field, transform=recipe.options.transform), recipe, parameters)
+    fit = _read_series(record["series"], arrays, fit) if "series" in record else fit
+    if (tiled := record.get("tiles")) is None:
+        return fit
+    parts = zip(tiled["parts"], _unpack("part", tiled["shapes"], arrays), strict=True)
+    tiling = Tiling(
+        field.system.surface, *(arrays[f"tile_{name}"] for name in ("boxes", "halos", "marks"))
+    )
+    return TiledFit.of(
+        fit.field,
+        restored(fit, sampled(fit.field)),
+        Tiles(tiling, tiled["knots"]),
+        arrays["tile_counts"],
+        [part and light(read_fit(part, own, field)) for part, own in parts],
+    )

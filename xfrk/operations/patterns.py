@@ -1,0 +1,88 @@
+"""What a series taught a model: its mean field and its leading modes."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.cf.target import as_dataset, read_target
+from xfrk.core.arrays import Array, Floats
+from xfrk.core.data import rows
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.prediction.points import locate
+from xfrk.core.series.learning import Learnt
+from xfrk.errors import InputError, check_count, refuse_pair
+from xfrk.lazy.targets import over_target
+from xfrk.operations import results
+from xfrk.operations.series import SeriesFit
+from xfrk.operations.slices import Fit
+from xfrk.operations.tiled import TiledFit
+
+MODE = "mode"
+
+
+def _at(
+    recipe: Recipe, convert: Any, learnt: Learnt | None, columns: rows.Columns, wanted: Array
+) -> Floats:
+    places, valid = locate(columns, convert)
+    out = np.full((len(wanted), len(valid)), np.nan)
+    if learnt is not None and len(places):
+        found = learnt.climate.at(recipe.trend, recipe.prior.basis, places).T[: len(wanted)]
+        out[: len(found), valid] = found
+    return out
+
+
+def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Dataset:
+    """Return the result of `Model.patterns`."""
+    fit = fit.overview if isinstance(fit, TiledFit) else fit
+    field, axis = fit.field, fit.field.time_axis
+    if not isinstance(fit, SeriesFit) or axis is None:
+        raise InputError(
+            "patterns are learnt from a series of slices, such as days on a grid or at stations. "
+            "Fit one with time=True."
+        )
+    if field.period:
+        refuse_pair("patterns", "a direction")
+    dim, ds = field.extra_dims[axis], as_dataset(given, "the target", fit.recipe.trend.variables)
+    varying = [
+        name for name in fit.recipe.trend.variables if name in ds.variables and dim in ds[name].dims
+    ]
+    ds = ds.assign({name: ds[name].mean([dim]) for name in varying}).drop_dims(
+        [dim], errors="ignore"
+    )
+    ds = ds.drop_vars([field.time_name], errors="ignore")
+    target = read_target(field, fit.recipe.trend, ds, None, coords, crs)[0]
+    learnt = np.empty(len(fit.learnt), object)
+    learnt[:] = fit.learnt
+    chosen = [np.zeros(1, int) if at == axis else own for at, own in enumerate(target.slices)]
+    learnt = np.expand_dims(learnt.reshape(np.delete(field.extra_shape, axis)), axis)[
+        np.ix_(*chosen)
+    ]
+    count = min(
+        check_count("modes", modes),
+        max(one.climate.weights.shape[1] - 1 for one in fit.learnt if one),
+    )
+    table = target.table.select([*[slice(None)] * axis, slice(1)])
+    values = over_target(partial(_at, fit.recipe, target.convert), learnt, table, 1 + count)
+    values, dims = values.squeeze(axis + 1), tuple(other for other in table.dims if other != dim)
+    units = (
+        {"units": field.attrs["units"]}
+        if field.transform.is_linear and "units" in field.attrs
+        else {}
+    )
+    variables = {
+        f"{field.name}_mean": xr.Variable(
+            dims, values[0], {"long_name": f"mean pattern of {field.name}"} | units
+        ),
+        f"{field.name}_mode": xr.Variable(
+            (MODE, *dims),
+            values[1:],
+            {"long_name": f"mode of {field.name}, at one standard deviation"} | units,
+        ),
+    }
+    frame = target.frame.drop_dims([dim], errors="ignore")
+    frame = frame.assign_coords(
+        {MODE: (MODE, np.arange(1, count + 1, dtype=np.int32), {"long_name": "rank"})}
+    )
+    return results.result(fit, frame, target.mapping, variables, "patterns")
