@@ -40,7 +40,7 @@ def _rain(data, every, time=None):
     ds = load(data, "catalonia_rain").thin(time=every)
     options = {"family": "censored", "transform": "sqrt", "time": time}
     held = ds.frk.cross_validate("prcp", folds="fold", **options)
-    text = f"RMSE {float(held.rmse):.3f}, Brier {float(held.brier):.4f}, least {float(held.prcp.min()):.2g}"
+    text = f"RMSE {held.rmse:.3f}, Brier {held.brier:.4f}, least {held.prcp.min():.2g}"
     return {
         "rows": [
             [
@@ -74,7 +74,9 @@ def _counts(data):
             seconds + np.array([mine, other]),
         )
     deviance = 2 * special.kl_div(y, means).mean(axis=1)
-    text = f"deviance {deviance[0]:.2f} in {seconds[0]:.1f} s; GPBoost {deviance[1]:.2f} in {seconds[1]:.1f} s"
+    text = "deviance {:.2f} in {:.1f} s; GPBoost {:.2f} in {:.1f} s".format(
+        *np.column_stack([deviance, seconds]).flat
+    )
     return {"rows": [["mackerel_counts", text, ratio]]}
 
 

@@ -65,7 +65,7 @@ def exact_matern(points, x, y, targets, target_x):
 
 
 def iterated_svd(values, ranks=(1, 2, 3, 5, 8, 12, 20), rounds=12):
-    """Fill a (time, place) matrix as DINEOF does, at the rank that best fills a hidden twentieth."""
+    """Fill a (time, place) matrix as DINEOF does, at the rank that best fills hidden values."""
     seen = np.isfinite(values)
     hidden = seen & (np.random.default_rng(0).random(values.shape) < 0.05)
 
@@ -83,7 +83,7 @@ def iterated_svd(values, ranks=(1, 2, 3, 5, 8, 12, 20), rounds=12):
 
 
 def gpboost_family(likelihood, points, values, targets, offsets=None):
-    """Return the expected values, for an exposure of one, and the seconds of a Vecchia-Laplace fit."""
+    """Return the expected values for an exposure of one, and the seconds that GPBoost takes."""
     from gpboost import GPModel
 
     def run():

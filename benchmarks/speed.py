@@ -31,7 +31,7 @@ def us_map_by(tool, data):
 
 
 def per_cell_by(tool, data):
-    """Time the prediction with error at a cell, and score the same method on every fifth station."""
+    """Time the prediction with error at a cell, and score the method on every fifth station."""
     ds, grid = (
         xfrk.tutorial.open_dataset("us_precip_1948"),
         xr.load_dataset(data / "us_elevation.nc"),

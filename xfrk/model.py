@@ -263,7 +263,7 @@ class Model:
         Examples
         --------
         >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
-        >>> faulty = april.assign(tmax=april.tmax.where(april.tmax != april.tmax.max(), 99))
+        >>> faulty = april.assign(tmax=april.tmax.where(april.tmax != april.tmax.max(), 50))
         >>> int(faulty.frk.fit("tmax", trend="elevation", family="student").outliers().sum())
         1
         """

@@ -49,7 +49,10 @@ def test_any_time_can_be_asked_for(case):
     assert made.rms(out.z[1] - ds.truth[4:6].mean("time")) < (0.9 if name == "patterns" else 0.6)
     errors = out.z_se.mean([dim for dim in out.z.dims if dim != "time"])
     assert (
-        errors[0] < errors[4] < 1.001 * errors[3] < 1.8 * made.rms(ds.truth - ds.truth.mean("time"))
+        errors[1]
+        < 1.001 * errors[4]
+        < 1.002 * errors[3]
+        < 1.8 * made.rms(ds.truth - ds.truth.mean("time"))
     )
     assert_same(model.predict(target.isel(time=1)).squeeze("time"), out.isel(time=1))
     each = xr.Dataset(

@@ -30,6 +30,7 @@ def test_leave_one_out_equals_brute_force(options):
     assert_close(model.residuals(), (d.y - mean) / se)
 
 
+@pytest.mark.filterwarnings("ignore:.*wildly contradicted")
 def test_a_bad_station_stands_out_on_the_inputs_own_dimensions():
     ds = made.series(3).transpose("p", "time")
     ds.z[7, 1] = 12

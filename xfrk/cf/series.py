@@ -94,7 +94,7 @@ def check_axis(values: Array, name: Hashable) -> None:
 
 
 def in_models_terms(mine: Array, theirs: Array, name: Hashable) -> Floats:
-    """Return a target's times as the numbers that the model's times have. Dates count as written."""
+    """Return a target's times in the model's own numbers. Dates count as written."""
     a, b = _dates(mine), _dates(theirs)
     if (a is None) != (b is None):
         kinds = ("numbers", "dates") if a is None else ("dates", "numbers")
@@ -120,7 +120,7 @@ def _ends(values: Array) -> Array:
 
 
 def default_step(values: Array, scale: float) -> str | float:
-    """Return a round step that is under half a time scale, unless that would give very many maps."""
+    """Return a round step under half a time scale, unless that would give very many maps."""
     span = float(np.ptp(as_numbers(_ends(values), "time")))
     wanted = max(min(scale / 2, span / 2), 2 * span / _MOST_BY_DEFAULT)
     if _dates(values) is None:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -52,7 +52,7 @@ def mosaic(
         ]
         for index in itertools.product(*(part.tolist() for part in blocks)):
             touching[index].append(number)
-    layer = {}
+    layer: dict[Any, Any] = {}
     for index, numbers in touching.items():
         first = [edges[at] for edges, at in zip(starts, index, strict=True)]
         shape = [sizes[at] for sizes, at in zip(chunks, index, strict=True)]

@@ -195,7 +195,8 @@ def _warn_of_wild(field: Field, parameters: Array) -> None:
         where = "" if field.is_single else f" in {_which(field, marked)}"
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in wild), 3)
         warn(
-            f"{len(wild):,} values of {field.name!r}{where} are wildly contradicted by their "
+            f"{len(wild):,} of the values of {field.name!r}{where} are wildly contradicted by "
+            f"their "
             f'neighbours: {named}. Mask them, or pass family="student", which takes away their '
             f"pull. "
             "model.outliers() marks them."

@@ -61,9 +61,9 @@ def test_distant_clusters_keep_only_the_knots_around_them():
 
 
 def test_a_binding_memory_budget_is_announced(monkeypatch):
-    monkeypatch.setattr(automatic, "knot_budget", lambda: 300)
+    monkeypatch.setattr(automatic, "knot_budget", lambda is_global=False: 300)
     with pytest.warns(xfrk.FRKWarning, match="memory limits the basis"):
-        made.points().frk.fit("z", trend="h")
+        made.points().frk.fit("z", tiles=False, trend="h")
 
 
 def test_parameters_from_a_part_of_the_data_give_nearly_the_same_map(monkeypatch):

@@ -202,7 +202,9 @@ def test_gross_errors_are_marked_and_lose_their_pull(size, tmp_path):
 
 
 def test_the_default_warns_once_of_gross_errors():
-    with pytest.warns(xfrk.FRKWarning, match='5 values.*contradicted.*family="student"') as said:
+    with pytest.warns(
+        xfrk.FRKWarning, match='5 of the values.*contradicted.*family="student"'
+    ) as said:
         model = spoilt().frk.fit("z", trend="h")
     assert len(said) == 1
     assert model.outliers().sum() == 5
@@ -210,7 +212,7 @@ def test_the_default_warns_once_of_gross_errors():
 
 def test_neighbours_that_agree_are_weather():
     ds = made.points(500)
-    storm = np.argsort(np.hypot(ds.x - 0.5, ds.y - 0.5).values)[:4]
+    storm = np.argsort(np.hypot(ds.x - 0.5, ds.y - 0.5).values)[:5]
     ds.z[storm] += 8
     model = ds.frk.fit("z", trend="h", family="student")
     assert not model.outliers()[storm].any()

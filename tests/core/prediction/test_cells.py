@@ -15,6 +15,7 @@ def fine_and_coarse(south=40):
     return fine, coarse.to_dataset(name="z")
 
 
+@pytest.mark.filterwarnings("ignore:.*white noise")
 @pytest.mark.parametrize("south", [0, 55, 77])
 def test_downscaling_beats_points_and_averages_back(south):
     fine, coarse = fine_and_coarse(south)

@@ -19,7 +19,7 @@ from xfrk.core.noise.families import Likelihood
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 
-_AROUND, _NEAREST, _WITNESSES = 24, 9, 2
+_AROUND, _NEAREST, _WITNESSES = 24, 12, 2
 # A value begins to lose its pull at the first of these, and is an outlier from the second.
 DOUBTFUL, CONTRADICTED = 4.0, 5.5
 

@@ -253,7 +253,7 @@ class Sites(Method):
         root[gaps] = wider[gaps, None] * np.linalg.cholesky(covariance)
         own = np.diag(self.precision) - np.einsum("ij,ij->j", band, covariance @ band)
         own[gaps] = np.nan
-        alone = np.array([self.mean + full - self.precision @ full / own, self.inflation / own])
+        alone = np.array([self.mean + full - self.precision @ full / own, 1 / own])
         problem = recipe.problem(
             self._data(recipe, moment, self.mean + full, gaps, root), found.noise
         )
