@@ -195,6 +195,12 @@ class DatasetAccessor(_Geometry):
             ``{name}``, ``{name}_se`` and the flag ``{name}_filled``, on the input's own grid, and
             lazy if that is chunked. At an observed cell the standard error is the declared
             measurement error, which is zero by default.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> int(april.frk.fill("tmax", trend="elevation").tmax_filled.sum())
+        118
         """
         from xfrk.core.options import FitOptions
         from xfrk.operations.fill import fill
@@ -234,6 +240,12 @@ class DatasetAccessor(_Geometry):
         -------
         Dataset
             ``semivariance``, ``pairs`` and ``distance`` on ``lag``.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> april.frk.variogram("tmax", trend="elevation", bins=[0, 50, 100]).semivariance.shape
+        (2,)
         """
         from xfrk.core.options import FitOptions
         from xfrk.operations.variogram import variogram
@@ -274,6 +286,12 @@ class DatasetAccessor(_Geometry):
         Dataset
             The held-out ``{name}`` and ``{name}_se``, each location's ``fold``, and `xfrk.scores`.
             A family adds its ``deviance`` or ``brier`` score.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> round(float(april.frk.cross_validate("tmax", trend="elevation", folds="loo").rmse), 1)
+        1.2
         """
         from xfrk.core.options import FitOptions
         from xfrk.operations.fit import fit
@@ -318,6 +336,13 @@ class DatasetAccessor(_Geometry):
             The candidate with the lowest score.
         table : Dataset
             ``score``, ``best``, ``n_knots``, ``n_observations`` and ``options`` on ``candidate``.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> model, table = april.frk.select("tmax", [{}, {"trend": "elevation"}], folds="loo")
+        >>> table.best.values.tolist()
+        [False, True]
         """
         from xfrk.model import Model
         from xfrk.operations.select import select

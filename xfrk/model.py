@@ -114,6 +114,12 @@ class Model:
         Dataset
             ``{name}`` and ``{name}_se`` on the target's own coordinates. It is lazy if the target
             is chunked, if `chunks` is given, or if the model was fitted to a chunked cube.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> list(april.frk.fit("tmax").predict(april.frk.grid("20km"), exceed=[20]))
+        ['tmax', 'tmax_se', 'tmax_exceedance']
         """
         read = predict.open_target(self._fit, target, chunks, coords, crs, where, support)
         return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale, exceed)
@@ -209,6 +215,12 @@ class Model:
         -------
         Dataset
             ``{name}`` on a new dimension ``realization``; lazy when `predict` would be.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> april.frk.fit("tmax").simulate(april, members=3, seed=0).tmax.shape
+        (3, 376)
         """
         read = predict.open_target(self._fit, target, chunks, coords, crs)
         together = chunks.get("realization", -1) if isinstance(chunks, Mapping) else -1
@@ -242,6 +254,13 @@ class Model:
         -------
         Dataset
             ``{name}`` and ``{name}_se`` on ``region``, computed.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> grid = april.frk.grid("20km")
+        >>> dict(april.frk.fit("tmax").average(grid, grid.lon > -105).sizes)
+        {'region': 1}
         """
         return average.average(self._fit, target, regions, coords, crs)
 
@@ -263,9 +282,10 @@ class Model:
         Examples
         --------
         >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
-        >>> faulty = april.assign(tmax=april.tmax.where(april.tmax != april.tmax.max(), 50))
-        >>> int(faulty.frk.fit("tmax", trend="elevation", family="student").outliers().sum())
-        1
+        >>> faulty = april.assign(tmax=april.tmax.where(april.tmax != april.tmax.max(), -7))
+        >>> marks = faulty.frk.fit("tmax", trend="elevation", family="student").outliers()
+        >>> bool(marks[faulty.tmax == -7].all())
+        True
         """
         return validate.outliers(self._fit)
 

@@ -111,3 +111,23 @@ def test_a_task_among_many_keeps_to_one_thread():
         with ThreadPoolExecutor(1) as pool:
             assert pool.submit(run_task, False, counts).result() == (1, 1)
     assert run_task(True, counts) == counts() == before
+
+
+def test_series_families_and_tiles_run_on_a_cluster(cluster):
+    series, counts = made.weather(6, rho=0.95), made.series(3)
+    counts["z"] = np.round(np.exp(counts.z / 2))
+    grid = made.weather(1, (30, 50)).isel(time=0)
+
+    def run(chunks):
+        return [
+            chunks(series).frk.fill("z", time=True),
+            chunks(counts).frk.fill("z", family="poisson"),
+            chunks(grid).frk.fit("z", tiles=500).predict(chunks(grid)),
+        ]
+
+    eager = run(lambda ds: ds)
+    with Client(cluster):
+        for lazy, expected in zip(
+            run(lambda ds: ds.chunk(dict.fromkeys(ds.dims, 13))), eager, strict=True
+        ):
+            xr.testing.assert_allclose(lazy.compute(), expected, rtol=1e-5, atol=1e-6)

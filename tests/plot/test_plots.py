@@ -31,3 +31,29 @@ def test_maps_show_the_chosen_slice_with_its_units():
     assert right.collections[0].colorbar.ax.get_ylabel() == "standard error [K]"
     with pytest.raises(xfrk.InputError, match="no fitted slice"):
         model.plot(time="1999")
+
+
+def test_the_plots_show_local_variance_outliers_and_patterns():
+    ds = made.uneven(300)
+    ds.z[5] = 9
+    model = ds.frk.fit("z", family="student")
+    shown = model.plot.local_sd(made.plane_grid()).axes[0].collections[0].get_array()
+    np.testing.assert_allclose(shown, model.local_sd(made.plane_grid()))
+    rings = model.plot.outliers().axes[0].collections[1].get_offsets()
+    assert [ds.x[5], ds.y[5]] in rings.tolist()
+    series = made.weather(6, ground=1.5).frk.fit("z", time=True)
+    assert [ax.get_title() for ax in series.plot.patterns(modes=2).axes] == [
+        "Mean",
+        "Mode 1",
+        "Mode 2",
+    ]
+    assert "2020-01-04" in series.plot(time="2020-01-04").get_suptitle()
+    assert series.plot.residuals(time="2020-01-04").axes[1].get_title().startswith("Mean")
+    assert (
+        "time = 2020-01-03"
+        in made.tracks(200)
+        .frk.fit("z", time=True, time_step="1D")
+        .plot(time="2020-01-03T12")
+        .get_suptitle()
+    )
+    plt.close("all")

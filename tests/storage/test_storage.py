@@ -161,3 +161,15 @@ def test_a_pickle_names_no_private_module():
     words = [word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)]
     assert [word for word in words if word.startswith("xfrk")] == ["xfrk"]
     xr.testing.assert_allclose(pickle.loads(pickled).predict(ds), model.predict(ds), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["local", "cells", "rain", "counts", "patterns", "persistence", "sites", "tracks", "tiles"],
+)
+def test_format_2_still_opens(name):
+    """These too were written once, and are never to be written again."""
+    folder = FIXTURES.with_name("format_2")
+    expected = xr.load_dataset(folder / "expected.nc", group=name)
+    out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-5)

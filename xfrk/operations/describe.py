@@ -125,7 +125,7 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name
-    local = sum(bool({"local", "moving"} & set(found.extras)) for found in fit.parameters.flat)
+    local = sum(found.is_local for found in fit.parameters.flat)
     where = "" if field.is_single else f" in {local:,} slices"
     return (
         lines

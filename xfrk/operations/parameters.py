@@ -38,7 +38,7 @@ def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
     if "process_variance" in found:
         found["nugget_ratio"] = (fine + noise) / (found["process_variance"] or np.nan)
     if fit.recipe.options.is_local(fit.recipe.prior.basis) is not False:
-        found["local_variance"] = "local" in one.extras
+        found["local_variance"] = one.is_local
     found["log_likelihood"] = one.log_likelihood
     if fit.recipe.options.method == "reduced":
         found["reduced_log_likelihood"] = one.objective

@@ -87,11 +87,13 @@ def select(
         )
     choices = [_options(ds, name, {**common, **candidate}) for candidate in candidates]
 
-    if criterion == "aic" and any(options.transform.family for options in choices):
-        refuse_pair('criterion="aic"', "a family")
+    if criterion == "aic" and any(one.transform.family or one.time or one.tiles for one in choices):
+        refuse_pair('criterion="aic"', "a family, time or tiles")
 
     def judge(options: FitOptions) -> tuple[Fit, float]:
         # REML's likelihood is of different data for each trend, so it cannot rank them.
+        if criterion == "aic":  # Tiles have no one likelihood.
+            options = replace(options, tiles=False)
         by_ml = criterion == "aic" and options.method == "reml"
         fit = fit_field(ds, name, replace(options, method="ml") if by_ml else options)
         if criterion == "aic":

@@ -343,8 +343,9 @@ def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
     fit = SeriesFit(field, recipe, None, learnt=[], first=None, counts=counts)
     values, extra = field.table.columns[rows.VALUE], len(field.extra_dims)
+    # A small grid is a set of sites too, if its series is long enough.
     at_sites = not field.transform.family and (
-        field.grid is None or values[(0,) * extra].size <= MOST_SITES // 4
+        field.grid is None or values[(0,) * extra].size <= 2 * len(field.times)
     )
     at_sites = (
         at_sites and int(np.isfinite(values).any(axis=tuple(range(extra))).sum()) <= MOST_SITES

@@ -39,6 +39,7 @@ from xfrk.operations.whole import fit_within
 
 _OVERVIEW_KNOTS = 10_000
 # A task's slices, and its halo in time: without `time`, and with it on grids and at sites.
+# A saved model's parts follow from these, so they belong to its format.
 _RUN, _SERIES_RUN, _SITES_RUN = (16, 0), (32, 8), (2000, 50)
 
 

@@ -24,7 +24,7 @@ from xfrk.operations.survey import Seen
 
 # The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
 ONE_SOLVE, _ONE_SERIES = 300_000, 100_000
-_SAMPLED = 15_000  # The locations of an overview.
+_SAMPLED = 15_000  # The locations of an overview. Loading a model samples them again.
 _TILE, _SERIES_TILE, _SITES_A_TILE = 40_000, 15_000, 400
 
 

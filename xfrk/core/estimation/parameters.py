@@ -38,6 +38,11 @@ class Parameters:
     cause: str = ""
     extras: Mapping[str, Floats] = field(default_factory=dict)
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the slice has variance maps, of its field or of what moves in it."""
+        return "local" in self.extras or "moving" in self.extras
+
     def adding(self, **extras: Floats) -> Self:
         """Return the parameters with more extras."""
         return replace(self, extras={**self.extras, **extras})
