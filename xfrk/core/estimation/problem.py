@@ -109,6 +109,7 @@ class Problem:
         self._is_fleeting = False
         self._stiffness: Floats | None = None
         self._latest: tuple[Floats, float, Solve] | None = None
+        self._even: tuple[Floats, Covariance] | None = None
 
     def totals(self) -> Totals:
         """Return the field's share of the totals."""
@@ -159,7 +160,9 @@ class Problem:
 
     def covariance(self, theta: Floats) -> Covariance:
         """Return K."""
-        even = self.prior.at(theta)
+        return self._scaled(self.prior.at(theta))
+
+    def _scaled(self, even: Covariance) -> Covariance:
         if self._stiffness is not None:
             even = even.scaled(self.prior.basis.per_knot(1 / self._stiffness))
         return even if self.local is None else even.scaled(self.local.at_knots)
@@ -176,8 +179,11 @@ class Problem:
             self._latest and self._latest[1] == fine and np.array_equal(self._latest[0], theta)
         ):
             self._latest = None  # One factor at a time.
+            if not (self._even and np.array_equal(self._even[0], theta)):
+                self._even = None
+                self._even = theta.copy(), self.prior.at(theta)
             solve = Solve(
-                self.covariance(theta),
+                self._scaled(self._even[1]),
                 self.statistics.at(fine),
                 self.data.count,
                 self.trend.design.ridge,
@@ -187,12 +193,12 @@ class Problem:
 
     def release(self) -> None:
         """Let go of the latest factor."""
-        self._latest = None
+        self._latest = self._even = None
 
     def without_factor(self) -> "Problem":
         """Return a twin that shares the statistics, and whose factors this one will not hold."""
         twin = copy.copy(self)
-        twin._latest, twin.kept = None, {}
+        twin._latest, twin._even, twin.kept = None, None, {}
         return twin
 
 

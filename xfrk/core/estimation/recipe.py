@@ -36,6 +36,8 @@ from xfrk.settings import EM, Moments
 
 # Default bases past the first size start from a part of the data; past the second, they end there.
 _START_FROM_PART, _ESTIMATE_ON_PART = 60_000, 500_000
+# Past this size, the search's last step is confirmed without its derivatives.
+_DEAR = 20_000
 # Variance maps whose logs span less than this never spoil a factor.
 _SAFE_SPREAD = 6.0
 # From this slack on, the estimate on such a part gets just one step on the whole.
@@ -165,7 +167,15 @@ class Recipe:
             return estimate_by_moments(group, held, method)
         exact = partial(likelihood_terms, self.options.method == "reml")
         terms = reduced_terms if self.options.method == "reduced" else exact
+        basis = self.prior.basis
+        is_dear = terms is exact and basis.open_ended and basis.size > _DEAR
+        if is_dear and isinstance(group, Problem):
+            return search(group, terms, held, warm, slack, partial(self.log_likelihood, group))
         return search(group, terms, held, warm, slack)
+
+    def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
+        """Return the log-likelihood, or REML's, at some parameters."""
+        return problem.condition(theta, fine).log_likelihood(self.options.method == "reml")
 
     def estimate(
         self, problem: Problem, warm: Parameters | None = None, slack: float = 1
@@ -227,7 +237,7 @@ class Recipe:
         status, value = "exact" if problem.trend.is_exact else "fitted", np.nan
         if status == "fitted":
             restricted = self.options.method == "reml"
-            value = problem.condition(estimate.theta, estimate.fine).log_likelihood(restricted)
+            value = self.log_likelihood(problem, estimate.theta, estimate.fine)
             if (
                 own
                 and not self.options.held
@@ -239,7 +249,7 @@ class Recipe:
                     status = "white"
                 if status == "white" and self.prior.basis.open_ended:
                     estimate = self._flattened(estimate, problem, fine)
-                    value = problem.condition(estimate.theta, fine).log_likelihood(restricted)
+                    value = self.log_likelihood(problem, estimate.theta, fine)
             scale = problem.trend.design.scale
             value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
         if status != "exact":

@@ -28,9 +28,8 @@ def refine(
         if problem.trend.is_exact:
             break
         if recipe.is_estimated_on_part:
-            value = problem.condition(found.theta, found.fine).log_likelihood
-            found = replace(found, objective=value(recipe.options.method == "reml"))
-            del value
+            value = recipe.log_likelihood(problem, found.theta, found.fine)
+            found = replace(found, objective=value)
         if last and found.objective - last[1].objective < _GAIN * data.count:
             break
         last = recipe, found

@@ -96,9 +96,17 @@ def worth(point: Point, members: list[int], adjustable: Bools) -> float:
 
 
 def search(
-    group: Group, terms: Terms, held: Held, warm: Parameters | None, slack: float = 1.0
+    group: Group,
+    terms: Terms,
+    held: Held,
+    warm: Parameters | None,
+    slack: float = 1.0,
+    value: Callable[[Floats, float], float] | None = None,
 ) -> Parameters:
-    """Maximise the sum of `terms` over a group. A `slack` above one stops sooner."""
+    """Maximise the sum of `terms` over a group. A `slack` above one stops sooner.
+
+    `value` gives the sum without its derivatives, for when they are dear.
+    """
     totals = Totals(*group.total(Problem.totals))
     space, evaluations = Space(group.prior, totals, held), 0
 
@@ -106,9 +114,9 @@ def search(
         nonlocal evaluations
         evaluations += 1
         fine, jacobian = space.fine(x)
-        value, gradient, information = group.total(partial(terms, x[:-1], fine))
+        total, gradient, information = group.total(partial(terms, x[:-1], fine))
         tick()
-        return Point(x, value, gradient @ jacobian, jacobian.T @ information @ jacobian)
+        return Point(x, total, gradient @ jacobian, jacobian.T @ information @ jacobian)
 
     x, free, bounds = space.first(warm), space.free.copy(), (space.low, space.high)
     optional = [members for members in group.prior.optional if free[members].all()]
@@ -128,24 +136,30 @@ def search(
         inside = free & (point.at > space.low) & (point.at < space.high)
         return worth(point, members, inside) > cost * len(members)
 
+    glance = value and (lambda x: value(x[:-1], space.fine(x)[0]))
+    climb = partial(maximise, evaluate, glance=glance)
     point = evaluate(x)
     if slack == ONE_STEP:
-        point = maximise(evaluate, point, free, bounds, 30 * tolerance / slack, steps=1)[0]
+        point = climb(point, free, bounds, 30 * tolerance / slack, steps=1)[0]
         return Parameters(
             point.at[:-1], space.fine(point.at)[0], np.nan, True, evaluations, point.value
         )
     for rough in (1 + 0.02 * totals.observations, tolerance):
         if any(not free[members].all() for members in optional):
-            point, _ = maximise(evaluate, point, free, bounds, max(rough, tolerance))
+            point, _ = (
+                maximise(evaluate, point, free, bounds, rough)
+                if rough > tolerance
+                else climb(point, free, bounds, tolerance)
+            )
             for members in optional:
                 free[members] |= is_worthwhile(members)
-    point, converged = maximise(evaluate, point, free, bounds, tolerance)
+    point, converged = climb(point, free, bounds, tolerance)
 
     doubtful = [i for m in optional if free[m].all() and not is_worthwhile(m) for i in m]
     if doubtful and slack == 1:
         x, free[doubtful] = point.at.copy(), False
         x[doubtful] = 0
-        simpler, settled = maximise(evaluate, evaluate(x), free, bounds, tolerance)
+        simpler, settled = climb(evaluate(x), free, bounds, tolerance)
         if point.value - simpler.value < cost * len(doubtful):
             point, converged = simpler, settled
     fine = space.fine(point.at)[0]

@@ -22,6 +22,7 @@ from xfrk.core.linalg.blas import (
     trtri,
 )
 
+_STRIP = 96  # The columns of Z11 that are made at once.
 _index = np.uint64  # Unsigned indices spare the inner loops a test for wrapping.
 
 
@@ -128,14 +129,19 @@ def invert(
             z22, z21, l21 = w + k * n + k, w + k, p + k
             gemm((PLAIN, PLAIN, b, k, b, -1.0, work, z22, n, panels, l21, n, 0.0, work, z21, n))
             trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
-            gemm((TRANSPOSED, PLAIN, k, k, b, -1.0, panels, l21, n, work, z21, n, 1.0, work, w, n))
-        trmm((LEFT, LOWER, TRANSPOSED, PLAIN, k, k, 1.0, panels, p, n, work, w, n))
+        strip = k if k < _STRIP + _STRIP // 2 else _STRIP
+        for j in range(0, k, strip):  # Z11's lower triangle needs only that of its last factor.
+            tall, wide, corner = k - j, min(strip, k - j), j * n + j
+            if b > 0:
+                left, right, out = p + k + j * n, w + k + j * n, w + corner
+                gemm((TRANSPOSED, PLAIN, tall, wide, b, -1.0, panels, left, n, work, right, n, 1.0, work, out, n))  # fmt: skip
+            trmm((LEFT, LOWER, TRANSPOSED, PLAIN, tall, wide, 1.0, panels, p + corner, n, work, w + corner, n))  # fmt: skip
         for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
             place = w + fronts.entry_place[_index(entry)]
             inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
         if fronts.children[front, 0] >= 0:  # The children gather from both triangles.
             for tile in range(0, k, 8):
-                for i in range(k, n):
+                for i in range(min(tile - tile % strip + strip, k), n):
                     for j in range(tile, min(tile + 8, k)):
                         work[_index(w + i * n + j)] = work[_index(w + j * n + i)]
 
