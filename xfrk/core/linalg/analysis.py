@@ -14,7 +14,7 @@ from xfrk.core.linalg.schedule import Wave, schedule, work_space
 
 # What else a fit holds, in numbers for each stored entry: P, its inverse, the statistics, K's own
 # factor and the indices of them all. Measured, on grids and on the globe.
-_PATTERN_COPIES = 11
+_PATTERN_COPIES = 17
 
 
 class Fronts(NamedTuple):

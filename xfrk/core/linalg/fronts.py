@@ -129,13 +129,13 @@ def invert(
             z22, z21, l21 = w + k * n + k, w + k, p + k
             gemm((PLAIN, PLAIN, b, k, b, -1.0, work, z22, n, panels, l21, n, 0.0, work, z21, n))
             trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
-        strip = k if k < _STRIP + _STRIP // 2 else _STRIP
+        strip = k if k < 1.5 * _STRIP else _STRIP
         for j in range(0, k, strip):  # Z11's lower triangle needs only that of its last factor.
-            tall, wide, corner = k - j, min(strip, k - j), j * n + j
+            h, s, at = k - j, min(strip, k - j), j * n + j
             if b > 0:
-                left, right, out = p + k + j * n, w + k + j * n, w + corner
-                gemm((TRANSPOSED, PLAIN, tall, wide, b, -1.0, panels, left, n, work, right, n, 1.0, work, out, n))  # fmt: skip
-            trmm((LEFT, LOWER, TRANSPOSED, PLAIN, tall, wide, 1.0, panels, p + corner, n, work, w + corner, n))  # fmt: skip
+                u, v, z = p + k + j * n, w + k + j * n, w + at
+                gemm((TRANSPOSED, PLAIN, h, s, b, -1.0, panels, u, n, work, v, n, 1.0, work, z, n))
+            trmm((LEFT, LOWER, TRANSPOSED, PLAIN, h, s, 1.0, panels, p + at, n, work, w + at, n))
         for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
             place = w + fronts.entry_place[_index(entry)]
             inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
