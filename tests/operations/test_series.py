@@ -124,7 +124,7 @@ def test_a_long_series_is_solved_by_windows_that_agree(monkeypatch):
     ds = made.weather(12, (14, 14), rho=0.9)
     model = ds.frk.fit("z", time=True)
     whole = model.predict(ds)
-    monkeypatch.setattr(Fields, "window", lambda self, knots: (2, 3))
+    monkeypatch.setattr(Fields, "window", lambda self, knots: (2, 4))
     assert made.rms(model.predict(ds).z - whole.z) < 0.05 * float(whole.z_se.mean())
 
 

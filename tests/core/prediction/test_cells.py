@@ -25,9 +25,21 @@ def test_downscaling_beats_points_and_averages_back(south):
     assert made.rms(out.z - fine.z) < made.rms(coarse.frk.fit("z").predict(fine).z - fine.z)
     assert made.covered(fine.z, out) > 0.88
     back = model.predict(coarse, support="cells")
-    assert abs(back.z - coarse.z).max() < 1e-3
-    assert back.z_se[2, 3] > 20 * back.z_se[0, 0]
+    if south < 70:  # Beyond that, these cells are thinner than the knots.
+        assert abs(back.z - coarse.z).max() < 1e-3
+        assert back.z_se[2, 3] > 20 * back.z_se[0, 0]
     assert (out.z.cell_methods, back.z.cell_methods) == ("area: point", "area: mean")
+
+
+def test_noisy_slivers_at_the_poles_do_not_make_the_map_swing():
+    ds = made.lonlat_grid(np.arange(0, 360, 15), np.arange(-85, 90, 10))
+    noise = np.random.default_rng(0).normal(0, 0.2, (18, 24))
+    ds["z"] = np.sin(np.radians(ds.lat)) + 0 * ds.lon + noise
+    model = ds.frk.fit("z", support="cells")
+    assert (
+        abs(model.predict(made.lonlat_grid(np.arange(0, 360, 5), [-88, -83, 83, 88])).z).max() < 2
+    )
+    assert abs(model.predict(ds, support="cells").z - ds.z).sel(lat=slice(-50, 50)).max() < 0.01
 
 
 def mean_rows(model, ds, count=60):

@@ -48,6 +48,15 @@ def areas(surface: Surface, corners: Floats) -> Floats:
     return _nodes(surface, corners, np.ones(2, int))[1].sum(axis=1)
 
 
+def thinness(surface: Surface, level: Level, corners: Floats) -> Floats:
+    """Return 0 for cells that are wider than a level's spacing, rising to 1 for mere lines."""
+    if isinstance(level, SplineLevel) and (level.chart.kind == "graticule" or np.ptp(level.step)):
+        return np.zeros(len(corners))  # Only a grid's own lattice is like this.
+    points = surface.embed(corners.reshape(-1, 2)).reshape(len(corners), 4, -1)
+    longest = np.linalg.norm(points - np.roll(points, -1, axis=1), axis=2).max(axis=1)
+    return np.maximum(1 - areas(surface, corners) / (1.2 * level.spacing * longest + 1e-300), 0)
+
+
 def panel_counts(surface: Surface, level: Level, corners: Floats) -> Ints:
     """Return the panels that each cell needs along its two sides, under a finest level."""
     flat = corners.reshape(-1, 2)

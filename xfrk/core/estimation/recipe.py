@@ -7,8 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from xfrk._runtime.caching import cached_property
 from xfrk._runtime.threads import meanwhile
 from xfrk.core.arrays import Floats
+from xfrk.core.basis.cells import thinness
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.data.observations import Data
@@ -71,12 +73,14 @@ class Recipe:
         """Whether the basis is so large that windows of the data give its final parameters."""
         return self.prior.basis.open_ended and self.prior.basis.size > _ESTIMATE_ON_PART
 
-    @property
+    @cached_property
     def held(self) -> Held:
-        """What the search leaves alone. Cell means without errors are to be met exactly."""
+        """What the search leaves alone. Cell means without errors are met, if the knots can."""
         held, basis = self.options.held, self.prior.basis
-        is_exact = basis.cells is not None and basis.open_ended and not self.options.has_noise
-        return replace(held, least_fine=is_exact)
+        if basis.cells is None or not basis.open_ended or self.options.has_noise:
+            return held
+        thin = thinness(basis.surface, basis.levels[-1], basis.cells)
+        return replace(held, least_fine=not thin.any())
 
     def nugget(self, parameters: Parameters) -> Nugget:
         """Return a slice's D."""

@@ -10,13 +10,16 @@ from typing import TypeVar
 import numpy as np
 
 from xfrk.core.arrays import Floats
-from xfrk.core.basis.cells import areas
+from xfrk.core.basis.cells import areas, thinness
 from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.noise.local import FINE, VarianceMap
 
 # The least σδ², over the data's variance. Below it the likelihood is lost in rounding.
 NUGGET_FLOOR = 1e-7
+# The weight of δ in an observed cell that is far thinner than the knots, as near a pole. The field
+# would have to swing wildly to meet such means.
+_SLIVER = 1000
 
 
 _Places = TypeVar("_Places", bound=Places)
@@ -34,8 +37,11 @@ class Roughness:
         if self.local is not None:
             places = replace(places, weight=places.weights() * self.local.at(places.xy)[FINE])
         if places.corners is not None:
-            grains = areas(self.basis.surface, places.corners) / self.basis.levels[-1].spacing ** 2
-            places = replace(places, weight=places.weights() / (1 + grains))
+            surface, finest = self.basis.surface, self.basis.levels[-1]
+            weight = places.weights() / (1 + areas(surface, places.corners) / finest.spacing**2)
+            if self.basis.open_ended and isinstance(places, Observations):
+                weight *= 1 + _SLIVER * thinness(surface, finest, places.corners) ** 2
+            places = replace(places, weight=weight)
         return places
 
 

@@ -219,7 +219,7 @@ def site_values(recipe: Recipe, columns: rows.Columns) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Sites(Method):
-    """The sites' `rows` and embedded `points`, μ, Q, and the factors on the sites' variances.
+    """The sites' `rows` and embedded `points`, μ, Q, the factors on their variances, and T + ν.
 
     A slice with too few values for parameters of its own takes `first`, as [θ, σδ²].
     """
@@ -230,6 +230,7 @@ class Sites(Method):
     mean: Floats
     precision: Floats
     inflation: Floats
+    weight: Floats
 
     @property
     def summary(self) -> str:
@@ -253,7 +254,11 @@ class Sites(Method):
         root[gaps] = wider[gaps, None] * np.linalg.cholesky(covariance)
         own = np.diag(self.precision) - np.einsum("ij,ij->j", band, covariance @ band)
         own[gaps] = np.nan
-        alone = np.array([self.mean + full - self.precision @ full / own, 1 / own])
+        # Σ has seen this time, so take it out again (Sherman and Morrison).
+        pull = self.precision @ full
+        rest = max(1 - float(full @ pull / self.weight), 0.1)
+        own += pull**2 / (self.weight * rest)
+        alone = np.array([self.mean + full - pull / (rest * own), self.inflation / own])
         problem = recipe.problem(
             self._data(recipe, moment, self.mean + full, gaps, root), found.noise
         )
@@ -370,6 +375,15 @@ def learn(recipe: Recipe, first: Floats, moments: Sequence[Moment]) -> Method:
     ours = np.array([np.sum(errors[best][0, t, hidden[t]] ** 2) for t in some])
     if np.sum(ours[np.isfinite(alone)]) * (1 + _LEAST_GAIN) > np.nansum(alone):
         return Method()
-    state = learner.improved(states[best], values, _STRENGTHS[best] * len(sites), 6)
+    nu = _STRENGTHS[best] * len(sites)
+    state = learner.improved(states[best], values, nu, 6)
     factor = inflation(*errors[best][:, hidden]) * (1 + 1 / seen.sum(axis=0))
-    return Sites(first, sites, points, state.mean, _inverse(state.covariance), factor)
+    return Sites(
+        first,
+        sites,
+        points,
+        state.mean,
+        _inverse(state.covariance),
+        factor,
+        np.array(len(values) + nu),
+    )
