@@ -12,6 +12,7 @@ from xfrk.core.data import rows
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.learning import Learnt
+from xfrk.core.series.sites import Sites
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.targets import over_target
 from xfrk.operations import results
@@ -29,6 +30,9 @@ def _at(
     out = np.full((len(wanted), len(valid)), np.nan)
     if learnt is not None and len(places):
         found = learnt.climate.at(recipe.trend, recipe.prior.basis, places).T[: len(wanted)]
+        if isinstance(method := learnt.method, Sites):  # A site has a mean of its own.
+            site = method.network.find(places, recipe.prior.basis.surface.embed(places.xy))
+            found[0] = np.where(site >= 0, method.mean[site], found[0])
         out[: len(found), valid] = found
     return out
 
