@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 SAMPLES := xfrk/samples
 
-.PHONY: demo test lint docs notebooks benchmarks dist clean
+.PHONY: demo test test-all lint docs notebooks benchmarks dist clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-plot
@@ -13,8 +13,9 @@ demo: .venv/with-plot
 		--onto $(SAMPLES)/colorado_elevation.nc -o demo/colorado.nc --plot demo/colorado.png
 
 # The timeout stops OpenBLAS's idle threads from spinning on the other test processes' cores.
-test: .venv/with-test
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet
+test: ONLY := -m "not slow"
+test test-all: .venv/with-test
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet $(ONLY)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

@@ -58,6 +58,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_a_notebook_runs_and_is_saved_with_its_pictures(path, tmp_path, monkeypatch):
     def pictures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

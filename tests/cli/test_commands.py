@@ -109,6 +109,7 @@ def test_several_files_are_one_dataset(run, ds, dim):
     )
 
 
+@pytest.mark.slow
 def test_workers_start_a_local_cluster(tmp_path):
     made.series().to_netcdf(tmp_path / "in.nc")
     command = "-m xfrk fill in.nc z --workers 2 --chunks time=2 -o out.nc".split()
@@ -194,6 +195,7 @@ def test_a_write_killed_midway_leaves_the_earlier_file_whole(tmp_path, how):
     assert how == signal.SIGKILL or not list(tmp_path.glob(".out.nc.*"))
 
 
+@pytest.mark.slow
 def test_every_file_of_the_zoo_is_understood(run, shared):
     files = re.findall(
         r"^\| (\S+\.nc) \| (\w+) \|", (shared / "zoo" / "README.md").read_text(), re.MULTILINE

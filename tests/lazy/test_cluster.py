@@ -113,6 +113,7 @@ def test_a_task_among_many_keeps_to_one_thread():
     assert run_task(True, counts) == counts() == before
 
 
+@pytest.mark.slow
 def test_series_families_and_tiles_run_on_a_cluster(cluster):
     series, counts = made.weather(6, rho=0.95), made.series(3)
     counts["z"] = np.round(np.exp(counts.z / 2))

@@ -122,6 +122,7 @@ def test_the_default_is_accurate_and_honest_on_real_stations():
     assert 0.93 <= found.coverage <= 0.97
 
 
+@pytest.mark.slow
 def test_the_default_leads_the_2019_competition(shared):
     out = xr.load_dataset(shared / "data" / "modis_lst.nc").frk.fill("lst")
     truth = xr.load_dataset(shared / "data" / "modis_lst_truth.nc").lst.where(out.lst_filled)

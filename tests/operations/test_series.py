@@ -93,6 +93,7 @@ def test_draws_regions_residuals_and_patterns_work(case, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["persistence", "sites"])
+@pytest.mark.slow
 def test_a_wholly_missing_day_comes_from_the_days_around_it(name):
     ds = SERIES[name]()
     ds["z"] = ds.z.where(ds.time != ds.time[5])
@@ -110,6 +111,7 @@ def test_independent_slices_come_to_no_harm():
 
 
 @pytest.mark.filterwarnings("ignore:.*white noise")
+@pytest.mark.slow
 def test_whole_stations_held_out_come_to_no_harm():
     ds = made.network(24, 40)
     ds["group"] = ("p", np.array(list("ab") * 20))
@@ -128,6 +130,7 @@ def test_a_long_series_is_solved_by_windows_that_agree(monkeypatch):
     assert made.rms(model.predict(ds).z - whole.z) < 0.05 * float(whole.z_se.mean())
 
 
+@pytest.mark.slow
 def test_members_stay_independent_in_any_calendar():
     ds = made.network(20, 15).assign_coords(
         time=xr.date_range("2001-02-20", periods=20, calendar="360_day", use_cftime=True)
@@ -141,6 +144,7 @@ def test_members_stay_independent_in_any_calendar():
 @pytest.mark.parametrize(
     "options", [{"transform": "log"}, {"family": "censored", "floor": 1}, {"family": "student"}]
 )
+@pytest.mark.slow
 def test_transforms_and_families_work_with_time(options):
     ds = made.weather(6, rho=0.95)
     ds = np.exp(ds) if "transform" in options else ds.clip(min=-1) + 2 if "floor" in options else ds

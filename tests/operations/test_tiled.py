@@ -91,6 +91,7 @@ def test_points_are_tiled_with_a_trend_a_family_and_validation():
 
 
 @pytest.mark.parametrize("time", [None, True])
+@pytest.mark.slow
 def test_a_series_is_tiled(time, tmp_path, monkeypatch):
     monkeypatch.setattr(tiled, "_RUN", (3, 0))
     monkeypatch.setattr(tiled, "_SERIES_RUN", (2, 2))

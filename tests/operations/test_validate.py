@@ -52,6 +52,7 @@ def test_a_fold_is_predicted_without_its_own_values_and_with_the_noise_added_bac
 
 
 @pytest.mark.parametrize(("make", "block"), [(made.stations, "400km"), (made.globe, "6000km")])
+@pytest.mark.slow
 def test_blocks_keep_neighbours_together_and_are_harder(make, block):
     ds = make(400)
     random, blocked = (ds.frk.cross_validate("z", trend="h", block=b) for b in (None, block))

@@ -66,6 +66,7 @@ def test_a_binding_memory_budget_is_announced(monkeypatch):
         made.points().frk.fit("z", tiles=False, trend="h")
 
 
+@pytest.mark.slow
 def test_parameters_from_a_part_of_the_data_give_nearly_the_same_map(monkeypatch):
     ds = made.cloudy(220, 200)
     whole = ds.frk.fit("z")
