@@ -48,13 +48,14 @@ def per_cell_by(tool, data):
         *(train[k].values.astype(float) for k in ("lon", "lat", "anomaly")), "exponential"
     )
     window = {"backend": "C", "n_closest_points": 30} if tool == "window" else {}
-    cells = grid.to_dataframe().reset_index()[["lon", "lat"]].to_numpy(float)[::80]
+    cells = grid.to_dataframe().reset_index()[["lon", "lat"]].to_numpy(float)
+    cells = cells[:: 2 if window else 80]
     # The difference leaves out what PyKrige does with all the stations' matrix, which is paid once.
-    few, many = (timed(kriging.execute, "points", *cells[:n].T, **window)[1] for n in (10, 10_010))
+    few, many = (timed(kriging.execute, "points", *cells[:n].T, **window)[1] for n in (10, None))
     mean = kriging.execute(
         "points", test.lon.values.astype(float), test.lat.values.astype(float), **window
     )[0]
-    return {"per_cell": (many - few) / 10_000, "rmse": rms(mean - test.anomaly.values)}
+    return {"per_cell": (many - few) / (len(cells) - 10), "rmse": rms(mean - test.anomaly.values)}
 
 
 def on_equal_terms(data):

@@ -66,7 +66,7 @@ def _finer(data, times):
     return {"seconds": seconds, "tiles": filled.xfrk_tile_count}
 
 
-def finer(data, factors=(3,)):
+def finer(data, factors=(3, 5)):
     keys = ("tiles", "seconds", "peak")
     rows = ([f"{0.25 / n:.3f}°", *map(isolated(_finer, data, n).get, keys)] for n in factors)
     print_table(["", *keys], rows)
