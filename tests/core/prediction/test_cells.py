@@ -112,3 +112,11 @@ def test_what_has_no_cells_is_refused():
         made.points().frk.fit("z", support="cells")
     with pytest.raises(xfrk.InputError, match="cannot be combined with a transform"):
         made.cloudy().frk.fit("z", support="cells", transform="log")
+
+
+def test_the_fine_scale_of_a_cell_shrinks_with_its_area():
+    ds = xr.Dataset({"z": (("y", "x"), made.rough((6, 7), 1))}, {"y": range(6), "x": range(7)})
+    fixed = {"variance": 1e-9, "range": 2, "anisotropy": 1, "fine_scale_variance": 1}
+    model = ds.frk.fit("z", support="cells", fixed=fixed, stationary=True)
+    # Nine knots to a cell, and 42 cells in the mean.
+    assert model.coefficients.se.item() ** 2 == pytest.approx(1 / 10 / 42, rel=0.01)

@@ -117,3 +117,12 @@ def test_targets_beyond_a_users_basis_get_the_trend_and_one_warning():
         out = model.predict(far, chunks=20).compute()
     assert len(caught) == 1
     assert_close(out.z, Dense(model, ds, covariates=["h"]).joint(far)[0])
+
+
+def test_far_beyond_the_default_basis_the_error_is_the_fields_and_the_trends():
+    model = made.stations().frk.fit("z", stationary=True)
+    found, out = model.parameters, model.predict(made.lonlat_grid([170.0], [-40.0]))
+    known = found.fine_scale_variance + model.coefficients.se.item() ** 2
+    prior = np.diag(model.knot_covariance())
+    greatest = sum(prior[span].max() for span in model.basis._functions.spans)
+    assert out.z_se.item() ** 2 == pytest.approx(float(known) + greatest, rel=1e-6)
