@@ -136,8 +136,11 @@ def search(
         inside = free & (point.at > space.low) & (point.at < space.high)
         return worth(point, members, inside) > cost * len(members)
 
-    glance = value and (lambda x: value(x[:-1], space.fine(x)[0]))
-    climb = partial(maximise, evaluate, glance=glance)
+    def glance(x: Floats) -> float:
+        assert value is not None
+        return value(x[:-1], space.fine(x)[0])
+
+    climb = partial(maximise, evaluate, glance=glance if value else None)
     point = evaluate(x)
     if slack == ONE_STEP:
         point = climb(point, free, bounds, 30 * tolerance / slack, steps=1)[0]
