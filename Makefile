@@ -13,9 +13,10 @@ demo: .venv/with-plot
 		--onto $(SAMPLES)/colorado_elevation.nc -o demo/colorado.nc --plot demo/colorado.png
 
 # The timeout stops OpenBLAS's idle threads from spinning on the other test processes' cores.
+# Bytecode is kept, or each process that a test starts would compile every package again.
 test: ONLY := -m "not slow"
 test test-all: .venv/with-test
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet $(ONLY)
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet $(ONLY)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
