@@ -1,3 +1,4 @@
+import gc
 import re
 import shlex
 import signal
@@ -12,6 +13,7 @@ import xarray as xr
 
 import xfrk
 from tests import made
+from tests.command import xfrk_says
 from xfrk.cli import main
 
 
@@ -203,3 +205,13 @@ def test_every_file_of_the_zoo_is_understood(run, shared):
     assert len(files) > 10
     for file, name in files:
         assert re.search(rf"^  {name}\b", run(f"info {shared / 'zoo' / file}"), re.MULTILINE), file
+
+
+def test_a_command_leaves_no_input_open(folder):
+    made.points().to_netcdf("in.nc")
+    gc.disable()
+    try:
+        assert not xfrk_says("krige", "in.nc", "z", "--resolution", 0.2, "-o", "out.nc")[0]
+        assert not [key for key in xr.backends.file_manager.FILE_CACHE if folder.name in str(key)]
+    finally:
+        gc.enable()

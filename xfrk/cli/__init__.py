@@ -16,10 +16,11 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Faults in the input are printed without a traceback."""
     from xfrk.cli.commands import app
+    from xfrk.io.datasets import OPEN_FILES
 
     if arguments is None:  # A batch system's polite kill then clears away a half-written draft.
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    with warnings.catch_warnings():
+    with OPEN_FILES, warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="xfrk")

@@ -4,6 +4,7 @@ import glob
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from xfrk.io.stations import read_wide
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
+# A command closes its files as it ends. NetCDF's library can crash on opening a file with strings
+# if the garbage collector has closed one of several handles to it.
+OPEN_FILES = ExitStack()
 
 
 def _decodes(name: Any, variable: xr.Variable) -> bool:
@@ -87,6 +91,7 @@ def _open_arrays(path: Path, engine: str, chunks: Any, needed: Sequence[str]) ->
                 groups[group] = xr.open_dataset(
                     path, chunks=chunks, decode_times=decode, **where, **options
                 )
+                OPEN_FILES.callback(groups[group].close)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{path} cannot be opened; it may be truncated or damaged ({error})."
