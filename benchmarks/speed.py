@@ -96,7 +96,7 @@ def algebra(data):
 
     fitted = modis_data(data)[0].frk.fit("lst")._fit
     prior, estimate = fitted.recipe.prior, fitted.parameters.item()
-    square = fitted.single[0].statistics.at(estimate.fine).gram(0).square
+    square = fitted.single[0].statistics.at(estimate.fine).gram(0).square()
     values, analysis = prior.at(estimate.theta).precision_plus(square), prior.analysis
     a, times = np.asfortranarray(np.random.default_rng(0).random((3000, 3000))), []
     with recycling():

@@ -32,14 +32,16 @@ class _Diagonal(Covariance):
         """Spread a vector over one column a level."""
         return self._prior.basis.per_knot(np.eye(len(self._rho))) * values[:, None]
 
-    def precision_plus(self, square: Floats) -> Floats:
-        values = square.copy()
+    def precision_plus(self, square: Floats, times: float = 1.0) -> Floats:
+        values = times * square
         values[self._prior.pattern.diagonal] += 1 / self._diagonal
         return values
 
-    def system(self, square: Floats) -> System:
-        values = self.precision_plus(square)
-        return SparseSystem(self._prior.analysis, values, -float(np.log(self._diagonal).sum()))
+    def system(self, square: Floats, times: float = 1.0) -> System:
+        values = self.precision_plus(square, times)
+        return SparseSystem(
+            self._prior.analysis, values, lambda: -float(np.log(self._diagonal).sum())
+        )
 
     def matrix(self) -> Floats:
         return np.diag(self._diagonal)

@@ -28,13 +28,6 @@ class Stencil(NamedTuple):
     weights: Floats
     areas: Floats
 
-    def marks(self) -> csr_array:
-        """Return the pattern of B."""
-        present = self.neighbours >= 0
-        indptr = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
-        parts = (np.ones(indptr[-1], bool), self.neighbours[present].astype(np.int32), indptr)
-        return csr_array(parts, shape=(len(present), len(present)))
-
 
 def _lattice(level: SplineLevel) -> Stencil:
     """Return the nine-point finite-volume stencil, with a graticule's metric if it has one."""

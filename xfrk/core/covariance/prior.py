@@ -54,8 +54,8 @@ class Covariance(ABC):
     """K at given parameters."""
 
     @abstractmethod
-    def system(self, square: Floats) -> System:
-        """Factor K⁻¹ plus the S'D⁻¹S that is given."""
+    def system(self, square: Floats, times: float = 1.0) -> System:
+        """Factor K⁻¹ plus S'D⁻¹S, which is so many `times` the `square`."""
 
     @abstractmethod
     def matrix(self) -> Floats:
@@ -72,8 +72,8 @@ class Covariance(ABC):
     def greatest_variances(self) -> Floats:
         """Return the largest diagonal entry of K on each level."""
 
-    def precision_plus(self, square: Floats) -> Floats | None:
-        """Return K⁻¹ + `square` on the basis's pattern, if K⁻¹ is sparse."""
+    def precision_plus(self, square: Floats, times: float = 1.0) -> Floats | None:
+        """Return K⁻¹ + `times` · `square` on the basis's pattern, if K⁻¹ is sparse."""
         return None
 
     def scaled(self, variances: Floats) -> "Covariance":
@@ -207,8 +207,8 @@ class DenseCovariance(Covariance):
     def __init__(self, prior: Prior, k: Floats, derivatives: Callable[[], list[Floats]]) -> None:
         self._prior, self._k, self._derivatives = prior, k, derivatives
 
-    def system(self, square: Floats) -> System:
-        return DenseSystem(self._prior.pattern, square_root(self._k), square)
+    def system(self, square: Floats, times: float = 1.0) -> System:
+        return DenseSystem(self._prior.pattern, square_root(self._k), times * square)
 
     def matrix(self) -> Floats:
         return self._k

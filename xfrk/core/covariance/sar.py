@@ -12,9 +12,10 @@ from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions, UnitVariance
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel
-from xfrk.core.covariance.autoregression import Autoregression, Operators
+from xfrk.core.covariance.autoregression import Autoregression
 from xfrk.core.covariance.operators import Stencil, latticekrig_stencil, stencil
 from xfrk.core.covariance.prior import Parameter, Prior, range_parameter, variance_parameter
+from xfrk.core.covariance.stencils import Operators
 from xfrk.errors import InputError
 from xfrk.settings import SAR
 
@@ -90,13 +91,12 @@ class SARPrior(Prior):
         return stencils
 
     @cached_property
-    def _operators(self) -> tuple[Operators, list[csr_array]]:
-        stencils = self._stencils()
-        marks = [part.marks() for part in stencils]
-        return Operators(self.basis, stencils), marks
+    def _operators(self) -> Operators:
+        return Operators(self.basis, self._stencils())
 
     def couplings(self) -> list[csr_array]:
-        return [(marks @ marks).sorted_indices() for marks in self._operators[1]]
+        marks = map(self._operators.marks, self.basis.spans)
+        return [(one @ one).sorted_indices() for one in marks]
 
     @cached_property
     def _shares(self) -> Floats:
@@ -126,7 +126,7 @@ class SARPrior(Prior):
                 root = np.sqrt(1 - a * a)
                 coefficients[number, 1:] = 1 + a, 1 - a, c * root
                 jacobian[number, 2:, at : at + 2] = [1, 0], [-1, 0], [-a * c / root, root]
-        return Autoregression(self, self._operators[0], log_tau, coefficients, jacobian)
+        return Autoregression(self, self._operators, log_tau, coefficients, jacobian)
 
     def report(self, theta: Floats) -> dict[str, Floats]:
         found = super().report(theta)

@@ -1,5 +1,6 @@
 """The posterior precision P = K⁻¹ + S'D⁻¹S, factored: sparse for a sparse K⁻¹, dense otherwise."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -15,8 +16,9 @@ from xfrk.core.linalg.pattern import Pattern
 class System(Protocol):
     """A factored P."""
 
-    log_ratio: float
-    """log |P| + log |K|, which stays finite when K is singular."""
+    @property
+    def log_ratio(self) -> float:
+        """log |P| + log |K|, which stays finite when K is singular."""
 
     def half_solve(self, b: Floats) -> Floats:
         """Return h such that h'h = b'P⁻¹b."""
@@ -30,11 +32,18 @@ class System(Protocol):
 
 
 class SparseSystem(Cholesky):
-    """P by sparse Cholesky, from its values and log |K⁻¹|."""
+    """P by sparse Cholesky, from its values and a function that gives log |K⁻¹|."""
 
-    def __init__(self, analysis: Analysis, values: Floats, log_precision: float) -> None:
+    def __init__(
+        self, analysis: Analysis, values: Floats, log_precision: Callable[[], float]
+    ) -> None:
         super().__init__(analysis, values)
-        self.log_ratio = self.log_determinant - log_precision
+        self._log_precision = log_precision
+
+    @cached_property
+    def log_ratio(self) -> float:
+        """log |P| + log |K|."""
+        return self.log_determinant - self._log_precision()
 
     @cached_property
     def inverse(self) -> Floats:

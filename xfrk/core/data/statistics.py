@@ -19,8 +19,21 @@ from xfrk.core.linalg.rows import add_gram
 from xfrk.core.trend.formula import Trend
 
 
+class Mixed(NamedTuple):
+    """The statistics for one W. S'WS is `times` the `shared` values, which spares a large copy."""
+
+    shared: Floats
+    times: float
+    cross: Floats
+    dense: Floats
+
+    def square(self) -> Floats:
+        """Return S'WS."""
+        return self.times * self.shared
+
+
 class Gram(NamedTuple):
-    """S'WS on the pattern, S'WZ and Z'WZ. A last axis, if present, runs over several W."""
+    """S'WS on the pattern, S'WZ and Z'WZ. A last axis runs over several W."""
 
     square: Floats
     cross: Floats
@@ -30,11 +43,12 @@ class Gram(NamedTuple):
         """Return the statistics of two sets of observations together."""
         return Gram(*(a + b for a, b in zip(self, other, strict=True)))
 
-    def mix(self, amounts: Floats) -> "Gram":
+    def mix(self, amounts: Floats) -> Mixed:
         """Return the statistics for a linear combination of the W."""
+        small = self.cross @ amounts, self.dense @ amounts
         if len(amounts) == 1:
-            return Gram(*(part[..., 0] * amounts[0] for part in self))
-        return Gram(*(part @ amounts for part in self))
+            return Mixed(self.square[:, 0], float(amounts[0]), *small)
+        return Mixed(self.square @ amounts, 1.0, *small)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,9 +28,10 @@ def _residual_moments(given: Solve, pattern: Pattern) -> Callable[[int], _Moment
     def direct(order: int) -> _Moments:
         gram = given.weighted.gram(order) if order else given.gram
         cross = gram.cross @ contrasts
-        pulled = cross - pattern.multiply(gram.square, fields)
+        pulled = cross - pattern.multiply(gram.shared, gram.times * fields)
         square = contrasts.T @ gram.dense @ contrasts - cross.T @ fields - fields.T @ pulled
-        return _Moments(pulled, square, pattern.trace(given.system.inverse, gram.square))
+        trace = gram.times * pattern.trace(given.system.inverse, gram.shared)
+        return _Moments(pulled, square, trace)
 
     if share is None:
         return direct
@@ -72,7 +73,8 @@ def likelihood_terms(
     by_fine = _by_fine(given, first, columns)
 
     # S'D⁻¹U
-    basis_part = np.hstack([pattern.multiply(gram.square, directions), fine * first.pulled[:, :1]])
+    basis_part = np.hstack([pattern.multiply(gram.shared, directions), fine * first.pulled[:, :1]])
+    basis_part[:, :-1] *= gram.times
     raw = np.empty((len(theta) + 1, len(theta) + 1))  # U'D⁻¹U
     raw[:-1] = directions.T @ basis_part
     raw[-1, :-1] = raw[:-1, -1]

@@ -217,7 +217,7 @@ class Behind:
         return None if self.problem.trend.is_exact else self.problem.covariance(self.found.theta)
 
     def _square(self) -> Floats:
-        return self.problem.statistics.at(self.found.fine).gram(0).square
+        return self.problem.statistics.at(self.found.fine).gram(0).square()
 
     def factor(self) -> System | None:
         covariance = self.covariance()

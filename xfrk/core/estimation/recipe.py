@@ -115,7 +115,7 @@ class Recipe:
                 far = given.covariance.greatest_variances() if basis.open_ended else far
             level, span = basis.levels[-1], basis.spans[-1]
             if basis.open_ended and isinstance(level, SplineLevel) and level.degree == 1:
-                weights = given.gram.square[self.prior.pattern.diagonal[span]]
+                weights = given.gram.shared[self.prior.pattern.diagonal[span]]
                 seen = weights > 1e-4 * weights.mean()
                 between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
         return Posterior(

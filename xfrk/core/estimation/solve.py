@@ -25,7 +25,7 @@ class Solve:
     ) -> None:
         self.covariance, self.weighted, self.count = covariance, weighted, count
         self.gram = gram = weighted.gram(0)
-        self.system = covariance.system(gram.square)
+        self.system = covariance.system(gram.shared, gram.times)
         self._half = self.system.half_solve(gram.cross)
         reduced = gram.dense - self._half.T @ self._half  # Z'Σ⁻¹Z
         reduced[:-1, :-1] += np.diag(ridge)

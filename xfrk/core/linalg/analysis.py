@@ -43,7 +43,9 @@ class Analysis:
     order: Ints
     fronts: Fronts
     waves: list[Wave]
-    work_size: int
+    panel_size: int
+    update_size: int
+    inverse_size: int
     factor_flops: float
     peak_bytes: float  # of a fit with this factor
 
@@ -170,4 +172,5 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     )
     _trace_rows(*rows, fronts)
     _relate(fronts)
-    return Analysis(pattern, tree.order, fronts, waves, work_size, float(flops.sum()), float(peak))
+    sizes = int(panel_at[-1]), update_size, inverse_size
+    return Analysis(pattern, tree.order, fronts, waves, *sizes, float(flops.sum()), float(peak))

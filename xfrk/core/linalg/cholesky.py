@@ -24,26 +24,27 @@ def _run(wave: Wave, task: Callable[[int, int], _Result]) -> list[_Result]:
 
 
 def reserve(analysis: Analysis) -> None:
-    """Have the system map the pages that a factor will need, and keep them as spare buffers."""
-    panels = scratch.take(int(analysis.fronts.panel_at[-1]))
-    with scratch.borrow(analysis.work_size) as work:
-        panels[::_PER_PAGE] = work[::_PER_PAGE] = 0
+    """Have the system map the pages that a factor will need, and keep them as a spare buffer."""
+    panels = scratch.take(analysis.panel_size)
+    panels[::_PER_PAGE] = 0
     scratch.give(panels)
 
 
 class Cholesky:
     """The factor LL' of a positive definite matrix, given by its values on an analysed pattern.
 
-    Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite.
+    Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite. Unless it is
+    `recycled`, its memory is freed with it.
     """
 
-    def __init__(self, analysis: Analysis, values: Floats) -> None:
+    def __init__(self, analysis: Analysis, values: Floats, recycled: bool = True) -> None:
         self._analysis = analysis
         fronts = analysis.fronts
-        self._panels = panels = scratch.take(int(fronts.panel_at[-1]))
-        weakref.finalize(self, scratch.give, panels)
+        self._panels = panels = scratch.take(analysis.panel_size)
+        if recycled:
+            weakref.finalize(self, scratch.give, panels)
         self.log_determinant = 0.0
-        with scratch.borrow(analysis.work_size) as work:
+        with scratch.borrow(analysis.update_size) as work:
             for wave in analysis.waves:
                 self.log_determinant += sum(
                     _run(wave, lambda a, b: kernels.eliminate(fronts, a, b, values, panels, work))
@@ -85,7 +86,7 @@ class Cholesky:
         """Return the entries of A⁻¹ on A's pattern."""
         analysis, fronts = self._analysis, self._analysis.fronts
         inverse = np.empty(analysis.pattern.stored)
-        with scratch.borrow(analysis.work_size) as work:
+        with scratch.borrow(analysis.inverse_size) as work:
             for wave in reversed(analysis.waves):
                 _run(wave, lambda a, b: kernels.invert(fronts, a, b, self._panels, work, inverse))
         return inverse

@@ -11,10 +11,12 @@ from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.pattern import Pattern
 
 # A leaf is factored as if dense, so a sparser matrix wants smaller ones.
-_LEAF_PER_ENTRY, _SMALLEST_LEAF = 2.5, 32
+_LEAF_PER_ENTRY, _SMALLEST_LEAF = 0.9, 13
 _LOW, _HIGH, _SEPARATOR, _OUTSIDE = 0, 1, 2, 3
 # Parts of the top levels are dissected side by side.
 _SHARED_DEPTH = 3
+# How far a cut may be from the middle, in standard deviations; what that costs; the cuts to try.
+_LEEWAY, _IMBALANCE, _MOST_CUTS = 0.5, 0.3, 500
 
 
 class Tree(NamedTuple):
@@ -28,8 +30,51 @@ class Tree(NamedTuple):
 
 
 @kernel
-def _cut_plane(nodes: Ints, points: Floats) -> tuple[int, float]:
-    """Return the axis along which the nodes spread most, and their middle on it."""
+def _spans(indptr: Ints, indices: Ints, points: Floats, radii: Floats) -> Floats:
+    """Return, on (axis, node, end), the cuts that would put each node in the separator."""
+    spans = np.empty((points.shape[1], len(points), 2))
+    for axis in range(points.shape[1]):
+        for node in range(len(points)):  # A row's other ends come before it.
+            low = high = here = points[node, axis]
+            for slot in range(indptr[node], indptr[node + 1] - 1):
+                other = indices[np.uint64(slot)]
+                share = radii[node] / (radii[node] + radii[other])
+                meeting = here + share * (points[other, axis] - here)
+                low, high = min(low, meeting), max(high, meeting)
+                spans[axis, other, 0] = min(spans[axis, other, 0], meeting)
+                spans[axis, other, 1] = max(spans[axis, other, 1], meeting)
+            spans[axis, node, 0], spans[axis, node, 1] = low, high
+    return spans
+
+
+@kernel
+def _thinnest(nodes: Ints, spans: Floats, middle: float, spread: float) -> float:
+    """Return the cut near the middle that meets fewest nodes, such as one between coarse knots."""
+    width = 0.0
+    for node in nodes:
+        width += spans[node, 1] - spans[node, 0]
+    step = max(width / len(nodes) / 5, _LEEWAY * spread / _MOST_CUTS)
+    if not step > 0:
+        return middle
+    each_way = int(_LEEWAY * spread / step)
+    changes = np.zeros(2 * each_way + 2, np.int64)
+    for node in nodes:
+        for end in range(2):
+            at = np.ceil((spans[node, end] - middle) / step) + each_way
+            changes[int(min(max(at, 0), 2 * each_way + 1))] += 1 - 2 * end
+    best, least, crossed = middle, np.inf, 0
+    for at in range(2 * each_way + 1):
+        crossed += changes[at]
+        shift = (at - each_way) * step
+        cost = (crossed + 1) * (1 + _IMBALANCE * (shift / spread) ** 2)
+        if cost < least:
+            best, least = middle + shift, cost
+    return best
+
+
+@kernel
+def _cut_plane(nodes: Ints, points: Floats, spans: Floats) -> tuple[int, float]:
+    """Return the axis along which the nodes spread most, and where to cut it."""
     best_axis, best_spread, best_middle = 0, -1.0, 0.0
     for axis in range(points.shape[1]):
         origin, total, squares = points[nodes[0], axis], 0.0, 0.0
@@ -42,15 +87,22 @@ def _cut_plane(nodes: Ints, points: Floats) -> tuple[int, float]:
             # Nudged, so that rounding cannot split a row of knots that lies on the cut.
             middle = origin + total / len(nodes) + 1e-7 * np.sqrt(abs(spread) / len(nodes))
             best_axis, best_spread, best_middle = axis, spread, middle
-    return best_axis, best_middle
+    spread = np.sqrt(abs(best_spread) / len(nodes))
+    return best_axis, _thinnest(nodes, spans[best_axis], best_middle, spread)
 
 
 @kernel
 def _bisect(
-    nodes: Ints, indptr: Ints, indices: Ints, points: Floats, radii: Floats, side: Ints
+    nodes: Ints,
+    indptr: Ints,
+    indices: Ints,
+    points: Floats,
+    radii: Floats,
+    spans: Floats,
+    side: Ints,
 ) -> tuple[int, int]:
     """Reorder `nodes` as low part, high part, separator; return the sizes of the parts."""
-    axis, middle = _cut_plane(nodes, points)
+    axis, middle = _cut_plane(nodes, points, spans)
     for node in nodes:
         side[node] = _HIGH if points[node, axis] > middle else _LOW
     for node in nodes:
@@ -86,6 +138,7 @@ def _dissect(
     indices: Ints,
     points: Floats,
     radii: Floats,
+    spans: Floats,
 ) -> Ints:
     """Dissect a range of `order`. Return (first, pivots' start, last, depth), a row a front."""
     side = np.full(len(order), _OUTSIDE, np.int8)
@@ -96,7 +149,7 @@ def _dissect(
         begin, end, depth = fronts[at, 0], fronts[at, 2], fronts[at, 3]
         fronts[at, 1] = begin
         if end - begin > leaf and depth < most_depth:
-            low, high = _bisect(order[begin:end], indptr, indices, points, radii, side)
+            low, high = _bisect(order[begin:end], indptr, indices, points, radii, spans, side)
             if low > 0 and high > 0:
                 fronts[at, 1] = begin + low + high
                 fronts[count, 0], fronts[count, 2] = begin, begin + low
@@ -115,7 +168,8 @@ def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
     """
     order = np.arange(pattern.size, dtype=np.uint32)
     leaf = max(int(_LEAF_PER_ENTRY * pattern.stored / pattern.size), _SMALLEST_LEAF)
-    graph = (leaf, pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
+    edges = (pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
+    graph = (leaf, *edges, _spans(*edges))
 
     def below(front: Ints, most_depth: int) -> Ints:
         found = _dissect(order, front[0], front[2], most_depth, *graph)

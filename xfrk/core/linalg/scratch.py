@@ -1,4 +1,4 @@
-"""Buffers that one factor hands on to the next. Fresh pages cost as much as the arithmetic."""
+"""Buffers that one factor hands on to the next, because fresh pages are slow to map."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,8 +6,11 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from xfrk._runtime.heap import trim_heap
 from xfrk.core.arrays import Floats
 
+# A buffer of more numbers than this costs more in peak memory than its reuse saves in time.
+LARGE = 2**22
 # Spare buffers by their length, and the one work space.
 _WORK = -1
 _spare: ContextVar[dict[int, Floats] | None] = ContextVar("spare", default=None)
@@ -23,10 +26,16 @@ def recycling() -> Iterator[None]:
         _spare.reset(token)
 
 
+def _fresh(size: int) -> Floats:
+    if size > 2 * LARGE:
+        trim_heap()
+    return np.empty(size)
+
+
 def take(size: int) -> Floats:
     """Return a buffer with arbitrary contents."""
     buffer = (_spare.get() or {}).pop(size, None)
-    return np.empty(size) if buffer is None else buffer
+    return _fresh(size) if buffer is None else buffer
 
 
 def give(buffer: Floats) -> None:
@@ -42,7 +51,8 @@ def borrow(size: int) -> Iterator[Floats]:
     buffer = None if spare is None else spare.pop(_WORK, None)
     if buffer is None or len(buffer) < size:
         del buffer  # Freed first, so that the two are never held together.
-        buffer = np.empty(size)
+        buffer = _fresh(size)
     yield buffer
-    if spare is not None:  # Not after an interrupt, when other threads may still be writing to it.
+    # Not after an interrupt, when other threads may still be writing to it.
+    if spare is not None and len(buffer) <= LARGE:
         spare[_WORK] = buffer

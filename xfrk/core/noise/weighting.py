@@ -13,7 +13,7 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations
-from xfrk.core.data.statistics import Accumulator, Gram
+from xfrk.core.data.statistics import Accumulator, Gram, Mixed
 
 # Beyond these, statistics are taken afresh at each variance instead of interpolated.
 _MAX_LOG_SPREAD, _MAX_EXPANSION_BYTES = 12.0, 2**28
@@ -34,7 +34,7 @@ class Weighted(Protocol):
     def share(self) -> float | None:
         """Vδ D⁻¹, if that is one number, so that the orders of `gram` differ only by its powers."""
 
-    def gram(self, order: int) -> Gram:
+    def gram(self, order: int) -> Mixed:
         """Return the statistics for W = D⁻¹(Vδ D⁻¹)^order."""
 
 
@@ -74,7 +74,7 @@ class _Interpolated:
     def share(self) -> float | None:
         return float(1 / self.variances[0]) if len(self.variances) == 1 else None
 
-    def gram(self, order: int) -> Gram:
+    def gram(self, order: int) -> Mixed:
         return self.expansion.grams.mix(self.variances ** -(order + 1.0))
 
 
@@ -111,7 +111,7 @@ class _Direct:
     def trace(self) -> float:
         return float(self._sums[1][1])
 
-    def gram(self, order: int) -> Gram:
+    def gram(self, order: int) -> Mixed:
         return self._sums[0].mix(np.eye(3)[order])
 
 

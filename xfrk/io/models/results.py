@@ -61,7 +61,7 @@ def statistic_arrays(problem: Problem, estimate: Parameters) -> dict[str, Array]
     return {
         "gram_row": pattern.row_indices(),
         "gram_column": pattern.indices,
-        "gram_square": gram.square,
+        "gram_square": gram.square(),
         "gram_cross": gram.cross,
         "gram_dense": gram.dense,
         "design": np.array([[*design.shift, design.mean], [*design.scale, 1]]),
