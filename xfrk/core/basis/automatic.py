@@ -129,7 +129,7 @@ class Survey:
         rim = step * (1 - 1 / self._split) / 2
         level = _lattice(chart, origin - rim, last + rim, step / self._split, min(self._split, 2))
         level = self._without_voids(level)
-        return level if level.size <= 2 * self.most else None
+        return level if level.size <= 3 * self.most else None
 
     def _without_voids(self, level: SplineLevel) -> SplineLevel:
         """Drop the knots of a full lattice that are far from the data and the wanted gaps."""

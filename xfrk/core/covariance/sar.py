@@ -22,7 +22,8 @@ from xfrk.settings import SAR
 # The longest range over the shortest, along either diagonal or axis. Resampled pixels need it all.
 _MAX_ANISOTROPY = 20.0
 # In spacings. A longer range would let an island of a trimmed level drift as a whole.
-_MAX_TRIMMED_RANGE = 30.0
+# A grid's own cells are finer beside the field, and their islands are larger.
+_MAX_TRIMMED_RANGE, _MAX_TRIMMED_CELLS = 30.0, 80.0
 _NODES, _WEIGHTS = roots_sh_legendre(64)
 
 
@@ -30,6 +31,11 @@ def _is_trimmed(level: Level) -> bool:
     if isinstance(level, SplineLevel):
         return level.size < level.shape[0] * level.shape[1]
     return bool(level.taper.min() < 1)
+
+
+def _most_spacings(level: Level) -> float:
+    is_cells = isinstance(level, SplineLevel) and level.degree == 1
+    return _MAX_TRIMMED_CELLS if is_cells else _MAX_TRIMMED_RANGE
 
 
 class SARPrior(Prior):
@@ -61,7 +67,7 @@ class SARPrior(Prior):
                 found.append(variance_parameter(number, 0.9 / len(levels)))
             if settings.a_wght is None:
                 h = level.spacing
-                longest = _MAX_TRIMMED_RANGE * h if _is_trimmed(level) else self.basis.extent
+                longest = _most_spacings(level) * h if _is_trimmed(level) else self.basis.extent
                 found.append(range_parameter(number, 6 * h, h, longest))
                 if settings.anisotropy and isinstance(level, SplineLevel):
                     bounds = (0.0, -1.0, 1.0)

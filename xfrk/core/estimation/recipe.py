@@ -111,8 +111,8 @@ class Recipe:
             given = problem.condition(found.theta, found.fine)
             beta, root, fields = given.beta, given.trend_root, given.fields
             if variances:
-                inverse = given.system.inverse
                 far = given.covariance.greatest_variances() if basis.open_ended else far
+                inverse = given.system.inverse
             level, span = basis.levels[-1], basis.spans[-1]
             if basis.open_ended and isinstance(level, SplineLevel) and level.degree == 1:
                 weights = given.gram.shared[self.prior.pattern.diagonal[span]]

@@ -10,7 +10,7 @@ from xfrk._runtime.limits import check_memory
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.ordering import nested_dissection
 from xfrk.core.linalg.pattern import Pattern
-from xfrk.core.linalg.schedule import Wave, schedule, work_space
+from xfrk.core.linalg.schedule import Wave, downward_space, lane_space, schedule, upward_space
 
 # What else a fit holds, in numbers for each stored entry: P, its inverse, the statistics, K's own
 # factor and the indices of them all. Measured, on grids and on the globe.
@@ -26,13 +26,13 @@ class Fronts(NamedTuple):
     border_at: Ints  # border of f: border[border_at[f]:border_at[f + 1]], ascending
     border: Ints
     relative: Ints  # where each border row stands in the parent's front
-    run: Ints  # how many rows from there on are consecutive in both
     entry_at: Ints  # entries of the matrix that f assembles
     entry_slot: Ints  # their slots in the pattern
     entry_place: Ints  # and their places in f's panel
     panel_at: Ints  # where f's columns of the factor begin
     update_at: Ints  # where in the work space f's update matrix waits for its parent
-    inverse_at: Ints  # and where its block of the inverse waits for its children
+    inverse_at: Ints  # where its columns of the inverse wait for its descendants
+    gathered_at: Ints  # and where the inverse on its border is put together
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +119,6 @@ def _relate(fronts: Fronts) -> None:
                 while border[at] < border[place]:
                     at += 1
                 fronts.relative[place] = pivots + at - border_at[above]
-        for place in range(border_at[front + 1] - 2, border_at[front] - 1, -1):
-            if fronts.relative[place + 1] == fronts.relative[place] + 1:
-                fronts.run[place] += fronts.run[place + 1]
 
 
 def _offsets(counts: Ints) -> Ints:
@@ -140,16 +137,18 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     )
     unknown, none = np.zeros(len(pivots) + 1, np.int64), np.empty(0, np.uint32)
     fronts = Fronts(
-        tree.start, tree.children, tree.parent, unknown, none, none, none, unknown, none, none,
-        unknown, unknown, unknown,
+        tree.start, tree.children, tree.parent, unknown, none, none, unknown, none, none,
+        unknown, unknown, unknown, unknown,
     )  # fmt: skip
     borders, entries = _trace_rows(*rows, fronts)
 
     k, b = pivots.astype(float), borders.astype(float)
     flops, heights = k**3 / 3 + k * k * b + k * b * b, pivots + borders
     waves = schedule(tree, flops)
-    update_at, update_size = work_space(tree, waves, borders**2, upwards=True)
-    inverse_at, inverse_size = work_space(tree, waves, heights**2, upwards=False)
+    update_at, update_size = upward_space(tree, waves, borders**2)
+    inverse_at, inverse_size = downward_space(tree, waves, heights * pivots)
+    gathered_at, gathered_size = lane_space(waves, borders**2)
+    gathered_at, inverse_size = gathered_at + inverse_size, inverse_size + gathered_size
     work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
     peak = 8.0 * (panel_at[-1] + work_size + _PATTERN_COPIES * pattern.stored)
     check_memory(
@@ -162,13 +161,13 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
         border_at=_offsets(borders),
         border=np.empty(borders.sum(), np.uint32),
         relative=np.empty(borders.sum(), np.uint32),
-        run=np.ones(borders.sum(), np.uint32),
         entry_at=_offsets(entries),
         entry_slot=np.empty(pattern.stored, np.uint32),
         entry_place=np.empty(pattern.stored, np.uint32),
         panel_at=panel_at,
         update_at=update_at,
         inverse_at=inverse_at,
+        gathered_at=gathered_at,
     )
     _trace_rows(*rows, fronts)
     _relate(fronts)

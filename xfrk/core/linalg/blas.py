@@ -49,6 +49,7 @@ def _routine(library: str, name: str, layout: str) -> Any:
 
 
 gemm = _routine("blas", "dgemm", "cciiidmimidmi")
+symm = _routine("blas", "dsymm", "cciidmimidmi")
 syrk = _routine("blas", "dsyrk", "cciidmidmi")
 trmm = _routine("blas", "dtrmm", "cccciidmimi")
 potrf = _routine("lapack", "dpotrf", "cimis")

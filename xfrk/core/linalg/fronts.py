@@ -7,7 +7,7 @@ its triangle L11 above L21. The inverse turns every triangular solve into a fast
 import numpy as np
 
 from xfrk._runtime.compiled import kernel
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.analysis import Fronts
 from xfrk.core.linalg.blas import (
     LEFT,
@@ -17,6 +17,7 @@ from xfrk.core.linalg.blas import (
     TRANSPOSED,
     gemm,
     potrf,
+    symm,
     syrk,
     trmm,
     trtri,
@@ -43,13 +44,9 @@ def _extend_add(
             if low <= column < high:
                 source = fronts.update_at[child] + j * size
                 target = at + (column - low) * lead - low
-                i = j
-                while i < size:
-                    length = fronts.run[first + i]
-                    into, out_of = _index(target + relative[first + i]), _index(source + i)
-                    for step in range(length):
-                        out[into + _index(step)] += work[out_of + _index(step)]
-                    i += length
+                for i in range(_index(j), _index(size)):
+                    into = _index(target) + _index(relative[_index(first) + i])
+                    out[into] += work[_index(source) + i]
 
 
 @kernel
@@ -93,6 +90,28 @@ def _longest_border(fronts: Fronts, first: int, last: int) -> int:
 
 
 @kernel
+def _gather(fronts: Fronts, front: int, work: Floats, places: Ints) -> None:
+    """Copy the lower triangle of a front's Z22 out of the columns that its ancestors have made."""
+    rows, relative = fronts.border_at[front], fronts.relative
+    b = fronts.border_at[front + 1] - rows
+    for i in range(b):
+        places[_index(i)] = relative[_index(rows + i)]
+    first, above = 0, fronts.parent[front]
+    while first < b:  # `places` has the rows from `first` on, as they stand in the front above.
+        k, theirs = fronts.start[above + 1] - fronts.start[above], fronts.border_at[above]
+        lead = k + fronts.border_at[above + 1] - theirs
+        while first < b and places[first] < k:
+            source = fronts.inverse_at[above] + places[first] * lead
+            target = fronts.gathered_at[front] + first * b
+            for i in range(_index(first), _index(b)):
+                work[_index(target) + i] = work[_index(source + places[i])]
+            first += 1
+        for i in range(first, b):
+            places[_index(i)] = relative[_index(theirs + places[_index(i)] - k)]
+        above = fronts.parent[above]
+
+
+@kernel
 def invert(
     fronts: Fronts, first: int, last: int, panels: Floats, work: Floats, inverse: Floats
 ) -> None:
@@ -100,34 +119,20 @@ def invert(
 
     Z21 = -Z22 L21 L11⁻¹ and Z11 = L11⁻ᵀ (L11⁻¹ - L21' Z21).
     """
-    relative = fronts.relative
+    places = np.empty(_longest_border(fronts, first, last), np.int64)
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
-        rows = fronts.border_at[front]
-        b = fronts.border_at[front + 1] - rows
+        b = fronts.border_at[front + 1] - fronts.border_at[front]
         n, p, w = k + b, fronts.panel_at[front], fronts.inverse_at[front]
-        if b > 0:
-            above = fronts.parent[front]
-            lead = fronts.start[above + 1] - fronts.start[above]
-            lead += fronts.border_at[above + 1] - fronts.border_at[above]
-            for j in range(b):
-                source = fronts.inverse_at[above] + relative[rows + j] * lead
-                target = w + (k + j) * n + k
-                i = 0
-                while i < b:
-                    length = fronts.run[rows + i]
-                    into, out_of = _index(target + i), _index(source + relative[rows + i])
-                    for step in range(length):
-                        work[into + _index(step)] = work[out_of + _index(step)]
-                    i += length
         if k == 0:
             continue
         for j in range(k):
             for i in range(k):
                 work[_index(w + j * n + i)] = panels[_index(p + j * n + i)]
         if b > 0:
-            z22, z21, l21 = w + k * n + k, w + k, p + k
-            gemm((PLAIN, PLAIN, b, k, b, -1.0, work, z22, n, panels, l21, n, 0.0, work, z21, n))
+            _gather(fronts, front, work, places)
+            z22, z21, l21 = fronts.gathered_at[front], w + k, p + k
+            symm((LEFT, LOWER, b, k, -1.0, work, z22, b, panels, l21, n, 0.0, work, z21, n))
             trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
         strip = k if k < 1.5 * _STRIP else _STRIP
         for j in range(0, k, strip):  # Z11's lower triangle needs only that of its last factor.
@@ -139,11 +144,6 @@ def invert(
         for entry in range(fronts.entry_at[front], fronts.entry_at[front + 1]):
             place = w + fronts.entry_place[_index(entry)]
             inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
-        if fronts.children[front, 0] >= 0:  # The children gather from both triangles.
-            for tile in range(0, k, 8):
-                for i in range(min(tile - tile % strip + strip, k), n):
-                    for j in range(tile, min(tile + 8, k)):
-                        work[_index(w + i * n + j)] = work[_index(w + j * n + i)]
 
 
 @kernel

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from xfrk._runtime.compiled import kernel
 from xfrk._runtime.threads import core_count
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.ordering import Tree
@@ -45,20 +46,70 @@ def schedule(tree: Tree, flops: Floats) -> list[Wave]:
     return [_deal(spans, flops, cores) for spans in waves if spans]
 
 
-def work_space(tree: Tree, waves: list[Wave], sizes: Ints, upwards: bool) -> tuple[Ints, int]:
-    """Return where each front keeps `sizes` numbers, and the room that they all need.
-
-    Within a lane, fronts of one depth take turns in a slot. On the way `upwards`, siblings wait
-    together for their parent and need a slot each, and the last front of a span outlasts its wave.
-    """
-    count = len(sizes)
-    owner = np.arange(count)
-    for number, lane in enumerate(waves[0]):
-        for first, last in lane:
-            owner[first : last - upwards] = count + number
-    second = upwards & (tree.parent == np.arange(count) + 1)
-    key = (owner * (tree.depth.max() + 1) + tree.depth) * 2 + second
-    _, slot = np.unique(key, return_inverse=True)
+def _lay_out(slot: Ints, sizes: Ints) -> tuple[Ints, int]:
     room = np.zeros(slot.max() + 1, np.int64)
     np.maximum.at(room, slot, sizes)
     return (np.cumsum(room) - room)[slot], int(room.sum())
+
+
+@kernel
+def _first_fit(fronts: Ints, live: Ints, parent: Ints, sizes: Ints, at: Ints, freeing: bool) -> int:
+    """Give each front the lowest place that the `live` ones leave; return the room that is used."""
+    count, room = len(live), 0
+    held = np.empty(count + len(fronts), np.int64)  # In the order of their places.
+    for i in range(count):
+        held[i] = live[i]
+    for front in fronts:
+        low, position = 0, 0
+        while position < count and at[held[position]] < low + sizes[front]:
+            low = at[held[position]] + sizes[held[position]]
+            position += 1
+        for i in range(count, position, -1):
+            held[i] = held[i - 1]
+        at[front], held[position], room, kept = low, front, max(room, low + sizes[front]), 0
+        for i in range(count + 1):
+            if not (freeing and parent[held[i]] == front):
+                held[kept] = held[i]
+                kept += 1
+        count = kept
+    return room
+
+
+def upward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:
+    """Return where each front keeps `sizes` numbers until its parent's turn, and the whole room."""
+    at, room, parent = np.zeros(len(sizes), np.int64), 0, tree.parent
+    live = np.empty(0, np.int64)
+    for number, wave in enumerate(waves):
+        lanes = [np.concatenate([np.arange(*span) for span in lane]) for lane in wave]
+        done = np.concatenate(lanes)
+        if number == 0:  # Each lane reuses a stretch of its own.
+            for lane in lanes:
+                used = _first_fit(lane, live, parent, sizes, at, True)
+                at[lane] += room
+                room += used
+        else:
+            room = max(room, _first_fit(done, live, parent, sizes, at, False))
+        live = np.concatenate([live, done])
+        live = live[~np.isin(parent[live], done) & (sizes[live] > 0)]
+        live = live[np.argsort(at[live])]
+    return at, room
+
+
+def downward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:
+    """Return the same for numbers that a front keeps until all its descendants have had a turn."""
+    owner = np.arange(len(sizes))
+    for number, lane in enumerate(waves[0]):  # Its fronts of one depth take turns in a slot.
+        for first, last in lane:
+            owner[first:last] = len(sizes) + number
+    key = owner * (tree.depth.max() + 1) + tree.depth
+    return _lay_out(np.unique(key, return_inverse=True)[1], sizes)
+
+
+def lane_space(waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:
+    """Return the same for numbers that a front needs only during its own turn."""
+    slot = np.empty(len(sizes), np.int64)
+    for wave in waves:
+        for number, lane in enumerate(wave):
+            for first, last in lane:
+                slot[first:last] = number
+    return _lay_out(slot, sizes)

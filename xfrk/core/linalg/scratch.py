@@ -27,7 +27,7 @@ def recycling() -> Iterator[None]:
 
 
 def _fresh(size: int) -> Floats:
-    if size > 2 * LARGE:
+    if size > LARGE:
         trim_heap()
     return np.empty(size)
 
