@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map, shares
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.covariance.prior import Covariance, Prior, Slope
 from xfrk.core.covariance.stencils import Mix, Operators
 from xfrk.core.covariance.systems import SparseSystem, System
@@ -81,7 +81,7 @@ class Autoregression(Covariance):
 
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:
         # For each level and operator M: tr(B⁻¹M), and tr((P⁻¹ + EE') τ B A⁻¹ M).
-        prior, directions = self._through_factor(fields[:, :1])
+        prior, moved = self._through_factor(fields[:, :1])
         inverse, operators = system.inverse, self._operators
         local = self._prior.pattern.local_products(self._b.rows(), inverse)
         local *= self._weights[:, None]
@@ -91,10 +91,11 @@ class Autoregression(Covariance):
         sizes = np.diff(self._prior.basis.offsets)
         by_tau = 0.5 * (sizes - np.sum(self._coefficients * posterior, axis=1))
         by_level = np.column_stack([by_tau, prior - posterior])
-        return Slope(np.einsum("lo,lot->t", by_level, self._jacobian), directions)
+        gradient = np.einsum("lo,lot->t", by_level, self._jacobian)
+        return Slope(gradient, self._directions(fields[:, :1], moved))
 
     def _through_factor(self, eta: Floats) -> tuple[Floats, Floats]:
-        """Return all that the slope needs of B's factor: tr(B⁻¹M), and the directions."""
+        """Return all that the slope needs of B's factor: tr(B⁻¹M), and `_moved`."""
         operators, factor = self._operators, self._b.factor()
         doubled = 2 * factor.selected_inverse()
         doubled[operators.pattern.diagonal] /= 2
@@ -102,25 +103,35 @@ class Autoregression(Covariance):
         inverse[operators.lower] = doubled
         traces = operators.traces(inverse)
         del inverse, doubled
-        return traces, self._directions(factor, eta)
+        return traces, self._moved(factor, eta)
 
-    def _directions(self, factor: Cholesky, eta: Floats) -> Floats:
+    @property
+    def _moving(self) -> list[Ints]:
+        """Each level's few parameters that move B."""
+        return [np.flatnonzero(chain[1:].any(axis=0)) for chain in self._jacobian]
+
+    def _moved(self, factor: Cholesky, eta: Floats) -> Floats:
+        """Return K (∂K⁻¹/∂θ) η through B alone. The levels stand side by side, to share solves."""
+
+        def changed(x: Floats) -> Floats:
+            applied = self._operators.applied(x)[:, :, 0].T
+            out = np.zeros((len(x), max(map(len, self._moving))))
+            for span, chain, used in zip(self._spans, self._jacobian, self._moving, strict=True):
+                out[span, : len(used)] = applied[span] @ chain[1:, used]
+            return out
+
+        moved = changed(self._b.times(eta) * self._weights[:, None])
+        if moved.size == 0:
+            return moved
+        moved = factor.solve(moved) / self._weights[:, None]
+        moved += changed(eta)
+        return factor.solve(moved)
+
+    def _directions(self, eta: Floats, moved: Floats) -> Floats:
         """Return -K (∂K⁻¹/∂θ) η."""
         directions = np.zeros((len(eta), self._jacobian.shape[2]))
-        # A level's few parameters that move B are packed side by side, to share the solves.
-        moving = [np.flatnonzero(chain[1:].any(axis=0)) for chain in self._jacobian]
-        width = max(map(len, moving))
-        if width:
-            first, second = np.zeros((2, len(eta), width))
-            pulled = self._b.times(eta) * self._weights[:, None]
-            applied, again = (self._operators.applied(x)[:, :, 0].T for x in (eta, pulled))
-            for span, chain, used in zip(self._spans, self._jacobian, moving, strict=True):
-                first[span, : len(used)] = again[span] @ chain[1:, used]
-                second[span, : len(used)] = applied[span] @ chain[1:, used]
-            moved = factor.solve(factor.solve(first) / self._weights[:, None] + second)
-            for span, used in zip(self._spans, moving, strict=True):
-                directions[span, used] = -moved[span, : len(used)]
-        for span, chain in zip(self._spans, self._jacobian, strict=True):
-            used = np.flatnonzero(chain[0])
-            directions[span, used] -= eta[span] * chain[0, used]
+        for span, chain, used in zip(self._spans, self._jacobian, self._moving, strict=True):
+            directions[span, used] = -moved[span, : len(used)]
+            scaling = np.flatnonzero(chain[0])
+            directions[span, scaling] -= eta[span] * chain[0, scaling]
         return directions

@@ -5,7 +5,6 @@ With Z = [X y], a `Gram` holds S'WS, S'WZ and Z'WZ for some diagonal weights W.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -118,4 +117,8 @@ class Accumulator:
             return total
 
         least = max(5_000, self.pattern.stored * layers // 400)
-        return reduce(Gram.plus, parallel_map(share, shares(len(chunk), least)))
+        total, *rest = parallel_map(share, shares(len(chunk), least))
+        for other in rest:
+            for sums, more in zip(total, other, strict=True):
+                sums += more
+        return total

@@ -73,15 +73,17 @@ def likelihood_terms(
     by_fine = _by_fine(given, first, columns)
 
     # S'D⁻¹U
-    basis_part = np.hstack([pattern.multiply(gram.shared, directions), fine * first.pulled[:, :1]])
-    basis_part[:, :-1] *= gram.times
+    basis_part = pattern.multiply(gram.shared, directions)
+    basis_part *= gram.times
     raw = np.empty((len(theta) + 1, len(theta) + 1))  # U'D⁻¹U
-    raw[:-1] = directions.T @ basis_part
+    raw[:-1, :-1], raw[:-1, -1] = directions.T @ basis_part, fine * first.pulled[:, 0] @ directions
     raw[-1, :-1] = raw[:-1, -1]
     raw[-1, -1] = fine**2 * moments(2).square[0, 0]
     trend_part = (gram.cross @ given.contrasts[:, 1:]).T @ directions
-    trend_part -= given.fields[:, 1:].T @ basis_part[:, :-1]
+    trend_part -= given.fields[:, 1:].T @ basis_part
     trend_part = np.hstack([trend_part, fine * first.square[1:, :1]])  # √C' X'Σ⁻¹U
+    del directions  # The factor is in memory, so this is where a large fit peaks.
+    basis_part = np.hstack([basis_part, fine * first.pulled[:, :1]])
     half = given.system.half_solve(basis_part)
     information = 0.5 * (raw - half.T @ half - trend_part.T @ trend_part)
     return given.log_likelihood(restricted), np.append(gradient, fine * by_fine), information

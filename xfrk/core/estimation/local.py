@@ -20,7 +20,7 @@ from scipy.special import gammaln
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.solve import Solve
-from xfrk.core.noise.local import COARSE, FINE, Pyramid
+from xfrk.core.noise.local import FINE, Pyramid
 from xfrk.core.prediction.posterior import Posterior
 
 # The mean weight of an observation under a function. Sums vary as if of N over this many terms.
@@ -36,7 +36,9 @@ def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observat
     nugget = posterior.nugget.diagonal(chunk)
     share = posterior.nugget.fine_scale(chunk) / nugget
     each = [(chunk.value - mean) ** 2 / nugget, np.maximum(1 - variance / nugget, 0)]
-    return pyramid.rows(chunk.xy).T @ (share * each).T
+    evidence, parts = (share * each).T, pyramid.basis.blocks(slice(0, len(chunk)))
+    nothing = np.zeros((pyramid.rungs[-1].size, 2))
+    return sum((pyramid.rows(chunk.xy[part]).T @ evidence[part] for part in parts), nothing)
 
 
 def _strength(sums: Floats, above: Floats) -> tuple[float, float]:
@@ -68,11 +70,11 @@ def estimate_map(
     pyramid: Pyramid, given: Solve, posterior: Posterior, forced: bool
 ) -> Floats | None:
     """Return the logs of a stationary posterior's maps; None unless worthwhile or `forced`."""
-    evidence, at_knots = given.covariance.evidence(given.system, given.fields).T, pyramid.at_knots()
-    first = pyramid.basis.spans[-1].start
-    last = np.empty((at_knots.shape[1], 2, 2))
-    last[:, COARSE] = at_knots[:first].T @ evidence[:first]
-    last[:, FINE] = at_knots[first:].T @ evidence[first:] + posterior.data.source.reduce(
+    evidence = given.covariance.evidence(given.system, given.fields).T
+    last = np.zeros((pyramid.rungs[-1].size, 2, 2))
+    for block, which, at_knots in pyramid.at_knots():
+        last[:, which] += at_knots.T @ evidence[block]
+    last[:, FINE] += posterior.data.source.reduce(
         partial(_fine_scale_evidence, posterior.alone(), pyramid), operator.add
     )
     return map_from(pyramid, last, forced)

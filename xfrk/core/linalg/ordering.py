@@ -11,12 +11,12 @@ from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.pattern import Pattern
 
 # A leaf is factored as if dense, so a sparser matrix wants smaller ones.
-_LEAF_PER_ENTRY, _SMALLEST_LEAF = 0.9, 13
+_LEAF_PER_ENTRY, _SMALLEST_LEAF = 0.7, 11
 _LOW, _HIGH, _SEPARATOR, _OUTSIDE = 0, 1, 2, 3
 # Parts of the top levels are dissected side by side.
 _SHARED_DEPTH = 3
-# How far a cut may be from the middle, in standard deviations; what that costs; the cuts to try.
-_LEEWAY, _IMBALANCE, _MOST_CUTS = 0.5, 0.3, 500
+# How far a cut may be from the middle, in standard deviations, and the cuts to try each way.
+_LEEWAY, _MOST_CUTS = 0.5, 500
 
 
 class Tree(NamedTuple):
@@ -49,7 +49,7 @@ def _spans(indptr: Ints, indices: Ints, points: Floats, radii: Floats) -> Floats
 
 @kernel
 def _thinnest(nodes: Ints, spans: Floats, middle: float, spread: float) -> float:
-    """Return the cut near the middle that meets fewest nodes, such as one between coarse knots."""
+    """Return the cut that meets fewest nodes for its balance, such as one between coarse knots."""
     width = 0.0
     for node in nodes:
         width += spans[node, 1] - spans[node, 0]
@@ -57,18 +57,17 @@ def _thinnest(nodes: Ints, spans: Floats, middle: float, spread: float) -> float
     if not step > 0:
         return middle
     each_way = int(_LEEWAY * spread / step)
-    changes = np.zeros(2 * each_way + 2, np.int64)
+    ends = np.zeros((2 * each_way + 2, 2), np.int64)
     for node in nodes:
         for end in range(2):
             at = np.ceil((spans[node, end] - middle) / step) + each_way
-            changes[int(min(max(at, 0), 2 * each_way + 1))] += 1 - 2 * end
-    best, least, crossed = middle, np.inf, 0
+            ends[int(min(max(at, 0), 2 * each_way + 1)), end] += 1
+    best, least, below, above = middle, np.inf, 0, len(nodes)
     for at in range(2 * each_way + 1):
-        crossed += changes[at]
-        shift = (at - each_way) * step
-        cost = (crossed + 1) * (1 + _IMBALANCE * (shift / spread) ** 2)
-        if cost < least:
-            best, least = middle + shift, cost
+        above, below = above - ends[at, 0], below + ends[at, 1]
+        cost = (len(nodes) - below - above + 1) * (below + above) ** 2 / (below * above + 1e-300)
+        if cost < least and min(below, above) > 0:
+            best, least = middle + (at - each_way) * step, cost
     return best
 
 

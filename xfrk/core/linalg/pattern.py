@@ -1,8 +1,6 @@
 """The stored entries of a sparse symmetric matrix. Matrices on one pattern are flat arrays."""
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import iadd
 from typing import Self
 
 import numpy as np
@@ -76,11 +74,14 @@ class Pattern:
         x = np.ascontiguousarray(x)
 
         def share(part: slice) -> Floats:
-            out = np.zeros(x.shape)
+            out = np.zeros((part.stop, x.shape[1]))
             kernels.add_product(self.indptr, self.indices, matrix, part.start, part.stop, x, out)
             return out
 
-        return reduce(iadd, parallel_map(share, shares(self.size)))
+        *earlier, total = parallel_map(share, shares(self.size))
+        for out in earlier:
+            total[: len(out)] += out
+        return total
 
     def add_gram(self, rows: Rows, weights: Floats, matrix: Floats) -> Floats:
         """Add R'WR to a matrix in place, for a diagonal W, and return it.

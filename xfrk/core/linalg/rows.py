@@ -41,9 +41,16 @@ class Rows(NamedTuple):
 
     def to_csr(self, size: int) -> csr_array:
         """Return the rows as a matrix of `size` columns."""
-        used = np.arange(self.columns.shape[1]) < self.counts[:, None]
         indptr = np.concatenate([[0], np.cumsum(self.counts)])
-        parts = (self.values[used], self.columns[used].astype(np.int64), indptr)
+        if indptr[-1] == self.values.size < 2**31:  # No padding, so no copy.
+            parts = (
+                self.values.ravel(),
+                self.columns.ravel().view(np.int32),
+                indptr.astype(np.int32),
+            )
+        else:
+            used = np.arange(self.columns.shape[1]) < self.counts[:, None]
+            parts = (self.values[used], self.columns[used].astype(np.int64), indptr)
         return csr_array(parts, shape=(len(self.counts), size))
 
 

@@ -4,7 +4,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xfrk._runtime.compiled import kernel
 from xfrk._runtime.threads import core_count
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.ordering import Tree
@@ -52,47 +51,24 @@ def _lay_out(slot: Ints, sizes: Ints) -> tuple[Ints, int]:
     return (np.cumsum(room) - room)[slot], int(room.sum())
 
 
-@kernel
-def _first_fit(fronts: Ints, live: Ints, parent: Ints, sizes: Ints, at: Ints, freeing: bool) -> int:
-    """Give each front the lowest place that the `live` ones leave; return the room that is used."""
-    count, room = len(live), 0
-    held = np.empty(count + len(fronts), np.int64)  # In the order of their places.
-    for i in range(count):
-        held[i] = live[i]
-    for front in fronts:
-        low, position = 0, 0
-        while position < count and at[held[position]] < low + sizes[front]:
-            low = at[held[position]] + sizes[held[position]]
-            position += 1
-        for i in range(count, position, -1):
-            held[i] = held[i - 1]
-        at[front], held[position], room, kept = low, front, max(room, low + sizes[front]), 0
-        for i in range(count + 1):
-            if not (freeing and parent[held[i]] == front):
-                held[kept] = held[i]
-                kept += 1
-        count = kept
-    return room
-
-
 def upward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:
-    """Return where each front keeps `sizes` numbers until its parent's turn, and the whole room."""
-    at, room, parent = np.zeros(len(sizes), np.int64), 0, tree.parent
-    live = np.empty(0, np.int64)
-    for number, wave in enumerate(waves):
-        lanes = [np.concatenate([np.arange(*span) for span in lane]) for lane in wave]
-        done = np.concatenate(lanes)
-        if number == 0:  # Each lane reuses a stretch of its own.
-            for lane in lanes:
-                used = _first_fit(lane, live, parent, sizes, at, True)
-                at[lane] += room
-                room += used
-        else:
-            room = max(room, _first_fit(done, live, parent, sizes, at, False))
-        live = np.concatenate([live, done])
-        live = live[~np.isin(parent[live], done) & (sizes[live] > 0)]
-        live = live[np.argsort(at[live])]
-    return at, room
+    """Return where each front keeps `sizes` numbers until its parent's turn, and the whole room.
+
+    A lane of subtrees has a stack at each end of its stretch, for even and for odd depths. A front
+    goes on one stack, and then its children come off the other.
+    """
+    at, room = np.full(len(sizes), -1), 0
+    freed = np.where(tree.children >= 0, sizes[tree.children], 0).sum(axis=1)
+    for lane in waves[0]:
+        fronts = np.concatenate([np.arange(*span) for span in lane])
+        own, odd = sizes[fronts], tree.depth[fronts] % 2 == 1
+        low, high = (np.cumsum(np.where(on, own, -freed[fronts])) for on in (~odd, odd))
+        stretch = int(np.max(low + high + freed[fronts]))
+        at[fronts] = room + np.where(odd, stretch - high, low - own)
+        room += stretch
+    above = np.flatnonzero(at < 0)
+    at[above] = room + np.cumsum(sizes[above]) - sizes[above]
+    return at, room + int(sizes[above].sum())
 
 
 def downward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:

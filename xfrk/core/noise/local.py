@@ -7,6 +7,7 @@ one rung to the next. There are two maps. The first serves the coarser levels, a
 finest level and the fine scale, so that the range varies too.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -69,9 +70,12 @@ class Pyramid:
         """Return the last rung's functions at positions."""
         return self._rows(self.rungs[-1], self.rungs[-1].place(xy))
 
-    def at_knots(self) -> sparse.csr_array:
-        """Return the last rung's functions at the basis's knots."""
-        return self._rows(self.rungs[-1], np.concatenate([x.nodes() for x in self.basis.levels]))
+    def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
+        """Yield blocks of knots, the map for each, and the last rung's functions there."""
+        nodes, finest = np.concatenate([x.nodes() for x in self.basis.levels]), self.basis.spans[-1]
+        for span, which in (slice(0, finest.start), COARSE), (finest, FINE):
+            for block in self.basis.blocks(span):
+                yield block, which, self._rows(self.rungs[-1], nodes[block])
 
     @cached_property
     def links(self) -> list[sparse.csr_array]:
@@ -97,5 +101,5 @@ class VarianceMap:
     @cached_property
     def at_knots(self) -> Floats:
         """v at each knot of the basis, from its level's map."""
-        both, finest = self.pyramid.at_knots() @ self.logs.T, self.pyramid.basis.spans[-1]
-        return np.exp(np.concatenate([both[: finest.start, COARSE], both[finest, FINE]]))
+        logs = [rows @ self.logs[which] for _, which, rows in self.pyramid.at_knots()]
+        return np.exp(np.concatenate(logs))
