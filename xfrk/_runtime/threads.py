@@ -5,7 +5,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any, TypeVar
@@ -127,10 +127,13 @@ def meanwhile(task: Callable[[], object]) -> Iterator[None]:
     if thread_count() == 1:
         yield
         return
-    with ThreadPoolExecutor(1, thread_name_prefix="xfrk") as pool:
-        _local.beside = future = pool.submit(copy_context().run, _serially, task)
+    # A thread of its own would keep, to no use, the memory that the task frees.
+    _local.beside = future = _pool(os.getpid()).submit(copy_context().run, _serially, task)
+    try:
         yield
-        future.result()
+    finally:
+        wait([future])
+    future.result()
 
 
 def blocks(start: int, stop: int, size: int) -> list[slice]:

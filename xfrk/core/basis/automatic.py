@@ -25,7 +25,7 @@ _LEVEL_RATIO = 6.0
 _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
-_FEW_CELLS = 8_000
+_FEW_CELLS, _MANY_CELLS = 8_000, 100_000
 # A grid's cells stay as knots this far into a gap, unless few knots would go.
 _VOID_STEPS, _VOIDS_BELOW = 16, 0.75
 # A large level that is mostly empty keeps only the knots around the data.
@@ -129,7 +129,8 @@ class Survey:
         rim = step * (1 - 1 / self._split) / 2
         level = _lattice(chart, origin - rim, last + rim, step / self._split, min(self._split, 2))
         level = self._without_voids(level)
-        return level if level.size <= 3 * self.most else None
+        # A large lattice is far cheaper to keep than a search for a coarser one would be.
+        return level if level.size <= self.most * (2 if level.size < _MANY_CELLS else 3) else None
 
     def _without_voids(self, level: SplineLevel) -> SplineLevel:
         """Drop the knots of a full lattice that are far from the data and the wanted gaps."""

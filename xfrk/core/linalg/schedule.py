@@ -57,7 +57,7 @@ def upward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]
     A lane of subtrees has a stack at each end of its stretch, for even and for odd depths. A front
     goes on one stack, and then its children come off the other.
     """
-    at, room = np.full(len(sizes), -1), 0
+    at, room, gaps = np.full(len(sizes), -1), 0, []
     freed = np.where(tree.children >= 0, sizes[tree.children], 0).sum(axis=1)
     for lane in waves[0]:
         fronts = np.concatenate([np.arange(*span) for span in lane])
@@ -65,10 +65,14 @@ def upward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]
         low, high = (np.cumsum(np.where(on, own, -freed[fronts])) for on in (~odd, odd))
         stretch = int(np.max(low + high + freed[fronts]))
         at[fronts] = room + np.where(odd, stretch - high, low - own)
+        gaps.append([room + low[-1], room + stretch - high[-1]])
         room += stretch
-    above = np.flatnonzero(at < 0)
-    at[above] = room + np.cumsum(sizes[above]) - sizes[above]
-    return at, room + int(sizes[above].sum())
+    gaps.append([room, np.inf])
+    for front in np.flatnonzero(at < 0):  # The fronts above go between the stacks, if they fit.
+        gap = next(gap for gap in gaps if gap[0] + sizes[front] <= gap[1])
+        at[front] = gap[0]
+        gap[0] += sizes[front]
+    return at, int(gaps[-1][0])
 
 
 def downward_space(tree: Tree, waves: list[Wave], sizes: Ints) -> tuple[Ints, int]:
