@@ -89,10 +89,13 @@ def _expected(data, file, name):
 
 
 def memory(data):
-    runs = {
-        file: isolated(_expected, data, file, name)
-        for file, name in (("modis_lst", "lst"), ("argo_temperature", "temp100"))
+    names = {
+        "modis_lst": "lst",
+        "argo_temperature": "temp100",
+        "global_co2": "co2",
+        "airs_co2": "co2",
     }
+    runs = {file: isolated(_expected, data, file, name) for file, name in names.items()}
     rows = [
         [file, run["knots"], run["expected"], run["peak"] - run["before"]]
         for file, run in runs.items()

@@ -6,6 +6,7 @@ import xfrk
 from tests import made
 from xfrk.core.basis import automatic
 from xfrk.core.estimation import recipe
+from xfrk.core.geometry import Surface
 
 
 def ray(start, direction, length):
@@ -77,3 +78,15 @@ def test_parameters_from_a_part_of_the_data_give_nearly_the_same_map(monkeypatch
     assert part.parameters.n_observations == whole.parameters.n_observations
     assert part.parameters.log_likelihood < whole.parameters.log_likelihood
     assert abs(part.predict(ds).z - whole.predict(ds).z).max() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("side", "most", "keeps"), [(400, 60_000, True), (400, 50_000, False), (200, 15_000, False)]
+)
+def test_a_large_tile_keeps_its_cells_where_a_small_one_is_coarsened(side, most, keeps):
+    xy = np.indices((side, side), float).reshape(2, -1).T
+    grid = automatic.Grid(np.zeros(2), np.ones(2), (side, side))
+    survey = automatic.Survey(
+        Surface(False), xy, len(xy), grid, lambda level: level.steps_to(xy), most=most
+    )
+    assert (survey.ladder()[0] == [1]) == keeps

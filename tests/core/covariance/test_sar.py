@@ -7,7 +7,8 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from tests import made
-from tests.dense import assert_close
+from tests.dense import assert_close, assert_same
+from xfrk.core.linalg import scratch
 
 
 def manuals_k(x, y, spacing, variance, reach, ratio, angle):
@@ -90,3 +91,10 @@ def test_the_default_is_near_exact_matern_kriging_with_the_true_parameters():
     assert made.rms(out.z - z[:500] @ weights) < 0.15 * se.mean()
     np.testing.assert_allclose(out.z_se, se, rtol=0.2)
     assert out.z_se.mean() == pytest.approx(se.mean(), rel=0.08)
+
+
+def test_dropping_large_factors_and_buffers_changes_nothing(monkeypatch):
+    ds = made.cloudy()
+    kept = ds.frk.fit("z", stationary=False).predict(ds)
+    monkeypatch.setattr(scratch, "LARGE", 0)
+    assert_same(ds.frk.fit("z", stationary=False).predict(ds), kept)

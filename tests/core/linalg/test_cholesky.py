@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from tests.dense import assert_close
 from xfrk.core.linalg import analysis, schedule, scratch
 from xfrk.core.linalg.cholesky import Cholesky
+from xfrk.core.linalg.ordering import nested_dissection
 from xfrk.core.linalg.pattern import Pattern
 
 
@@ -54,3 +55,18 @@ def test_an_indefinite_matrix_is_refused():
     matrix[150, 150] = -1
     with pytest.raises(np.linalg.LinAlgError):
         Cholesky(analysed, pattern.pick(matrix))
+
+
+def lattice(side, gap=0):
+    """Return the five-point pattern of a square, and its points, with a gap left of the middle."""
+    line = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(side, side)).tolil()
+    cut, at = line.copy(), int(0.42 * side)
+    cut[at, at + 1] = cut[at + 1, at] = 1 - gap
+    points = np.indices((side, side), float).reshape(2, -1).T * [1.01, 1]
+    return Pattern.of(sparse.csr_array(sparse.kronsum(line, cut))), points
+
+
+def test_a_lattice_is_cut_by_single_rows_and_where_it_is_thinnest():
+    pivots = np.diff(nested_dissection(*lattice(60), np.ones(3600)).start)
+    assert pivots.max() == pivots[-1] == 60
+    assert np.diff(nested_dissection(*lattice(60, gap=1), np.ones(3600)).start)[-1] == 0

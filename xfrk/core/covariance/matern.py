@@ -44,6 +44,9 @@ class MaternPrior(Prior):
         super().__init__(basis)
         self.nu, self.anchors = nu, anchors
 
+    def on(self, basis: Functions) -> Prior:
+        return MaternPrior(basis, self.nu, self.anchors)
+
     @cached_property
     def parameters(self) -> list[Parameter]:
         extent, spacing = self.basis.extent, self.basis.levels[-1].spacing

@@ -13,8 +13,8 @@ from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.schedule import Wave, downward_space, lane_space, schedule, upward_space
 
 # What else a fit holds, in numbers for each stored entry: P, its inverse, the statistics, K's own
-# factor and the indices of them all. Measured, on grids and on the globe.
-_PATTERN_COPIES = 17
+# factor and the indices of them all. Then the bytes of the blocks of rows in hand. Both measured.
+_PATTERN_COPIES, _BLOCK_BYTES = 5, 2**26
 
 
 class Fronts(NamedTuple):
@@ -150,7 +150,7 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     gathered_at, gathered_size = lane_space(waves, borders**2)
     gathered_at, inverse_size = gathered_at + inverse_size, inverse_size + gathered_size
     work_size, panel_at = max(update_size, inverse_size), _offsets(heights * pivots)
-    peak = 8.0 * (panel_at[-1] + work_size + _PATTERN_COPIES * pattern.stored)
+    peak = 8.0 * (panel_at[-1] + work_size + _PATTERN_COPIES * pattern.stored) + _BLOCK_BYTES
     check_memory(
         peak,
         f"the factor for {pattern.size:,} knots",

@@ -34,8 +34,13 @@ def _fresh(size: int) -> Floats:
 
 def take(size: int) -> Floats:
     """Return a buffer with arbitrary contents."""
-    buffer = (_spare.get() or {}).pop(size, None)
-    return _fresh(size) if buffer is None else buffer
+    spare = _spare.get() or {}
+    if size in spare:
+        return spare.pop(size)
+    if size > LARGE:  # The smaller ones are left from coarser bases.
+        for length in [length for length in list(spare) if _WORK < length < size]:
+            del spare[length]
+    return _fresh(size)
 
 
 def give(buffer: Floats) -> None:
