@@ -107,7 +107,11 @@ class Chart:
             return xy
         if self.kind == "graticule":
             return np.column_stack([wrap(xy[:, 0], self.lon), xy[:, 1]])
-        local = unit_vectors(xy) @ self._frame().T
+        return self.project(unit_vectors(xy))
+
+    def project(self, vectors: Floats) -> Floats:
+        """Return the stereographic coordinates of unit vectors."""
+        local = vectors @ self._frame().T
         return local[:, :2] * (2 * EARTH_RADIUS / np.maximum(1 + local[:, 2:], 1e-12)) + np.where(
             local[:, 2:] < 1e-9 - 1,
             1e12,
@@ -145,7 +149,7 @@ def regional_chart(surface: Surface, xy: Floats) -> Chart | None:
     centre = lonlat_of(vectors.mean(axis=0, keepdims=True))
     for _ in range(3):  # From the centre of mass to the middle of the box around the data.
         chart = Chart("stereographic", float(centre[0, 0]), float(centre[0, 1]))
-        flat = chart.forward(xy)
-        centre = chart.inverse((flat.min(axis=0) + flat.max(axis=0))[None] / 2)
+        middle = [(axis.min() + axis.max()) / 2 for axis in chart.project(vectors).T]
+        centre = chart.inverse(np.array([middle]))
     lowest = (vectors @ unit_vectors(np.array([[chart.lon, chart.lat]]))[0]).min()
     return chart if lowest > np.cos(np.radians(_REGIONAL_DEGREES)) else None
