@@ -19,6 +19,7 @@ from xfrk.core.geometry import KM_PER_DEGREE, Surface, longitude_span, wrap
 # The halo, over the side of a square with the area that the tile's data cover. A small tile
 # needs a greater share, to see across the gaps at its edge: about so many knots.
 _HALOS, _HALO_KNOTS = (0.11, 0.25), 24
+_SAMPLE_LOAD = 100  # A position with more knots than this stands for many observations.
 # In halos from the nearest data: where the overview begins to count, and where it alone does.
 _TRUSTED, _IGNORED = 1.5, 3.0
 _WIDEST_DEGREES, _FEWEST_POINTS, _CAP = 120.0, 60, 72.0
@@ -92,7 +93,8 @@ def _bands(
 class Tiling:
     """`boxes` on (tile, low or high, axis), their `halos` as true distances, and where data are.
 
-    `marks` are positions that stand for the data, with the halo of the tile that each is in.
+    `marks` are positions that stand for the data, each with its tile's halo, or with more if
+    the marks are farther apart than that.
     """
 
     surface: Surface
@@ -112,6 +114,8 @@ class Tiling:
             xy = np.column_stack([wrap(xy[:, 0], middle), xy[:, 1]])
             root = np.array([[middle - 180, -90], [middle + 180, 90]])
         boxes, halos, marks, share = [], [], [], np.clip(_HALO_KNOTS / np.sqrt(most), *_HALOS)
+        # A halo reaches the neighbours of the data, which are closer than those of a thin sample.
+        closer = min(np.sqrt(_SAMPLE_LOAD / loads.mean()), 1)
         for box, own in (
             tile
             for band in _bands(spherical, xy, loads, root, most)
@@ -120,13 +124,11 @@ class Tiling:
             points = surface.embed(own)
             count = min(9, len(own))
             radii = cKDTree(points).query(points[:: -(-len(own) // 500)], k=[count])[0]
-            halo = max(
-                share * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1)),
-                1.5 * np.median(radii),
-            )
+            halo = share * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1))
+            apart = 1.5 * np.median(radii)
             boxes.append(box)
-            halos.append(halo)
-            marks.append(np.column_stack([own, np.full(len(own), halo)]))
+            halos.append(max(halo, apart * closer))
+            marks.append(np.column_stack([own, np.full(len(own), max(halo, apart))]))
         return cls(surface, np.array(boxes), np.array(halos), np.vstack(marks))
 
     def __len__(self) -> int:
@@ -196,7 +198,7 @@ class Tiling:
 
     def trust(self, xy: Floats) -> Floats:
         """Return the weight of all the tiles together."""
-        bound = _IGNORED * self.halos.max()
+        bound = _IGNORED * self.marks[:, 2].max()
         distance, nearest = self._tree.query(self.surface.embed(xy), distance_upper_bound=bound)
         halos = distance / self.marks[np.minimum(nearest, len(self.marks) - 1), 2]
         return _smooth((_IGNORED - halos) / (_IGNORED - _TRUSTED))
