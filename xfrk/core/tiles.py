@@ -19,7 +19,6 @@ from xfrk.core.geometry import KM_PER_DEGREE, Surface, longitude_span, wrap
 # The halo, over the side of a square with the area that the tile's data cover. A small tile
 # needs a greater share, to see across the gaps at its edge: about so many knots.
 _HALOS, _HALO_KNOTS = (0.11, 0.25), 24
-_SAMPLE_LOAD = 100  # A position with more knots than this stands for many observations.
 # In halos from the nearest data: where the overview begins to count, and where it alone does.
 _TRUSTED, _IGNORED = 1.5, 3.0
 _WIDEST_DEGREES, _FEWEST_POINTS, _CAP = 120.0, 60, 72.0
@@ -103,8 +102,14 @@ class Tiling:
     marks: Floats
 
     @classmethod
-    def of(cls, surface: Surface, xy: Floats, loads: Floats, most: float) -> Self:
-        """Lay tiles over positions, so that each has at most about so much of their loads."""
+    def of(
+        cls, surface: Surface, xy: Floats, loads: Floats, most: float, thinned: float = 1.0
+    ) -> Self:
+        """Lay tiles over positions, so that each has at most about so much of their loads.
+
+        Positions from a sample are `thinned` times as far apart as those from all the data. A halo
+        need only reach the neighbours among all the data.
+        """
         order = np.lexsort(xy.T)
         xy, loads, spherical = xy[order], loads[order], surface.spherical
         reach = 4 * np.ptp(xy, axis=0).max()
@@ -114,8 +119,6 @@ class Tiling:
             xy = np.column_stack([wrap(xy[:, 0], middle), xy[:, 1]])
             root = np.array([[middle - 180, -90], [middle + 180, 90]])
         boxes, halos, marks, share = [], [], [], np.clip(_HALO_KNOTS / np.sqrt(most), *_HALOS)
-        # A halo reaches the neighbours of the data, which are closer than those of a thin sample.
-        closer = min(np.sqrt(_SAMPLE_LOAD / loads.mean()), 1)
         for box, own in (
             tile
             for band in _bands(spherical, xy, loads, root, most)
@@ -127,7 +130,7 @@ class Tiling:
             halo = share * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1))
             apart = 1.5 * np.median(radii)
             boxes.append(box)
-            halos.append(max(halo, apart * closer))
+            halos.append(max(halo, apart / thinned))
             marks.append(np.column_stack([own, np.full(len(own), max(halo, apart))]))
         return cls(surface, np.array(boxes), np.array(halos), np.vstack(marks))
 

@@ -35,12 +35,18 @@ class Tiles(NamedTuple):
     knots: int
 
 
-def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats] | None:
-    """Return the blocks of a well-filled grid that hold data, and the cells in each."""
+def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats, float] | None:
+    """Return the blocks of a well-filled grid that hold data, and the cells in each.
+
+    The last is how many times wider the blocks are for being found from a sample.
+    """
     if field.grid is None:
         return None
     (origin, step, shape), sample = field.grid, seen.everything.sample
-    side = int(np.clip(min(shape) // 16, 1, max(8, np.sqrt(8 * np.prod(shape) / len(sample)))))
+    side, side_for_all = (
+        int(np.clip(min(shape) // 16, 1, max(8, np.sqrt(8 * np.prod(shape) / count))))
+        for count in (len(sample), seen.everything.count)
+    )
     xy = sample.xy.copy()
     if field.system.surface.spherical:
         xy[:, 0] = wrap(xy[:, 0], origin[0] + step[0] * (shape[0] - 1) / 2)
@@ -50,9 +56,8 @@ def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats] | None:
     )
     if len(found) * side**2 > 8 * seen.counts[seen.counts > 0].mean():
         return None
-    return origin + step * centres, np.full(
-        len(found), side**2 * (4.0 if sample.corners is not None else 1.0)
-    )
+    loads = np.full(len(found), side**2 * (4.0 if sample.corners is not None else 1.0))
+    return origin + step * centres, loads, side / side_for_all
 
 
 def plan_tiles(
@@ -71,12 +76,13 @@ def plan_tiles(
     )
     knots = options.tiles or (_SERIES_TILE if is_series else _TILE)
     if filled:
-        xy, loads = filled
+        xy, loads, thinned = filled
         is_needed |= loads.sum() > (_ONE_SERIES if is_series else ONE_SOLVE)
     elif is_needed or is_series or options.tiles:
         xy = np.unique(sample.xy, axis=0)
         count = len(xy) if len(sample) > 1.5 * len(xy) else seen.pilot.count
         loads = np.full(len(xy), min(6 * count, 50_000 + 1.5 * count) / len(xy))
+        thinned = max(np.sqrt(count / len(xy)), 1.0)
         if (
             is_series
             and field.grid is None
@@ -86,7 +92,7 @@ def plan_tiles(
             is_needed, knots, loads = True, 6 * _SITES_A_TILE, np.full(len(xy), 6.0)
     if not (is_needed or options.tiles):
         return None
-    tiling = Tiling.of(field.system.surface, xy, loads, knots)
+    tiling = Tiling.of(field.system.surface, xy, loads, knots, thinned)
     return Tiles(tiling, knots) if len(tiling) > 1 or is_needed else None
 
 
