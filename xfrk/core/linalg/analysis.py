@@ -13,8 +13,9 @@ from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.schedule import Wave, downward_space, lane_space, schedule, upward_space
 
 # What else a fit holds, in numbers for each stored entry: P, its inverse, the statistics, K's own
-# factor and the indices of them all. Then the bytes of the blocks of rows in hand. Both measured.
-_PATTERN_COPIES, _BLOCK_BYTES = 5, 2**26
+# factor and the indices of them all. Then the bytes of the observations and the blocks of rows in
+# hand. Both measured.
+_PATTERN_COPIES, _BLOCK_BYTES = 5, 96 * 2**20
 
 
 class Fronts(NamedTuple):

@@ -24,6 +24,8 @@ from xfrk.core.linalg.blas import (
 )
 
 _STRIP = 96  # The columns of Z11 that are made at once.
+# A solve does smaller products itself: each call of OpenBLAS takes a lock that all threads share.
+_SMALL = 12_000
 _index = np.uint64  # Unsigned indices spare the inner loops a test for wrapping.
 
 
@@ -147,6 +149,47 @@ def invert(
 
 
 @kernel
+def _small_forward(
+    panels: Floats, p: int, n: int, k: int, x: Floats, at: int, r: int, update: Floats, own: Floats
+) -> None:
+    """Apply L11⁻¹ to a front's rows of x, and put L21 times the result in `update`."""
+    for c in range(r):
+        for i in range(n):
+            own[_index(i)] = 0.0
+        for j in range(k - 1, -1, -1):
+            value, column = x[_index(at + j * r + c)], _index(p + j * n)
+            for i in range(_index(j), _index(k)):
+                own[i] += panels[column + i] * value
+        for j in range(k):
+            value, column = own[_index(j)], _index(p + j * n)
+            x[_index(at + j * r + c)] = value
+            for i in range(_index(k), _index(n)):
+                own[i] += panels[column + i] * value
+        for i in range(n - k):
+            update[_index(i * r + c)] = own[_index(k + i)]
+
+
+@kernel
+def _small_backward(
+    panels: Floats, p: int, n: int, k: int, x: Floats, at: int, r: int, known: Floats, own: Floats
+) -> None:
+    """Take L21' times `known` from a front's rows of x, and apply L11⁻ᵀ."""
+    for c in range(r):
+        for i in range(n - k):
+            own[_index(k + i)] = known[_index(i * r + c)]
+        for j in range(k):
+            total, column = 0.0, _index(p + j * n)
+            for i in range(_index(k), _index(n)):
+                total += panels[column + i] * own[i]
+            own[_index(j)] = x[_index(at + j * r + c)] - total
+        for j in range(k):
+            total, column = 0.0, _index(p + j * n)
+            for i in range(_index(j), _index(k)):
+                total += panels[column + i] * own[i]
+            x[_index(at + j * r + c)] = total
+
+
+@kernel
 def forward(
     fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int, spill: Floats
 ) -> None:
@@ -154,7 +197,7 @@ def forward(
 
     `spill` has a row for each border row of the last front, so that tasks never share memory.
     """
-    update = np.empty(_longest_border(fronts, first, last) * r)
+    update, own = np.empty(_longest_border(fronts, first, last) * r), np.empty(_SMALL)
     end, outer = fronts.start[last], fronts.border_at[last - 1]
     for front in range(first, last):
         k = fronts.start[front + 1] - fronts.start[front]
@@ -163,8 +206,10 @@ def forward(
         n, p, at = k + b, fronts.panel_at[front], fronts.start[front] * r
         if k == 0:
             continue
-        trmm((RIGHT, LOWER, TRANSPOSED, PLAIN, r, k, 1.0, panels, p, n, x, at, r))
-        if b > 0:
+        if n * k * r < _SMALL:
+            _small_forward(panels, p, n, k, x, at, r, update, own)
+        else:
+            trmm((RIGHT, LOWER, TRANSPOSED, PLAIN, r, k, 1.0, panels, p, n, x, at, r))
             gemm((PLAIN, TRANSPOSED, r, b, k, 1.0, x, at, r, panels, p + k, n, 0.0, update, 0, r))
         place = 0
         for i in range(b):
@@ -182,7 +227,7 @@ def forward(
 @kernel
 def backward(fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int) -> None:
     """Apply L⁻ᵀ to the r columns of the row-major x."""
-    known = np.empty(_longest_border(fronts, first, last) * r)
+    known, own = np.empty(_longest_border(fronts, first, last) * r), np.empty(_SMALL)
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
         rows = fronts.border_at[front]
@@ -194,6 +239,9 @@ def backward(fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r
             row = fronts.border[rows + i]
             for c in range(r):
                 known[_index(i * r + c)] = x[_index(row * r + c)]
+        if n * k * r < _SMALL:
+            _small_backward(panels, p, n, k, x, at, r, known, own)
+            continue
         if b > 0:
             gemm((PLAIN, PLAIN, r, k, b, -1.0, known, 0, r, panels, p + k, n, 1.0, x, at, r))
         trmm((RIGHT, LOWER, PLAIN, PLAIN, r, k, 1.0, panels, p, n, x, at, r))
