@@ -35,15 +35,15 @@ def test_the_weights_add_to_one_inside_the_windows(seed, spherical):
 
 
 def test_a_thin_sample_of_a_fine_grid_gets_about_the_halo_of_a_full_one():
-    def tiling(step, thinned=1):
+    def laid(step, thinned=1):
         xy = np.indices((1600 // step,) * 2).reshape(2, -1).T * float(step)
         return Tiling.of(Surface(False), xy, np.full(len(xy), step**2), 40_000, thinned)
 
-    full, thin = tiling(10), tiling(40, 4)
+    full, thin = laid(10), laid(40, 4)
     assert thin.halos.max() < 1.5 * full.halos.min()
     assert_close(thin.trust(thin.marks[:, :2] + 20), np.ones(1600))
     # Data that are themselves so far apart need a halo that reaches their neighbours.
-    assert tiling(40).halos.min() > 2 * 40
+    assert laid(40).halos.min() > 2 * 40
 
 
 def test_tiles_agree_with_one_solve_and_show_no_seam(grid, model):

@@ -156,7 +156,7 @@ def _small_forward(
     for c in range(r):
         for i in range(n):
             own[_index(i)] = 0.0
-        for j in range(k - 1, -1, -1):
+        for j in range(k):
             value, column = x[_index(at + j * r + c)], _index(p + j * n)
             for i in range(_index(j), _index(k)):
                 own[i] += panels[column + i] * value
