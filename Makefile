@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 SAMPLES := xfrk/samples
 
-.PHONY: demo test test-all lint docs notebooks benchmarks dist clean
+.PHONY: demo test test-slow test-all lint docs notebooks benchmarks dist clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-plot
@@ -15,7 +15,8 @@ demo: .venv/with-plot
 # The timeout stops OpenBLAS's idle threads from spinning on the other test processes' cores.
 # Bytecode is kept, or each process that a test starts would compile every package again.
 test: ONLY := -m "not slow"
-test test-all: .venv/with-test
+test-slow: ONLY := -m slow
+test test-slow test-all: .venv/with-test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet $(ONLY)
 
 lint: .venv/with-lint

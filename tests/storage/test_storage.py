@@ -13,7 +13,7 @@ import xarray as xr
 import xfrk
 from tests import made
 from xfrk.core.data import observations
-from xfrk.io.models import container
+from xfrk.io.models import container, groups
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -100,6 +100,7 @@ def edit(path, change):
         record = json.loads(file.xfrk_model)
         change(file, record)
         file.xfrk_model = json.dumps(record)
+        file.xfrk_checksum = groups._checksum(file)
 
 
 def test_a_stored_formula_is_never_executed(saved, monkeypatch):
@@ -140,14 +141,14 @@ def test_any_other_file_gets_a_clear_error(saved, spoil, message):
 
 
 def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(saved, monkeypatch):
-    before, write = saved.read_bytes(), xr.Dataset.to_netcdf
+    before = saved.read_bytes()
 
-    def fail_midway(ds, *arguments, **options):
-        if options.get("group"):
+    def fail_midway(path, group, ds):
+        if group != groups.ROOT:
             raise OSError("no space left")
-        return write(ds, *arguments, **options)
+        groups.write_group(path, group, ds)
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail_midway)
+    monkeypatch.setattr(container, "write_group", fail_midway)
     with pytest.raises(OSError, match="no space"):
         made.points(seed=1).frk.fit("z", trend="h").save(saved)
     assert saved.read_bytes() == before
@@ -170,6 +171,18 @@ def test_a_pickle_names_no_private_module():
 def test_format_2_still_opens(name):
     """These too were written once, and are never to be written again."""
     folder = FIXTURES.with_name("format_2")
+    expected = xr.load_dataset(folder / "expected.nc", group=name)
+    out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["runs", "series_runs", "library", "site_runs", "overview", "series_overview", "sample"]
+)
+@pytest.mark.filterwarnings("ignore:some targets lie where no basis")
+def test_large_models_of_format_2_still_open(name):
+    """They are long or wide enough to need several runs, windows, or a sample."""
+    folder = FIXTURES.with_name("format_2") / "large"
     expected = xr.load_dataset(folder / "expected.nc", group=name)
     out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-5)

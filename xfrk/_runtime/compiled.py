@@ -1,11 +1,21 @@
 """The decorator that compiles the numerical kernels."""
 
+import functools
+import hashlib
+import re
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import scipy
 from numba.core import event
+
+from xfrk.version import __version__
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from xfrk\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
@@ -30,8 +40,42 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+def blas_integer_bits() -> int:
+    """Return the width of the integers that scipy's BLAS and LAPACK take."""
+    build = scipy.show_config("dicts").get("Build Dependencies", {})
+    return 64 if build.get("blas", {}).get("cython blas ilp64") else 32
+
+
+@functools.cache
+def _source(path: Path) -> tuple[bytes, list[Path]]:
+    """Return a file's text, and the files of the package that it imports."""
+    text = path.read_bytes() if path.is_file() else b""
+    imported = []
+    for module, names in _IMPORT.findall(text):
+        stem = _PACKAGE.joinpath(*module.decode().split("."))
+        if stem.is_dir():
+            imported += [stem / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
+        else:
+            imported.append(stem.with_suffix(".py"))
+    return text, imported
+
+
+@functools.cache
+def _fingerprint(path: Path) -> str:
+    """Return a hash of a file, of all that it imports from the package, and of scipy's build."""
+    digest = hashlib.sha256(f"{__version__} {scipy.__version__} {blas_integer_bits()}".encode())
+    files = [path]
+    for file in files:
+        text, imported = _source(file)
+        digest.update(text)
+        files += [other for other in dict.fromkeys(imported) if other not in files]
+    return digest.hexdigest()[:12]
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, with the GIL released and the result cached on disk."""
+    # numba names its cache after the function, and sees changes to that function's file alone.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename))}"
     jit: Any = numba.njit
     try:
         return cast(_Function, jit(cache=True, **_OPTIONS)(function))

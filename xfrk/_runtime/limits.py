@@ -3,12 +3,11 @@
 import functools
 import math
 import os
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+from xfrk._runtime import cgroups
 from xfrk.errors import InputError
 
 MAX_KNOTS = 20_000_000
@@ -23,22 +22,6 @@ BYTES_PER_KNOT, BYTES_PER_GLOBAL_KNOT = 6_000, 7_000
 _DENSE_COPIES = 10
 
 
-def _group_limits(system: Path) -> Iterator[float]:
-    """Yield the memory limits of this process's control groups and their parents, v1 or v2."""
-    root, own = system / "sys/fs/cgroup", system / "proc/self/cgroup"
-    entries = [line.split(":", 2) for line in own.read_text().splitlines()] if own.exists() else []
-    for _, controllers, path in [*entries, ["", "", "/"], ["", "memory", "/"]]:
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        base, name = (
-            (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-        )
-        group = Path(path.lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # No such group, or no limit on it.
-                yield float((base / folder / name).read_text())
-
-
 def _job_limit() -> float:
     """Return the memory of a SLURM job on this node, which SLURM states in MiB; 0 if none."""
     node, each, cpus = (
@@ -50,7 +33,7 @@ def _job_limit() -> float:
 
 @functools.cache
 def _machine_limit(system: Path = Path("/")) -> float:
-    return min([float(psutil.virtual_memory().total), *_group_limits(system)])
+    return min(float(psutil.virtual_memory().total), cgroups.memory_limit(system))
 
 
 def memory_budget() -> float:

@@ -2,16 +2,19 @@
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
+
+from xfrk._runtime import cgroups
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -19,11 +22,17 @@ _Result = TypeVar("_Result")
 _local = threading.local()
 
 
+@functools.cache
+def _quota() -> float:
+    return cgroups.cpu_quota()
+
+
 def core_count() -> int:
-    """Return the cores that this process may use; OMP_NUM_THREADS lowers the number."""
+    """Return the cores that this process may use, within any CPU quota and OMP_NUM_THREADS."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "")
+    cores = math.ceil(min(cores, _quota()))
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cores, int(asked)) if asked.isdigit() and int(asked) else cores
 
 
@@ -38,14 +47,19 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="xfrk")
 
 
+def _is_limited_by_thread(library: Any) -> bool:
+    """Say whether threadpoolctl's limit on a library holds for the calling thread alone."""
+    if library.internal_api == "mkl":  # Older releases of threadpoolctl set it for the process.
+        return "MKL_Set_Num_Threads_Local" in library.check_symbols
+    return library.internal_api == "openblas" and library.threading_layer == "openmp"
+
+
 @functools.cache
 def _blas_libraries() -> tuple[list[Any], list[Any]]:
     """Return the BLAS libraries whose limit is process-wide, and those where it is per thread."""
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
-    own = [
-        lib for lib in found if lib.internal_api == "openblas" and lib.threading_layer == "openmp"
-    ]
-    return [lib for lib in found if lib not in own], own
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    by_thread = list(filter(_is_limited_by_thread, libraries))
+    return [library for library in libraries if library not in by_thread], by_thread
 
 
 def _set_threads(libraries: list[Any], counts: Iterable[int]) -> list[int]:
@@ -92,6 +106,22 @@ def single_blas() -> Iterator[None]:
             _SharedLimit.users -= 1
             if _SharedLimit.users == 0:
                 _set_threads(shared, _SharedLimit.before)
+
+
+def blas_within_cores() -> AbstractContextManager[None]:
+    """Hold BLAS to one thread if its own count, which ignores a CPU quota, passes `core_count`."""
+    counts = [library.get_num_threads() for library in itertools.chain(*_blas_libraries())]
+    return single_blas() if max(counts, default=1) > core_count() else nullcontext()
+
+
+@functools.cache
+def _free_cores(process: int, cores: int) -> threading.Semaphore:
+    return threading.Semaphore(cores)
+
+
+def one_core() -> threading.Semaphore:
+    """Return what a serial task holds while it runs, so that no pool runs more than the cores."""
+    return _free_cores(os.getpid(), core_count())
 
 
 @contextmanager

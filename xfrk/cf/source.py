@@ -2,11 +2,14 @@
 
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import xarray as xr
 
+from xfrk.cf.library import opened
 from xfrk.errors import InputError
 
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
@@ -85,12 +88,9 @@ def packing_in(path: str, name: Any) -> dict[str, Any]:
 
     xarray forgets this in `where` and in arithmetic, but keeps the valid range that depends on it.
     """
-    try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
-            stored = raw.variables.get(name)
-    except (OSError, ValueError):
-        return {}
-    if stored is None or stored.dtype.kind not in "iu":
-        return {}
-    found = {key: stored.attrs[key] for key in _PACKING if key in stored.attrs}
-    return found | {"dtype": stored.dtype, "source": path, "recalled": True}
+    with suppress(OSError), opened(path) as file:
+        stored = file.variables.get(name)
+        if stored is not None and np.dtype(stored.dtype).kind in "iu":
+            packing = {key: stored.getncattr(key) for key in _PACKING if key in stored.ncattrs()}
+            return packing | {"dtype": stored.dtype, "source": path, "recalled": True}
+    return {}

@@ -1,9 +1,10 @@
 """What the graphs share: objects that travel once, tasks that keep to one thread, and progress."""
 
+import sys
 import threading
 import uuid
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from contextvars import ContextVar
 from typing import Any
 
@@ -13,8 +14,9 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from xfrk._runtime.progress import tick
-from xfrk._runtime.threads import after_fork, serial
+from xfrk._runtime.threads import after_fork, core_count, one_core, serial
 from xfrk.core.linalg import scratch
+from xfrk.errors import FRKWarning, warn
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
@@ -39,25 +41,54 @@ def fresh_name(label: str) -> str:
     return f"xfrk-{label}-{uuid.uuid4().hex}"
 
 
+def _is_on_worker() -> bool:
+    """Say whether the calling thread belongs to a worker of a distributed cluster."""
+    try:
+        return bool(sys.modules["distributed"].get_worker())
+    except (KeyError, AttributeError, ValueError):
+        return False
+
+
 def run_task(is_alone: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a task. Unless it is the only one, dask supplies the parallelism."""
-    threads: AbstractContextManager[None] = nullcontext() if is_alone else serial()
-    token = _in_task.set(True)
-    try:
-        with threads, scratch.recycling():
-            return function(*arguments)
-    finally:
-        _in_task.reset(token)
+    with ExitStack() as stack:
+        if not is_alone:
+            # A worker's own threads set its limit. It has OMP_NUM_THREADS=1 whatever they are.
+            if not _in_task.get() and not _is_on_worker():
+                stack.enter_context(one_core())
+            stack.enter_context(serial())
+        stack.enter_context(scratch.recycling())
+        stack.callback(_in_task.reset, _in_task.set(True))
+        return function(*arguments)
+
+
+def warn_from_task(message: str) -> None:
+    """Issue an `FRKWarning` that reaches the user from a cluster's worker too."""
+    if _is_on_worker():
+        sys.modules["distributed"].warn(message, FRKWarning)
+    else:
+        warn(message)
 
 
 def _count_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
     tick(sum(len(state[stage]) for stage in ("ready", "waiting", "running", "finished")))
 
 
+def _is_on_event_loop() -> bool:
+    """Say whether this thread runs a client's event loop, which cannot wait for the cluster."""
+    try:
+        dask.base.get_scheduler()
+    except RuntimeError:
+        return True
+    return False
+
+
 def compute(*collections: Any) -> tuple[Any, ...]:
     """Compute on the user's scheduler, and count local tasks on the progress bar."""
-    if _in_task.get():  # A tile's own graph runs where the tile does.
+    if _in_task.get() or _is_on_event_loop():  # A tile's own graph runs where the tile does.
         return dask.compute(*collections, scheduler="synchronous", callbacks=[])
+    if dask.config.get("scheduler", None):
+        return dask.compute(*collections)
     callbacks = [*Callback.active, (None, None, None, _count_task, None)]
-    is_local = not dask.config.get("scheduler", None)
-    return dask.compute(*collections, **({"callbacks": callbacks} if is_local else {}))
+    workers = dask.config.get("num_workers", None) or core_count()
+    return dask.compute(*collections, callbacks=callbacks, num_workers=workers)

@@ -1,7 +1,6 @@
 """From a dataset and options to a fit."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk._runtime.progress import showing
-from xfrk._runtime.threads import single_blas
+from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
 from xfrk.cf.series import default_step
@@ -78,7 +77,7 @@ def fit(
     With `lazily`, tiles and the slices of a chunked cube are left to the graph.
     """
     # BLAS's idle threads would spin on the cores that the sparse kernels need.
-    blas = single_blas() if isinstance(options.covariance, SAR) else nullcontext()
+    blas = single_blas() if isinstance(options.covariance, SAR) else blas_within_cores()
     if tiled := getattr(options.basis, "_tiled", None):  # It stands for all the tiles' bases.
         options = replace(
             options, basis=None, held=Held(), tiles=tiled.tiles, stationary=tiled.stationary

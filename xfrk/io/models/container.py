@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.library import opened
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.errors import InputError
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, recipes, results
 from xfrk.io.models.fits import fit_record, read_fit
-from xfrk.io.models.lingering import identity, lingering
+from xfrk.io.models.groups import ROOT, check_groups, read_group, write_group
+from xfrk.io.models.lingering import OBSERVATIONS, identity, lingering
+from xfrk.lazy.graphs import compute
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit, restored
 from xfrk.version import __version__
 
-FORMAT = 2
+FORMAT = 3
+_COORDINATES = "coordinates"
 # One chunked field with more values than this is saved as its statistics and a sample.
 _MOST_OBSERVATIONS = 5_000_000
 # A cube larger than this stays in the file, and is read a few slices at a time.
@@ -56,26 +60,23 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     for variable in (*root.variables.values(), *columns.variables.values()):
         variable.encoding = {"zlib": True, "complevel": 1} if variable.dtype.kind in "fiu" else {}
     with replacing(path) as draft:
-        root.to_netcdf(draft, engine="netcdf4")
-        frame.to_netcdf(draft, "a", group="coordinates", engine="netcdf4")
-        columns.to_netcdf(draft, "a", group="observations", engine="netcdf4")
+        write_group(draft, ROOT, root)
+        write_group(draft, _COORDINATES, compute(frame)[0])
+        write_group(draft, OBSERVATIONS, columns)
 
 
-def _read(path: Path, root: xr.Dataset, whole: bool, seen: tuple[int, int] | None) -> Fit:
+def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -> Fit:
+    root = xr.decode_cf(read_group(path, ROOT), decode_times=False)
     record = json.loads(root.attrs["xfrk_model"])
     arrays = {str(name): variable.values for name, variable in root.variables.items()}
-    frame = xr.load_dataset(path, group="coordinates", engine="netcdf4", decode_cf=False)
-    with xr.open_dataset(
-        path, group="observations", engine="netcdf4", decode_times=False
-    ) as columns:
-        if (
-            not whole
-            and columns.nbytes > _LOADED_BYTES
-            and (len(arrays["status"]) > 1 or "tiles" in record)
-        ):
-            cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
-            columns = lingering(columns, path, seen, len(cut))
-        field = fields.read_field(record["field"], columns, frame)
+    lazy = {}
+    if not whole and (len(arrays["status"]) > 1 or "tiles" in record):
+        cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
+        lazy = lingering(path, seen, len(cut))
+    if sum(column.nbytes for column in lazy.values()) <= _LOADED_BYTES:
+        lazy = {}
+    columns = xr.decode_cf(read_group(path, OBSERVATIONS, list(lazy)), decode_times=False)
+    field = fields.read_field(record["field"], columns.assign(lazy), read_group(path, _COORDINATES))
     fit = read_fit(record, arrays, field)
     recipes.require(fit.parameters.shape == field.extra_shape, "list of parameters")
     if "gram_square" in arrays:
@@ -86,34 +87,37 @@ def _read(path: Path, root: xr.Dataset, whole: bool, seen: tuple[int, int] | Non
     return fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
 
 
+def _format_of(path: Path) -> int:
+    """Return the number of a model file's format, if this release can read it."""
+    try:
+        with opened(path) as file:
+            version = getattr(file, "xfrk_format", None)
+    except (OSError, RuntimeError, ValueError):
+        raise InputError(
+            f"{path} is not an xfrk model, or is truncated or damaged: it cannot be read as "
+            "NetCDF. Copy it or save it again."
+        ) from None
+    if not isinstance(version, np.integer | int) or version < 1:
+        raise InputError(f"{path} is not an xfrk model. Make one with model.save or `xfrk fit`.")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has model format {version}, newer than this release's {FORMAT}. Upgrade xfrk."
+        )
+    return int(version)
+
+
 def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
     """Read a model, refusing any other file. Unless `whole`, a large cube stays in the file."""
     path = Path(path).expanduser().absolute()
     if not path.is_file():
         raise InputError(f"there is no model file {path}. Check the path.")
     seen = identity(path)
+    version = _format_of(path)
     try:
-        root = xr.open_dataset(path, engine="netcdf4", decode_times=False)
-    except (OSError, ValueError):
-        raise InputError(
-            f"{path} is not an xfrk model, or is truncated or damaged: it cannot be read as "
-            "NetCDF. Copy it or save it again."
-        ) from None
-    with root:
-        version = root.attrs.get("xfrk_format")
-        if not isinstance(version, np.integer | int) or version < 1:
-            raise InputError(
-                f"{path} is not an xfrk model. Make one with model.save or `xfrk fit`."
-            )
-        if version > FORMAT:
-            raise InputError(
-                f"{path} has model format {version}, newer than this release's {FORMAT}. "
-                "Upgrade xfrk."
-            )
-        try:
-            fit = _read(path, root, whole, seen)
-        except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
-            raise InputError(f"{path} is a damaged xfrk model ({error}). Save it again.") from error
+        check_groups(path, is_required=version >= 3)
+        fit = _read(path, version, whole, seen)
+    except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is a damaged xfrk model ({error}). Save it again.") from error
     if identity(path) != seen:
         raise InputError(f"{path} was replaced while it was being read. Load it again.")
     return fit

@@ -58,6 +58,11 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "coords": list(frame.coords),
         "times": [k for k, v in frame.variables.items() if v.dtype.kind in "MO"],
         "cftimes": [k for k, v in frame.variables.items() if v.dtype.kind == "O"],
+        "resolutions": {
+            key: np.datetime_data(variable.dtype)[0]
+            for key, variable in frame.variables.items()
+            if variable.dtype.kind in "Mm"
+        },
         "durations": [k for k, v in frame.variables.items() if v.dtype.kind == "m"],
         "mapping": field.mapping,
         "position_names": list(field.position_names),
@@ -77,12 +82,14 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
 
 def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     """Decode just the times that were decoded when the model was fitted."""
-    coders: dict[Any, Any] = {
-        key: key in record["times"]
-        and xr.coders.CFDatetimeCoder(use_cftime=key in record["cftimes"] or None)
-        for key in frame.variables
-    }
-    durations: dict[Any, Any] = {key: key in record["durations"] for key in frame.variables}
+    coders: dict[Any, Any] = dict.fromkeys(frame.variables, False)
+    durations: dict[Any, Any] = dict.fromkeys(frame.variables, False)
+    resolutions = record.get("resolutions", {})
+    for key in record["times"]:
+        use_cftime = key in record["cftimes"] or None
+        coders[key] = xr.coders.CFDatetimeCoder(use_cftime, resolutions.get(key, "ns"))
+    for key in record["durations"]:
+        durations[key] = xr.coders.CFTimedeltaCoder(resolutions.get(key, "ns"))
     frame = xr.decode_cf(
         frame, decode_times=coders, decode_timedelta=durations, decode_coords=False
     )

@@ -9,7 +9,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.library import opened
 from xfrk.errors import InputError
+
+OBSERVATIONS = "observations"
 
 
 def identity(path: Path) -> tuple[int, int] | None:
@@ -37,10 +40,10 @@ class _Column:
 
     def __getitem__(self, index: Any) -> Any:
         self._check()
-        with xr.open_dataset(
-            self.path, group="observations", engine="netcdf4", decode_times=False
-        ) as file:
-            values = file.variables[self.name][index].values
+        with opened(self.path) as file:
+            variable = file[OBSERVATIONS][self.name]
+            variable.set_auto_maskandscale(False)
+            values = variable[index]
         self._check()
         return values
 
@@ -52,17 +55,14 @@ class _Column:
             )
 
 
-def lingering(
-    columns: xr.Dataset, path: Path, seen: tuple[int, int] | None, extra: int
-) -> xr.Dataset:
+def lingering(path: Path, seen: tuple[int, int] | None, extra: int) -> dict[str, xr.Variable]:
     """Return the columns of numbers as dask arrays, chunked along the `extra` leading axes."""
-    lazy = columns.copy()
-    for name, v in columns.variables.items():
-        if v.dtype.kind == "f":
-            chunks = ("auto",) * extra + (-1,) * (v.ndim - extra)
-            column = _Column(path, seen, str(name), v.shape, v.dtype)
-            lazy[name] = (
-                v.dims,
-                da.from_array(column, chunks, name=False, meta=np.empty(0, v.dtype)),
-            )
-    return lazy
+    columns = {}
+    with opened(path) as file:
+        for name, stored in file[OBSERVATIONS].variables.items():
+            if np.dtype(stored.dtype).kind == "f":
+                column = _Column(path, seen, name, stored.shape, stored.dtype)
+                chunks = ("auto",) * extra + (-1,) * (stored.ndim - extra)
+                lazy = da.from_array(column, chunks, name=False, meta=np.empty(0, stored.dtype))
+                columns[name] = xr.Variable(stored.dimensions, lazy)
+    return columns
