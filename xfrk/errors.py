@@ -19,6 +19,10 @@ class InputError(ValueError):
     """A fault in the data or the options. The message names the cause and the cure."""
 
 
+class TooFewError(InputError):
+    """Too few observations or places for a fit. In a tile that is no fault."""
+
+
 class FRKWarning(UserWarning):
     """Something about the data or the fit that may change how a result should be read."""
 

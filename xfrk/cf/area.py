@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.cells import axis_edges
+from xfrk._runtime.threads import blocks
+from xfrk.cf.cells import axis_edges, corner_columns, has_bounds
 from xfrk.cf.crs import LONLAT, Conversion, conversion
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
 from xfrk.core.arrays import Floats
+from xfrk.core.basis.cells import areas
+from xfrk.core.data.rows import as_corners
 from xfrk.core.geometry import unit_vectors
 
 
@@ -49,11 +52,28 @@ def _curvilinear(positions: Positions) -> xr.Variable:
     return xr.Variable(positions.dims, np.where(np.isfinite(area), area, np.nanmedian(area)))
 
 
+def _of_polygons(ds: xr.Dataset, positions: Positions) -> xr.Variable:
+    """Return the areas of the polygons that the bounds give, on the ground if that is known."""
+    columns = list(corner_columns(ds, positions).values())
+    corners = as_corners([column.values.ravel() for column in columns])
+    surface, convert = positions.system.surface, conversion(positions.system, LONLAT)
+    known = np.asarray(np.isfinite(corners).all(axis=(1, 2)))
+    area = np.zeros(len(corners))
+    for block in blocks(0, len(corners), 100_000):
+        area[block][known[block]] = areas(surface, corners[block][known[block]])
+    if not surface.spherical and convert and area.any():
+        x, y = corners.mean(axis=1).T
+        area *= _ground_scale(x, y, convert, 0.01 * np.sqrt(np.median(area[area > 0])))
+    return xr.Variable(columns[0].dims, area.reshape(columns[0].shape))
+
+
 def area_factors(ds: xr.Dataset, positions: Positions, chunks: Any) -> list[xr.Variable]:
     """Return variables whose product is each cell's area. Loose points weigh the same."""
     if (declared := _declared(ds, positions.dims)) is not None:
         return [declared]
     x, y, spherical = positions.x, positions.y, positions.system.kind != "plane"
+    if not positions.on_axes and has_bounds(ds, positions):
+        return [_of_polygons(ds, positions)]
     if not positions.on_axes:
         return [_curvilinear(positions)] if x.ndim == 2 and min(x.shape) > 1 else []
     x_edges, y_edges = (

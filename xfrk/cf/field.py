@@ -3,16 +3,20 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xfrk.cf import directions, series
+from xfrk._runtime.caching import cached_property
+from xfrk.cf import directions, long_tables, steps, times
 from xfrk.cf.cells import corner_columns
+from xfrk.cf.clock import Clock
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.grid import make_grid
+from xfrk.cf.long_tables import LongRows
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
@@ -30,6 +34,7 @@ from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table, TableSource
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "cell_methods")
+_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,9 @@ class Field:
     about which a trend sees longitudes. `covariate_units` guards against a target in other units.
     A direction has a `period`, and its components as the first extra dimension. `sources` are the
     files that it was read from. `size_name` is the variable of exposures or trials, and `time_name`
-    the times along which observations inform one another.
+    the times along which observations inform one another, which the `clock` counts. With
+    `has_stamps` many observations share each time. `long` has the rows of a long table that has
+    been made wide. `flags` are the trend's variables whose numbers are codes.
     """
 
     name: str
@@ -61,6 +68,10 @@ class Field:
     sources: tuple[str, ...] = ()
     size_name: str | None = None
     time_name: Hashable | None = None
+    clock: Clock | None = None
+    has_stamps: bool = False
+    long: LongRows | None = None
+    flags: tuple[str, ...] = ()
 
     @property
     def time_axis(self) -> int | None:
@@ -75,16 +86,35 @@ class Field:
         return self.extra_dims.index(dim)
 
     @property
-    def time_labels(self) -> Array:
+    def time_variable(self) -> xr.Variable:
         """The times as the data give them, or else the slices' numbers."""
         if self.time_name in self.frame.variables:
-            return self.frame.variables[self.time_name].values
-        return np.arange(self.table.shape[self.table.dims.index(self.time_name)])
+            return self.frame.variables[self.time_name]
+        size = self.table.shape[self.table.dims.index(self.time_name)]
+        return xr.Variable([self.time_name], np.arange(size))
 
-    @property
+    @cached_property
     def times(self) -> Floats:
         """The times as numbers."""
-        return series.as_numbers(self.time_labels, self.time_name)
+        assert self.clock is not None
+        return self.clock.count(self.time_variable, self.time_name)
+
+    @property
+    def given_dims(self) -> tuple[Hashable, ...]:
+        """The dimensions that the values were given on."""
+        return self.dims if self.long is None else self.long.dims
+
+    def as_given(self, variable: xr.Variable) -> xr.Variable:
+        """Return a variable of the table on the dimensions that the values were given on."""
+        if self.long is not None:
+            variable = self.long.as_rows(variable)
+        return variable.transpose(..., *self.given_dims, missing_dims="ignore")
+
+    def as_column(self, variable: xr.Variable, absent: Any) -> Any:
+        """Return a variable on some of `given_dims` as a column; it is `absent` at no given row."""
+        if self.long is not None:
+            variable = self.long.as_wide(variable, absent)
+        return self.table.with_variables({"column": variable}).columns["column"]
 
     @property
     def extra_shape(self) -> tuple[int, ...]:
@@ -107,14 +137,15 @@ class Field:
     def observed_cells(self) -> Floats | None:
         """Return the corners of the cells that ever have a value, if the values are cell means."""
         columns = self.table.columns
-        if rows.CORNERS[0] not in columns:
+        if rows.FIRST_CORNER not in columns:
             return None
         ever = np.isfinite(columns[rows.VALUE]).any(
             tuple(range(len(self.extra_dims))), keepdims=True
         )
-        seen, *parts = np.broadcast_arrays(*compute(ever, *(columns[key] for key in rows.CORNERS)))
-        corners = np.column_stack([part[seen] for part in parts])
-        return corners[np.isfinite(corners).all(axis=1)].reshape(-1, 4, 2)
+        keys = rows.corners_in(columns)
+        seen, *parts = np.broadcast_arrays(*compute(ever, *(columns[key] for key in keys)))
+        corners = rows.as_corners([part[seen] for part in parts])
+        return corners[np.isfinite(corners).all(axis=(1, 2))]
 
     def slice_frame(self) -> xr.Dataset:
         """Return the coordinates that label the slices: those on no spatial dimension."""
@@ -155,23 +186,96 @@ def variable_of(ds: xr.Dataset, name: Hashable) -> xr.Variable:
     return ds.variables[name]
 
 
+def _check_axis(instants: Floats, labels: Array, name: Hashable) -> None:
+    """Refuse slices whose times are missing or repeated."""
+    if missing := np.isnan(instants).sum():
+        raise InputError(f"{missing:,} of the times in {name!r} are missing. Drop those slices.")
+    if (again := pd.Index(instants).duplicated()).any():
+        raise InputError(
+            f"{name!r} repeats {again.sum():,} times, such as {labels[again][0]}. Drop the repeats "
+            f"with ds.drop_duplicates({name!r}), or average them."
+        )
+
+
 def _time_column(
-    given: xr.Variable, name: Hashable, extra: tuple[Hashable, ...], options: FitOptions
+    given: xr.Variable,
+    name: Hashable,
+    clock: Clock,
+    extra: tuple[Hashable, ...],
+    options: FitOptions,
 ) -> dict[str, xr.Variable]:
     """Check the times, and return them as a column if they are not those of the slices."""
+    instants = clock.count(given, name)
+    if options.time_step is not None:
+        steps.step_edges(given, options.time_step)
     if given.ndim == 1 and given.dims[0] in extra:
-        series.check_axis(given.values, name)
-        if options.time_step is not None:
-            raise InputError(
-                "time_step is for points with their own times, and the data already have a "
-                f"slice for each {name!r}. Resample them, or leave it out."
-            )
+        _check_axis(instants, given.values, name)
         return {}
     if options.transform.family:
         refuse_pair(f"family={options.family!r}", "time, for points with their own times")
-    if options.time_step is not None:
-        series.step_edges(given.values, options.time_step)
-    return {rows.TIME: xr.Variable(given.dims, series.as_numbers(given.values, name))}
+    return {rows.TIME: xr.Variable(given.dims, instants)}
+
+
+class _Timed(NamedTuple):
+    """Data with their `time` found. A `long` table has been made wide."""
+
+    ds: xr.Dataset
+    positions: Positions
+    time: Hashable | None = None
+    has_stamps: bool = False
+    long: LongRows | None = None
+
+
+def _station_times(ds: xr.Dataset, name: str, options: FitOptions) -> Hashable | None:
+    """Return the times of a file that CF marks as series at stations, unless they are pooled."""
+    if str(ds.attrs.get("featureType")).lower() != "timeseries":
+        return None
+    dated = [key for key in times.dated_variables(ds) if ds[key].size > 1]
+    dated = [key for key in dated if set(ds[key].dims) == set(ds[name].dims)]
+    return (
+        dated[0]
+        if len(dated) == 1 and dated[0] not in (*options.pool, *options.variables)
+        else None
+    )
+
+
+def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOptions) -> _Timed:
+    """Find the times that the options mean, and make slices of rows that share time stamps."""
+    dims = ds[name].dims
+    extra = [dim for dim in dims if dim not in positions.dims]
+    time = None
+    if options.time is None:
+        time = _station_times(ds, name, options)
+    elif options.time is True:
+        beside = [key for key, v in ds.variables.items() if set(v.dims) <= set(dims)]
+        joined, time = times.with_joined_dates(ds[[key for key in beside if key != name]])
+        ds = ds if time is None else ds.assign_coords({time: joined.variables[time]})
+    if options.time is not None and time is None:
+        time = times.find_time(ds, options.time, dims, extra)
+    if time is None:
+        return _Timed(ds, positions)
+    if not set(ds[time].dims) & set(positions.dims):
+        if options.time_step is not None and ds[time].ndim == 1:
+            raise InputError(
+                "time_step is for points with their own times, and the data already have a "
+                f"slice for each {time!r}. Resample them, or leave it out."
+            )
+        return _Timed(ds, positions, time)
+    kept = None if options.time is None else time
+    if positions.on_axes:
+        return _Timed(ds, positions, kept)
+    stamps = long_tables.find_stamps(ds, time, positions)
+    needs_slices = options.transform.family and stamps.are_maps and stamps.is_compact
+    if (stamps.is_network or needs_slices) and options.support == "points":
+        wide, sites, long = long_tables.widened(
+            ds, [name, *options.variables], time, positions, stamps
+        )
+        return _Timed(wide, sites, kept, True, long)
+    # In CF's incomplete arrays, the dimension of a station's observations is only storage.
+    storage = [dim for dim in ds[time].dims if dim in extra and dim not in ds.variables]
+    if storage and not set(storage) & set(times.layer_dims(ds)):
+        positions = replace(positions, dims=(*positions.dims, *storage))
+    return _Timed(ds, positions, kept, stamps.are_maps)
 
 
 def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
@@ -185,6 +289,10 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
             f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
             "Check the selection, or name other positions with coords=."
         )
+    ds, positions, time, has_stamps, long = _find_times(
+        ds.assign({name: value}) if name in ds.data_vars else ds, name, positions, options
+    )
+    value = value if long is None else ds.variables[name]
     used = options.trend.variables
     if name in used:
         raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
@@ -211,9 +319,9 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
                 f"{value.dims}. Select or interpolate it onto the observations first."
             )
     extra = tuple(dim for dim in value.dims if dim not in positions.dims)
-    time = None if options.time is None else series.find_time(ds, options.time, value.dims, extra)
-    if time is not None:
-        columns |= _time_column(ds[time].variable, time, extra, options)
+    clock = None if time is None else Clock.of(ds[time].variable)
+    if clock is not None:
+        columns |= _time_column(ds[time].variable, time, clock, extra, options)
         ds = ds.set_coords([time]) if time in ds.variables else ds
     frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
     sizes = dict(value.sizes)
@@ -250,5 +358,9 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
         period=period,
         sources=sources,
         time_name=time,
+        clock=clock,
+        has_stamps=has_stamps,
+        long=long,
+        flags=tuple(key for key in used if key in ds.variables and _FLAGS & set(ds[key].attrs)),
         size_name=options.size if isinstance(options.size, str) else None,
     )

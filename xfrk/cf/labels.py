@@ -1,71 +1,113 @@
 """Matching a target's times, and its other labels, to a model's slices."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfrk.cf import times
+from xfrk.cf.clock import Clock
 from xfrk.cf.field import Field
-from xfrk.core.arrays import Array, Ints
+from xfrk.cf.positions import Positions
+from xfrk.core.arrays import Ints
 from xfrk.errors import InputError, listing, warn
 
 
-def _positions_of(mine: Array, theirs: Array, dim: Hashable) -> Ints:
-    """Return where each of their labels stands among mine, or -1. Dates match as written."""
-    a, b = (times.as_dates(labels) for labels in (mine, theirs))
-    if a is not None and b is not None:
-        if times.calendar_of(a) != times.calendar_of(b):
-            warn(
-                f"the target's {dim!r} is in the {times.calendar_of(b)} calendar, and the model's "
-                f"in the {times.calendar_of(a)} one. Dates are matched as they are written."
-            )
-        if a.dtype.kind != "M" or b.dtype.kind != "M":
-            a, b = times.spelt(a), times.spelt(b)
-        mine, theirs = a, b
-    index = pd.Index(mine)
+class _Names(NamedTuple):
+    """The model's labels along a dimension, and the target's variable that chooses among them."""
+
+    mine: Hashable
+    theirs: Hashable
+
+
+def _positions_of(mine: xr.Variable, theirs: xr.Variable, name: Hashable) -> Ints:
+    """Return where each of their labels stands among mine, or -1."""
+    own, other = mine.values, theirs.values
+    if times.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind):
+        own, other = Clock.of(mine).matches(mine, theirs, name)
+    index = pd.Index(np.ravel(own))
     first = np.flatnonzero(~index.duplicated())
-    return np.append(first, -1)[index[first].get_indexer(pd.Index(theirs))]
+    places = np.append(first, -1)[index[first].get_indexer(pd.Index(np.ravel(other)))]
+    return places.reshape(theirs.shape)
+
+
+def _choosing(field: Field, ds: xr.Dataset, dim: Hashable) -> _Names | None:
+    """Return the labels by which a target chooses slices along a dimension, if it has any."""
+    if dim in ds.variables and dim in field.frame.indexes:
+        return _Names(dim, dim)
+    labels = field.slice_frame()
+    dated = [name for name in times.dated_variables(labels) if labels[name].ndim == 1]
+    mine = [name for name in dated if labels[name].dims == (dim,)]
+    if shared := [name for name in mine if name in ds.variables]:
+        return _Names(shared[0], shared[0])
+    theirs = [name for name in times.dated_variables(ds) if name not in field.frame.variables]
+    if len(dated) == len(mine) == len(theirs) == 1:
+        return _Names(mine[0], theirs[0])
+    return None
 
 
 def with_models_names(field: Field, ds: xr.Dataset) -> xr.Dataset:
     """Return a target whose one time axis has the name of the model's."""
     mine = [dim for dim in times.time_dims(field.frame) if dim in field.extra_dims]
     theirs = [dim for dim in times.time_dims(ds) if dim in ds.indexes and dim not in field.dims]
-    is_clear = len(mine) == len(theirs) == 1 and mine[0] not in {*ds.variables, *ds.dims}
-    return ds.rename({theirs[0]: mine[0]}) if is_clear else ds
+    if len(theirs) != 1:
+        return ds
+    if len(mine) == 1 and mine[0] not in {*ds.variables, *ds.dims}:
+        return ds.rename({theirs[0]: mine[0]})
+    for dim in set(field.extra_dims) - {*ds.variables, *ds.dims}:
+        names = _choosing(field, ds, dim)
+        if names is not None and names.theirs == theirs[0]:
+            return ds.drop_indexes(theirs).rename_dims({theirs[0]: dim})
+    return ds
+
+
+def _not_fitted(name: Hashable, absent: xr.Variable) -> InputError:
+    return InputError(
+        f"the target asks for {name} = {listing(pd.unique(absent.values.ravel()), 3)}, where the "
+        f"model was not fitted. Select the model's labels in the target, or drop {name!r} from it "
+        "to get them all."
+    )
+
+
+def places_own_slices(
+    field: Field, ds: xr.Dataset, positions: Positions
+) -> tuple[xr.Dataset, int, xr.Variable] | None:
+    """If each of a target's places names a slice: return the target, that axis, and the slices."""
+    for axis, dim in enumerate(field.extra_dims):
+        names = _choosing(field, ds, dim)
+        if names is None or not set(ds[names.theirs].dims) & set(positions.dims):
+            continue
+        given = ds.variables[names.theirs].to_base_variable()
+        places = _positions_of(field.frame.variables[names.mine], given, names.theirs)
+        is_absent = (places < 0) & ~pd.isna(given.values)
+        if names.theirs not in ds.coords and names.theirs != names.mine and is_absent.any():
+            continue  # Some other date of each place, such as when a station opened.
+        if is_absent.any():
+            raise _not_fitted(names.theirs, xr.Variable("row", given.values[is_absent]))
+        return ds.set_coords([names.theirs]), axis, xr.Variable(given.dims, places)
+    return None
 
 
 def matched_slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, needed: bool) -> Ints:
     """Return the slices that a target asks for along `dim`; `needed` if covariates lie on it."""
-    every = np.arange(size)
-    if dim in ds.variables and dim in field.frame.indexes:
-        given, mine = ds.variables[dim], np.asarray(field.frame.indexes[dim])
-        if given.ndim and given.dims != (dim,):
-            raise InputError(
-                f"the target has a {dim!r} at each place, and this model one map for each {dim!r}. "
-                f"Drop {dim!r} from the target to get them all, or fit with time=True."
-            )
-        if given.shape == mine.shape and pd.Index(mine).equals(pd.Index(given.values)):
+    every, names = np.arange(size), _choosing(field, ds, dim)
+    if names is not None and ds[names.theirs].dims in ((), (dim,), (names.theirs,)):
+        given, mine = ds.variables[names.theirs], field.frame.variables[names.mine]
+        places = np.atleast_1d(_positions_of(mine, given, names.theirs))
+        if given.shape == mine.shape and np.array_equal(places, _positions_of(mine, mine, dim)):
             return every
-        theirs = np.atleast_1d(given.values)
-        found = _positions_of(mine, theirs, dim)
         # Data that serve only as a grid bring their labels along, and do not ask for them.
-        is_template = (
-            field.name in ds if not given.ndim else any(dim in v.dims for v in ds.values())
-        )
-        if (found >= 0).all() and (given.ndim or not is_template):
-            return found
-        absent = listing(theirs[found < 0], 3)
+        is_template = any(dim in v.dims for v in ds.values()) if given.ndim else field.name in ds
+        if (places >= 0).all() and (given.ndim or not is_template):
+            return places
         if needed or (given.ndim and not is_template):
-            raise InputError(
-                f"the target asks for {dim} = {absent}, where the model was not fitted. Select the "
-                f"model's labels in the target, or drop {dim!r} from it to get them all."
-            )
+            raise _not_fitted(names.theirs, given[places < 0] if given.ndim else given)
         warn(
-            f"the result has all the model's {dim!r}, not the target's {listing(theirs, 3)}. To "
-            f"choose, give the target a dimension {dim!r} with labels that were fitted; or drop it."
+            f"the result has all the model's {dim!r}, not the target's "
+            f"{listing(np.atleast_1d(given.values), 3)}. To choose, give the target a dimension "
+            f"{dim!r} with labels that were fitted; or drop its {names.theirs!r}."
         )
     if needed and ds.sizes[dim] != size:
         raise InputError(f"the target has {ds.sizes[dim]} steps of {dim!r}, and the model {size}.")
@@ -79,9 +121,7 @@ def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hash
         theirs = ds.variables.get(key)
         if mine.ndim or theirs is None or not times.is_time(key, mine) or key in used:
             continue
-        if theirs.dims in ((), (key,)) and np.any(
-            _positions_of(np.atleast_1d(mine.values), np.atleast_1d(theirs.values), key) < 0
-        ):
+        if theirs.dims in ((), (key,)) and np.any(_positions_of(mine, theirs, key) < 0):
             warn(
                 f"the model was fitted at {key} = {mine.values}, and the result is for then, not "
                 f"for the target's {listing(np.ravel(theirs.values), 3)}. Drop {key!r} from the "

@@ -32,6 +32,7 @@ _OLDER_NAMES = {
     "cylindrical_equal_area": "lambert_cylindrical_equal_area",
     "rotated_pole": "rotated_latitude_longitude",
 }
+_CONICS = ("lambert_conformal_conic", "albers_conical_equal_area")
 # Attributes outside CF that hold a whole definition.
 _DEFINITIONS = "esri_pe_string proj4 proj4text proj4_params proj4_string epsg_code epsg".split()
 
@@ -77,7 +78,7 @@ def _present_spelling(attrs: dict[str, Any], units: Any) -> dict[str, Any]:
         if given := [attrs[key] for key in group if key in attrs]:
             attrs = dict.fromkeys(group, given[0]) | attrs
     parallel = attrs.get("standard_parallel")
-    if name == "lambert_conformal_conic" and isinstance(parallel, int | float):
+    if name in _CONICS and isinstance(parallel, int | float):
         attrs["standard_parallel"] = [parallel, parallel]  # With one, pyproj moves the origin.
     if name == "polar_stereographic" and isinstance(parallel, int | float):
         pole = attrs.get("latitude_of_projection_origin", parallel)

@@ -167,7 +167,7 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
             np.where((values - offset) / scale < -0.5, values + 256 * scale, values),
             True,
         )
-    valid = abs(values) < _HUGE
+    valid = abs(values - offset) < _HUGE * min(abs(scale) or 1, 1)
     fill = _DEFAULT_INTEGER_FILLS.get(stored.name)
     if fill is not None and "source" in encoding and "_FillValue" not in encoding:
         marker = fill * scale + offset

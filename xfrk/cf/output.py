@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -93,16 +93,30 @@ def _prune(out: xr.Dataset) -> None:
                 "realization",
             }
             methods = split_methods(variable.attrs.pop("cell_methods"))
-            if kept := [text for names, text in methods if set(names) <= known]:
+            if kept := [str(method) for method in methods if set(method.names) <= known]:
                 variable.attrs["cell_methods"] = " ".join(kept)
 
 
-def split_methods(cell_methods: Any) -> list[tuple[list[str], str]]:
-    """Return each entry of a cell_methods attribute: the names that it is over, and its text."""
+class CellMethod(NamedTuple):
+    """An entry of cell_methods: what it is over, the method, and words such as "where land"."""
+
+    names: tuple[str, ...]
+    method: str
+    qualifier: str = ""
+
+    def __str__(self) -> str:
+        return " ".join([*(f"{name}:" for name in self.names), self.method, self.qualifier]).strip()
+
+
+def split_methods(cell_methods: Any) -> list[CellMethod]:
+    """Return the entries of a cell_methods attribute."""
     entries = re.findall(
-        r"((?:[^\s:()]+:\s*)+)((?:\([^)]*\)|\s|[^\s:()]+(?=[\s(]|$))*)", str(cell_methods)
+        r"((?:[^\s:()]+:\s*)+)(\w*)((?:\([^)]*\)|\s|[^\s:()]+(?=[\s(]|$))*)", str(cell_methods)
     )
-    return [(re.findall(r"[^\s:]+", names), (names + method).strip()) for names, method in entries]
+    return [
+        CellMethod(tuple(re.findall(r"[^\s:]+", names)), method, qualifier.strip())
+        for names, method, qualifier in entries
+    ]
 
 
 def flag(dims: Sequence[Hashable], marks: Any, label: str, meanings: str) -> xr.Variable:

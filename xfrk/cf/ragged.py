@@ -56,6 +56,10 @@ def flatten(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
                 "station, as happens when a ragged array is cut. Mask it with where() instead."
             )
         ds = ds.drop_vars([key]).isel({sample: ~spare} if spare.any() else {})
+        ds = ds.copy()
+        for other in ds.variables.values():
+            if instance in other.dims:  # Once repeated, it no longer names each station once.
+                other.attrs.pop("cf_role", None)
         # Once more, for profiles that themselves belong to stations.
         return flatten(ds.isel({instance: xr.Variable(sample, owner[~spare])}), name)
     return ds

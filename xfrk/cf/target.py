@@ -17,9 +17,11 @@ from xfrk.cf.masks import allowed
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.ragged import flatten
 from xfrk.cf.tidy import tidied
+from xfrk.cf.times import dated_variables
 from xfrk.cf.timing import own_rows, row_column, timed
-from xfrk.cf.units import metres_in
+from xfrk.cf.units import converted
 from xfrk.core.arrays import Array
 from xfrk.core.data import rows
 from xfrk.core.options import SUPPORTS
@@ -34,8 +36,7 @@ class Target:
 
     `slices` picks the model's slices along each extra dimension. `convert` brings the positions
     into the model's system. Along a series' time, `slices` holds times. If each place has its own,
-    the table has a step for each gap between slices along the axis `folded`, and each place is
-    wanted in just one of them.
+    the table has one step along the axis `by_place`, and the column `rows.SLICE` says which.
     """
 
     table: Table
@@ -43,12 +44,12 @@ class Target:
     mapping: Hashable | None
     convert: Conversion
     slices: tuple[Array, ...]
-    folded: int | None = None
+    by_place: int | None = None
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
         """The dimensions of a result."""
-        return tuple(dim for axis, dim in enumerate(self.table.dims) if axis != self.folded)
+        return tuple(dim for axis, dim in enumerate(self.table.dims) if axis != self.by_place)
 
 
 def as_dataset(data: Any, role: str, used: Sequence[str] = ()) -> xr.Dataset:
@@ -88,8 +89,8 @@ def _in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variabl
     given = ds[name].attrs.get("units") if name in ds.variables else None
     if fitted is None or given is None or given == fitted:
         return column
-    if (theirs := metres_in(given)) and (mine := metres_in(fitted)):
-        return column * (theirs / mine)
+    if column.dtype.kind == "f" and (same := converted(column, given, fitted)) is not None:
+        return same
     if name not in field.position_names:
         warn(
             f"{name!r} was in {fitted!r} for the fit and is in {given!r} here. It is not converted."
@@ -150,6 +151,9 @@ def read_target(
     """Read a target's positions, and the trend's variables there. Nothing is predicted."""
     variables = trend.variables
     ds = as_dataset(target, "the target", variables)
+    if field.time_name is not None or field.long is not None:
+        for name in dated_variables(ds):  # In a ragged file, each time belongs to one station.
+            ds = flatten(ds, name)
     if isinstance(where, xr.DataArray):
         where = with_models_names(field, where.to_dataset(name=rows.WHERE))[rows.WHERE]
     ds = with_models_names(field, ds)
@@ -197,20 +201,23 @@ def read_target(
         mask_dims = [*(dim for dim in field.extra_dims if dim in ds.dims), *positions.dims]
         columns[rows.WHERE] = allowed(ds, where, mask_dims)
 
-    columns |= timing.columns(columns.pop(rows.WHERE, None)) | row_column(field, positions)
+    columns |= (timing.columns or {}) | row_column(field, positions)
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
-    if taken := set(field.extra_dims) & set(positions.dims):
+    extra_dims = list(field.extra_dims)
+    if timing.axis is not None and timing.is_by_place:
+        extra_dims[timing.axis] = "_by_place"
+    if taken := set(extra_dims) & set(positions.dims):
         raise InputError(
             f"the target's positions lie on {listing(taken)}, a dimension of the model's slices. "
             "Rename it."
         )
     slices = tuple(
-        timing.times
-        if axis == field.time_axis and timing.times is not None
+        timing.slices
+        if axis == timing.axis and timing.slices is not None
         else matched_slices(field, ds, dim, size, dim in used)
         for axis, (dim, size) in enumerate(zip(field.extra_dims, field.extra_shape, strict=True))
     )
-    own = [dim for dim in used if dim not in positions.dims and dim not in field.extra_dims]
+    own = [dim for dim in used if dim not in positions.dims and dim not in extra_dims]
     sizes = {dim: ds.sizes[dim] for dim in (*own, *positions.dims)}
     if isinstance(chunks, Mapping) and (
         unknown := set(chunks) - {*sizes, *field.extra_dims, "realization"}
@@ -219,7 +226,9 @@ def read_target(
             f"chunks names {listing(unknown)}, but the result is on: "
             f"{listing([*field.extra_dims, *sizes])}."
         )
-    extra_sizes = dict(zip(field.extra_dims, map(len, slices), strict=True))
+    extra_sizes = dict(zip(extra_dims, map(len, slices), strict=True))
+    if timing.is_by_place:
+        extra_sizes["_by_place"] = 1
     table = Table.of(columns, extra_sizes | sizes)
     if (wanted := _chunks(ds, sizes, chunks)) is not None:
         table = table.chunked(wanted)
@@ -231,12 +240,12 @@ def read_target(
         positions.mapping,
     )
     labels, chosen = field.slice_frame(), dict(zip(field.extra_dims, slices, strict=True))
-    if field.time_axis is not None:
-        dim = field.extra_dims[field.time_axis]
+    if timing.axis is not None:
+        dim = field.extra_dims[timing.axis]
         del chosen[dim]
         if timing.is_own:
             labels = labels.drop_dims([dim], errors="ignore")
-            if timing.gap is None:
+            if not timing.is_by_place:
                 own_labels = frame_of(ds.drop_vars([field.name], errors="ignore"), [dim], (), None)
                 labels = labels.merge(
                     own_labels.drop_vars(
@@ -260,7 +269,7 @@ def read_target(
         positions.mapping,
         convert,
         slices,
-        None if timing.gap is None else field.time_axis,
+        timing.axis if timing.is_by_place else None,
     ), positions
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf import clock
 from xfrk.cf.ragged import flatten
 from xfrk.cf.roles import role_of
 from xfrk.cf.source import check_whole, packing_in, sources_of
@@ -23,13 +24,19 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
         if column.dtype.kind in "fiub":
             values = column.to_numpy(float, na_value=np.nan)
         elif column.dtype.kind == "M":
-            values = column.dt.tz_localize(None).to_numpy()  # The time that the table shows.
+            values, zone = clock.without_zone(column)
+            attrs = attrs | {clock.ZONE: zone}
         elif isinstance(column.dtype, pd.PeriodDtype):
             values = column.dt.to_timestamp().to_numpy()
         elif isinstance(column.dtype, pd.IntervalDtype) or isinstance(variable, xr.IndexVariable):
             return None
         else:
             values = column.to_numpy(object, na_value=np.nan)
+    elif variable.dtype == object and variable.chunks is None and clock.holds_dates(variable):
+        dates = clock.dates_of(variable)
+        if dates is None or clock.ZONE not in dates.attrs:
+            return None
+        values, attrs = dates.values, attrs | dates.attrs
     elif variable.dtype.kind in "OUS" and variable.ndim and variable.chunks is None:
         column = pd.Series(variable.values.ravel())
         role = role_of(name, xr.Variable((), 0.0, attrs))

@@ -1,16 +1,17 @@
-"""Recognising times under any usual name, type or spelling, and turning them into numbers."""
+"""Recognising which variables are times, under any usual name, and which are parts of one."""
 
-import datetime
 import re
-import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.core.arrays import Array, Floats
+from xfrk.cf import clock
+from xfrk.cf.roles import named_in
+from xfrk.core.arrays import Array
+from xfrk.errors import InputError, listing
 
 # Tried on the whole name in lower case, with its words joined by "_".
 _NAMES = re.compile(
@@ -20,29 +21,36 @@ _NAMES = re.compile(
     r"(_?(utc|gmt|local|obs\w*|counter|step|\d))?"
 )
 _LAYERS = re.compile(r"lev(el)?s?|plev|depth|height|bottom_top|member|realization|ens\w*|number")
-_DAY = np.timedelta64(1, "D")
+# The parts of a date: their names, and their least and greatest values.
+_PARTS = {
+    "year": ("years?|yr|yyyy|jahr|annee|an[io]+", 1, 9999),
+    "month": ("months?|mon?|mm|monat|mois|mes", 1, 12),
+    "day": ("days?|dy|dd|tag|jour|dia", 1, 31),
+    "day_of_year": ("doy|day_of_year|j(ulian)?_?day|yday|day", 1, 366),
+    "hour": ("hours?|hr|hh|stunde|heure|hora", 0, 24),
+    "minute": ("minutes?|mn|mi", 0, 59),
+    "second": ("seconds?|ss", 0, 60),
+}
+_TIME_OF_DAY = re.compile(r"(obs_?|local_?|utc_?)?(time|hhmm|uhrzeit|zeit|heure|hora|hour)(_\w+)?")
 
 
-def _first(values: Array) -> Any:
-    return next((item for item in values.flat if not pd.isna(item)), None)
-
-
-def holds_dates(variable: xr.Variable) -> bool:
-    """Say whether a variable's type is that of dates, in any calendar."""
-    if variable.dtype.kind != "O" or not variable.size:
-        return variable.dtype.kind == "M"
-    first = _first(np.asarray(variable[(slice(50),) * variable.ndim].values))
-    return isinstance(first, datetime.date) or hasattr(first, "calendar")
+def _words(name: Hashable) -> str:
+    return "_".join(re.findall(r"[a-z\d]+", str(name).lower()))
 
 
 def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
     """Say whether a variable, or a bare dimension, is a time."""
-    words = "_".join(re.findall(r"[a-z\d]+", str(name).lower()))
-    if _NAMES.fullmatch(words) or variable is None:
-        return bool(_NAMES.fullmatch(words))
-    attrs = variable.attrs
-    marked = attrs.get("standard_name") == "time" or attrs.get("axis") == "T"
-    return marked or " since " in str(attrs.get("units")) or holds_dates(variable)
+    if _NAMES.fullmatch(_words(name)):
+        return True
+    if variable is None:
+        return False
+    is_marked = variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
+    return is_marked or clock.has_epoch(variable) or clock.holds_dates(variable)
+
+
+def is_date_part(name: Hashable) -> bool:
+    """Say whether a name is that of a part of a date, such as a month."""
+    return any(re.fullmatch(names, _words(name)) for names, _, _ in _PARTS.values())
 
 
 def time_dims(ds: xr.Dataset) -> list[Hashable]:
@@ -57,65 +65,137 @@ def layer_dims(ds: xr.Dataset) -> list[Hashable]:
     return list(dict.fromkeys([*time_dims(ds), *named]))
 
 
-def as_dates(values: Array) -> Array | None:
-    """Return dates from dates, from text or from eight digits; None if these are none of those."""
-    first = _first(values)
-    if values.dtype.kind == "M" or hasattr(first, "calendar"):
-        return values
-    where, distinct = pd.factorize(values.ravel())
-    if values.dtype.kind in "fiu":
-        if not np.all((distinct > 1e7) & (distinct < 3e7) & (distinct % 1 == 0)):
-            return None
-        distinct = distinct.astype(int)
-    elif not isinstance(first, str | bytes | datetime.date):
-        return None
-    text = pd.Series(
-        [
-            item.decode(errors="replace") if isinstance(item, bytes) else str(item)
-            for item in distinct
-        ]
-    )
-    if not text[text != ""].str.contains(r"\d{4}").all():
-        return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = pd.to_datetime(
-            as_shown(text.str.replace("_", " ")), format="mixed", errors="coerce", utc=True
+def dated_variables(ds: xr.Dataset) -> list[Hashable]:
+    """Return the variables that give whole dates in any spelling, but not their bounds."""
+    links = ("bounds", "climatology")
+    bounds = {word for v in ds.variables.values() for link in links for word in named_in(v, link)}
+    return [
+        name
+        for name, variable in ds.variables.items()
+        if name not in bounds
+        and is_time(name, variable)
+        and clock.dates_of(variable[(slice(50),) * variable.ndim]) is not None
+    ]
+
+
+def _date_parts(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, Array]:
+    """Return the parts of a date among the variables on some dimensions."""
+    parts: dict[str, Array] = {}
+    for name, variable in ds.variables.items():
+        if variable.dims != dims or variable.dtype.kind not in "fiu" or not is_date_part(name):
+            continue
+        values = variable.values
+        for part, (names, least, greatest) in _PARTS.items():
+            fits = not np.any((values < least) | (values > greatest))
+            if fits and part not in parts and re.fullmatch(names, _words(name)):
+                parts[part] = values
+    if "month" in parts:
+        parts.pop("day_of_year", None)
+    else:
+        parts.pop("day", None)
+    return parts
+
+
+def _time_of_day(ds: xr.Dataset, date: Hashable) -> dict[str, Array]:
+    """Return the parts of a time of day that stands beside a variable of dates."""
+    dims = ds.variables[date].dims
+    for name, variable in ds.variables.items():
+        if name == date or variable.dims != dims or not _TIME_OF_DAY.fullmatch(_words(name)):
+            continue
+        values = variable.values
+        if values.dtype.kind == "m":
+            return {"second": 86400 * clock.days(values)}
+        if values.dtype.kind in "fiu" and not np.any((values < 0) | (values > 2400)):
+            if np.any(values > 24):
+                return {"hour": values // 100, "minute": values % 100}
+            if not is_date_part(name):
+                return {"hour": values}
+        if values.dtype.kind in "OUS":
+            text = pd.Series(values.ravel()).astype(str).str.lower()
+            parts = text.str.extract(r"^(?:b')?(\d\d?):(\d\d)(?::(\d\d\.?\d*))?\s*([ap])?\.?m?")
+            if parts[0].notna().mean() > 0.5:
+                hour, minute, second = (parts[at].astype(float) for at in range(3))
+                hour = hour.mask(parts[3].notna(), hour % 12 + 12 * (parts[3] == "p"))
+                seconds = 3600 * hour + 60 * minute + second.fillna(0)
+                return {"second": seconds.to_numpy().reshape(values.shape)}
+    parts_of_date = _date_parts(ds, dims)
+    if "hour" not in parts_of_date:
+        return {}
+    return {key: parts_of_date[key] for key in ("hour", "minute", "second") if key in parts_of_date}
+
+
+def joined_dates(ds: xr.Dataset) -> xr.Variable | None:
+    """Return the dates that a dataset splits over several variables, if it does."""
+    dated = [name for name in dated_variables(ds) if ds.variables[name].ndim]
+    for name in dated:
+        parts = _time_of_day(ds, name)
+        dates = clock.dates_of(ds.variables[name]) if parts else None
+        if (
+            dates is not None
+            and dates.dtype.kind == "M"
+            and not np.any(clock.days(dates.data) % 1 > 0)
+        ):
+            return dates.copy(data=clock.from_parts(parts, dates.values))
+    taken = {ds.variables[name].dims for name in dated}
+    for dims in dict.fromkeys(v.dims for k, v in ds.variables.items() if is_date_part(k)):
+        parts = _date_parts(ds, dims) if dims and dims not in taken else {}
+        if "year" in parts and ("month" in parts or "day_of_year" in parts):
+            return xr.Variable(dims, clock.from_parts(parts))
+    return None
+
+
+def with_joined_dates(ds: xr.Dataset) -> tuple[xr.Dataset, Hashable | None]:
+    """Return a dataset with `joined_dates` as a coordinate, and that coordinate's name."""
+    dates = joined_dates(ds)
+    if dates is None:
+        return ds, None
+    name = "date_time" if "time" in ds.variables else "time"
+    return ds.assign_coords({name: dates}), name
+
+
+def find_time(
+    ds: xr.Dataset, wanted: Any, dims: Sequence[Hashable], extra: Sequence[Hashable]
+) -> Hashable:
+    """Return the name of the variable, or the bare dimension, that the option `time` means."""
+    names = [k for k, v in ds.variables.items() if v.size > 1 and set(v.dims) <= set(dims)]
+    names += [dim for dim in dims if dim not in ds.variables and ds.sizes[dim] > 1]
+    if wanted is not True:
+        if wanted not in names:
+            raise InputError(
+                f"time names {wanted!r}, but what varies with the data is: {listing(names)}."
+            )
+        return wanted
+    candidates = [name for name in names if is_time(name, ds.variables.get(name))]
+    dated = dated_variables(ds)
+
+    def doubts(name: Hashable) -> tuple[bool, ...]:
+        return (
+            not set(ds[name].dims) <= set(extra),
+            name not in dated,
+            name not in ds.variables,
+            name not in ds.dims,
+            name != "time",
         )
-    if (dates.isna() & (text != "")).any():
-        return None
-    known = np.append(dates.dt.tz_localize(None).to_numpy("M8[us]"), np.datetime64("NaT"))
-    return known[where].reshape(values.shape)
+
+    best = [name for name in candidates if doubts(name) == min(map(doubts, candidates))]
+    if len(best) != 1:
+        cause = (
+            f"{listing(best)} all look like times" if best else "the data have no times that vary"
+        )
+        raise InputError(
+            f"time=True, but {cause}. Name one of {listing(best or names)}, as in time=NAME."
+        )
+    return best[0]
 
 
-def as_shown(text: pd.Series) -> pd.Series:
-    """Return dates as text without their offset from UTC, so that they read as the file shows."""
-    return text.str.replace(r"(?<=:\d\d)(\.\d+)?\s*(UTC|GMT)?[-+]\d\d(:?\d\d)?$", r"\1", regex=True)
-
-
-def calendar_of(values: Array) -> str:
-    """Return the calendar of dates. Those that agree since 1582 are all "standard"."""
-    name = getattr(_first(values), "calendar", "standard") if values.dtype == object else "standard"
-    return "standard" if "gregorian" in name else name
-
-
-def days(values: Array) -> Floats:
-    """Return dates as days since 1970 in their own calendar, and durations as days."""
-    if values.dtype.kind in "Mm":
-        return (values - np.datetime64("1970-01-01") if values.dtype.kind == "M" else values) / _DAY
-    first = _first(values)
-    if not hasattr(first, "calendar"):
-        plain = pd.Series(values.ravel())
-        plain = pd.to_datetime(plain, utc=True).dt.tz_localize(None)
-        return days(plain.to_numpy().reshape(values.shape))
-    epoch = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-    flat = [np.nan if pd.isna(t) else (t - epoch).total_seconds() / 86400 for t in values.flat]
-    return np.reshape(flat, values.shape)
-
-
-def spelt(values: Array) -> Array:
-    """Return dates of any calendar as ISO text, to the second."""
-    if values.dtype.kind == "M":
-        return np.datetime_as_string(values, "s")
-    flat = ["NaT" if pd.isna(t) else t.isoformat()[:19] for t in values.flat]
-    return np.reshape(flat, values.shape)
+def target_time(ds: xr.Dataset, name: Hashable) -> Hashable | None:
+    """Return the name of a target's times: the model's, or else the one variable of dates."""
+    if name in ds.variables:
+        return name
+    dated = dated_variables(ds)
+    if len(dated) > 1:  # A forecast also says when it was made.
+        marked = [key for key in dated if ds[key].attrs.get("standard_name") == "time"]
+        dated = marked or [key for key in dated if key == "valid_time"] or dated
+    if len(dated) > 1:
+        raise InputError(f"the target has the times {listing(dated)}. Rename one to {name!r}.")
+    return dated[0] if dated else None

@@ -1,18 +1,25 @@
-"""What a target asks of a model with `time`."""
+"""What a target asks of a model's times."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xfrk.cf import series
+from xfrk.cf import steps, times
 from xfrk.cf.field import Field
+from xfrk.cf.labels import places_own_slices
+from xfrk.cf.output import split_methods
 from xfrk.cf.positions import Positions
-from xfrk.core.arrays import Floats
+from xfrk.cf.roles import named_in
+from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
-from xfrk.errors import InputError
+from xfrk.errors import InputError, listing, warn
 
 _MOST_NUMBERED = 100_000
+# Times this close, as a share of the usual step between slices, are one.
+_SAME_TIME = 1e-7
 
 
 def own_rows(field: Field) -> dict[str, xr.Variable]:
@@ -21,11 +28,8 @@ def own_rows(field: Field) -> dict[str, xr.Variable]:
     count = int(np.prod(table.shape[extra:]))
     if field.time_axis is None or count > _MOST_NUMBERED:
         return {}
-    return {
-        rows.ROW: xr.Variable(
-            table.dims[extra:], np.arange(float(count)).reshape(table.shape[extra:])
-        )
-    }
+    numbers = np.arange(float(count)).reshape(table.shape[extra:])
+    return {rows.ROW: xr.Variable(table.dims[extra:], numbers)}
 
 
 def row_column(field: Field, positions: Positions) -> dict[str, xr.Variable]:
@@ -41,21 +45,85 @@ def row_column(field: Field, positions: Positions) -> dict[str, xr.Variable]:
 
 
 class Timing(NamedTuple):
-    """The times that a target asks of a series: for its slices, and for each place.
+    """The `slices` that a target asks for along one `axis` of the model, and its further columns.
 
-    `gap` says in which of `times` each place is wanted. They may be the target's `own`.
+    A series' slices are times. If each place has its own, the column `rows.SLICE` says which.
+    With `is_own`, the result takes its labels along that axis from the target.
     """
 
-    times: Floats | None = None
-    of_places: xr.Variable | None = None
-    gap: xr.Variable | None = None
+    axis: int | None = None
+    slices: Array | None = None
+    columns: dict[str, xr.Variable] | None = None
     is_own: bool = False
 
-    def columns(self, where: xr.Variable | None) -> dict[str, xr.Variable]:
-        """Return the columns of times and of what is wanted."""
-        where = self.gap if where is None else where if self.gap is None else where & self.gap
-        both = {rows.TIME: self.of_places, rows.WHERE: where}
-        return {key: column for key, column in both.items() if column is not None}
+    @property
+    def is_by_place(self) -> bool:
+        """Whether each place is wanted in one slice alone."""
+        return rows.SLICE in (self.columns or {})
+
+
+def _counted(field: Field, given: xr.Variable, name: Hashable) -> Floats:
+    """Return a target's times on the model's clock."""
+    assert field.clock is not None
+    wanted = field.clock.count(given, field.time_name)
+    is_blank = pd.isna(given.values) | (given.values.astype(object) == "")
+    if np.any(lacking := np.isnan(wanted) & ~is_blank):
+        raise InputError(
+            f"the target's {name!r} has {listing(given.values[lacking], 3)}, which is not in the "
+            "model's calendar. Drop those times."
+        )
+    return wanted
+
+
+def _by_place(field: Field, wanted: xr.Variable) -> Timing:
+    """Give each place the fitted slice at its time, or else the gap between two that holds it."""
+    fitted = np.sort(field.times)
+    padded = np.pad(fitted, 1, "reflect", reflect_type="odd")
+    choices = np.empty(2 * len(fitted) + 1)
+    choices[0::2] = (padded[1:] + padded[:-1]) / 2
+    choices[1::2] = fitted
+    margin = _SAME_TIME * np.median(np.diff(fitted))
+    edges = np.column_stack([fitted - margin, fitted + margin]).ravel()
+    choice = np.where(np.isnan(wanted.values), -1, np.searchsorted(edges, wanted.values))
+    columns = {rows.TIME: wanted, rows.SLICE: wanted.copy(data=choice)}
+    return Timing(field.time_axis, choices, columns, is_own=True)
+
+
+def _widths(field: Field, ds: xr.Dataset, name: Hashable) -> Floats | None:
+    """Return the lengths of the bounds of some times, on the model's clock."""
+    assert field.clock is not None
+    variable = ds.variables.get(name)
+    for key in set(named_in(variable, "bounds") if variable is not None else ()) & set(
+        ds.variables
+    ):
+        bounds = ds.variables[key].to_base_variable()
+        bounds.attrs = ds.variables[name].attrs
+        return np.ptp(field.clock.count(bounds, name), axis=-1)
+    return None
+
+
+def _without_false_bounds(field: Field, ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Drop a target's time bounds if they would call a sum or a mean one over a longer period."""
+    methods = split_methods(field.attrs.get("cell_methods", ""))
+    over_time = [
+        m for m in methods if {"time", field.time_name} & set(m.names) and m.method != "point"
+    ]
+    theirs = _widths(field, ds, name) if over_time and field.time_axis is not None else None
+    if theirs is None:
+        return ds
+    mine = _widths(field, field.frame, field.time_name)
+    mine = np.diff(np.sort(field.times)) if mine is None else mine
+    if np.all((theirs > 0.85 * mine.min()) & (theirs < 1.15 * np.median(mine))):
+        return ds
+    warn(
+        f"the bounds of the target's {name!r} are not as long as the periods of the data, whose "
+        f"cell_methods say {over_time[0]}. The result is for periods like the data's, and has no "
+        "bounds. Predict each period, and combine them."
+    )
+    ds = ds.drop_vars(named_in(ds.variables[name], "bounds")).copy()
+    ds.variables[name].attrs.pop("bounds", None)
+    ds.variables[name].encoding.pop("bounds", None)
+    return ds
 
 
 def timed(
@@ -64,29 +132,36 @@ def timed(
     """Return a target whose times have the model's names, and what they ask for."""
     name, axis = field.time_name, field.time_axis
     if name is None:
-        return ds, Timing()
-    if (theirs := series.target_time(ds, name)) is None:
-        if axis is not None:
-            return ds, Timing(field.times)
+        if (own := places_own_slices(field, ds, positions)) is None:
+            return ds, Timing()
+        ds, axis, choice = own
+        return ds, Timing(axis, np.arange(field.extra_shape[axis]), {rows.SLICE: choice}, True)
+    theirs = None
+    if field.clock is not None and field.clock.calendar is not None:
+        ds, theirs = times.with_joined_dates(ds)
+    theirs = theirs or times.target_time(ds, name)
+    if theirs is None:
+        if axis is not None and step is None:
+            return ds, Timing(axis, field.times)
         if name in ds.dims and name in positions.dims:
-            ds, theirs = ds.assign_coords({name: ds[name]}), name
+            ds = ds.assign_coords({name: ds[name]})
+        elif field.has_stamps:
+            ds = steps.with_stamps(ds, name, field.time_variable, step)
         else:
-            ds, theirs = series.with_steps(ds, name, field.time_labels, step), name
-    given, ds = ds.variables[theirs], ds.set_coords([theirs])
-    wanted = series.in_models_terms(field.time_labels, given.values, name)
+            ds = steps.with_steps(ds, name, field.time_variable, step)
+        theirs = name
+    ds = _without_false_bounds(field, ds.set_coords([theirs]), theirs)
+    given = ds.variables[theirs]
+    wanted = xr.Variable(given.dims, _counted(field, given, theirs))
     if axis is None:
-        return ds, Timing(of_places=xr.Variable(given.dims, wanted))
-    dim = field.extra_dims[axis]
+        return ds, Timing(columns={rows.TIME: wanted})
     if given.ndim > 1 or set(given.dims) & set(positions.dims):
-        fitted = np.sort(field.times)
-        middles = np.convolve(np.pad(fitted, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
-        gaps = np.searchsorted(fitted, np.nan_to_num(wanted), "right")
-        gap = xr.Variable([dim], np.unique(gaps)) == xr.Variable(given.dims, gaps)
-        return ds, Timing(middles[np.unique(gaps)], xr.Variable(given.dims, wanted), gap, True)
-    if np.isnan(wanted).any():
+        return ds, _by_place(field, wanted)
+    if wanted.isnull().any():
         raise InputError(f"the target's {theirs!r} has missing times. Drop them.")
+    dim = field.extra_dims[axis]
     if not given.ndim:
         ds = ds.assign_coords({theirs: given.set_dims([dim])})
     elif given.dims[0] != dim:
         ds = ds.rename({given.dims[0]: dim})
-    return ds, Timing(np.atleast_1d(wanted), is_own=True)
+    return ds, Timing(axis, np.atleast_1d(wanted.values), is_own=True)

@@ -1,4 +1,4 @@
-"""Lengths and angles, as attributes and as text such as "4km"."""
+"""Lengths, angles and a few other units, as attributes and as text such as "4km"."""
 
 import math
 import re
@@ -22,6 +22,17 @@ _DEGREES = {
     **dict.fromkeys("arcmin arcminute arc_minute angular_minute".split(), 1 / 60),
     **dict.fromkeys("arcsec arcsecond arc_second angular_second".split(), 1 / 3600),
 }  # fmt: skip
+_SECONDS = {
+    "s": 1.0, "sec": 1.0, "second": 1.0, "nanosecond": 1e-9, "min": 60.0, "minute": 60.0,
+    "h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0, "week": 604800.0,
+}  # fmt: skip
+_PASCALS = {"pa": 1.0, "pascal": 1.0, "bar": 1e5, "mb": 100.0}
+# Kelvins in one degree, and at zero degrees.
+_TEMPERATURES = {
+    r"k|kelvins?|(deg(rees?)?|°)_?k(elvin)?": (1.0, 0.0),
+    r"celsius|(deg(rees?)?|°|º)_?c(elsius)?": (1.0, 273.15),
+    r"fahrenheit|(deg(rees?)?|°|º)_?f(ahrenheit)?": (5 / 9, 459.67 * 5 / 9),
+}
 _PREFIXES = {
     "": 1.0, "kilo": 1e3, "k": 1e3, "hecto": 100.0, "h": 100.0, "deca": 10.0, "da": 10.0,
     "deci": 0.1, "d": 0.1, "centi": 0.01, "c": 0.01, "milli": 1e-3, "m": 1e-3, "mega": 1e6,
@@ -51,6 +62,23 @@ def _size(units: Any, table: dict[str, float]) -> float | None:
 def metres_in(units: Any) -> float | None:
     """Return the length of a unit in metres, or None if it is no length."""
     return _size(units, _METRES)
+
+
+def _kelvins(units: Any) -> tuple[float, float] | None:
+    spelling = _spelling(units)
+    return next(
+        (v for pattern, v in _TEMPERATURES.items() if re.fullmatch(pattern, spelling)), None
+    )
+
+
+def converted(values: Any, units: Any, wanted: Any) -> Any:
+    """Return lengths, durations, pressures or temperatures in other units; else None."""
+    for table in (_METRES, _SECONDS, _PASCALS):
+        if (size := _size(units, table)) and (wanted_size := _size(wanted, table)):
+            return values * (size / wanted_size)
+    if (source := _kelvins(units)) and (target := _kelvins(wanted)):
+        return (values * source[0] + (source[1] - target[1])) / target[0]
+    return None
 
 
 def compass_of(units: Any) -> tuple[int, int] | None:

@@ -120,7 +120,7 @@ def fit(
     from xfrk.cli import jobs
 
     jobs.check_outputs([*inputs, flags.stations, model.knots], output)
-    if output.suffix.lower() in (".tif", ".tiff"):
+    if output.suffix.lower() in (".tif", ".tiff", ".zarr"):
         raise InputError(
             f"a model is a NetCDF file, so {output} would mislead. End the name in .nc."
         )

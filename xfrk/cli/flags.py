@@ -54,7 +54,7 @@ class InputFlags:
     ] = None
     encoding: Annotated[str | None, _input("A CSV file's encoding, if it is misread.")] = None
     missing: Annotated[
-        list[str] | None, _input("A CSV file's code for a missing value. Repeatable.")
+        list[str] | None, _input("A further code for a missing value. Repeatable.")
     ] = None
     stations: Annotated[
         str | None, _input("A CSV file of positions, for an input with a column for each station.")

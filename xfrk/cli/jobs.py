@@ -19,7 +19,7 @@ from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import rasters
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.datasets import expand, open_inputs
-from xfrk.io.results import write
+from xfrk.io.results import OTHER_ENDINGS, write
 from xfrk.lazy.graphs import compute
 from xfrk.model import Model
 from xfrk.plot.maps import draw_result
@@ -37,7 +37,7 @@ def check_outputs(inputs: list[str | None], output: Path, picture: Path | None =
             taken += expand([name])
     for path in filter(None, (output, picture)):
         taken.append(check_destination(path, taken))
-    if output.suffix.lower() in (".csv", ".txt", ".png"):
+    if output.suffix.lower() in OTHER_ENDINGS:
         raise InputError(
             f"the result is NetCDF, so {output} would mislead. End the name in .nc, .zarr or .tif."
         )
@@ -51,7 +51,7 @@ def check_outputs(inputs: list[str | None], output: Path, picture: Path | None =
 
 def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:
     """Apply --sel."""
-    return select(ds, values.assignments("--sel", flags.sel))
+    return select(ds, values.selections(flags.sel))
 
 
 def open_data(
@@ -59,9 +59,8 @@ def open_data(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the selected data, and the keywords of a fit to it."""
     chunks, needed = values.chunk_sizes(scale.chunks), values.needed_names(variable, flags, model)
-    ds = open_inputs(
-        inputs, chunks, values.dialect(flags, wide=True), needed, values.names(flags.coords)
-    )
+    dialect = values.dialect(flags, wide=True)._replace(needs_times=bool(model.options["time"]))
+    ds = open_inputs(inputs, chunks, dialect, needed, values.names(flags.coords))
     variable_of(ds, variable)
     ds = selected(tidied(ds, [variable]), flags)
     positions = find_positions(ds, variable, values.names(flags.coords), flags.crs).steady(
@@ -97,7 +96,7 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
         values.dialect(flags),
         [*covariates, *(values.names(target.onto_coords) or ()), *filter(None, [target.where])],
     )
-    wanted = values.assignments("--sel", flags.sel)
+    wanted = values.selections(flags.sel)
     if "point" in ds.dims:  # A spreadsheet's labels belong beside its results.
         return ds.set_coords(
             [name for name, variable in ds.data_vars.items() if variable.dtype == object]

@@ -1,15 +1,18 @@
 """The `--sel` flag: labels, periods and ranges, along dimensions or among points."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import times
-from xfrk.core.arrays import Array, Bools
+from xfrk.cf import clock
+from xfrk.cf.missing import numeric
+from xfrk.cf.roles import named_in, role_of
+from xfrk.cf.units import degrees_in
+from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.errors import InputError, listing
 
 _TIME = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d(?!\d)){0,2})?)?)?"
@@ -21,7 +24,7 @@ def _in_period(values: Array, text: str) -> Bools:
     if not found:
         raise ValueError
     where, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
-    spelt = times.spelt(np.asarray(distinct))
+    spelt = clock.spelt(np.asarray(distinct))
     keep = spelt != "NaT"
     for end, compare in (
         (found[1] or found[2], np.greater_equal),
@@ -36,68 +39,110 @@ def _in_period(values: Array, text: str) -> Bools:
     return keep[where].reshape(values.shape)
 
 
-def _matches(values: Array, text: str) -> Bools:
-    is_dated = times.holds_dates(xr.Variable("any", values.ravel()))
-    if (is_dated or re.match(r":?\d{4}(-\d|$|:)", text)) and (
-        dates := times.as_dates(values)
-    ) is not None:
+def _is_longitude(name: str, variable: xr.Variable) -> bool:
+    role = role_of(name, variable)
+    in_degrees = degrees_in(variable.attrs.get("units")) in (None, 1, -1)
+    return role is not None and role.axis == 0 and role.kind != "plane" and in_degrees
+
+
+def _ends(text: str, is_longitude: bool) -> tuple[float, float]:
+    """Return a range's ends. Longitudes in falling order take the shorter way round."""
+    first, last = text.split(":")
+    low, high = float(first or "-inf"), float(last or "inf")
+    if is_longitude and low - high > 180:
+        return low, high + 360
+    return min(low, high), max(low, high)
+
+
+def _turned(longitudes: Floats, text: str) -> Floats:
+    """Return longitudes in the convention of a range."""
+    low, high = _ends(text, True) if ":" in text else (float(text) - 180, float(text) + 180)
+    if not np.isfinite(high - low):
+        return longitudes
+    is_inside = (longitudes >= low) & (longitudes <= high)
+    return np.where(is_inside, longitudes, longitudes - 360 * np.floor((longitudes - low) / 360))
+
+
+def _matches(name: str, variable: xr.Variable, text: str) -> Bools:
+    values, is_dated = np.asarray(variable.values), clock.holds_dates(variable)
+    may_be_dates = not clock.has_epoch(variable) and re.match(r":?\d{4}(-\d|$|:)", text)
+    if (is_dated or may_be_dates) and (dates := clock.dates_of(variable)) is not None:
         with suppress(ValueError):  # Text in another spelling may still match as it is.
-            return _in_period(dates, re.sub(r"\b(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", text))
+            return _in_period(dates.values, re.sub(r"\b(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", text))
         if is_dated:
             raise ValueError
     if values.dtype.kind not in "fiu":
         return np.char.strip(values.astype(str)) == text
+    is_longitude, rounding = _is_longitude(name, variable), 1e-13
+    if values.dtype == np.float32:
+        rounding = 2e-7
+    slack = 360 * rounding if is_longitude else 0.0
+    values = _turned(values, text) if is_longitude else values
     if ":" not in text:
-        return np.isclose(
-            values, float(text), rtol=2e-7 if values.dtype == np.float32 else 1e-13, atol=0
-        )
-    low, high = text.split(":")
-    ends = sorted([float(low or "-inf"), float(high or "inf")])
-    return (values >= ends[0]) & (values <= ends[1])
+        return np.isclose(values, float(text), rtol=rounding, atol=slack)
+    low, high = _ends(text, is_longitude)
+    return (values >= low) & (values <= high)
 
 
-def select(ds: xr.Dataset, wanted: Mapping[str, str]) -> xr.Dataset:
-    """Select by each NAME=VALUE. A dimension without labels is selected by position."""
-    for name, text in wanted.items():
+def _marked(ds: xr.Dataset, name: str, text: str) -> Bools:
+    """Mark what one NAME=VALUE selects, and refuse one that selects nothing."""
+    variable = ds[name].variable
+    with suppress(ValueError):
+        if (keep := _matches(name, variable, text)).any():
+            return keep
+    seen = pd.Series(variable.values.ravel()).dropna().astype(str)
+    span = f"from {seen.iloc[0]} to {seen.iloc[-1]}" if len(seen) else "empty"
+    units = f" ({variable.attrs['units']})" if "units" in variable.attrs else ""
+    raise InputError(
+        f"--sel {name}={text} selects nothing; {name!r} runs {span}{units}. "
+        "Give one value, or FIRST:LAST."
+    )
+
+
+def _across_seam(ds: xr.Dataset, name: str, text: str) -> xr.Dataset:
+    """Return a grid whose selected longitudes are in one piece, if they lay on two sides."""
+    axis = ds.variables[name]
+    turns = _turned(axis.values, text) - axis.values
+    if not np.ptp(turns):
+        return ds
+    for key in set(named_in(axis, "bounds")) & set(ds.variables):
+        ds = ds.assign({key: ds.variables[key] + xr.Variable(name, turns)})
+    attrs = {k: v for k, v in axis.attrs.items() if not k.startswith(("valid_", "actual_"))}
+    ds = ds.assign_coords({name: (name, axis.values + turns, attrs)})
+    return ds.drop_duplicates(name).sortby(name)
+
+
+def _masked(ds: xr.Dataset, name: str, keep: xr.Variable) -> xr.Dataset:
+    """Blank the values that lie on the dimensions of `keep`, outside it."""
+    masked = {}
+    for key, variable in ds.variables.items():
+        is_data = key in ds.data_vars and set(keep.dims) <= set(variable.dims)
+        if is_data and variable.dtype.kind in "iub":
+            variable = numeric(variable, key)
+        if (is_data and variable.dtype.kind == "f") or (
+            key == name and clock.holds_dates(variable)
+        ):
+            # A copy keeps the encoding, which says how a valid range is packed.
+            masked[key] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)
+    return ds.assign(masked)
+
+
+def select(ds: xr.Dataset, wanted: Mapping[str, Sequence[str]]) -> xr.Dataset:
+    """Select what any of each name's values match. A dimension without labels goes by position."""
+    for name, texts in wanted.items():
         if name not in ds.variables and name not in ds.dims:
             raise InputError(
                 f"--sel names {name!r}, but the data have: {listing({**ds.sizes, **ds.variables})}."
             )
-        along, values = ds[name].dims, np.asarray(ds[name].values)
-        try:
-            keep = _matches(values, text)
-        except ValueError:
-            keep = np.zeros(values.shape, bool)
-        if not keep.any():
-            seen = pd.Series(values.ravel()).dropna().astype(str)
-            span = f"from {seen.iloc[0]} to {seen.iloc[-1]}" if len(seen) else "empty"
-            units = f" ({ds[name].attrs['units']})" if "units" in ds[name].attrs else ""
-            raise InputError(
-                f"--sel {name}={text} selects nothing; {name!r} runs {span}{units}. "
-                "Give one value, or FIRST:LAST."
-            )
-        if len(along) == 1:
-            kept = np.flatnonzero(keep)
-            is_one_slice = (
-                len(kept) == 1 and name in ds.dims and not re.search(r":(?!\d\d(:|$))", text)
-            )
-            ds = ds.isel({along[0]: kept[0] if is_one_slice else kept})
+        along = ds[name].dims
+        keep = np.any([_marked(ds, name, text) for text in texts], axis=0)
+        is_range = any(re.search(r":(?!\d\d(:|$))", text) for text in texts)
+        if len(along) > 1:
+            ds = _masked(ds, name, xr.Variable(along, keep))
         elif along:
-            on = [
-                key
-                for key, v in ds.data_vars.items()
-                if set(along) <= set(v.dims) and v.dtype.kind == "f"
-            ]
-            ds = ds.assign(
-                {
-                    key: _masked(ds.variables[key], xr.Variable(along, keep))
-                    for key in {*on, name}
-                    if key in on or times.holds_dates(ds.variables[name])
-                }
-            )
+            kept = np.flatnonzero(keep)
+            is_one_slice = len(kept) == 1 and name in ds.dims and not is_range
+            ds = ds.isel({along[0]: kept[0] if is_one_slice else kept})
+            if name in ds.indexes and len(texts) == 1 and _is_longitude(name, ds.variables[name]):
+                ds = _across_seam(ds, name, texts[0])
     return ds
-
-
-def _masked(variable: xr.Variable, keep: xr.Variable) -> xr.Variable:
-    """Blank values but keep the encoding, which says how a valid range is packed."""
-    return variable.copy(data=variable.where(keep).transpose(*variable.dims).data)

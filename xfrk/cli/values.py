@@ -37,14 +37,23 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [word.strip() for word in text.split(",")]
 
 
+def selections(items: Sequence[str] | None, flag: str = "--sel") -> dict[str, list[str]]:
+    """Return the values that NAME=VALUE items give each name."""
+    values: dict[str, list[str]] = {}
+    for item in items or ():
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
+        values.setdefault(name.strip(), []).append(value.strip())
+    return values
+
+
 def assignments(flag: str, items: Sequence[str] | None) -> dict[str, str]:
-    """Return NAME=VALUE items as a mapping."""
-    if bad := [item for item in items or () if "=" not in item]:
-        raise InputError(f"{flag} takes NAME=VALUE, not {bad[0]!r}.")
-    return {
-        name.strip(): value.strip()
-        for name, _, value in (item.partition("=") for item in items or ())
-    }
+    """Return NAME=VALUE items as a mapping, if no name has two values."""
+    values = selections(items, flag)
+    if twice := [name for name, given in values.items() if len(set(given)) > 1]:
+        raise InputError(f"{flag} gives {listing(twice)} more than one value. Keep one.")
+    return {name: given[0] for name, given in values.items()}
 
 
 def chunk_sizes(text: str | None) -> Any:
@@ -81,7 +90,7 @@ def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[st
     return [
         variable,
         *Trend.parse(model.options["trend"]).variables,
-        *assignments("--sel", flags.sel),
+        *selections(flags.sel),
         *(
             name
             for name in others

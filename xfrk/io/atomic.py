@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from xfrk.errors import InputError
+from xfrk.io.damage import reading_inputs
 
 
 def _would_replace(path: Path, kept: Path) -> bool:
@@ -32,29 +33,49 @@ def check_destination(path: str | os.PathLike[str], kept: Iterable[str | Path] =
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"the folder {path.parent} cannot be written. Write elsewhere.")
     is_store = any((path / mark).exists() for mark in ("zarr.json", ".zgroup"))
-    if path.exists() and not path.is_file() and not (is_store and path.suffix == ".zarr"):
+    if path.exists() and not path.is_file() and not (is_store and path.suffix.lower() == ".zarr"):
         raise InputError(f"{path} is a folder or a device. Name a file to write.")
     return path
 
 
+def _move_into_place(draft: Path, path: Path, sidecars: Iterable[str]) -> None:
+    """Replace a file or a folder, and the files that belong beside it."""
+    earlier = draft.parent / "earlier"
+    if draft.is_file():
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+    elif path.exists():  # One folder cannot replace another in a single step.
+        path.rename(earlier)
+    try:
+        draft.replace(path)
+    except BaseException:
+        if earlier.exists() and not path.exists():
+            earlier.rename(path)
+        raise
+    for name in sidecars:
+        if draft.with_name(name).exists():
+            draft.with_name(name).replace(path.with_name(name))
+        else:
+            path.with_name(name).unlink(missing_ok=True)
+
+
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, and move the result onto `path` once the block has succeeded."""
+def replacing(path: str | os.PathLike[str], sidecars: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a path to write to, and move the result onto `path` once the block has succeeded.
+
+    `sidecars` names the files beside it that describe it. The old ones go, and any new ones come.
+    """
     path = check_destination(path)
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+    with tempfile.TemporaryDirectory(None, f".{path.name}.", path.parent, True) as folder:
         draft = Path(folder) / path.name
         try:
-            yield draft
+            with reading_inputs():
+                yield draft
+            _move_into_place(draft, path, sidecars)
         except (OSError, RuntimeError) as error:  # The NetCDF library raises the second.
             raise OSError(
-                f"{path} could not be written ({error}). Check the free space and any quota; an "
-                "earlier file of that name is unchanged."
+                f"{path} could not be written ({error}). Check the free space and any quota, and "
+                "that no program has it open; an earlier file of that name is unchanged."
             ) from error
-        if draft.is_file():
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if path.exists():
-                shutil.copymode(path, draft)
-        elif path.exists():  # One folder cannot replace another in a single step.
-            path.rename(Path(folder) / "earlier")
-        draft.replace(path)

@@ -1,14 +1,14 @@
 """From a column of text to numbers or dates, with no silent guess where it could be either."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import pandas as pd
+import xarray as xr
 
-from xfrk.cf.times import as_shown
+from xfrk.cf import clock
 from xfrk.core.arrays import Array
-from xfrk.errors import InputError
+from xfrk.errors import InputError, warn
 
 _MISSING = {
     "", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "nan", "null", "none",
@@ -96,7 +96,7 @@ def numbers(column: pd.Series, decimal: str) -> Array:
     return plain.astype(float).reindex(column.index).to_numpy(float)
 
 
-def dates(column: pd.Series, name: str, day_first: bool | None) -> Array | None:
+def dates(column: pd.Series, name: str, day_first: bool | None) -> xr.Variable | None:
     """Return cells as dates, or None if they are not. Raise if day and month could be swapped."""
     known = column.dropna()
     if not known.str.contains(r"\d{4}|\d[./-]\d+[./-]\d|\d[- ][A-Za-z]{3}").all():
@@ -110,21 +110,10 @@ def dates(column: pd.Series, name: str, day_first: bool | None) -> Array | None:
                 f"the dates in {name!r}, such as {known[(first != second).idxmax()]!r}, could have "
                 "the day or the month first. Pass --day-first or --month-first."
             )
-    distinct = known.unique()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas warns of the order that was settled above.
-        parsed = pd.to_datetime(
-            as_shown(pd.Series(distinct, dtype=object)).to_numpy(),
-            format="mixed",
-            dayfirst=bool(day_first and len(parts)),
-            errors="coerce",
-            utc=True,
+    parsed = clock.parse_text(column, bool(day_first and len(parts)))
+    if parsed is not None and clock.has_several_offsets(column, parsed):
+        warn(
+            f"the times in {name!r} have several offsets from UTC, so they are read in UTC. That "
+            "is how --sel takes them, and how the result shows them."
         )
-    if parsed.isna().any():
-        return None
-    return (
-        parsed.tz_localize(None)
-        .to_series(index=distinct)
-        .reindex(column)
-        .to_numpy("datetime64[us]")
-    )
+    return parsed

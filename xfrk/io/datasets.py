@@ -8,8 +8,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from xfrk.cf.missing import RANGE_ATTRIBUTES, numeric
 from xfrk.cf.source import check_whole
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import rasters
@@ -19,6 +21,26 @@ from xfrk.io.stations import read_wide
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
+# How other formats begin.
+_FOREIGN_MARKS = {
+    b"PK\x03\x04": "a workbook or an archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "a gzip archive",
+    b"BZh9": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"GRIB": "GRIB",
+    b"BUFR": "BUFR",
+    b"PAR1": "a Parquet file",
+    b"ARROW1": "an Arrow or Feather file",
+    b"SQLite format": "an SQLite database or a GeoPackage",
+    b"\x00\x00\x27\x0a": "a shapefile",
+    b"\x0e\x03\x13\x01": "HDF4",
+    b"\x93NUMPY": "a NumPy array",
+    b"MATLAB ": "a MATLAB file",
+    b"%PDF": "a PDF document",
+    b"\x89PNG": "a picture",
+}
+_UNNAMED_DIM = "phony_dim_"
 # A command closes its files as it ends. NetCDF's library can crash on opening a file with strings
 # if the garbage collector has closed one of several handles to it.
 OPEN_FILES = ExitStack()
@@ -43,6 +65,19 @@ def _decodable_times(raw: xr.Dataset) -> bool | dict[str, bool]:
     return all(times.values()) or times
 
 
+def _on_dims_of(variable: xr.Variable, main: xr.Variable | None) -> xr.Variable:
+    """Give a variable of plain HDF5, whose dimensions are unnamed, those of the same sizes."""
+    if main is None or not all(str(dim).startswith(_UNNAMED_DIM) for dim in variable.dims):
+        return variable
+    starts = range(main.ndim - variable.ndim + 1)
+    fitting = [at for at in starts if main.shape[at : at + variable.ndim] == variable.shape]
+    if len(fitting) != 1 or not variable.ndim:
+        return variable
+    renamed = variable.to_base_variable()
+    renamed.dims = main.dims[fitting[0] : fitting[0] + variable.ndim]
+    return renamed
+
+
 def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path) -> xr.Dataset:
     """Return a file's groups as one dataset, around the group that holds the main variable."""
     wanted = [name.strip("/").rpartition("/") for name in needed]
@@ -64,9 +99,13 @@ def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path)
         return shared < len(parts), -shared
 
     flat = xr.Dataset(attrs=groups["/"].attrs)
+    images = [v for ds in groups.values() for v in ds.variables.values()]
+    main = max(images, key=lambda variable: variable.size, default=None)
+    if holders:
+        main = groups[holders[0]].variables[wanted[0][2]]
     for group in sorted(groups, key=distance):
         for name, variable in groups[group].variables.items():
-            full = f"{group.strip('/')}/{name}"
+            full, variable = f"{group.strip('/')}/{name}", _on_dims_of(variable, main)
             key = next((n for n in needed if n.strip("/") == full), name)
             if key not in flat.variables and all(
                 flat.sizes.get(d, n) == n for d, n in variable.sizes.items()
@@ -77,26 +116,40 @@ def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path)
 
 def _open_arrays(path: Path, engine: str, chunks: Any, needed: Sequence[str]) -> xr.Dataset:
     """Open NetCDF or Zarr. Times that cannot be decoded stay as numbers with their units."""
-    options: dict[str, Any] = {"engine": engine, "decode_timedelta": False}
     check_whole(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             groups = {}
-            for group, raw in xr.open_groups(path, decode_times=False, **options).items():
-                with raw:
-                    decode, group = _decodable_times(raw), f"/{group.strip('/.')}"
-                where: dict[str, Any] = {} if group == "/" else {"group": group}
-                groups[group] = xr.open_dataset(
-                    path, chunks=chunks, decode_times=decode, **where, **options
-                )
-                OPEN_FILES.callback(groups[group].close)
+            stored = xr.open_groups(path.absolute(), engine=engine, chunks=chunks, decode_cf=False)
+            for group, raw in stored.items():
+                OPEN_FILES.callback(raw.close)
+                group = f"/{group.strip('/.')}"
+                if raw.variables or group == "/":
+                    decode = _decodable_times(raw)
+                    groups[group] = xr.decode_cf(raw, decode_times=decode, decode_timedelta=False)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{path} cannot be opened; it may be truncated or damaged ({error})."
         ) from None
     return groups["/"] if len(groups) == 1 else _flattened(groups, needed, path)
+
+
+def _without_codes(ds: xr.Dataset, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
+    """Apply what the user says of a file of arrays."""
+    if dialect.stations is not None:
+        raise InputError("--stations gives the positions for a CSV file. Leave it out.")
+    codes = pd.to_numeric(pd.Series(dialect.missing, dtype=object), errors="coerce").dropna()
+    names = [name for name in needed if name in ds.data_vars and ds[name].dtype.kind in "fiu"]
+    for name in names if len(codes) else ():
+        values = numeric(ds.variables[name], name)
+        for code in codes:
+            values = values.where(abs(values - code) > 1e-6 * abs(code))
+        ds = ds.assign({name: (values.dims, values.data, ds[name].attrs)})
+        for key in RANGE_ATTRIBUTES:
+            ds[name].attrs.pop(key, None)
+    return ds
 
 
 def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
@@ -106,15 +159,16 @@ def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Sequence[str]) 
         ):
             raise InputError(f"{path} is a folder. Name the files in it, as in '{path}/*.nc'.")
         require_extra("zarr", "zarr", "A Zarr store")
-        return _open_arrays(path, "zarr", chunks, needed)
+        return _without_codes(_open_arrays(path, "zarr", chunks, needed), dialect, needed)
     with path.open("rb") as file:
-        start = file.read(4)
-    if start in _NETCDF_MARKS or path.suffix.lower() in _NETCDF_SUFFIXES:
-        return _open_arrays(path, "netcdf4", chunks, needed)
-    if start in rasters.MARKS:
-        return rasters.read_geotiff(path, chunks, needed)
-    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"GRIB") or start.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is a workbook, an archive or GRIB. Save it as CSV or NetCDF.")
+        start = file.read(16)
+    for mark, kind in _FOREIGN_MARKS.items():
+        if start.startswith(mark):
+            raise InputError(f"{path} is {kind}, which is not read. Save it as CSV or NetCDF.")
+    if start.startswith(_NETCDF_MARKS) or path.suffix.lower() in _NETCDF_SUFFIXES:
+        return _without_codes(_open_arrays(path, "netcdf4", chunks, needed), dialect, needed)
+    if start.startswith(rasters.MARKS):
+        return _without_codes(rasters.read_geotiff(path, chunks, needed), dialect, needed)
     if dialect.stations is not None:
         return read_wide(path, dialect, needed)
     return read_csv(path, dialect, needed)
@@ -144,10 +198,9 @@ def open_inputs(
     if len(paths) == 1:
         return _open_one(paths[0], chunks, dialect, needed)
     parts = [_open_one(path, chunks or {}, dialect, needed) for path in paths]
-    if missing := [
-        path for path, part in zip(paths, parts, strict=True) if needed and needed[0] not in part
-    ]:
-        raise InputError(f"{missing[0]} has no variable {needed[0]!r}. Leave that file out.")
+    for path, part in zip(paths, parts, strict=True):
+        if needed and not set(needed) & set(part.data_vars) and needed[0] not in part:
+            raise InputError(f"{path} has no variable {needed[0]!r}. Leave that file out.")
     try:
         return join(parts, needed, coords)
     except InputError:

@@ -1,19 +1,22 @@
 """Joining several input files into one dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xfrk.cf import clock
 from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.grid import axis_attrs, mapping_attrs
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.roles import named_in, role_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import is_time
-from xfrk.cf.units import degrees_in, is_stated
+from xfrk.cf.units import converted, degrees_in, is_stated
 from xfrk.errors import InputError, listing, warn
 
 
@@ -24,14 +27,89 @@ def _decoded(part: xr.Dataset, needed: Sequence[str]) -> xr.Dataset:
     return part.assign({name: numeric(part.variables[name], name) for name in names})
 
 
-def _check_units(parts: list[xr.Dataset], name: str) -> None:
-    units = [part[name].attrs.get("units") for part in parts if name in part.data_vars]
+def _in_first_units(parts: list[xr.Dataset], name: Hashable) -> list[xr.Dataset]:
+    """Return the files with a variable in the first one's units, or name those that differ."""
+    units = [part[name].attrs.get("units") if name in part.variables else None for part in parts]
     stated = list(dict.fromkeys(map(str, filter(is_stated, units))))
-    if len(stated) > 1:
+    if len(stated) < 2:
+        return parts
+    if any(converted(1.0, other, stated[0]) is None for other in stated):
         warn(
             f"the files give {name!r} in different units ({listing(stated)}). They are not "
             "converted."
         )
+        return parts
+    alike = []
+    for part, own in zip(parts, units, strict=True):
+        if is_stated(own) and own != stated[0]:
+            variable = numeric(part.variables[name], name)
+            values = converted(variable.data, own, stated[0])
+            same = {name: (variable.dims, values, variable.attrs | {"units": stated[0]})}
+            part = part.assign_coords(same) if name in part.coords else part.assign(same)
+        alike.append(part)
+    return alike
+
+
+def _in_one_zone(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Return the files with their times in UTC, if their zones differ."""
+    for name in parts[0].variables:
+        zones = {part[name].attrs.get(clock.ZONE) for part in parts if name in part.variables}
+        if len(zones - {None}) > 1:
+            warn(f"the files give {name!r} in several time zones, so it is read in UTC.")
+            parts = [part.assign({name: clock.in_utc(part.variables[name])}) for part in parts]
+    return parts
+
+
+def _with_labels_as_dims(
+    parts: list[xr.Dataset], name: str | None, needed: Sequence[str]
+) -> list[xr.Dataset]:
+    """Give files of one time, step, level or member each a dimension for what tells them apart."""
+    scalars = [
+        key
+        for key in parts[0].coords
+        if all(key in part.coords and not part[key].ndim for part in parts)
+        and not role_of(key, parts[0].variables[key])
+    ]
+    labels = pd.DataFrame({key: [part[key].values[()] for part in parts] for key in scalars})
+    # A forecast's valid time follows from its start and its step.
+    varying = sorted(
+        (key for key in scalars if labels[key].nunique() > 1),
+        key=lambda key: (key == "valid_time", not is_time(key, parts[0].variables[key])),
+    )
+    dims: list[Hashable] = []
+    for key in varying:
+        if labels.groupby([*dims, key]).ngroups > (labels.groupby(dims).ngroups if dims else 1):
+            dims.append(key)
+    if not dims or name is None:
+        return parts
+    # Other values that are the same in every file, such as heights, stay as they are.
+    own = [key for key in parts[0].data_vars if key == name or _differs(parts, key, needed)]
+    expanded = []
+    for part in parts:
+        sizes = dict.fromkeys(dims, 1)
+        coords = {key: part.variables[key].set_dims([key]) for key in dims}
+        coords |= {key: part.variables[key].set_dims(sizes) for key in varying if key not in dims}
+        values = {key: part.variables[key].set_dims(sizes | dict(part[key].sizes)) for key in own}
+        expanded.append(part.drop_vars([*varying, *own]).assign_coords(coords).assign(values))
+    return expanded
+
+
+def _differs(parts: list[xr.Dataset], key: Hashable, needed: Sequence[str]) -> bool:
+    """Say whether a variable is each file's own. A large one that is not needed is left unread."""
+    first = parts[0].variables[key]
+    if not all(key in part.variables for part in parts):
+        return False
+    if key not in needed and first.ndim > 1 and key not in _structure(parts[0]):
+        return True
+    return not all(first.equals(part.variables[key]) for part in parts[1:])
+
+
+def _structure(ds: xr.Dataset) -> set[Hashable]:
+    """Return the variables that are positions or bounds."""
+    bounds = {word for variable in ds.variables.values() for word in named_in(variable, "bounds")}
+    return {
+        key for key, variable in ds.variables.items() if key in bounds or role_of(key, variable)
+    }
 
 
 def _as_points(
@@ -90,12 +168,50 @@ def _in_one_system(parts: list[xr.Dataset], name: str, coords: Any) -> xr.Datase
 
 
 def join(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Dataset:
-    """Join files along the labelled dimension in which they differ, or else as more points."""
-    parts, name = [_decoded(part, needed) for part in parts], needed[0] if needed else None
-    for wanted in needed:
-        _check_units(parts, wanted)
+    """Join the files that hold the same variables, and then set those variables side by side."""
+    parts = _in_one_zone([_decoded(part, needed) for part in parts])
+    labels = [key for key, v in parts[0].coords.items() if not role_of(key, v.variable)]
+    for key in dict.fromkeys([*needed, *labels]):
+        parts = _in_first_units(parts, key)
+    by_variable: dict[str | None, list[xr.Dataset]] = {}
+    for part in parts:
+        main = next((name for name in needed if name in part.data_vars), None)
+        by_variable.setdefault(needed[0] if needed and needed[0] in part else main, []).append(part)
+    order = sorted(by_variable, key=lambda name: needed.index(name) if name else 0)
+    first, *others = (_concatenated(by_variable[name], name, needed, coords) for name in order)
+    for other in others:
+        other = other[[name for name in needed if name in other and name not in first.variables]]
+        first = first.merge(_on_labels_of(first, other), compat="override", join="left")
+    return first
+
+
+def _on_labels_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """Return a further variable's file at the main one's labels, which it must have."""
+    for dim in set(first.indexes) & set(other.indexes):
+        mine, theirs = first.indexes[dim], other.indexes[dim]
+        settings: dict[str, Any] = {}
+        if mine.dtype.kind == "f":  # One file may have its axes in single precision.
+            settings = {"method": "nearest", "tolerance": 1e-6 * abs(mine).max()}
+        if (theirs.get_indexer(mine, **settings) < 0).any():
+            raise ValueError(f"{listing(other.data_vars)} has other {dim!r} labels than the data")
+        other = other.reindex({dim: mine}, **settings)
+    for key in set(first.variables) & set(other.coords) - set(first.indexes):
+        if role_of(key, other.variables[key]) and not np.allclose(
+            first[key], other[key], equal_nan=True
+        ):
+            raise ValueError(f"{listing(other.data_vars)} has other positions than the data")
+    return other
+
+
+def _concatenated(
+    parts: list[xr.Dataset], name: str | None, needed: Sequence[str], coords: Any
+) -> xr.Dataset:
+    """Join files along the labelled dimensions in which they differ, or else as more points."""
+    if len(parts) == 1:
+        return parts[0]
     if name is not None and (points := _in_one_system(parts, name, coords)) is not None:
         return points
+    parts = _with_labels_as_dims(parts, name, needed)
     first = parts[0]
     common: dict[str, Any] = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
     if any(
@@ -107,13 +223,6 @@ def join(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Data
         assert isinstance(combined, xr.Dataset)
         return combined
     common |= {"compat": "equals", "join": "exact"}
-    for key, variable in first.coords.items():
-        if (
-            variable.ndim == 0
-            and is_time(key, variable.variable)
-            and (key == "time" or not variable.equals(parts[1].get(key)))
-        ):
-            return xr.concat(parts, key, data_vars=[name], **common)
     dims = first[name].dims if name in first else first.dims
     loose = [dim for dim in dims if dim not in first.indexes]
     if not loose:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.times import holds_dates
+from xfrk.cf.clock import holds_dates
 
 _LINKS = ("ancillary_variables", "bounds", "grid_mapping")
 _LONGEST = 200  # bytes; a file system allows 255 for a Zarr array's folder
@@ -46,6 +46,18 @@ def _holdable(variable: xr.Variable) -> xr.Variable | None:
     return xr.Variable(
         variable.dims, np.array(words, object).reshape(variable.shape), variable.attrs
     )
+
+
+def with_text_of_any_length(ds: xr.Dataset) -> xr.Dataset:
+    """Return a dataset without text of a fixed length, for which Zarr 3 specifies no type."""
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        if variable.dtype.kind in "SUO" and not holds_dates(variable):
+            text = _holdable(
+                xr.Variable(variable.dims, variable.values.astype(object), variable.attrs)
+            )
+            ds = ds.assign_coords({name: text}) if name in ds.coords else ds.assign({name: text})
+    return ds
 
 
 def writable(ds: xr.Dataset) -> tuple[xr.Dataset, dict[str, str]]:

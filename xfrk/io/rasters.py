@@ -1,4 +1,4 @@
-"""GeoTIFF files, through rioxarray."""
+"""GeoTIFF files, through rasterio."""
 
 import logging
 import warnings
@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from xfrk._runtime.limits import check_memory
 from xfrk.cf.crs import parse_crs, system_of
@@ -25,8 +27,38 @@ _MOST_BANDS = 65_535
 
 
 def require_rasters() -> Any:
-    """Return rioxarray."""
-    return require_extra("rioxarray", "geotiff", "A GeoTIFF")
+    """Return rasterio."""
+    return require_extra("rasterio", "geotiff", "A GeoTIFF")
+
+
+def sidecars(path: Path) -> list[str]:
+    """Return the names of the files beside a GeoTIFF that GDAL trusts when it reads that."""
+    name = path.expanduser().resolve().name
+    return [name + ending for ending in (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")]
+
+
+class _Band(BackendArray):
+    """One band, whose file is opened for each read. So it can be read by any thread or worker."""
+
+    def __init__(self, path: Path, number: int, shape: tuple[int, int], dtype: str) -> None:
+        self.path, self.number, self.shape = path.absolute(), number, shape
+        self.dtype = np.promote_types(dtype, np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._getitem)
+
+    def _getitem(self, key: tuple[Any, ...]) -> Any:
+        rows, columns = (np.arange(size)[part] for size, part in zip(self.shape, key, strict=True))
+        if not rows.size or not columns.size:
+            return np.empty(rows.shape + columns.shape, self.dtype)
+        window = (rows.min(), rows.max() + 1), (columns.min(), columns.max() + 1)
+        with require_rasters().open(self.path) as file:
+            block = file.read(self.number, window=window, masked=True, out_dtype=self.dtype)
+            block = (
+                block.filled(np.nan) * file.scales[self.number - 1] + file.offsets[self.number - 1]
+            )
+        return block[rows - rows.min()][..., columns - columns.min()]
 
 
 @contextmanager
@@ -45,7 +77,7 @@ def _no_lost_tags() -> Iterator[None]:
 
 def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset:
     """Read each band as a variable. A single band without a name is named after its file."""
-    rioxarray, rasterio = require_rasters(), require_extra("rasterio", "geotiff", "A GeoTIFF")
+    rasterio = require_rasters()
     try:
         with warnings.catch_warnings(), _no_lost_tags():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -56,11 +88,11 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
                     file.crs,
                     file.transform,
                 )
-                packing = list(zip(file.scales, file.offsets, strict=True))
+                shape, types = file.shape, file.dtypes
+                only_units = (
+                    {**file.tags(), **file.tags(1)}.get("units") if file.count == 1 else None
+                )
                 file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))
-            bands = rioxarray.open_rasterio(
-                path, masked=True, parse_coordinates=False, chunks=chunks and "auto"
-            )
     except (rasterio.errors.RasterioError, OSError) as error:
         raise InputError(
             f"{path} cannot be read as a GeoTIFF; it may be truncated or damaged ({error})."
@@ -72,7 +104,7 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
         )
     if len(names) == 1 and (not names[0] or path.stem in needed):
         names = [path.stem]
-    column, row = (xr.Variable(dim, np.arange(bands.sizes[dim]) + 0.5) for dim in "xy")
+    row, column = (xr.Variable(dim, np.arange(n) + 0.5) for dim, n in zip("yx", shape, strict=True))
     if move.b or move.d:  # A turned grid has no axes.
         axes = {
             "xc": move.c + move.b * row + move.a * column,
@@ -86,19 +118,17 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
         ds.coords["spatial_ref"] = xr.Variable((), np.int32(0), crs.to_cf())
         for axis, name in enumerate(axes):
             ds[name].attrs = axis_attrs(system_of(crs), axis)
-    for number, (name, unit, (scale, offset)) in enumerate(zip(names, units, packing, strict=True)):
-        name = name if name and name not in ds.variables else f"band_{number + 1}"
-        unit = unit or (bands.attrs.get("units") if len(names) == 1 else None)
-        band = xr.Variable(("y", "x"), bands.variable[number].data * scale + offset)
-        ds[name] = band
-        ds[name].attrs = {"units": unit} if unit else {}
-    return ds
+    for number, (name, unit, dtype) in enumerate(zip(names, units, types, strict=True), start=1):
+        name = name if name and name not in ds.variables else f"band_{number}"
+        band = indexing.LazilyIndexedArray(_Band(path, number, shape, dtype))
+        unit = unit or only_units
+        ds[name] = xr.Variable(("y", "x"), band, {"units": unit} if unit else {})
+    return ds.chunk("auto") if chunks else ds
 
 
 def write_geotiff(result: xr.Dataset, path: Path) -> None:
     """Write the value as band 1 and its standard error as band 2, north up, slice after slice."""
-    require_rasters()
-    rasterio, main = require_extra("rasterio", "geotiff", "A GeoTIFF"), next(iter(result))
+    rasterio, main = require_rasters(), next(iter(result))
     positions = find_positions(result, main, result.encoding.get("positions"))
     if (grid := positions.grid()) is None:
         raise InputError(

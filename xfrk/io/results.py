@@ -13,8 +13,16 @@ from xfrk._runtime.progress import tick
 from xfrk.errors import require_extra
 from xfrk.io import rasters
 from xfrk.io.atomic import replacing
-from xfrk.io.names import writable
+from xfrk.io.names import with_text_of_any_length, writable
 from xfrk.lazy.graphs import compute
+
+# Endings that name a format which is not written.
+OTHER_ENDINGS = """
+    .csv .tsv .txt .xyz .asc .xls .xlsx .ods .parquet .pq .feather .arrow .json .geojson .gpkg .shp
+    .kml .kmz .sqlite .db .grib .grib2 .grb .grb2 .bufr .img .bil .vrt .jp2 .gtiff .geotiff .cog
+    .png .jpg .jpeg .gif .bmp .webp .pdf .svg .eps .html .xml .npy .npz .mat .rds .rdata .pkl
+    .pickle .zip .gz .bz2 .xz .tar .7z .nc3 .hdf4 .h4
+""".split()
 
 
 def _client() -> Any:
@@ -58,11 +66,13 @@ def write(result: xr.Dataset, path: Path) -> str:
     positions, (result, renamed) = result.encoding.get("positions"), writable(result)
     legal = {first: name for name, first in renamed.items()}
     result.encoding = {"positions": positions and tuple(legal.get(n, n) for n in positions)}
-    with replacing(path) as draft:
-        if path.suffix.lower() in rasters.SUFFIXES:
+    is_raster = path.suffix.lower() in rasters.SUFFIXES
+    with replacing(path, rasters.sidecars(path) if is_raster else ()) as draft:
+        if is_raster:
             rasters.write_geotiff(result, draft)
-        elif path.suffix == ".zarr":
+        elif path.suffix.lower() == ".zarr":
             require_extra("zarr", "zarr", "A Zarr store")
+            result = with_text_of_any_length(result)
             even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
             compute(
                 (result.chunk(even) if even else result).to_zarr(

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xfrk.cf.roles import role_of
-from xfrk.core.arrays import Array
+from xfrk.cf.times import is_time
 from xfrk.errors import InputError, warn
 from xfrk.io import cells
 from xfrk.io.text import Sheet, read_sheet
@@ -26,6 +26,7 @@ class Dialect(NamedTuple):
     encoding: str | None = None
     missing: tuple[str, ...] = ()
     stations: Path | None = None
+    needs_times: bool = False
 
 
 def _name_and_units(heading: str) -> tuple[str, str | None]:
@@ -35,7 +36,7 @@ def _name_and_units(heading: str) -> tuple[str, str | None]:
 
 def column_values(
     column: pd.Series, name: str, sheet: Sheet, dialect: Dialect, shown: set[str]
-) -> Array:
+) -> xr.Variable:
     """Read a column. `shown` holds the decimal marks that the file's clear columns use."""
     column, traces = cells.without_codes(column)
     if traces:
@@ -56,11 +57,11 @@ def column_values(
             or not marks[usual[1]].all()
             or not column.dropna().str.contains("[.,]").any()
         ):
-            return values
+            return xr.Variable("row", values)
         if len(shown) == 1:
-            return cells.numbers(column, next(iter(shown)))
+            return xr.Variable("row", cells.numbers(column, next(iter(shown))))
         if sheet.separator == "," and not column.dropna().str.contains(",").any():
-            return values
+            return xr.Variable("row", values)
         example = column.dropna().str.contains("[.,]").idxmax()
         raise InputError(
             f"{column[example]!r} in {name!r}, line {sheet.lines[example]}, could have a decimal "
@@ -75,7 +76,7 @@ def column_values(
             "rest of its column. Correct it, or if it marks a missing value, pass --missing "
             f"{column[first]!r}."
         )
-    return column.fillna("").to_numpy(object)
+    return xr.Variable("row", column.fillna("").to_numpy(object))
 
 
 def text_columns(sheet: Sheet, dialect: Dialect) -> tuple[list[pd.Series], set[str]]:
@@ -129,12 +130,13 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
                 else attrs
             )
         try:
-            with warnings.catch_warnings(action=None if is_needed else "ignore"):
-                values = (
-                    column_values(column, name, sheet, dialect, shown) if values is None else values
-                )
+            is_heard = is_needed or is_time(name) or column.str.contains(":").any()
+            with warnings.catch_warnings(action=None if is_heard else "ignore"):
+                if values is None:
+                    read = column_values(column, name, sheet, dialect, shown)
+                    values, attrs = read.values, attrs | read.attrs
         except InputError:
-            if is_needed:
+            if is_needed or (dialect.needs_times and is_time(name)):
                 raise
             values = column.fillna("").to_numpy(object)
         if is_needed and role and values.dtype == object:

@@ -1,20 +1,17 @@
 """A table with dates down and stations across, joined to the stations' positions by name."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xfrk.cf import times
-from xfrk.core.arrays import Array
+from xfrk.cf import clock, times
 from xfrk.errors import InputError, listing, warn
 from xfrk.io.spreadsheet import Dialect, column_values, read_csv, text_columns
 from xfrk.io.text import read_sheet
-
-_PARTS = ("year", "month", "day", "hour")
 
 
 def _key(name: str) -> str:
@@ -22,21 +19,23 @@ def _key(name: str) -> str:
     return name.strip().casefold().lstrip("0")
 
 
-def _labels(others: dict[str, Array], path: Path) -> tuple[str, Array]:
+def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variable]:
     """Return the name and the labels of the rows, from the columns that are no stations."""
-    parts = {
-        name.casefold(): column for name, column in others.items() if name.casefold() in _PARTS
-    }
-    if len(parts) > 1 and {"year", "month"} <= set(parts):
-        try:
-            return "time", pd.to_datetime(pd.DataFrame({"day": 1} | parts)).to_numpy()
-        except ValueError as error:
-            raise InputError(
-                f"the dates in {path} cannot be read ({error}). Correct them."
-            ) from None
+    if (joined := times.joined_dates(xr.Dataset(others))) is not None:
+        if impossible := int(joined.isnull().sum()):
+            raise InputError(f"{impossible:,} of the dates in {path} do not exist. Correct them.")
+        return "time", joined
     for name, column in others.items():
-        if (dates := times.as_dates(column)) is not None or times.is_time(name):
-            return name or "time", column if dates is None else dates
+        if (dates := clock.dates_of(column)) is not None:
+            return name or "time", dates
+        if times.is_time(name):
+            words = [word for word in column.values if isinstance(word, str)]
+            odd = [word for word in words if not re.search(r"\d", word)]
+            if 0 < len(odd) < len(words) / 2:
+                raise InputError(
+                    f"{listing(odd)} in {name!r} of {path} is no date. Remove that row."
+                )
+            return name, column
     raise InputError(f"{path} has no column of dates beside its stations. Add one, named time.")
 
 
@@ -72,7 +71,8 @@ def read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset
     ]
     others = {sheet.header[at]: read[at] for at in range(len(read)) if at not in matched}
     dim, labels = _labels(others, path)
-    if unplaced := [name for name in others if name and name != dim and not times.is_time(name)]:
+    dating = [name for name in others if times.is_time(name) or times.is_date_part(name)]
+    if unplaced := [name for name in others if name not in ("", dim, *dating)]:
         warn(f"{dialect.stations} has no position for {listing(unplaced)}. They are left out.")
     if unseen := [row[best] for row in listed.rows if _key(row[best]) not in used]:
         warn(f"{path} has no column for the stations {listing(unseen)}.")
@@ -90,5 +90,5 @@ def read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset
     attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
     names = np.array([sheet.header[at] for at in matched], object)
     return sites.assign({needed[0]: ((dim, "station"), values, attrs)}).assign_coords(
-        {dim: labels, "station": names}
+        {dim: (dim, labels.values, labels.attrs), "station": names}
     )

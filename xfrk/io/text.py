@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from xfrk.errors import InputError
+from xfrk.errors import InputError, warn
 from xfrk.io.cells import cleaned, is_angle
 
 _MARKS = {
@@ -24,6 +24,11 @@ _MARKS = {
 }
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SNIFFED_LINES = 300
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum(me)?|mean|average|avg|median|min(imum)?|max(imum)?|count|std|sd"
+    r"|gesamt|mittel(wert)?|moyenne|promedio)[.:]?",
+    re.IGNORECASE,
+)
 
 
 class Sheet(NamedTuple):
@@ -66,7 +71,13 @@ def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
     """Return the rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    if separator == " ":  # NumPy and gnuplot put "# " before the header.
+        rows = ((line, _with_joined_mark(row)) for line, row in rows)
     return [(line, row) for line, row in rows if any(row)]
+
+
+def _with_joined_mark(row: list[str]) -> list[str]:
+    return [f"# {row[1]}", *row[2:]] if len(row) > 1 and row[0] == "#" else row
 
 
 def _is_number(cell: str) -> bool:
@@ -143,6 +154,10 @@ def read_sheet(path: Path, encoding: str | None, names: Collection[str] = ()) ->
     # A note under the table, in its first column alone.
     while body and not any(body[-1][1][1:]) and not _is_number(body[-1][1][0]):
         body.pop()
+    while body and _SUMMARY.fullmatch(label := next(filter(None, body[-1][1]))):
+        warn(
+            f"the row {label!r}, line {body.pop()[0]} of {path}, is no observation. It is left out."
+        )
     units = _units_row(header, body)
     is_cut = len(body) > 2 and len(body[-1][1]) < min(len(row) for _, row in body[:-1])
     if is_cut and not text.endswith(("\n", "\r")) and len({len(row) for _, row in body[:-1]}) == 1:

@@ -21,7 +21,7 @@ from xfrk.core.prediction.regions import AREA, REGION, CellReader, averager
 from xfrk.errors import InputError, listing
 from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import TableSource
-from xfrk.operations import results
+from xfrk.operations import notices, results
 from xfrk.operations.simulate import numbered
 from xfrk.operations.slices import Fit
 
@@ -74,7 +74,8 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
     read, positions = read_target(
         field, fit.recipe.trend, ds, None, coords, crs, time_step=fit.recipe.options.time_step
     )
-    if read.folded is not None:
+    notices.warn_of_far_target(fit.recipe.prior.basis, field, read)
+    if read.by_place is not None:
         raise InputError("a mean over a region needs one time for all its cells. Give a time axis.")
     time = read.table.columns.get(rows.TIME, np.empty(()))
     steps = [

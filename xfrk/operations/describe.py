@@ -1,6 +1,7 @@
 """What a model understood, as text and as HTML."""
 
 import html
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,9 @@ def _title(fit: Fit) -> str:
     field = fit.field
     used = sum(found.count for found in fit.parameters.flat)
     total = field.table.size
+    if field.long is not None:
+        sizes = dict(zip(field.table.dims, field.table.shape, strict=True))
+        total = field.long.count * total // math.prod(sizes[dim] for dim in field.long.wide_dims)
     units = f" [{field.attrs['units']}]" if "units" in field.attrs else ""
     dropped = f" ({total - used:,} missing dropped)" if total > used else ""
     return f"{field.name}{units}, {used:,} observations{dropped}"
@@ -110,7 +114,7 @@ def _lines(fit: Fit) -> dict[str, str]:
     if chosen := [part.summary for part in parts if isinstance(part, SeriesFit)]:
         lines["time"] = max(chosen, key=chosen.count) + ", in the most tiles" * (len(parts) > 1)
     elif field.time_name is not None:
-        step = fit.recipe.options.time_step
+        step = fit.recipe.options.time_step or "time stamp"
         lines["time"] = (
             f"each point's own, kriged from its neighbours in space and time; a map each {step}"
         )

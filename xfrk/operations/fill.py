@@ -26,14 +26,14 @@ from xfrk.operations.slices import Fit
 def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions) -> xr.Dataset:
     """Return the result of `Dataset.frk.fill`."""
     variable_of(ds, name)
-    read_thresholds(None, exceed)
+    exceed = read_thresholds(None, exceed)
     mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
     fit = fit_field(ds, name, options, mask, lazily=True)
     field, table = fit.field, fit.field.table
     value = table.columns[rows.ANGLE if field.period else rows.VALUE]
     gaps = np.isnan(value)
-    if mask is not None:
-        gaps = gaps & table.with_variables({rows.WHERE: mask}).columns[rows.WHERE]
+    if mask is not None or field.long is not None:
+        gaps = gaps & field.as_column(xr.Variable((), True) if mask is None else mask, False)
     notices.warn_of_unfillable(field, gaps)
     target = replace(own_target(field), table=table.with_columns({rows.WHERE: gaps}))
     thresholds = read_thresholds(fit, exceed)

@@ -12,7 +12,7 @@ from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
-from xfrk.cf.series import default_step
+from xfrk.cf.steps import default_step
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import lay_out
@@ -93,15 +93,11 @@ def fit(
         check_domain(field)
         seen = look_at(field)
         notices.warn_of_data(ds, field, options, seen.everything)
-        trend = options.trend.learn(seen.everything.sample.covariates)
+        trend = options.trend.learn(seen.everything.sample.covariates, field.flags)
         check_trend(trend, seen.everything)
 
         # Lay out.
-        wanted = (
-            None
-            if where is None
-            else field.table.with_variables({rows.WHERE: where}).columns[rows.WHERE]
-        )
+        wanted = None if where is None else field.as_column(where, False)
         tiles, pilot = plan_tiles(field, options, seen), None
         if tiles is None:
             bases, finer = _bases(field, options, seen, wanted)
@@ -139,10 +135,11 @@ def _noticed(result: Fit) -> Fit:
 def _with_time_step(result: Fit) -> Fit:
     """Settle the step between the maps of points that have their own times."""
     options = result.recipe.options
-    if not isinstance(result.recipe, TrackRecipe) or options.time_step is not None:
+    is_settled = options.time_step is not None or result.field.has_stamps
+    if not isinstance(result.recipe, TrackRecipe) or is_settled:
         return result
     scales = [time_scale(found) for found in result.parameters.flat if "motion" in found.extras]
-    step = default_step(result.field.time_labels, min(scales, default=np.inf))
+    step = default_step(result.field.time_variable, min(scales, default=np.inf))
     return replace(result, recipe=replace(result.recipe, options=replace(options, time_step=step)))
 
 

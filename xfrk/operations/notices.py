@@ -1,17 +1,17 @@
 """Warnings about what a fit found."""
 
-import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xfrk.cf import output, times
+from xfrk.cf import output
 from xfrk.cf.field import Field
 from xfrk.cf.missing import warn_of_sentinels
+from xfrk.cf.target import Target
 from xfrk.cf.tidy import tidied
 from xfrk.cf.units import is_stated, metres_in
 from xfrk.core.arrays import Array, Bools, Floats
@@ -23,6 +23,7 @@ from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
 from xfrk.lazy.graphs import compute
+from xfrk.operations.unlike_rows import warn_of_unlike_rows
 
 _STATUSES = ("fitted", "white_noise", "not_converged", "exact", "empty", "failed")
 _WHITE = (
@@ -33,55 +34,36 @@ _STALLED = (
     "did not converge{}, so its parameters may be off. Allow more iterations "
     "(xfrk.EM(max_iterations=...) for EM), or fix some parameters."
 )
+# A target's chunked positions are read at once only up to this many, to see if it is far away.
+_MOST_POSITIONS_READ = 100_000
 _FAILED = "could not be fitted{}, and is NaN there: "
 
 
-def _time_span(variable: xr.Variable, spatial: list[Hashable]) -> list[Any] | None:
-    """Return the first and last of times of any type, if they differ within a slice."""
-    if variable.dtype.kind in "Mfiu":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # A slice without any time.
-            first, last = compute(variable.min(spatial), variable.max(spatial))
-            return [first.min().values[()], last.max().values[()]] if (first < last).any() else None
-    values = variable.transpose(..., *spatial).values
-    for row in values.reshape(-1, np.prod(values.shape[-len(spatial) :])):
-        known = {
-            t.decode(errors="replace") if isinstance(t, bytes) else str(t)
-            for t in pd.unique(row)
-            if not pd.isna(t)
-        } - {""}
-        if len(known) > 1:
-            return [min(known), max(known)]
-    return None
-
-
-def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> None:
-    """Warn if observations that carry their own times are about to be fitted as one field."""
-    timed = {name: v for name, v in ds.variables.items() if times.is_time(name, v)}
-    timed |= {
-        d: xr.Variable(d, np.arange(ds.sizes[d])) for d in times.time_dims(ds) if d not in timed
-    }
-    labels_slices = [
-        v for v in timed.values() if set(v.dims) <= set(field.extra_dims) and v.size > 1
-    ]
-    if (
-        field.time_name is not None
-        or labels_slices
-        or set(timed) & {*options.pool, *options.variables}
-    ):
+def warn_of_far_target(basis: Functions, field: Field, target: Target) -> None:
+    """Warn if all of a target is farther from the knots than they are wide."""
+    x, y = (target.table.columns[key] for key in (rows.X, rows.Y))
+    strides = tuple(
+        slice(None, None, -(-size // 200) or 1) for size in np.maximum(x.shape, y.shape)
+    )
+    if target.table.chunks is not None and x.size == y.size > _MOST_POSITIONS_READ:
         return
-    for name, variable in timed.items():
-        spatial = [dim for dim in variable.dims if dim not in field.extra_dims]
-        is_beside = spatial and set(variable.dims) <= set(field.dims) and name != field.name
-        if is_beside and (ends := _time_span(variable, spatial)):
-            span = " to ".join(str(end)[:19].removesuffix("T00:00:00") for end in ends)
-            warn(
-                f"the observations' {name!r} runs from {span}, and they are pooled into one "
-                f"map. Pass time=True to map each time, select a period first, fit each group of "
-                f"ds.groupby({name!r}) or "
-                f"ds.resample, or pass pool={name!r} if that is meant."
-            )
-            return
+    x, y = np.broadcast_arrays(*dask.compute(x[strides], y[strides], scheduler="synchronous"))
+    xy = np.column_stack([x.ravel(), y.ravel()])
+    xy = target.convert(xy[np.isfinite(xy).all(axis=1)])
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    if not len(xy):
+        return
+    surface = basis.surface
+    points, knots = surface.embed(xy), surface.embed(basis.levels[0].positions())
+    # The box around the sample stands for all the places that were not sampled.
+    gaps = np.maximum(points.min(axis=0) - knots, knots - points.max(axis=0)).clip(0)
+    distance = float(surface.arc(np.linalg.norm(gaps, axis=1)).min())
+    if distance > basis.extent / 2:
+        warn(
+            f"all of the target lies far from the data, by {distance:,.4g} "
+            f"{field.system.distance_units or 'of their units'} or more, so the result is the "
+            "trend alone. Check its units, its coordinate system, and that east comes first."
+        )
 
 
 def _warn_of_positions(field: Field, xy: Floats) -> None:
@@ -118,7 +100,7 @@ def warn_of_data(ds: xr.Dataset, field: Field, options: FitOptions, everything: 
         if column.dtype.kind == "f" and name not in field.position_names:
             warn_of_sentinels(name, column)
     _warn_of_positions(field, sample.xy)
-    _warn_of_mixed_times(tidied(ds, [field.name]), field, options)
+    warn_of_unlike_rows(tidied(ds, [field.name]), field, options)
 
 
 def warn_of_unfillable(field: Field, gaps: Any) -> None:

@@ -15,16 +15,18 @@ from xfrk.cf import output
 from xfrk.cf.directions import component_scale
 from xfrk.cf.target import Target, read_target
 from xfrk.cf.units import length_in
+from xfrk.core.arrays import Floats
 from xfrk.core.data import rows
 from xfrk.core.prediction import points
 from xfrk.core.prediction.cells import CellRequest
 from xfrk.core.prediction.points import Request, with_sites
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, refuse_pair
+from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice
-from xfrk.operations import results
+from xfrk.operations import notices, results
+from xfrk.operations.by_place import evaluate_by_place
 from xfrk.operations.slices import Fit, Job
 
 # Cells are predicted this many at a time, since each batch factors P again.
@@ -44,10 +46,10 @@ def evaluate(fit: Fit, target: Target, job: Job) -> Any:
             f"a result at {target.table.size:,} places",
             "Pass chunks=, to keep it lazy, and write it to a file.",
         )
-    values = fit.evaluate(target, job)
-    if target.folded is not None:
-        axis = target.folded + 1
-        values = np.where(np.isnan(values).all(axis=axis), np.nan, np.nansum(values, axis=axis))
+    if target.by_place is None:
+        values = fit.evaluate(target, job)
+    else:
+        values = evaluate_by_place(fit, target, job)
     if target.table.chunks is not None or isinstance(values, np.ndarray):
         return values
     with showing("predicting", fit.recipe.options.progress):
@@ -60,7 +62,7 @@ def _prior_variance(predictor: Predictor, part: Slice) -> Any:
 
 def answer(fit: Fit, target: Target, **asked: Any) -> Any:
     """Return the outputs of a `Request` with these fields, at a target's points or cells."""
-    has_cells = rows.CORNERS[0] in target.table.columns
+    has_cells = rows.FIRST_CORNER in target.table.columns
     request = (CellRequest if has_cells else Request)(target.convert, **asked)
     if has_cells and request.fine_scale:
         refuse_pair('support="cells"', "fine_scale")
@@ -83,17 +85,11 @@ def open_target(
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and not fit.field.is_single and fit.field.table.chunks is not None:
         chunks = {}
-    return read_target(
-        fit.field,
-        trend or fit.recipe.trend,
-        target,
-        chunks,
-        coords,
-        crs,
-        where,
-        support,
-        fit.recipe.options.time_step,
-    )[0]
+    step = fit.recipe.options.time_step
+    trend = trend or fit.recipe.trend
+    read = read_target(fit.field, trend, target, chunks, coords, crs, where, support, step)[0]
+    notices.warn_of_far_target(fit.recipe.prior.basis, fit.field, read)
+    return read
 
 
 def _probabilities(quantiles: Any) -> tuple[float, ...]:
@@ -105,6 +101,15 @@ def _probabilities(quantiles: Any) -> tuple[float, ...]:
         raise InputError(
             f"quantiles must lie between 0 and 1, such as [0.025, 0.975]; not {quantiles!r}."
         )
+    return _monotonic("quantiles", levels)
+
+
+def _monotonic(option: str, levels: Floats) -> tuple[float, ...]:
+    """Return levels in an order that CF allows for a coordinate."""
+    steps = np.diff(levels)
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        levels = np.unique(levels)
+        warn(f"the values of {option} are put in rising order, without repeats: {listing(levels)}.")
     return tuple(levels.tolist())
 
 
@@ -120,7 +125,7 @@ def read_thresholds(fit: Fit | None, exceed: Any) -> tuple[float, ...]:
         )
     if len(levels) and fit and fit.field.period:
         refuse_pair("exceed", "a direction")
-    return tuple(levels.tolist())
+    return _monotonic("exceed", levels)
 
 
 def predict(
@@ -165,7 +170,7 @@ def predict(
         frame = results.with_thresholds(fit, frame, thresholds)
     if not se:
         variables.pop(f"{field.name}_se", None)
-    results.mark_support(fit, variables, rows.CORNERS[0] in target.table.columns)
+    results.mark_support(fit, variables, rows.FIRST_CORNER in target.table.columns)
     return results.result(fit, frame, target.mapping, variables, "predict")
 
 

@@ -1,12 +1,14 @@
 """A fit's numbers as a labelled result."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from xfrk.cf import directions, output
-from xfrk.errors import InputError
+from xfrk.cf.output import CellMethod
+from xfrk.errors import InputError, warn
 from xfrk.operations.slices import Fit
 
 THRESHOLD = "threshold"
@@ -55,10 +57,9 @@ def result(
 def on_own_places(fit: Fit, variables: Mapping[str, xr.Variable], verb: str) -> xr.Dataset:
     """Put variables on the fitted data's own coordinates, in their own order."""
     field = fit.field
-    variables = {
-        k: v.transpose(..., *field.dims, missing_dims="ignore") for k, v in variables.items()
-    }
-    return result(fit, field.frame, field.mapping, variables, verb)
+    frame = field.frame if field.long is None else field.long.coordinates
+    variables = {name: field.as_given(variable) for name, variable in variables.items()}
+    return result(fit, frame, field.mapping, variables, verb)
 
 
 def as_array(fit: Fit, name: str, variable: xr.Variable) -> xr.DataArray:
@@ -89,18 +90,44 @@ def with_thresholds(fit: Fit, frame: xr.Dataset, thresholds: Sequence[float]) ->
     return frame.drop_vars([THRESHOLD], errors="ignore").assign_coords({THRESHOLD: levels})
 
 
+def _with_area_method(earlier: list[CellMethod], spatial: set[Hashable], method: str) -> str:
+    """Return cell methods whose part over space is `method`. All else keeps its meaning."""
+    entries: list[CellMethod] = []
+    is_said = False
+    for entry in earlier:
+        others = tuple(name for name in entry.names if name not in spatial)
+        if others == entry.names or entry.method not in ("mean", "point"):
+            entries.append(entry)
+            continue
+        if not is_said:
+            where = re.match(r"where \S+( over \S+)?", entry.qualifier)
+            entries.append(CellMethod(("area",), method, where[0] if where else ""))
+            is_said = True
+        if others:
+            entries.append(CellMethod(others, entry.method))
+    if not is_said:
+        entries.append(CellMethod(("area",), method))
+    return " ".join(map(str, entries))
+
+
 def mark_support(fit: Fit, variables: Mapping[str, xr.Variable], are_means: bool) -> None:
     """Say in the cell methods whether values are means over areas, where the data's say either."""
     earlier = output.split_methods(fit.field.attrs.get("cell_methods", ""))
     spatial = {"area", "latitude", "longitude", *fit.field.position_names}
-    methods = [text for names, text in earlier if not spatial & set(names)]
-    were_means = any(spatial & set(names) and ": mean" in text for names, text in earlier)
-    is_ignored = were_means and fit.recipe.options.support == "points"
-    for name, variable in variables.items():
-        if are_means or fit.recipe.options.support == "cells":
-            variable.attrs["cell_methods"] = " ".join(
-                [*methods, f"area: {'mean' if are_means else 'point'}"]
+    over_space = [entry for entry in earlier if spatial & set(entry.names)]
+    has_cells = fit.recipe.options.support == "cells"
+    is_ignored = not has_cells and any(entry.method == "mean" for entry in over_space)
+    for entry in over_space if are_means or has_cells else ():
+        if entry.method not in ("mean", "point"):
+            warn(
+                f"the cell_methods of {fit.field.name!r} say {entry}, which is no mean. Each value "
+                f"of the result is still the {entry.method} over a cell of the data's size. For a "
+                "sum, divide by the cells' areas before the fit."
             )
+    for name, variable in variables.items():
+        if are_means or has_cells:
+            method = "mean" if are_means else "point"
+            variable.attrs["cell_methods"] = _with_area_method(earlier, spatial, method)
         if is_ignored and name == fit.field.name:
             variable.attrs["comment"] = (
                 "The data are means over cells, but were taken as points at the cells' centres. "

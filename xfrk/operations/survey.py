@@ -11,7 +11,7 @@ from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, merge_summaries, summarise
-from xfrk.errors import InputError, listing
+from xfrk.errors import InputError, TooFewError, listing
 from xfrk.lazy.graphs import compute
 from xfrk.operations.lay_out import steps_to_data
 
@@ -94,8 +94,14 @@ def look_at(field: Field) -> Seen:
         counts = np.array([pilot.count])
     else:
         everything, pilot, counts = _survey_cube(field)
+    if pilot.count < 3 and not field.is_single:
+        raise TooFewError(
+            f"{field.name!r} has {everything.count:,} usable observations in {counts.size:,} "
+            "slices, and a fit needs 3 or more in one. Check the selection, the missing values and "
+            "valid_range, the positions and the covariates."
+        )
     if pilot.count < 3:
-        raise InputError(
+        raise TooFewError(
             f"{field.name!r} has {pilot.count} usable observations among {field.table.size:,} "
             "values, and a fit needs 3 or more. Check the selection, the missing values and "
             "valid_range, the positions and the covariates."

@@ -81,9 +81,8 @@ def _parts(field: Field, tiles: Tiles) -> list[Part]:
 
 def _bare(field: Field) -> Field:
     """Return a field without what is as large as the map, to send to every task."""
-    return replace(
-        field, table=replace(field.table, columns={}, chunks=None), frame=field.slice_frame()
-    )
+    table = replace(field.table, columns={}, chunks=None)
+    return replace(field, table=table, frame=field.slice_frame(), long=None)
 
 
 def _within(tiles: Tiles, tile: int, table: Table, convert: Callable[[Floats], Floats]) -> Table:
@@ -171,11 +170,11 @@ class _Worker:
         x, y = np.broadcast_arrays(*in_systems(table, convert))
         known, weights = np.isfinite(x) & np.isfinite(y), np.zeros(x.shape)
         weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
-        if rows.CORNERS[0] in table.columns and rows.VALUE not in table.columns:
+        if rows.FIRST_CORNER in table.columns and rows.VALUE not in table.columns:
             corners = rows.places(table.slice_at([0] * len(slices)).flat())[0].corners
             assert corners is not None
             sizes = areas(
-                self.tiles.tiling.surface, convert(corners.reshape(-1, 2)).reshape(-1, 4, 2)
+                self.tiles.tiling.surface, convert(corners.reshape(-1, 2)).reshape(corners.shape)
             )
             if np.nanmax(sizes) > self.tiles.tiling.halos[part.tile] ** 2:
                 refuse_pair(

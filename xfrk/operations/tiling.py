@@ -164,4 +164,4 @@ def sampled(field: Field) -> Field:
         (*field.extra_dims, "_sample"), (*field.extra_shape, index.shape[1]), {}
     ).with_columns(columns)
     small = small.loaded() if field.is_single else small
-    return replace(field, table=small, grid=None, frame=field.slice_frame())
+    return replace(field, table=small, grid=None, frame=field.slice_frame(), long=None)

@@ -24,7 +24,6 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count, listing
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice
-from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate
 from xfrk.operations import results
 from xfrk.operations.fit import refit
@@ -99,7 +98,7 @@ def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
             f'folds must be a whole number of 2 or more, "loo", or one of the variables: '
             f"{listing(ds.variables)}; not {name!r}."
         )
-    labels = aligned(tidied(ds, [field.name]), name, "folds", field.dims)
+    labels = aligned(tidied(ds, [field.name]), name, "folds", field.given_dims)
     numbers, found = pd.factorize(labels.values.ravel(), sort=True)
     if not 2 <= len(found) <= _MOST_FOLDS:
         raise InputError(
@@ -107,9 +106,7 @@ def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
             "Group them."
         )
     fold = xr.Variable(labels.dims, numbers.reshape(labels.shape).astype(np.int32))
-    return Table.of(
-        {name: fold}, dict(zip(field.table.dims, field.table.shape, strict=True))
-    ).columns[name]
+    return np.asarray(field.as_column(fold, -1))
 
 
 def _held_out(fit: Fit, fold: Ints) -> Any:
@@ -170,7 +167,7 @@ def cross_validate(ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed:
         )
     out = results.on_own_places(fit, variables, "cross-validate")
     numbers = xr.Variable(field.table.dims, fold, {"long_name": "fold; -1 for none"}).squeeze()
-    added = {"fold": numbers, **scores(truth, *held[:2]).variables}
+    added = {"fold": field.as_given(numbers), **scores(truth, *held[:2]).variables}
     added |= {
         k: xr.Variable((), v.mean(), {"long_name": FAMILY_SCORES[k]}) for k, v in shares.items()
     }

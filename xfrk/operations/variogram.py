@@ -100,7 +100,11 @@ def variogram(
         )
     edges = _edges(bins, field, data.sample.xy)
     estimate = partial(
-        _empirical, field.system.surface, trend.learn(data.sample.covariates), edges, robust
+        _empirical,
+        field.system.surface,
+        trend.learn(data.sample.covariates, field.flags),
+        edges,
+        robust,
     )
     if field.is_single:
         each = boxed(estimate(data), field.extra_shape)

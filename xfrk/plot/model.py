@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from xfrk.cf.directions import COMPONENT
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
@@ -47,6 +48,17 @@ def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
     return dict(
         zip(field.extra_dims, map(int, np.unravel_index(chosen[0], field.extra_shape)), strict=True)
     )
+
+
+def _said(fit: Fit, labels: dict[str, Any]) -> list[str]:
+    """Return the words by which a title names the slice that `labels` choose."""
+    index = _chosen(fit, {key: labels[key] for key in labels if key in fit.field.extra_dims})
+    indexes = fit.field.frame.indexes
+    return [
+        f"{dim} = {str(indexes[dim][at] if dim in indexes else at).removesuffix(' 00:00:00')}"
+        for dim, at in index.items()
+        if not (fit.field.period and dim == COMPONENT)
+    ]
 
 
 def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
@@ -110,7 +122,7 @@ class ModelPlots:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit = fit
+        self._fit = replace(fit, field=replace(fit.field, long=None))  # A plot is of one slice.
 
     def __call__(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw the same as `maps`."""
@@ -157,7 +169,8 @@ class ModelPlots:
         figure, (ax,) = maps.new_figure((7, 4.2))
         label = maps.with_units("standard deviation", sd.attrs.get("units"))
         maps.draw(ax, _shown(fit, sd, labels), label, cmap="magma")
-        ax.set_title(maps.literal(f"Spread of {fit.field.name} about its trend"))
+        title = [f"Spread of {fit.field.name} about its trend", *_said(self._fit, labels)]
+        ax.set_title(maps.literal(", ".join(title)))
         return figure
 
     def patterns(self, target: xr.Dataset | xr.DataArray | None = None, modes: int = 3) -> Any:
@@ -253,14 +266,13 @@ class ModelPlots:
             label="model",
         )
         name, transform = fit.field.name, fit.field.transform.name
+        title = f"Variogram of {f'{transform}({name})' if transform else name}, less its trend"
         units = model["semivariance"].attrs.get("units", "").replace("(1)2", "")
         units = re.sub(r"^\((\w+)\)2$", r"\1²", units).replace(")2", ")²")
         ax.set(
             xlabel=maps.with_units("distance", fit.field.system.distance_units),
             ylabel=maps.with_units("semivariance", units),
-            title=maps.literal(
-                f"Variogram of {f'{transform}({name})' if transform else name}, less its trend"
-            ),
+            title=maps.literal(", ".join([title, *_said(self._fit, labels)])),
             xlim=(0, None),
             ylim=(0, None),
         )
@@ -287,7 +299,8 @@ class ModelPlots:
         ax.scatter(x[marks], y[marks], 90, facecolors="none", edgecolors="C3")
         figure.colorbar(dots, label=maps.with_units(field.name, field.attrs.get("units")))
         maps.label_map(ax, field.position_names, field.system)
-        ax.set_title(f"{marks.sum():,} of {len(x):,} values are contradicted by their neighbours")
+        title = f"{marks.sum():,} of {len(x):,} values are contradicted by their neighbours"
+        ax.set_title(maps.literal(", ".join([title, *_said(self._fit, labels)])))
         return figure
 
     def residuals(self, **labels: Any) -> Any:
@@ -297,9 +310,10 @@ class ModelPlots:
         figure, (where, histogram, calibration) = maps.new_figure((14, 4.2), 3)
         label = "standardised residual"
         maps.draw(where, z, label, fit.field.position_names, cmap="RdBu_r", vmin=-4, vmax=4)
-        where.set(
-            title=maps.literal(f"Leave-one-out residuals of {fit.field.name}"), facecolor="0.75"
+        title = ", ".join(
+            [f"Leave-one-out residuals of {fit.field.name}", *_said(self._fit, labels)]
         )
+        where.set(title=maps.literal(title), facecolor="0.75")
         values, grid = z.values[np.isfinite(z.values)], np.linspace(-5, 5, 41)
         histogram.hist(values.clip(-5, 5), grid, density=True, label="residuals, clipped at ±5")
         histogram.plot(

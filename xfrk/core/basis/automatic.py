@@ -17,7 +17,7 @@ from xfrk.core.basis.level import MARGIN, Level, fade
 from xfrk.core.basis.radial import RadialLevel
 from xfrk.core.basis.splines import SplineLevel, spline_lattice
 from xfrk.core.geometry import EARTH_RADIUS, Chart, Surface, bulk_chart
-from xfrk.errors import InputError
+from xfrk.errors import TooFewError
 
 _COARSEST_ACROSS = 12
 _LEVEL_RATIO = 6.0
@@ -162,7 +162,7 @@ class Survey:
             sides = self._box[1] - self._box[0]
             longest = float(sides.max())
             if longest <= 1e-12 * max(np.abs(self.xy).max(), 1e-300):
-                raise InputError(
+                raise TooFewError(
                     "all observations lie at one place, so there is nothing to map. "
                     "Check the positions, or name others with coords=."
                 )

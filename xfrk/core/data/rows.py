@@ -1,11 +1,11 @@
 """The columns of a table of locations, and their reading as places or as observations."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from xfrk.core.arrays import Array, Bools
+from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
@@ -16,8 +16,24 @@ X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
 COVARIATE = "covariate_"
 WHERE = "where"  # Marks the rows at which a prediction is wanted.
 SIZE, TIME, ROW = "size", "time", "row"
-CORNERS = tuple(f"corner_{corner}_{axis}" for corner in range(4) for axis in (X, Y))
+SLICE = "slice"  # The one slice in which each place is wanted, or -1.
+FIRST_CORNER = "corner_0_x"
 ANGLE = "angle"  # A direction as it was given; its values are its components.
+
+
+def corner_keys(count: int) -> list[str]:
+    """Return the columns that give so many corners of each cell, in turn."""
+    return [f"corner_{corner}_{axis}" for corner in range(count) for axis in (X, Y)]
+
+
+def corners_in(columns: Collection[str]) -> list[str]:
+    """Return the `corner_keys` among some columns."""
+    return corner_keys(sum(key.startswith("corner_") for key in columns) // 2)
+
+
+def as_corners(parts: Sequence[Array]) -> Floats:
+    """Return flat columns of `corner_keys` as corners on (cell, corner, axis)."""
+    return np.column_stack(parts).reshape(len(parts[0]), len(parts) // 2, 2)
 
 
 def places(columns: Columns) -> tuple[Places, Bools]:
@@ -39,13 +55,13 @@ def places(columns: Columns) -> tuple[Places, Bools]:
             raise InputError(
                 f"fine_scale_weights holds {weight[valid].min():g}, and cannot be negative."
             )
-    for key in {SIZE, TIME, *CORNERS} & set(columns):
+    for key in {SIZE, TIME, *corners_in(columns)} & set(columns):
         valid &= np.isfinite(columns[key])
     if SIZE in columns:
         valid &= columns[SIZE] > 0
     xy, corners = np.column_stack([columns[X], columns[Y]]), None
-    if CORNERS[0] in columns:
-        corners = np.column_stack([columns[key] for key in CORNERS]).reshape(-1, 4, 2)
+    if FIRST_CORNER in columns:
+        corners = as_corners([columns[key] for key in corners_in(columns)])
     return Places(xy, covariates, weight, corners, *map(columns.get, (SIZE, TIME, ROW))), valid
 
 

@@ -25,7 +25,7 @@ from xfrk.core.noise.local import VarianceMap
 from xfrk.core.noise.nugget import Roughness
 from xfrk.core.noise.weighting import Expansion, Repeated, take_statistics
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError
+from xfrk.errors import InputError, TooFewError
 
 # Up to this many linear combinations are quicker to solve for than to add to the factor.
 _FEW_ROWS = 100
@@ -42,7 +42,7 @@ class LeastSquares(NamedTuple):
 
 def _check_count(trend: Trend, data: Data) -> None:
     if data.count < (least := len(trend.names()) + 2):
-        raise InputError(
+        raise TooFewError(
             f"there are {data.count} usable observations, and this trend needs {least} "
             "or more. Check the missing values and the selection, or use fewer terms."
         )

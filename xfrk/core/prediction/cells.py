@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from xfrk.core.arrays import Floats
-from xfrk.core.basis.cells import panel_counts, quadrature
+from xfrk.core.basis.cells import node_counts, quadrature
 from xfrk.core.data.observations import Places, hashes
 from xfrk.core.noise.nugget import Roughness
 from xfrk.core.prediction.points import Request
@@ -14,8 +14,8 @@ from xfrk.core.prediction.predictor import Normal, Predictor
 from xfrk.core.prediction.regions import Cells, averager
 from xfrk.errors import InputError
 
-# The nodes, and the cells, that are averaged with one factor.
-_NODES_AT_ONCE, _DRAWN_NODES_AT_ONCE = 1_000_000, 40_000
+# The nodes that are averaged at once: with one factor, or from draws that each cell must hold.
+_NODES_AT_ONCE, _DRAWN_NODES_AT_ONCE = 1_000_000, 8_000
 
 
 def _as_regions(predictor: Predictor, places: Places) -> Cells:
@@ -40,7 +40,7 @@ class CellRequest(Request):
                 'support="cells" gives no quantiles or exceedances under a transform or a family. '
                 "Take them from the draws of simulate."
             )
-        nodes = 4 * panel_counts(basis.surface, basis.levels[-1], places.corners).prod(axis=1)
+        nodes = node_counts(basis.surface, basis.levels[-1], places.corners)
         batch = np.cumsum(nodes) // (_NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE)
         average = averager(posterior)
         mean, error, _ = np.hstack(

@@ -51,7 +51,7 @@ def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[
     held = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
     places = replace(places, xy=xy)
     if places.corners is not None:
-        corners = convert(places.corners.reshape(-1, 2)).reshape(-1, 4, 2)
+        corners = convert(places.corners.reshape(-1, 2)).reshape(places.corners.shape)
         places, held = (
             replace(places, corners=corners),
             held & np.isfinite(corners).all(axis=(1, 2)),

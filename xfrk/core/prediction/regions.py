@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from xfrk._runtime.threads import blocks, parallel_map
+from xfrk._runtime.threads import blocks, parallel_map, thread_count
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Places
@@ -22,6 +22,8 @@ from xfrk.core.prediction.predictor import Predictor
 REGION, AREA = "region", "area_"
 # These leave a standard error uncertain by about 2%; a large basis gets fewer.
 _DRAWS, _FEWEST_DRAWS, _DRAWN_WEIGHTS = 1000, 200, 30_000_000
+# The cells that are drawn at once, and the regions times members that one pass sums.
+_DRAWN_CELLS, _DRAWN_SUMS = 2048, 2_000_000
 
 
 class Cells(NamedTuple):
@@ -79,7 +81,10 @@ def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
 def _blockwise(
     function: Callable[[Cells], tuple[Any, ...]], size: int, cells: Cells
 ) -> tuple[Any, ...]:
-    return reduce(_add, parallel_map(function, cells.split(size)))
+    """Return the sum of a function over blocks of cells. Only one result a thread is held."""
+    parts = cells.split(size)
+    rounds = (parts[some] for some in blocks(0, len(parts), thread_count()))
+    return reduce(_add, (result for some in rounds for result in parallel_map(function, some)))
 
 
 def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
@@ -108,21 +113,28 @@ def _exact_means(posterior: Posterior, source: CellSource) -> Floats:
     return np.array([mean, np.sqrt(variance) / area, area])
 
 
-def _drawn_sums(ensemble: Ensemble, cells: Cells) -> tuple[Any, ...]:
-    predictor, (places, numbers, areas) = ensemble.predictor, cells
-    mean, smooth, fine, _ = predictor.at(places)
-    mean = (
-        places.sizes()
-        * predictor.transform.moments(mean, smooth + fine, predictor.nugget.split[1])[0]
-    )
-    return areas.sum(axis=1), areas @ mean, areas @ ensemble.at(places, numbers, slice(None))
+def _mean_sums(predictor: Predictor, cells: Cells) -> tuple[Any, ...]:
+    places, _, areas = cells
+    field = predictor.at(places)
+    noise = predictor.nugget.split[1]
+    mean = predictor.transform.moments(field.mean, field.smooth + field.fine, noise)[0]
+    return areas.sum(axis=1), areas @ (places.sizes() * mean)
 
 
-def _drawn_means(ensemble: Ensemble, source: CellSource) -> Floats:
-    area, mean, draws = source.reduce(
-        partial(_blockwise, partial(_drawn_sums, ensemble), 2048), _add
-    )
-    error = np.sqrt(np.mean((draws - mean[:, None]) ** 2, axis=1))
+def _drawn_sums(ensemble: Ensemble, members: slice, cells: Cells) -> tuple[Any, ...]:
+    return (cells.areas @ ensemble.at(cells.places, cells.numbers, members),)
+
+
+def _drawn_means(ensemble: Ensemble, members: int, source: CellSource) -> Floats:
+    def total(function: Callable[[Cells], tuple[Any, ...]]) -> tuple[Any, ...]:
+        return source.reduce(partial(_blockwise, function, _DRAWN_CELLS), _add)
+
+    area, mean = total(partial(_mean_sums, ensemble.predictor))
+    squares = np.zeros(len(area))
+    for some in blocks(0, members, max(_DRAWN_SUMS // len(area), 10)):
+        (draws,) = total(partial(_drawn_sums, ensemble, some))
+        squares += np.sum((draws - mean[:, None]) ** 2, axis=1)
+    error = np.sqrt(squares / members)
     area = np.where(area > 0, area, np.nan)
     return np.array([mean / area, error / area, area])
 
@@ -135,4 +147,4 @@ def averager(predictor: Predictor) -> Callable[[CellSource], Floats]:
     if isinstance(predictor, Posterior) and predictor.transform.is_linear:
         return partial(_exact_means, predictor)
     members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
-    return partial(_drawn_means, Ensemble.draw(predictor, White(members, 0, ((0, 1.0),))))
+    return partial(_drawn_means, Ensemble.draw(predictor, White(members, 0, ((0, 1.0),))), members)

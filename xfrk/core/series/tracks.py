@@ -36,6 +36,8 @@ _NEAREST, _THINNED, _THINNING, _TIMELESS = 28, 12, 8, 12
 # The values whose likelihood is maximised, at each of these thinnings of the data.
 _SCORED = {1: 3000, 4: 1000, 16: 500}
 _MOST_FOR_MAP, _WAVES = 60_000, 200
+# The places whose neighbours are held at once, and those whose neighbours' waves are.
+_KRIGED_AT_ONCE, _DRAWN_AT_ONCE = 4096, 512
 
 
 def _embedded(surface: Surface, places: Places) -> Floats:
@@ -159,6 +161,11 @@ def _estimate(cloud: Cloud, tolerance: float, bounds: tuple[Floats, Floats]) -> 
     return replace(cloud, logs=point.at), converged
 
 
+def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice) -> Floats:
+    parts = blocks(0, len(places), _DRAWN_AT_ONCE) or [slice(0)]
+    return np.vstack([drawn(places.take(part), numbers[part], members) for part in parts])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnTracks(Predictor):
     """The `mean` map, plus a `cloud` of residuals whose variances the nugget's map scales."""
@@ -175,10 +182,14 @@ class OnTracks(Predictor):
         return targets, *self.cloud.weigh(targets, self.cloud.near(targets))[:2]
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        (_, weights, left), mean = self._kriged(places), self.mean.predict(places, False)[0]
+        mean = self.mean.predict(places, False)[0]
+        left = np.empty(len(places))
+        for block in blocks(0, len(places), _KRIGED_AT_ONCE):
+            _, weights, left[block] = self._kriged(places.take(block))
+            mean[block] += weights @ self.cloud.values
         far = self.mean.unreached(places.xy, self.basis.evaluate(places.xy)[1])[0]
         return Normal(
-            mean + weights @ self.cloud.values,
+            mean,
             left * self._scale(places) + far,
             self.nugget.of_field(places),
         )
@@ -195,7 +206,8 @@ class OnTracks(Predictor):
         waves = generator.standard_normal((4, len(reach))) / np.sqrt(squares)
         waves /= [reach, reach, reach / np.exp(self.cloud.logs[STRETCH]), scale]
         sizes = np.sqrt(np.tile(variance * squares, 2) / _WAVES)
-        return partial(self.alone()._drawn, white, waves, sizes, white.normal(0, len(sizes)))
+        drawn = partial(self.alone()._drawn, white, waves, sizes, white.normal(0, len(sizes)))
+        return partial(_drawn_in_blocks, drawn)
 
     def _drawn(
         self,
@@ -245,7 +257,9 @@ class OnTracks(Predictor):
         own = cKDTree(np.column_stack([self.cloud.points, self.cloud.values])).query(
             np.column_stack([targets, residuals])
         )[1]
-        error, variance, _ = self.cloud.left_out(own)
+        error, variance = np.empty((2, len(own)))
+        for block in blocks(0, len(own), _KRIGED_AT_ONCE):
+            error[block], variance[block], _ = self.cloud.left_out(own[block])
         return observations.value - error, variance * self._scale(observations)
 
 

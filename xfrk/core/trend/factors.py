@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -85,12 +85,13 @@ class Factor:
         """Whether the columns mark categories."""
         return "categories" in self.state
 
-    def learn(self, columns: Mapping[str, Array]) -> Self:
+    def learn(self, columns: Mapping[str, Array], flags: Collection[str] = ()) -> Self:
         """Return the factor with its state taken from the data."""
         if self.is_categorical:  # Learnt before, from data that may have had more of them.
             return self
         x = expression.evaluate(self.argument, columns)
-        if self.kind == "C" or (self.kind == "column" and x.dtype.kind != "f"):
+        is_flag = isinstance(self.argument, ast.Name) and self.argument.id in flags
+        if self.kind == "C" or (self.kind == "column" and (is_flag or x.dtype.kind != "f")):
             categories = np.unique(x).tolist()
             if not 1 < len(categories) <= MAX_CATEGORIES:
                 raise InputError(

@@ -4,7 +4,7 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -151,9 +151,12 @@ class Trend:
         used = (expression.variables(f.argument) for term in self.terms for f in term)
         return list(dict.fromkeys(itertools.chain(*used)))
 
-    def learn(self, columns: Mapping[str, Array]) -> Self:
-        """Return the trend with its knots, categories and ranges taken from the data."""
-        terms = tuple(tuple(f.learn(columns) for f in term) for term in self.terms)
+    def learn(self, columns: Mapping[str, Array], flags: Collection[str] = ()) -> Self:
+        """Return the trend with its knots, categories and ranges taken from the data.
+
+        The variables in `flags` hold codes, so by themselves they are categories.
+        """
+        terms = tuple(tuple(f.learn(columns, flags) for f in term) for term in self.terms)
         learnt = type(self)(terms)
         width = 1 + sum(
             math.prod(len(f.names(whole)) for f, whole in learnt._coded(t)) for t in terms

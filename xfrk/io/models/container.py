@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,6 @@ from xfrk.operations.tiled import TiledFit, restored
 from xfrk.version import __version__
 
 FORMAT = 3
-_COORDINATES = "coordinates"
 # One chunked field with more values than this is saved as its statistics and a sample.
 _MOST_OBSERVATIONS = 5_000_000
 # A cube larger than this stays in the file, and is read a few slices at a time.
@@ -46,7 +46,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             field = fields.reduced_to(field, problem.data.sample)
             if found.status != "exact":
                 arrays |= results.statistic_arrays(problem, found)
-    field_record, columns, frame = fields.field_parts(field)
+    field_record, columns, frames = fields.field_parts(field)
     record = {"field": field_record, **fit_record(fit, arrays)}
     root = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
@@ -61,7 +61,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         variable.encoding = {"zlib": True, "complevel": 1} if variable.dtype.kind in "fiu" else {}
     with replacing(path) as draft:
         write_group(draft, ROOT, root)
-        write_group(draft, _COORDINATES, compute(frame)[0])
+        for group, frame in frames.items():
+            write_group(draft, group, compute(frame)[0])
         write_group(draft, OBSERVATIONS, columns)
 
 
@@ -76,7 +77,7 @@ def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -
     if sum(column.nbytes for column in lazy.values()) <= _LOADED_BYTES:
         lazy = {}
     columns = xr.decode_cf(read_group(path, OBSERVATIONS, list(lazy)), decode_times=False)
-    field = fields.read_field(record["field"], columns.assign(lazy), read_group(path, _COORDINATES))
+    field = fields.read_field(record["field"], columns.assign(lazy), partial(read_group, path))
     fit = read_fit(record, arrays, field)
     recipes.require(fit.parameters.shape == field.extra_shape, "list of parameters")
     if "gram_square" in arrays:

@@ -1,14 +1,16 @@
 """A field (its columns and coordinates) as a JSON record and two datasets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.clock import Clock, has_epoch
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.field import Field
+from xfrk.cf.long_tables import LongRows
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
@@ -16,6 +18,8 @@ from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.io.models.recipes import require
 from xfrk.io.names import writable
 from xfrk.lazy.table import Table
+
+COORDINATES, LONG_ROWS = "coordinates", "long_rows"
 
 
 def reduced_to(field: Field, sample: Observations) -> Field:
@@ -28,7 +32,8 @@ def reduced_to(field: Field, sample: Observations) -> Field:
     if sample.noise is not None:
         columns[rows.NOISE] = np.sqrt(sample.noise)
     if sample.corners is not None:
-        columns |= dict(zip(rows.CORNERS, sample.corners.reshape(-1, 8).T, strict=True))
+        keys = rows.corner_keys(sample.corners.shape[1])
+        columns |= dict(zip(keys, sample.corners.reshape(len(sample), -1).T, strict=True))
     sizes = {**dict.fromkeys(field.extra_dims, 1), "sample": len(sample)}
     table = Table.of({key: xr.Variable("sample", column) for key, column in columns.items()}, sizes)
     frame = field.slice_frame().assign_coords(
@@ -37,9 +42,32 @@ def reduced_to(field: Field, sample: Observations) -> Field:
     return replace(field, table=table, dims=table.dims, frame=frame, mapping=None)
 
 
-def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
-    """Return a field's record, its columns and its coordinates."""
-    table, (frame, renamed) = field.table, writable(field.frame)
+def _frame_parts(frame: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
+    """Return coordinates as a file can hold them, and the record that restores them."""
+    frame, renamed = writable(frame)
+    kinds = {key: variable.dtype.kind for key, variable in frame.variables.items()}
+    record = {
+        "coords": list(frame.coords),
+        "times": [key for key, kind in kinds.items() if kind in "MO"],
+        "cftimes": [key for key, kind in kinds.items() if kind == "O"],
+        "durations": [key for key, kind in kinds.items() if kind == "m"],
+        "resolutions": {
+            key: np.datetime_data(frame[key].dtype)[0]
+            for key, kind in kinds.items()
+            if kind in "Mm"
+        },
+        "renamed": renamed,
+    }
+    return record, frame
+
+
+def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, dict[str, xr.Dataset]]:
+    """Return a field's record, its columns, and its coordinates by the names of their groups."""
+    table, frames = field.table, {}
+    record, frames[COORDINATES] = _frame_parts(field.frame)
+    if field.long is not None:
+        record["long"], frames[LONG_ROWS] = _frame_parts(field.long.frame)
+        record["long"] |= {"dims": field.long.dims, "wide_dims": field.long.wide_dims}
     columns = xr.Dataset()
     for number, column in enumerate(table.columns.values()):
         dims = [
@@ -47,7 +75,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
             for axis, size in enumerate(column.shape)
         ]
         columns[f"column{number}"] = xr.Variable(dims, column)
-    record = {
+    record |= {
         "name": field.name,
         "attrs": dict(field.attrs),
         "table_dims": list(table.dims),
@@ -55,15 +83,6 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "columns": list(table.columns),
         "extra_dims": list(field.extra_dims),
         "dims": list(field.dims),
-        "coords": list(frame.coords),
-        "times": [k for k, v in frame.variables.items() if v.dtype.kind in "MO"],
-        "cftimes": [k for k, v in frame.variables.items() if v.dtype.kind == "O"],
-        "resolutions": {
-            key: np.datetime_data(variable.dtype)[0]
-            for key, variable in frame.variables.items()
-            if variable.dtype.kind in "Mm"
-        },
-        "durations": [k for k, v in frame.variables.items() if v.dtype.kind == "m"],
         "mapping": field.mapping,
         "position_names": list(field.position_names),
         "system": asdict(field.system),
@@ -71,13 +90,15 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, xr.Dataset]:
         "weights_name": field.weights_name,
         "covariate_units": dict(field.covariate_units),
         "transform": field.transform.name,
-        "renamed": renamed,
         "period": field.period,
+        "clock": field.clock and asdict(field.clock),
+        "has_stamps": field.has_stamps,
+        "flags": field.flags,
         "size_name": field.size_name,
         "time_name": field.time_name,
         "grid": field.grid and [np.asarray(part).tolist() for part in field.grid],
     }
-    return record, columns, frame
+    return record, columns, frames
 
 
 def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
@@ -100,7 +121,21 @@ def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     return frame.set_coords(record["coords"]).rename(record.get("renamed", {}))
 
 
-def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset) -> Field:
+def _clock(record: Mapping[str, Any], frame: xr.Dataset) -> Clock | None:
+    """Return the saved clock, or that by which formats 1 and 2 counted."""
+    if record.get("time_name") is None or "clock" in record:
+        return record.get("clock") and Clock(**record["clock"])
+    times = frame.variables.get(record["time_name"])
+    if times is None:
+        return Clock()
+    if times.dtype.kind in "fiu" and not has_epoch(times) and not 1e7 < times.max() < 3e7:
+        return Clock()  # Only eight digits were a date.
+    return Clock.of(times)
+
+
+def read_field(
+    record: Mapping[str, Any], columns: xr.Dataset, read_frame: Callable[[str], xr.Dataset]
+) -> Field:
     """Rebuild a field from undecoded coordinates and its columns."""
     shape, arrays, grid = tuple(record["shape"]), {}, record.get("grid")
     for number, key in enumerate(record["columns"]):
@@ -110,13 +145,21 @@ def read_field(record: Mapping[str, Any], columns: xr.Dataset, frame: xr.Dataset
     require(
         arrays[rows.VALUE].shape == shape and record["transform"] in (None, *TRANSFORMS), "table"
     )
+    frame, long = _decoded(read_frame(COORDINATES), record), record.get("long")
+    if long is not None:
+        given = _decoded(read_frame(LONG_ROWS), long)
+        long = LongRows(given, tuple(long["dims"]), tuple(long["wide_dims"]))
     return Field(
         name=record["name"],
         attrs=record["attrs"],
         table=Table(tuple(record["table_dims"]), shape, {}).with_columns(arrays),
         extra_dims=tuple(record["extra_dims"]),
         dims=tuple(record["dims"]),
-        frame=_decoded(frame, record),
+        frame=frame,
+        clock=_clock(record, frame),
+        has_stamps=record.get("has_stamps", False),
+        long=long,
+        flags=tuple(record.get("flags", ())),
         mapping=record["mapping"],
         position_names=tuple(record["position_names"]),
         system=CoordinateSystem(**record["system"]),

@@ -138,9 +138,9 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Fi
     )
     require(len({type(level) for level in levels}) == 1, "list of levels")
     cells = arrays.get("observed_cells")
-    require(
-        cells is None or (cells.shape[1:] == (4, 2) and np.isfinite(cells).all()), "list of cells"
-    )
+    if cells is not None:
+        require(cells.shape[2:] == (2,) and cells.shape[1] > 2, "list of cells")
+        require(np.isfinite(cells).all(), "list of cells")
     basis = Functions(surface, levels, bool(record["open_ended"]), cells=cells)
     if record["normalised_a_wght"] is not None:
         basis = normalised(basis, record["normalised_a_wght"])

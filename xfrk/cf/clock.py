@@ -1,0 +1,352 @@
+"""The one place where times of any type or spelling become dates, and dates become numbers.
+
+Dates are datetime64 of any resolution, or cftime objects. They stay as their clock shows them,
+since xarray cannot write a date that has a zone, and the attribute `ZONE` names that zone. Where
+that would be ambiguous, as in the hour that summer time repeats, they are in UTC.
+"""
+
+import datetime
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.cf.units import converted
+from xfrk.core.arrays import Array, Floats
+from xfrk.errors import InputError, warn
+
+ZONE = "xfrk_time_zone"
+_UTC = "UTC"
+_PROLEPTIC = "proleptic_gregorian"
+_DAY = np.timedelta64(1, "D")
+# From this day, counted from 1970, the standard calendar and the proleptic one agree.
+_GREGORIAN_REFORM = -141_427
+_OFFSET = r"(?<=\d)(?:\s*(?:Z|UTC|GMT)|\s*(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# Digits that spell a year outside these are more likely a count, such as of seconds.
+_PACKED_YEARS = (1700, 2199)
+
+
+def _first(values: Array) -> Any:
+    return next((item for item in values.flat if not pd.isna(item)), None)
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    """Say whether a variable's type is that of dates, in any calendar."""
+    if variable.dtype.kind != "O" or not variable.size:
+        return variable.dtype.kind == "M"
+    first = _first(np.asarray(variable[(slice(50),) * variable.ndim].values))
+    return isinstance(first, datetime.date | cftime.datetime)
+
+
+def has_epoch(variable: xr.Variable) -> bool:
+    """Say whether a variable holds numbers that count from a date."""
+    return variable.dtype.kind in "fiu" and " since " in str(variable.attrs.get("units"))
+
+
+def calendar_of(dates: Array) -> str:
+    """Return the calendar of dates."""
+    return getattr(_first(dates), "calendar", _PROLEPTIC) if dates.dtype == object else _PROLEPTIC
+
+
+def is_gregorian(calendar: str) -> bool:
+    """Say whether a calendar is today's, whatever it does before 1582."""
+    return calendar in ("standard", "gregorian", _PROLEPTIC)
+
+
+def days(values: Array) -> Floats:
+    """Return dates as days since 1970 in their own calendar, and durations as days."""
+    if values.dtype.kind == "m":
+        return values / _DAY
+    if values.dtype.kind == "M":
+        return (values - np.datetime64("1970-01-01")) / _DAY
+    if not isinstance(_first(values), cftime.datetime):
+        instants = pd.to_datetime(pd.Series(values.ravel()), utc=True).dt.tz_localize(None)
+        return days(instants.to_numpy().reshape(values.shape))
+    start = {"month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
+    epoch = _first(values).replace(year=1970, **start)
+    seconds = [np.nan if pd.isna(date) else (date - epoch).total_seconds() for date in values.flat]
+    return np.reshape(seconds, values.shape) / 86400
+
+
+def spelt(dates: Array) -> Array:
+    """Return dates of any calendar as ISO text, to the second."""
+    if dates.dtype.kind == "M":
+        return np.datetime_as_string(dates, "s")
+    text = ["NaT" if pd.isna(date) else date.isoformat()[:19] for date in dates.flat]
+    return np.reshape(text, dates.shape)
+
+
+def in_calendar(dates: Array, calendar: str) -> Array:
+    """Return the dates that are written the same in a calendar; None for those that it lacks."""
+
+    def rewritten(date: Any) -> cftime.datetime | None:
+        time_of_day = date.hour, date.minute, date.second, date.microsecond
+        try:
+            return cftime.datetime(date.year, date.month, date.day, *time_of_day, calendar=calendar)
+        except ValueError:
+            return None
+
+    where, distinct = pd.factorize(dates.ravel())
+    return np.array([*map(rewritten, pd.Index(distinct)), None])[where].reshape(dates.shape)
+
+
+def without_zone(zoned: pd.Series) -> tuple[Array, str]:
+    """Return times that have a zone as its clock shows them, and that zone; or else in UTC."""
+    shown, zone = zoned.dt.tz_localize(None), str(zoned.dt.tz)
+    try:
+        is_clear = (shown.dt.tz_localize(zone, ambiguous="NaT") == zoned).sum() == zoned.count()
+    except (KeyError, ValueError, TypeError):  # The zone has no name by which to find it again.
+        is_clear = False
+    if is_clear:
+        return shown.to_numpy(), zone
+    return zoned.dt.tz_convert(None).to_numpy(), _UTC
+
+
+def _moved_to_zone(dates: Array, source: str, target: str) -> Array:
+    try:
+        zoned = pd.DatetimeIndex(dates.ravel()).tz_localize(
+            source, ambiguous=np.ones(dates.size, bool), nonexistent="shift_forward"
+        )
+        return zoned.tz_convert(target).tz_localize(None).to_numpy().reshape(dates.shape)
+    except (KeyError, ValueError, TypeError):
+        raise InputError(
+            f"times cannot be taken from the zone {source!r} to {target!r}. Correct the attribute "
+            f"{ZONE}, or delete it."
+        ) from None
+
+
+def in_utc(dates: xr.Variable) -> xr.Variable:
+    """Return dates in UTC. Those without a zone are taken to be so already."""
+    values = _moved_to_zone(dates.values, dates.attrs.get(ZONE, _UTC), _UTC)
+    return xr.Variable(dates.dims, values, dates.attrs | {ZONE: _UTC})
+
+
+def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
+    """Return text as dates, with NaT for what is missing; None if any of it is no date.
+
+    One offset from UTC becomes the zone. Times with several offsets are put in UTC.
+    """
+    where, distinct = pd.factorize(text.where(text != ""))
+    words = pd.Series(distinct, dtype=object)
+    with warnings.catch_warnings(action="ignore"):  # pandas warns of the order that it was given.
+        settings: dict[str, Any] = {"format": "mixed", "dayfirst": day_first, "errors": "coerce"}
+        has_offset = words.str.contains(rf"(?:T|\d:)\d[\d:.]*{_OFFSET}").astype(bool)
+        bare = words.mask(has_offset, words.str.replace(_OFFSET, "", regex=True))
+        dates = pd.to_datetime(bare, utc=True, **settings).dt.tz_localize(None)
+        attrs = {}
+        if has_offset.any():
+            # pandas reads "UTC+2" as POSIX does, with the sign turned.
+            iso = words.str.replace(r"(UTC|GMT)(?=[-+])", "", regex=True)
+            instants = pd.to_datetime(iso, utc=True, **settings).dt.tz_localize(None)
+            offsets = (dates - instants).dropna().unique()
+            if len(offsets) == 1:
+                attrs[ZONE] = str(datetime.timezone(offsets[0]))
+            else:
+                dates, attrs[ZONE] = instants, _UTC
+    if dates.isna().any() or dates.empty:
+        return None
+    known = np.append(dates.to_numpy("M8[us]"), np.datetime64("NaT"))
+    return xr.Variable("row", known[where], attrs)
+
+
+def has_several_offsets(text: pd.Series, dates: xr.Variable) -> bool:
+    """Say whether `parse_text` has put times in UTC that the text shows otherwise."""
+    return dates.attrs.get(ZONE) == _UTC and bool(
+        text.dropna().str.contains(r"[-+](?!00:?00$)\d\d:?\d\d$").any()
+    )
+
+
+def _unpacked(numbers: Array, units: Any) -> Array | None:
+    """Return dates from digits such as 20200131 or 2020013123, or None if these are not such."""
+    where, distinct = pd.factorize(numbers.ravel())
+    is_described = bool(re.search("%Y|yyyy", str(units), re.IGNORECASE))
+    whole = np.floor(distinct)
+    if not len(distinct) or not 1e5 < distinct.min() <= distinct.max() < 1e14:
+        return None
+    text = pd.Series(whole.astype(np.int64).astype(str))
+    length, years = len(text[0]), text.str[:4].astype(int)
+    if length not in _PACKED or (text.str.len() != length).any():
+        return None
+    is_likely = years.between(*((1000, 2999) if length == 8 else _PACKED_YEARS)).all()
+    if not is_described and not (is_likely and (whole == distinct).all()):
+        return None
+    if units and not is_described and length != 8:
+        return None
+    is_midnight = text.str[8:10] == "24"  # The end of the day, which some services write so.
+    text = text.mask(is_midnight, text.str[:8] + "00" + text.str[10:])
+    dates = pd.to_datetime(text, format=_PACKED[length], errors="coerce")
+    if dates.isna().any():
+        return None
+    seconds = np.round(86400 * (distinct - whole + is_midnight.to_numpy())).astype("m8[s]")
+    known = np.append(dates.to_numpy("M8[us]") + seconds, np.datetime64("NaT"))
+    return known[where].reshape(numbers.shape)
+
+
+def _decoded(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
+    """Return dates from numbers with an epoch; None if their unit has no fixed length."""
+    kept = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            coder = xr.coders.CFDatetimeCoder(time_unit="us")
+            dates = coder.decode(xr.Variable("row", numbers.ravel(), kept)).values
+    except (ValueError, OverflowError, TypeError):
+        return None
+    dates[pd.isna(numbers.ravel())] = None
+    return dates
+
+
+def dates_of(variable: xr.Variable) -> xr.Variable | None:
+    """Return a variable as dates, with their `ZONE` if they have one; None if it holds none."""
+    values = np.asarray(variable.values)
+    attrs = {key: value for key, value in variable.attrs.items() if key == ZONE}
+    first, dates = _first(values), None
+    if values.dtype.kind == "M" or isinstance(first, cftime.datetime):
+        dates = values
+    elif has_epoch(variable):
+        dates = _decoded(values, variable.attrs)
+    elif values.dtype.kind in "fiu":
+        dates = _unpacked(values, variable.attrs.get("units"))
+    elif isinstance(first, str | bytes | datetime.date):
+        where, distinct = pd.factorize(values.ravel())
+        words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in distinct]
+        text = pd.Series([*words, ""], dtype=object).str.strip().str.replace("_", " ")
+        if text[text != ""].str.fullmatch(r"\d{6,14}").all():
+            dates = _unpacked(pd.to_numeric(text).to_numpy()[where], None)
+        elif text[text != ""].str.contains(r"\d{4}").all():
+            parsed = parse_text(text)
+            if parsed is not None:
+                dates, attrs = parsed.values[where], attrs | parsed.attrs
+    return None if dates is None else xr.Variable(variable.dims, dates.reshape(values.shape), attrs)
+
+
+def from_parts(parts: Mapping[str, Array], start: Array | None = None) -> Array:
+    """Return dates from a year and a month or day_of_year, or a `start`, and any finer parts."""
+    is_possible: Any = True
+    if start is None:
+        months = 12 * (parts["year"] - 1970.0) + parts.get("month", 1) - 1
+        first = pd.to_timedelta(np.ravel(months), "s").to_numpy("m8[s]").astype(np.int64)
+        start = (np.datetime64("1970-01") + first.astype("m8[M]")).astype("M8[us]")
+        start = start.reshape(months.shape)
+        month_lengths = (start.astype("M8[M]") + 1 - start) / _DAY
+        is_possible = parts.get("day", 1) <= month_lengths  # Tables pad each month to 31 days.
+    seconds = sum(
+        (np.asarray(parts[name], float) - first_value) * length
+        for name, first_value, length in (
+            ("day", 1, 86400),
+            ("day_of_year", 1, 86400),
+            ("hour", 0, 3600),
+            ("minute", 0, 60),
+            ("second", 0, 1),
+        )
+        if name in parts
+    )
+    later = pd.to_timedelta(np.broadcast_to(seconds, start.shape).ravel(), "s").to_numpy("m8[us]")
+    return np.where(is_possible, start + later.reshape(start.shape), np.datetime64("NaT"))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The scale on which a model counts time.
+
+    With a `calendar` its numbers are days since 1970, in UTC if the dates have a `zone`; or they
+    are in `units` with an epoch, if the data came so. Without one they are the data's own numbers.
+    """
+
+    calendar: str | None = None
+    zone: str | None = None
+    units: str | None = None
+
+    @classmethod
+    def of(cls, times: xr.Variable) -> Self:
+        """Return the clock of some data's times."""
+        units = "days" if times.dtype.kind == "m" else times.attrs.get("units")
+        dates = dates_of(times)
+        if dates is None:
+            return cls(units=None if units is None else str(units))
+        zone = dates.attrs.get(ZONE)
+        return cls(calendar_of(dates.values), zone, str(units) if has_epoch(times) else None)
+
+    def instants(self, dates: xr.Variable, name: Hashable) -> Floats:
+        """Return dates as days since 1970. In another calendar they count as they are written."""
+        assert self.calendar is not None
+        values, zone = dates.values, dates.attrs.get(ZONE)
+        if self.zone is not None and values.dtype.kind == "M":
+            values = _moved_to_zone(values, zone or self.zone, _UTC)
+        elif self.zone is None and zone not in (None, _UTC):
+            warn(
+                f"{name!r} is in the time zone {zone}, and the fitted times had none. It counts as "
+                "its clock shows. If they were in UTC, convert it to UTC."
+            )
+        calendar, counted = calendar_of(values), days(values)
+        are_gregorian = is_gregorian(calendar) and is_gregorian(self.calendar)
+        if calendar == self.calendar or (are_gregorian and not np.any(counted < _GREGORIAN_REFORM)):
+            return counted
+        return days(in_calendar(values, self.calendar))
+
+    def count(self, times: xr.Variable, name: Hashable) -> Floats:
+        """Return times as this clock's numbers; NaN for a date that its calendar lacks."""
+        if self.calendar is None:
+            return self._plain_numbers(times, name)
+        is_numbers = times.dtype.kind in "fiu"
+        if is_numbers and self.units and times.attrs.get("units", self.units) == self.units:
+            return times.values.astype(float)
+        dates = dates_of(times)
+        if dates is None:
+            kind = "numbers" if is_numbers else "no dates"
+            raise InputError(
+                f"the model's {name!r} holds dates, and the target's {kind}. Convert it."
+            )
+        instants = self.instants(dates, name)
+        if self.units is None:
+            return instants
+        marks = _decoded(np.arange(2), {"units": self.units, "calendar": self.calendar})
+        assert marks is not None
+        seconds = np.round((marks[1] - marks[0]) / pd.Timedelta(1, "s"), 9)
+        return (instants - days(marks)[0]) * 86400 / seconds
+
+    def _plain_numbers(self, times: xr.Variable, name: Hashable) -> Floats:
+        values, units = np.asarray(times.values), times.attrs.get("units")
+        if values.dtype.kind == "m":
+            values, units = days(values), "days"
+        if values.dtype.kind not in "fiu":
+            if dates_of(times) is not None:
+                raise InputError(
+                    f"the model's {name!r} holds numbers, and the target's dates. Convert it."
+                )
+            raise InputError(f"{name!r} holds neither dates nor numbers. Write it as ISO dates.")
+        if units is None or self.units is None or units == self.units:
+            return values.astype(float)
+        numbers = converted(values.astype(float), units, self.units)
+        if numbers is None:
+            raise InputError(
+                f"the model's {name!r} is in {self.units!r} and the target's in {units!r}, which "
+                "cannot be converted. Give both the same units."
+            )
+        return numbers
+
+    def matches(
+        self, mine: xr.Variable, theirs: xr.Variable, name: Hashable
+    ) -> tuple[Array, Array]:
+        """Return the model's labels and a target's, such that those of one instant are equal."""
+        own, other = dates_of(mine), dates_of(theirs)
+        if own is None or other is None:
+            is_number = mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
+            if is_number and self.calendar is None and self.units is not None:
+                return self.count(mine, name), self.count(theirs, name)
+            return mine.values, theirs.values
+        assert self.calendar is not None
+        calendar = calendar_of(other.values)
+        if calendar != self.calendar and not is_gregorian(calendar) & is_gregorian(self.calendar):
+            warn(
+                f"the target's {name!r} is in the {calendar} calendar, and the model's in the "
+                f"{self.calendar} one. Dates are matched as they are written."
+            )
+        milliseconds = [np.round(self.instants(dates, name) * 86400e3) for dates in (own, other)]
+        return milliseconds[0], milliseconds[1]

@@ -1,0 +1,183 @@
+"""Rows that share time stamps, read as slices at those stamps: the long table made wide."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.cf import clock
+from xfrk.cf.missing import numeric
+from xfrk.cf.output import frame_of
+from xfrk.cf.positions import Positions
+from xfrk.cf.roles import named_in
+from xfrk.core.arrays import Array, Ints
+
+_SLICE, _SITE = "xfrk_slice", "xfrk_site"
+# A stamp is that of a map if its rows are this many, and span this share of the region each way.
+# The scan line of a swath is as many rows, but is narrow.
+_FEWEST_ROWS, _LEAST_SPAN = 3, 1 / 3
+# A network reports again at its sites. Its wide table may be this many times its rows.
+_LEAST_VISITS, _SPARSEST = 1.5, 20
+
+
+@dataclass(frozen=True, eq=False)
+class LongRows:
+    """The rows that were given: their coordinates, with each one's slice and site among them.
+
+    `wide_dims` are the dimensions of the slices and of the sites, and `dims` those of the values.
+    """
+
+    frame: xr.Dataset
+    dims: tuple[Hashable, ...]
+    wide_dims: tuple[Hashable, ...]
+
+    @property
+    def _cells(self) -> list[xr.Variable]:
+        return [self.frame.variables[_SLICE], self.frame.variables[_SITE]]
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return self._cells[0].size
+
+    @property
+    def coordinates(self) -> xr.Dataset:
+        """The rows' coordinates as they were given."""
+        return self.frame.drop_vars([_SLICE, _SITE])
+
+    def as_rows(self, wide: xr.Variable) -> xr.Variable:
+        """Return a variable of the wide table at the rows."""
+        return wide.isel(dict(zip(self.wide_dims, self._cells, strict=True)), missing_dims="ignore")
+
+    def as_wide(self, variable: xr.Variable, absent: Any) -> xr.Variable:
+        """Return a variable of the rows on the wide table, which is `absent` where no row is."""
+        slices, sites = self._cells
+        others = {dim: size for dim, size in variable.sizes.items() if dim not in slices.dims}
+        values = variable.set_dims(others | dict(slices.sizes)).values
+        shape = (*others.values(), int(slices.max()) + 1, int(sites.max()) + 1)
+        wide = np.full(shape, absent, values.dtype)
+        wide[..., slices.values, sites.values] = values
+        return xr.Variable((*others, *self.wide_dims), wide, variable.attrs)
+
+
+class Stamps(NamedTuple):
+    """Each row's time stamp and site, numbered in order. A repeated reading is a further site."""
+
+    dims: dict[Hashable, int]
+    stamp: Ints
+    site: Ints
+    are_maps: bool
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the wide table is not far larger than the rows."""
+        return bool((self.stamp.max() + 1) * (self.site.max() + 1) <= _SPARSEST * len(self.site))
+
+    @property
+    def is_network(self) -> bool:
+        """Whether the same sites report at each stamp."""
+        revisits = len(self.site) >= _LEAST_VISITS * (self.site.max() + 1)
+        return self.are_maps and self.is_compact and bool(revisits)
+
+
+def _flat(variable: xr.Variable, dims: dict[Hashable, int]) -> Array:
+    return variable.set_dims(dims).values.ravel()
+
+
+def find_stamps(ds: xr.Dataset, time: Hashable, positions: Positions) -> Stamps:
+    """Number the times and the places of observations that have their own times."""
+    times = ds[time].variable
+    dims = {dim: ds.sizes[dim] for dim in (*positions.dims, *times.dims)}
+    instants = times.to_base_variable().copy(data=clock.Clock.of(times).count(times, time))
+    columns = {"x": positions.x, "y": positions.y, "time": instants}
+    table = pd.DataFrame({key: _flat(column, dims) for key, column in columns.items()})
+    is_placed = table.notna().all(axis=1)
+    by_stamp = table[is_placed].groupby("time")[["x", "y"]]
+    whole = table[["x", "y"]].max() - table[["x", "y"]].min()
+    spans = (by_stamp.max() - by_stamp.min()).median()
+    are_maps = (
+        by_stamp.ngroups > 1
+        and by_stamp.size().median() >= _FEWEST_ROWS
+        and (spans >= _LEAST_SPAN * whole).all()
+    )
+    # Rows without a place or a time go to sites that have no position, and are never fitted.
+    stamp = pd.factorize(table.time, sort=True)[0]
+    stamp[stamp < 0] = np.arange(np.sum(stamp < 0)) % max(stamp.max() + 1, 1)
+    table.loc[~is_placed, ["x", "y"]] = np.inf
+    table["repeat"] = table.groupby(["x", "y", stamp]).cumcount()
+    site = table.groupby(["x", "y", "repeat"]).ngroup().to_numpy()
+    return Stamps(dims, stamp, site, bool(are_maps))
+
+
+def _narrowed(wide: xr.Variable, is_given: xr.Variable, dims: Iterable[Hashable]) -> xr.Variable:
+    """Drop the first of `dims` along which a variable never changes, as a site's height."""
+    for dim in dims:
+        first = wide.isel({dim: is_given.argmax(str(dim))})
+        if ((wide == first) | ~is_given).all():
+            return first
+    return wide
+
+
+def _stamp_labels(ds: xr.Dataset, time: Hashable, stamps: Stamps) -> xr.Dataset:
+    """Return the slices' times, and their bounds if the rows have any."""
+    times = ds[time].variable
+    dates = None if clock.has_epoch(times) else clock.dates_of(times)
+    values = _flat(times if dates is None else dates, stamps.dims)
+    known = np.flatnonzero(~pd.isna(values))
+    first = known[np.unique(stamps.stamp[known], return_index=True)[1]]
+    attrs = times.attrs if dates is None else times.attrs | dates.attrs
+    if dates is not None:
+        attrs.pop("units", None)
+    labels = xr.Dataset(coords={time: ([time], values[first], attrs)})
+    for name in set(named_in(times, "bounds")) & set(ds.variables):
+        bounds = ds.variables[name]
+        ends = {dim: size for dim, size in bounds.sizes.items() if dim not in stamps.dims}
+        edges = bounds.set_dims(stamps.dims | ends).values.reshape(len(values), -1)
+        labels[name] = (time, *ends), edges[first]
+        labels.variables[time].attrs["bounds"] = name
+        labels.variables[time].encoding = dict(times.encoding)
+    return labels
+
+
+def widened(
+    ds: xr.Dataset, names: list[str], time: Hashable, positions: Positions, stamps: Stamps
+) -> tuple[xr.Dataset, Positions, LongRows]:
+    """Return the wide table of some variables, the main one first, and the way back to the rows."""
+    value = ds.variables[names[0]]
+    site_dim = "site" if "site" not in {*ds.variables, *ds.dims} else "wide_site"
+    shape = tuple(stamps.dims.values())
+    given = ds.drop_vars([names[0]]).set_coords([time] if time in ds.variables else [])
+    frame = frame_of(given, value.dims, positions.names, positions.mapping)
+    frame[_SLICE] = tuple(stamps.dims), stamps.stamp.reshape(shape)
+    frame[_SITE] = tuple(stamps.dims), stamps.site.reshape(shape)
+    long = LongRows(frame, value.dims, (time, site_dim))
+
+    wide = ds.drop_dims(list(stamps.dims)).merge(_stamp_labels(ds, time, stamps))
+    wide.attrs = ds.attrs
+    is_given = long.as_wide(xr.Variable((), True), False)
+    for name in names:
+        if name not in ds.variables or name in (time, *positions.names):
+            continue
+        variable = ds.variables[name]
+        if set(variable.dims) & set(stamps.dims):
+            if variable.dtype.kind in "fiub":
+                column = long.as_wide(numeric(variable, name), np.nan)
+            else:
+                is_date = variable.dtype.kind in "Mm"
+                column = long.as_wide(variable if is_date else variable.astype(object), None)
+            wide[name] = column if name == names[0] else _narrowed(column, is_given, long.wide_dims)
+
+    first = np.unique(stamps.site, return_index=True)[1]
+    has_time = ~pd.isna(_flat(ds[time].variable, stamps.dims)[first])
+    x, y = (
+        xr.Variable(site_dim, np.where(has_time, _flat(part, stamps.dims)[first], np.nan))
+        for part in (positions.x, positions.y)
+    )
+    for axis in positions.names:
+        original = ds.variables[axis]
+        attrs = {key: item for key, item in original.attrs.items() if key != "bounds"}
+        wide.coords[axis] = xr.Variable(site_dim, _flat(original, stamps.dims)[first], attrs)
+    return wide, replace(positions, x=x, y=y, dims=(site_dim,)), long

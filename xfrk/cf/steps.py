@@ -1,0 +1,133 @@
+"""The times to map when a target gives none: even steps, or the stamps that the data share."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.cf import clock
+from xfrk.core.arrays import Array, Floats
+from xfrk.errors import InputError
+
+_DAYS_IN_STEP = {
+    "1min": 1 / 1440,
+    "10min": 1 / 144,
+    "1h": 1 / 24,
+    "3h": 1 / 8,
+    "6h": 1 / 4,
+    "12h": 1 / 2,
+    "1D": 1,
+    "2D": 2,
+    "5D": 5,
+    "10D": 10,
+    "MS": 30,
+    "YS": 365,
+}
+_MOST_STEPS = 100_000
+_MOST_BY_DEFAULT = 100
+# Nanoseconds, to which xarray's ranges of dates default, reach about this far from 1970.
+_NANOSECOND_DAYS = 106_000
+
+
+def _shown(times: xr.Variable, step: Any = None) -> xr.Variable:
+    """Return times as dates, unless they are numbers that are to be stepped through as such."""
+    if clock.has_epoch(times) and not isinstance(step, str):
+        return times
+    dates = clock.dates_of(times)
+    return times if dates is None else dates
+
+
+def _numbers(values: Array) -> Floats:
+    return values.astype(float) if values.dtype.kind in "fiu" else clock.days(values)
+
+
+def _ends(values: Array) -> Array:
+    numbers = _numbers(values).ravel()
+    return values.ravel()[[np.nanargmin(numbers), np.nanargmax(numbers)]]
+
+
+def default_step(times: xr.Variable, scale: float) -> str | float:
+    """Return a round step under half a time scale, unless that would give very many maps."""
+    ends = _ends(_shown(times).values)
+    span = float(np.ptp(_numbers(ends)))
+    wanted = max(min(scale / 2, span / 2), 2 * span / _MOST_BY_DEFAULT)
+    if ends.dtype.kind in "fium":
+        return float(f"{wanted or 1:.1g}")
+    fitting = [step for step, length in _DAYS_IN_STEP.items() if length <= wanted]
+    return fitting[-1] if fitting else "1min"
+
+
+def _date_edges(ends: Array, step: Any) -> Array:
+    if ends.dtype.kind == "M" and abs(clock.days(ends)).max() > _NANOSECOND_DAYS:
+        edges = _date_edges(clock.in_calendar(ends, clock.calendar_of(ends)), step)
+        return clock.spelt(edges).astype("M8[s]")
+    settings: dict[str, Any] = {
+        "calendar": clock.calendar_of(ends),
+        "use_cftime": ends.dtype == object,
+    }
+    two = xr.date_range(ends[0], periods=2, freq=step, **settings)
+    length = np.diff(clock.days(np.asarray(two))).item()
+    if np.ptp(clock.days(ends)) > _MOST_STEPS * length or length <= 0:
+        raise ValueError(f"it gives over {_MOST_STEPS:,} steps")
+    counts = xr.DataArray([0, 0], {"t": ends}).resample(t=step, closed="left", label="left").count()
+    starts = counts.t.values
+    return np.asarray(xr.date_range(starts[0], periods=len(starts) + 1, freq=step, **settings))
+
+
+def step_edges(times: xr.Variable, step: Any) -> Array:
+    """Return the edges of the steps that cover some times."""
+    ends = _ends(_shown(times, step).values)
+    wrong = f"time_step={step!r} does not suit these times"
+    if ends.dtype.kind not in "fium":
+        try:
+            return _date_edges(ends, step)
+        except (ValueError, TypeError, AttributeError) as error:
+            raise InputError(f'{wrong} ({error}). Give one such as "6h", "1D" or "MS".') from None
+    span = float(np.ptp(_numbers(ends)))
+    if not isinstance(step, numbers.Real) or not span / _MOST_STEPS < float(step) < np.inf:
+        raise InputError(
+            f"{wrong}. Give a number that cuts their span of {span:g} into at most {_MOST_STEPS:,}."
+        )
+    first, last = np.floor(_numbers(ends) / float(step))
+    edges = np.arange(first, last + 2) * float(step)
+    return pd.to_timedelta(edges, "D").to_numpy() if ends.dtype.kind == "m" else edges
+
+
+def _axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
+    kept = {key: like.attrs[key] for key in (clock.ZONE, "units", "calendar") if key in like.attrs}
+    axis = xr.Variable([name], values, {"long_name": "time"} | kept)
+    if values.dtype.kind in "MO":
+        axis.attrs["standard_name"] = "time"
+        axis.encoding["units"] = "days since 1970-01-01"
+    return axis
+
+
+def with_steps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -> xr.Dataset:
+    """Return a target with a time axis: the middle of each step, with the step as its bounds."""
+    edges = step_edges(times, step)
+    axis = _axis(name, edges[:-1] + (edges[1:] - edges[:-1]) / 2, _shown(times, step))
+    axis.attrs["bounds"] = f"{name}_bounds"
+    bounds = (name, "bounds"), np.column_stack([edges[:-1], edges[1:]])
+    return ds.assign_coords({name: axis}).assign({axis.attrs["bounds"]: bounds})
+
+
+def with_stamps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -> xr.Dataset:
+    """Return a target with the data's own time stamps as an axis.
+
+    Given a `step`, each has the stamp nearest to its middle, or its own start if it holds none.
+    """
+    shown = _shown(times, step)
+    stamps = np.sort(pd.unique(shown.values[~pd.isna(shown.values)]))
+    if step is not None:
+        edges = step_edges(times, step)
+        limits, numbers = _numbers(edges), _numbers(stamps)
+        owner = np.searchsorted(limits, numbers, "right") - 1
+        off_centre = abs(numbers - (limits[owner] + limits[owner + 1]) / 2)
+        nearest = pd.Series(off_centre).groupby(owner).idxmin()
+        chosen = edges[:-1].astype(np.result_type(edges, stamps))
+        chosen[nearest.index] = stamps[nearest]
+        stamps = chosen
+    return ds.assign_coords({name: _axis(name, stamps, shown)})
