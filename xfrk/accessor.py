@@ -11,7 +11,15 @@ from xfrk.core.keywords import FitKeywords, with_fit_options
 
 if TYPE_CHECKING:
     from xfrk.basis import Basis
+    from xfrk.core.options import FitOptions
     from xfrk.model import Model
+
+
+def _options(keywords: Mapping[str, Any]) -> FitOptions:
+    from xfrk.model import with_loaded_like
+    from xfrk.operations.like import read_options
+
+    return read_options(with_loaded_like(keywords))
 
 
 class _Geometry:
@@ -162,11 +170,10 @@ class DatasetAccessor(_Geometry):
         >>> round(1000 * float(model.coefficients.estimate.sel(term="elevation")))
         -7
         """
-        from xfrk.core.options import FitOptions
         from xfrk.model import Model
         from xfrk.operations.fit import fit
 
-        return Model(fit(self._ds, name, FitOptions.read(fit_options)))
+        return Model(fit(self._ds, name, _options(fit_options)))
 
     @with_fit_options
     def fill(
@@ -202,10 +209,9 @@ class DatasetAccessor(_Geometry):
         >>> int(april.frk.fill("tmax", trend="elevation").tmax_filled.sum())
         118
         """
-        from xfrk.core.options import FitOptions
         from xfrk.operations.fill import fill
 
-        return fill(self._ds, name, where, exceed, FitOptions.read(fit_options))
+        return fill(self._ds, name, where, exceed, _options(fit_options))
 
     def variogram(
         self,
@@ -293,14 +299,13 @@ class DatasetAccessor(_Geometry):
         >>> round(float(april.frk.cross_validate("tmax", trend="elevation", folds="loo").rmse), 1)
         1.2
         """
-        from xfrk.core.options import FitOptions
         from xfrk.operations.fit import fit
         from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
-        return cross_validate(
-            self._ds, fit(self._ds, name, FitOptions.read(fit_options)), folds, block, seed
-        )
+        options = _options(fit_options)
+        fitted = fit(self._ds, name, options)
+        return cross_validate(self._ds, fitted, folds, block, seed, options.like)
 
     def select(
         self,
@@ -344,11 +349,12 @@ class DatasetAccessor(_Geometry):
         >>> table.best.values.tolist()
         [False, True]
         """
-        from xfrk.model import Model
+        from xfrk.model import Model, with_loaded_like
         from xfrk.operations.select import select
 
+        folding = folds, block, seed
         fitted, table = select(
-            self._ds, name, candidates, criterion, (folds, block, seed), fit_options
+            self._ds, name, candidates, criterion, folding, fit_options, with_loaded_like
         )
         return Model(fitted), table
 

@@ -24,7 +24,6 @@ from xfrk.operations import (
     variogram,
 )
 from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit
 from xfrk.plot.model import ModelPlots
 
 
@@ -326,7 +325,7 @@ class Model:
         """The basis as it was used; with tiles, that of the overview."""
         field = self._fit.field
         basis = Basis(self._fit.recipe.prior.basis, field.system, field.position_names)
-        basis._tiled = self._fit.recipe.options if isinstance(self._fit, TiledFit) else None
+        basis._tiled = self._fit.tile_options
         return basis
 
     def knot_covariance(self) -> NDArray[np.float64]:
@@ -386,6 +385,16 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Model:
     if isinstance(path, str | os.PathLike):
         return Model(container.load(path))
     return Model(container.from_bytes(path.read()))
+
+
+def with_loaded_like(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a fit's keywords, with the fit of the model that `like` is or names."""
+    like = keywords.get("like")
+    if isinstance(like, str | os.PathLike):
+        like = load(like)
+    if like is not None and not isinstance(like, Model):
+        raise InputError(f"like must be a Model or the path of one, not {type(like).__name__}.")
+    return dict(keywords) if like is None else {**keywords, "like": like._fit}
 
 
 load.__module__ = "xfrk"  # The name by which pickles find it.

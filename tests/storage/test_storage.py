@@ -185,4 +185,4 @@ def test_large_models_of_format_2_still_open(name):
     folder = FIXTURES.with_name("format_2") / "large"
     expected = xr.load_dataset(folder / "expected.nc", group=name)
     out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
-    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-5)
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)

@@ -27,6 +27,7 @@ from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.geometry import longitude_span
+from xfrk.core.noise.families import Likelihood
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, listing, refuse_pair
@@ -47,7 +48,8 @@ class Field:
     files that it was read from. `size_name` is the variable of exposures or trials, and `time_name`
     the times along which observations inform one another, which the `clock` counts. With
     `has_stamps` many observations share each time. `long` has the rows of a long table that has
-    been made wide. `flags` are the trend's variables whose numbers are codes.
+    been made wide. `flags` are the trend's variables whose numbers are codes. A series that goes on
+    from a model's is solved with the slices at some `earlier_times`.
     """
 
     name: str
@@ -72,6 +74,7 @@ class Field:
     has_stamps: bool = False
     long: LongRows | None = None
     flags: tuple[str, ...] = ()
+    earlier_times: Floats | None = None
 
     @property
     def time_axis(self) -> int | None:
@@ -98,6 +101,13 @@ class Field:
         """The times as numbers."""
         assert self.clock is not None
         return self.clock.count(self.time_variable, self.time_name)
+
+    @property
+    def solved_times(self) -> Floats:
+        """The times of all the slices that inform a result, in rising order."""
+        return np.sort(
+            np.append(self.times, [] if self.earlier_times is None else self.earlier_times)
+        )
 
     @property
     def given_dims(self) -> tuple[Hashable, ...]:
@@ -211,12 +221,14 @@ def _time_column(
     if given.ndim == 1 and given.dims[0] in extra:
         _check_axis(instants, given.values, name)
         return {}
-    if options.transform.family:
+    if isinstance(options.transform, Likelihood):
         refuse_pair(f"family={options.family!r}", "time, for points with their own times")
+    if options.support == "cells":
+        refuse_pair('support="cells"', "time, for points with their own times")
     return {rows.TIME: xr.Variable(given.dims, instants)}
 
 
-class _Timed(NamedTuple):
+class Timed(NamedTuple):
     """Data with their `time` found. A `long` table has been made wide."""
 
     ds: xr.Dataset
@@ -224,6 +236,7 @@ class _Timed(NamedTuple):
     time: Hashable | None = None
     has_stamps: bool = False
     long: LongRows | None = None
+    extra_dims: tuple[Hashable, ...] | None = None  # In another order than that of the values.
 
 
 def _station_times(ds: xr.Dataset, name: str, options: FitOptions) -> Hashable | None:
@@ -239,7 +252,7 @@ def _station_times(ds: xr.Dataset, name: str, options: FitOptions) -> Hashable |
     )
 
 
-def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOptions) -> _Timed:
+def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOptions) -> Timed:
     """Find the times that the options mean, and make slices of rows that share time stamps."""
     dims = ds[name].dims
     extra = [dim for dim in dims if dim not in positions.dims]
@@ -253,54 +266,87 @@ def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOpt
     if options.time is not None and time is None:
         time = times.find_time(ds, options.time, dims, extra)
     if time is None:
-        return _Timed(ds, positions)
+        return Timed(ds, positions)
+    if ds[time].chunks is not None:
+        ds = ds.assign_coords({time: ds.variables[time].compute()})
     if not set(ds[time].dims) & set(positions.dims):
         if options.time_step is not None and ds[time].ndim == 1:
             raise InputError(
                 "time_step is for points with their own times, and the data already have a "
                 f"slice for each {time!r}. Resample them, or leave it out."
             )
-        return _Timed(ds, positions, time)
+        return Timed(ds, positions, time)
     kept = None if options.time is None else time
     if positions.on_axes:
-        return _Timed(ds, positions, kept)
+        return Timed(ds, positions, kept)
     stamps = long_tables.find_stamps(ds, time, positions)
-    needs_slices = options.transform.family and stamps.are_maps and stamps.is_compact
+    needs_slices = (
+        isinstance(options.transform, Likelihood) and stamps.are_maps and stamps.is_compact
+    )
     if (stamps.is_network or needs_slices) and options.support == "points":
         wide, sites, long = long_tables.widened(
             ds, [name, *options.variables], time, positions, stamps
         )
-        return _Timed(wide, sites, kept, True, long)
+        return Timed(wide, sites, kept, True, long)
     # In CF's incomplete arrays, the dimension of a station's observations is only storage.
     storage = [dim for dim in ds[time].dims if dim in extra and dim not in ds.variables]
     if storage and not set(storage) & set(times.layer_dims(ds)):
         positions = replace(positions, dims=(*positions.dims, *storage))
-    return _Timed(ds, positions, kept, stamps.are_maps)
+    return Timed(ds, positions, kept, stamps.are_maps)
 
 
-def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
-    """Read a variable and what the options name beside it. Chunked data stay lazy."""
+def located(
+    ds: xr.Dataset, name: str, options: FitOptions, model: Field | None = None
+) -> tuple[xr.Dataset, Positions, tuple[str, ...]]:
+    """Return tidy data, a variable's positions in them, and the files that they came from."""
     variable_of(ds, name)
     sources, ds = sources_of(ds), tidied(ds, [name, *options.variables])
+    familiar: Any = () if model is None else (model.system, model.position_names)
+    positions = find_positions(ds, name, options.coords, options.crs, *familiar).steady(
+        layer_dims(ds)
+    )
     value = numeric(ds.variables[name], name)
-    positions = find_positions(ds, name, options.coords, options.crs).steady(layer_dims(ds))
     if not positions.dims or not value.size:
         raise InputError(
             f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
             "Check the selection, or name other positions with coords=."
         )
-    ds, positions, time, has_stamps, long = _find_times(
-        ds.assign({name: value}) if name in ds.data_vars else ds, name, positions, options
+    return (
+        ds.assign_coords({name: value}) if name in ds.coords else ds.assign({name: value}),
+        positions,
+        sources,
     )
-    value = value if long is None else ds.variables[name]
+
+
+def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
+    """Read a variable and what the options name beside it. Chunked data stay lazy."""
+    ds, positions, sources = located(ds, name, options)
+    return field_of(ds, name, positions, sources, options)
+
+
+def field_of(
+    ds: xr.Dataset,
+    name: str,
+    positions: Positions,
+    sources: tuple[str, ...],
+    options: FitOptions,
+    timed: Timed | None = None,
+    model: Field | None = None,
+) -> Field:
+    """Return the field of `located` data. Given a `model`, it has that one's clock and meridian."""
+    timed = timed or _find_times(ds, name, positions, options)
+    ds, positions, time = timed.ds, timed.positions, timed.time
+    value = ds.variables[name].to_base_variable()
     used = options.trend.variables
     if name in used:
         raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
     longitudes = {positions.names[0], "lon", "longitude"}
     uses_longitude = positions.system.kind != "plane" and longitudes & set(used)
     meridian = _meridian(positions) if uses_longitude else None
+    aliases = () if model is None else model.position_names
+    meridian = meridian if model is None else model.meridian
     columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
-    columns |= covariates(ds, used, positions, "data", meridian)
+    columns |= covariates(ds, used, positions, "data", meridian, aliases)
     if options.support == "cells":
         columns |= corner_columns(ds, positions)
     for key, option, source in (
@@ -318,8 +364,10 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
                 f"{key.removeprefix(rows.COVARIATE)!r} lies on {column.dims}, but {name!r} on "
                 f"{value.dims}. Select or interpolate it onto the observations first."
             )
-    extra = tuple(dim for dim in value.dims if dim not in positions.dims)
-    clock = None if time is None else Clock.of(ds[time].variable)
+    extra = timed.extra_dims or tuple(dim for dim in value.dims if dim not in positions.dims)
+    clock = None if model is None else model.clock
+    if clock is None and time is not None:
+        clock = Clock.of(ds[time].variable)
     if clock is not None:
         columns |= _time_column(ds[time].variable, time, clock, extra, options)
         ds = ds.set_coords([time]) if time in ds.variables else ds
@@ -359,8 +407,8 @@ def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
         sources=sources,
         time_name=time,
         clock=clock,
-        has_stamps=has_stamps,
-        long=long,
+        has_stamps=timed.has_stamps,
+        long=timed.long,
         flags=tuple(key for key in used if key in ds.variables and _FLAGS & set(ds[key].attrs)),
         size_name=options.size if isinstance(options.size, str) else None,
     )

@@ -63,6 +63,12 @@ def with_models_names(field: Field, ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
+def _like(field: Field, ds: xr.Dataset) -> str:
+    """Return advice for a target that holds observations, which a prediction does not use."""
+    advice = f" To map the target's own {field.name!r}, fit it with like=model."
+    return advice if field.name in ds.variables else ""
+
+
 def _not_fitted(name: Hashable, absent: xr.Variable) -> InputError:
     return InputError(
         f"the target asks for {name} = {listing(pd.unique(absent.values.ravel()), 3)}, where the "
@@ -107,11 +113,31 @@ def matched_slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, neede
         warn(
             f"the result has all the model's {dim!r}, not the target's "
             f"{listing(np.atleast_1d(given.values), 3)}. To choose, give the target a dimension "
-            f"{dim!r} with labels that were fitted; or drop its {names.theirs!r}."
+            f"{dim!r} with labels that were fitted; or drop its {names.theirs!r}.{_like(field, ds)}"
         )
     if needed and ds.sizes[dim] != size:
         raise InputError(f"the target has {ds.sizes[dim]} steps of {dim!r}, and the model {size}.")
     return every
+
+
+def slices_among(model: Field, field: Field) -> list[Ints]:
+    """Return, for each of a model's extra dimensions, where each slice of a field lies along it.
+
+    That is -1 for a label that the model lacks.
+    """
+    labels, sizes = field.slice_frame(), dict(zip(field.extra_dims, field.extra_shape, strict=True))
+    matches = []
+    for dim, size in zip(model.extra_dims, model.extra_shape, strict=True):
+        places = xr.Variable((), -1)
+        if (names := _choosing(model, labels, dim)) is not None:
+            given = labels.variables[names.theirs]
+            places = xr.Variable(
+                given.dims, _positions_of(model.frame.variables[names.mine], given, dim)
+            )
+        elif sizes.get(dim) == size and dim not in model.frame.variables:
+            places = xr.Variable([dim], np.arange(size))
+        matches.append(places.set_dims(sizes).values)
+    return matches
 
 
 def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hashable]:
@@ -125,7 +151,7 @@ def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hash
             warn(
                 f"the model was fitted at {key} = {mine.values}, and the result is for then, not "
                 f"for the target's {listing(np.ravel(theirs.values), 3)}. Drop {key!r} from the "
-                "target."
+                f"target.{_like(field, ds)}"
             )
             stale.append(key)
     return stale

@@ -28,6 +28,7 @@ class LongRows:
     """The rows that were given: their coordinates, with each one's slice and site among them.
 
     `wide_dims` are the dimensions of the slices and of the sites, and `dims` those of the values.
+    Data at a single time keep their own locations, and have only the first.
     """
 
     frame: xr.Dataset
@@ -36,7 +37,7 @@ class LongRows:
 
     @property
     def _cells(self) -> list[xr.Variable]:
-        return [self.frame.variables[_SLICE], self.frame.variables[_SITE]]
+        return [self.frame.variables[key] for key in (_SLICE, _SITE)[: len(self.wide_dims)]]
 
     @property
     def count(self) -> int:
@@ -46,7 +47,7 @@ class LongRows:
     @property
     def coordinates(self) -> xr.Dataset:
         """The rows' coordinates as they were given."""
-        return self.frame.drop_vars([_SLICE, _SITE])
+        return self.frame.drop_vars([_SLICE, _SITE], errors="ignore")
 
     def as_rows(self, wide: xr.Variable) -> xr.Variable:
         """Return a variable of the wide table at the rows."""
@@ -54,12 +55,12 @@ class LongRows:
 
     def as_wide(self, variable: xr.Variable, absent: Any) -> xr.Variable:
         """Return a variable of the rows on the wide table, which is `absent` where no row is."""
-        slices, sites = self._cells
-        others = {dim: size for dim, size in variable.sizes.items() if dim not in slices.dims}
-        values = variable.set_dims(others | dict(slices.sizes)).values
-        shape = (*others.values(), int(slices.max()) + 1, int(sites.max()) + 1)
+        cells = self._cells
+        others = {dim: size for dim, size in variable.sizes.items() if dim not in cells[0].dims}
+        values = variable.set_dims(others | dict(cells[0].sizes)).values
+        shape = (*others.values(), *(int(numbers.max()) + 1 for numbers in cells))
         wide = np.full(shape, absent, values.dtype)
-        wide[..., slices.values, sites.values] = values
+        wide[..., *(numbers.values for numbers in cells)] = values  # type: ignore[index]
         return xr.Variable((*others, *self.wide_dims), wide, variable.attrs)
 
 
@@ -140,6 +141,17 @@ def _stamp_labels(ds: xr.Dataset, time: Hashable, stamps: Stamps) -> xr.Dataset:
         labels.variables[time].attrs["bounds"] = name
         labels.variables[time].encoding = dict(times.encoding)
     return labels
+
+
+def as_one_slice(
+    ds: xr.Dataset, name: str, time: Hashable, positions: Positions
+) -> tuple[xr.Dataset, LongRows]:
+    """Return data at a single time with a dimension for that, and the way back."""
+    ds, value = ds.set_coords([time]), ds.variables[name]
+    frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
+    wide = ds.drop_vars([time]).assign_coords({time: ds.variables[time].set_dims([time])})
+    wide[name] = value.set_dims([time, *value.dims])
+    return wide, LongRows(frame.assign({_SLICE: 0}), value.dims, (time,))
 
 
 def widened(

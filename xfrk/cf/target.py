@@ -84,7 +84,8 @@ def locate(
     return positions, convert
 
 
-def _in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variable) -> xr.Variable:
+def in_fitted_units(field: Field, ds: xr.Dataset, name: str, column: xr.Variable) -> xr.Variable:
+    """Return a covariate in the units that it had in the fit, or warn that it is not."""
     fitted = field.covariate_units.get(name)
     given = ds[name].attrs.get("units") if name in ds.variables else None
     if fitted is None or given is None or given == fitted:
@@ -180,7 +181,7 @@ def read_target(
     columns = covariates(ds, variables, positions, "target", field.meridian, aliases)
     for name in variables:
         key = rows.COVARIATE + name
-        columns[key] = _in_fitted_units(field, ds, name, columns[key])
+        columns[key] = in_fitted_units(field, ds, name, columns[key])
         if name in trend.ranges and name not in (*field.position_names, *positions.names):
             columns[key] = _watched(name, trend.ranges[name], columns[key])
     if (weights := field.weights_name) and weights in ds.variables:

@@ -75,17 +75,21 @@ def _counted(field: Field, given: xr.Variable, name: Hashable) -> Floats:
     return wanted
 
 
+def _slot(fitted: Floats, wanted: xr.Variable) -> xr.Variable:
+    """Return 2k + 1 for the k-th of some rising times, and 2k for a time in the gap before it."""
+    margin = _SAME_TIME * np.median(np.diff(fitted))
+    edges = np.column_stack([fitted - margin, fitted + margin]).ravel()
+    return xr.Variable(wanted.dims, np.searchsorted(edges, wanted.values))
+
+
 def _by_place(field: Field, wanted: xr.Variable) -> Timing:
     """Give each place the fitted slice at its time, or else the gap between two that holds it."""
-    fitted = np.sort(field.times)
+    fitted = field.solved_times
     padded = np.pad(fitted, 1, "reflect", reflect_type="odd")
     choices = np.empty(2 * len(fitted) + 1)
     choices[0::2] = (padded[1:] + padded[:-1]) / 2
     choices[1::2] = fitted
-    margin = _SAME_TIME * np.median(np.diff(fitted))
-    edges = np.column_stack([fitted - margin, fitted + margin]).ravel()
-    choice = np.where(np.isnan(wanted.values), -1, np.searchsorted(edges, wanted.values))
-    columns = {rows.TIME: wanted, rows.SLICE: wanted.copy(data=choice)}
+    columns = {rows.TIME: wanted, rows.SLICE: _slot(fitted, wanted).where(wanted.notnull(), -1)}
     return Timing(field.time_axis, choices, columns, is_own=True)
 
 
@@ -112,7 +116,7 @@ def _without_false_bounds(field: Field, ds: xr.Dataset, name: Hashable) -> xr.Da
     if theirs is None:
         return ds
     mine = _widths(field, field.frame, field.time_name)
-    mine = np.diff(np.sort(field.times)) if mine is None else mine
+    mine = np.diff(field.solved_times) if mine is None else mine
     if np.all((theirs > 0.85 * mine.min()) & (theirs < 1.15 * np.median(mine))):
         return ds
     warn(
@@ -124,6 +128,24 @@ def _without_false_bounds(field: Field, ds: xr.Dataset, name: Hashable) -> xr.Da
     ds.variables[name].attrs.pop("bounds", None)
     ds.variables[name].encoding.pop("bounds", None)
     return ds
+
+
+def _warn_of_new_observations(field: Field, ds: xr.Dataset, wanted: xr.Variable) -> None:
+    """Warn if a target holds observations at times that the model has not seen."""
+    values = ds.variables.get(field.name)
+    if values is None or values.dtype.kind not in "fiu" or not set(wanted.dims) <= set(values.dims):
+        return
+    if field.time_axis is None:
+        seen = field.times[np.isfinite(field.times)]
+        margin = 0.05 * np.ptp(seen)  # Points that were held out reach a little past the rest.
+        is_new = (wanted < seen.min() - margin) | (wanted > seen.max() + margin)
+    else:
+        is_new = wanted.notnull() & (_slot(field.solved_times, wanted) % 2 == 0)
+    if is_new.any() and (count := int((values.notnull() & is_new).sum())):
+        warn(
+            f"the target holds {count:,} values of {field.name!r} at times that the model has not "
+            "seen, and a prediction does not use them. To map them, fit them with like=model."
+        )
 
 
 def timed(
@@ -153,6 +175,7 @@ def timed(
     ds = _without_false_bounds(field, ds.set_coords([theirs]), theirs)
     given = ds.variables[theirs]
     wanted = xr.Variable(given.dims, _counted(field, given, theirs))
+    _warn_of_new_observations(field, ds, wanted)
     if axis is None:
         return ds, Timing(columns={rows.TIME: wanted})
     if given.ndim > 1 or set(given.dims) & set(positions.dims):

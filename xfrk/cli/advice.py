@@ -18,7 +18,7 @@ _PHRASES = {
     r"mask invalid values with where\(\)": "mark invalid values with --missing",
     r"Mask it with where\(\) instead": "Give the whole file, and use --sel",
     r"xfrk\.EM\(max_iterations=\.\.\.\)": "--max-iterations",
-    r"select a period first": "select a period with --sel",
+    r"select a period first, fit each group of ds\.groupby\(.*?\)": "select a period with --sel",
     r"Select one '(.*?)' first": r"Select one with --sel \1=VALUE",
     r"Pass crs= to this call": "Pass --onto-crs",
     r"Pass crs= to the fit": "Pass --crs to the fit",

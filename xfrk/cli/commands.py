@@ -64,14 +64,13 @@ def krige(
     plot: Picture = None,
 ) -> None:
     """Fit a variable, and predict it with its standard error onto a target or a new grid."""
-    from xfrk.cli import jobs, values
+    from xfrk.cli import jobs
 
-    jobs.check_outputs(
-        [*inputs, flags.stations, model.knots, target.onto, target.where], output, plot
-    )
-    onto = jobs.open_target(flags, target, values.Trend.parse(model.options["trend"]).variables)
+    others = [flags.stations, model.knots, model.options["like"], target.onto, target.where]
+    jobs.check_outputs([*inputs, *others], output, plot)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        onto = jobs.open_target(flags, target, jobs.trend_variables(options))
         fitted = ds.frk.fit(variable, **options)
         if not scale.quiet:
             print(fitted)
@@ -97,7 +96,9 @@ def fill(
     """Fill a variable's gaps on its own grid, leaving observed cells unchanged."""
     from xfrk.cli import jobs, values
 
-    jobs.check_outputs([*inputs, flags.stations, model.knots, where], output, plot)
+    jobs.check_outputs(
+        [*inputs, flags.stations, model.knots, model.options["like"], where], output, plot
+    )
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         allowed = jobs.mask(ds, where, flags)

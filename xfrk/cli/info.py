@@ -13,6 +13,7 @@ from xfrk.errors import InputError
 def describe_file(ds: xr.Dataset, options: FitOptions) -> str:
     """List the variables that can be kriged, grouped by their positions."""
     bounds = {word for variable in ds.variables.values() for word in named_in(variable, "bounds")}
+    ds = ds.assign_attrs(featureType="")  # Stations' rows are shown as they are stored.
     groups: dict[str, list[str]] = {}
     refusal = InputError(
         "the file has no variable that holds numbers. Check that it is the right one."

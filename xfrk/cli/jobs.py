@@ -15,13 +15,14 @@ from xfrk.cf.times import layer_dims
 from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
 from xfrk.cli.selecting import select
+from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import rasters
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.datasets import expand, open_inputs
 from xfrk.io.results import OTHER_ENDINGS, write
 from xfrk.lazy.graphs import compute
-from xfrk.model import Model
+from xfrk.model import Model, load
 from xfrk.plot.maps import draw_result
 
 # Without --chunks, a variable of more values than this is read in pieces.
@@ -59,11 +60,18 @@ def open_data(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the selected data, and the keywords of a fit to it."""
     chunks, needed = values.chunk_sizes(scale.chunks), values.needed_names(variable, flags, model)
-    dialect = values.dialect(flags, wide=True)._replace(needs_times=bool(model.options["time"]))
+    like, needs_times, familiar = None, bool(model.options["time"]), []
+    if model.options["like"]:
+        like = load(model.options["like"])
+        field, fitted = like._fit.field, like._fit.recipe
+        needed += [*fitted.trend.variables, *fitted.options.variables]
+        needs_times, familiar = field.time_name is not None, list(field.position_names)
+    dialect = values.dialect(flags, wide=True)._replace(needs_times=needs_times)
     ds = open_inputs(inputs, chunks, dialect, needed, values.names(flags.coords))
     variable_of(ds, variable)
     ds = selected(tidied(ds, [variable]), flags)
-    positions = find_positions(ds, variable, values.names(flags.coords), flags.crs).steady(
+    coords = values.names(flags.coords)
+    positions = find_positions(ds, variable, coords, flags.crs, None, familiar).steady(
         layer_dims(ds)
     )
     if ds[variable].chunks is None and ds[variable].size > _IN_MEMORY:
@@ -78,7 +86,13 @@ def open_data(
             sizes or dict.fromkeys(positions.dims, round(_CHUNK_CELLS ** (1 / len(positions.dims))))
         )
     progress = {"progress": False if scale.quiet else None}
-    return ds, values.fit_options(ds, flags, model) | progress
+    return ds, values.fit_options(ds, flags, model) | progress | {"like": like}
+
+
+def trend_variables(options: dict[str, Any]) -> list[str]:
+    """Return the variables that a target needs, given the keywords of a fit."""
+    like = options["like"]
+    return (Trend.parse(options.get("trend")) if like is None else like._fit.recipe.trend).variables
 
 
 def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:

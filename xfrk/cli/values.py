@@ -126,6 +126,8 @@ def _choices(model: ModelFlags) -> dict[str, Any]:
     covariance, method = (
         WITH_SETTINGS[name](**given[name]) if given[name] else name for name in chosen
     )
+    if model.options["like"] and not any(given.values()):  # The model's own are the defaults.
+        return {}
     return {"covariance": covariance, "method": method}
 
 

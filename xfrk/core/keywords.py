@@ -216,6 +216,15 @@ class FitKeywords(TypedDict, total=False):
             list[str],
         ),
     ]
+    like: Annotated[
+        Any,
+        Option(
+            "Model or path-like",
+            "A model, or its file. Take its options and all that it learnt, and condition on these "
+            "data. With ``time`` they follow the model's, and the result answers for them.",
+            "A model file. Take its options and all that it learnt, and condition on these data.",
+        ),
+    ]
     coords: Annotated[
         Sequence[str] | None, Option("(str, str)", "The names of the positions, east first.")
     ]

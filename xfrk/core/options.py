@@ -14,7 +14,7 @@ from xfrk.core.keywords import OPTIONS
 from xfrk.core.noise.families import FAMILIES, make_transform
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import LARGEST, InputError, check_choice, check_count, listing, refuse_pair
+from xfrk.errors import LARGEST, InputError, check_choice, check_count, listing, refuse_pair, warn
 from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, name_of, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
@@ -35,6 +35,21 @@ def _number(name: str, value: Any, power: int = 2) -> float:
     return float(array.item())
 
 
+def _of_one_slice(name: str, value: Any) -> Any:
+    """Return a labelled parameter of a cube as that of one slice, if its slices agree."""
+    dims = getattr(value, "dims", ())
+    levels = "basis_level" if "basis_level" in dims else "level"
+    if not (others := [dim for dim in dims if dim != levels]):
+        return value
+    least, greatest = value.min(others), value.max(others)
+    if not np.allclose(least, greatest, rtol=1e-9, atol=0, equal_nan=True):
+        raise InputError(
+            f"fixed {name} differs along {listing(others)}. Select one slice's parameters, or pass "
+            "like=model to use all that the model learnt."
+        )
+    return greatest
+
+
 def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
     """Return what is held, and `noise_sd`, which a fixed noise variance may set."""
     if fixed is None:
@@ -43,7 +58,14 @@ def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
         raise InputError(
             f'fixed must map names to values, such as {{"nugget_ratio": 0.05}}; not {fixed!r}.'
         )
-    given = {str(name): value for name, value in fixed.items() if name not in _RESULTS}
+    given = {str(k): _of_one_slice(k, value) for k, value in fixed.items() if k not in _RESULTS}
+    # All of a model's parameters may be passed, and then what follows from them is held too.
+    is_whole = {"fine_scale_variance", "log_likelihood"} <= set(fixed)
+    if not is_whole and (idle := set(fixed) & set(_RESULTS) - {"local_variance"}):
+        warn(
+            f"fixed names {listing(sorted(idle))}, which follows from the parameters and is not "
+            "held. Fix variance, range or anisotropy."
+        )
     fine, noise, ratio = (
         _number(name, given.pop(name)) if name in given else None
         for name in ("fine_scale_variance", "noise_variance", "nugget_ratio")
@@ -55,6 +77,8 @@ def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
             noise_sd = noise**0.5 if noise else None
         elif not isinstance(noise_sd, str) and not np.isclose(noise_sd**2, noise):
             raise InputError("noise_sd and the fixed noise_variance disagree. Give one of them.")
+        elif isinstance(noise_sd, str) and not is_whole:
+            warn(f"the fixed noise_variance is not used, since {noise_sd!r} gives each error.")
     if (fine == 0 and noise_sd in (None, "nugget", 0)) or ratio == 0:
         raise InputError("the nugget cannot be zero. Fix it at a small value, or give noise_sd.")
     try:
@@ -106,6 +130,7 @@ class FitOptions:
     trials: float | str | None
     floor: float | None
     tiles: int | bool | None
+    like: Any = None
 
     def __post_init__(self) -> None:
         check_choice("support", self.support, SUPPORTS)
@@ -131,7 +156,7 @@ class FitOptions:
         """Names an option that needs one solve, if there is one."""
         others = {
             "basis": self.basis is not None,
-            "fixed": self.held,
+            "fixed, other than the nugget": self.held.of_k or self.held.nugget_ratio,
             "pool": self.pool,
             "another covariance or method than SAR by REML or ML": not self._may_be_local,
         }
@@ -142,7 +167,6 @@ class FitOptions:
             raise InputError(f"time must be True or a name, not {self.time!r}.")
         for other, is_given in {
             "pool": self.pool,
-            'support="cells"': self.support == "cells",
             "another covariance or method than SAR by REML or ML": not self._may_be_local,
         }.items():
             if is_given:
@@ -151,8 +175,7 @@ class FitOptions:
     def _check_family(self) -> None:
         mine = f"family={self.family!r}"
         for other, is_given in {
-            "pool": self.pool,
-            'support="cells"': self.support == "cells",
+            'support="cells"': self.support == "cells" and self.family != "student",
             f"method={name_of(self.method)!r}": self.method not in ("reml", "ml"),
             "noise_sd": self.has_noise and self.family in ("poisson", "binomial"),
             f"noise_sd={self.noise_sd!r}": self.family == "censored"
@@ -182,13 +205,11 @@ class FitOptions:
         """Say whether the variance follows the place on a basis; None leaves it to the data."""
         if self.stationary is None:
             return None if self._may_be_local and basis.open_ended and not self.held else False
-        if not self.stationary and not basis.open_ended:
-            refuse_pair("stationary=False", "a basis other than the default")
         return not self.stationary
 
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        """Check the user's keywords."""
+    @staticmethod
+    def check_names(given: Mapping[str, Any]) -> None:
+        """Refuse a keyword that is no option."""
         for name in given:
             if name not in OPTIONS:
                 near = get_close_matches(name, OPTIONS, n=1)
@@ -198,6 +219,11 @@ class FitOptions:
                     else f"The options are: {listing(OPTIONS)}."
                 )
                 raise InputError(f"{name!r} is not an option of a fit. {hint}")
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """Check the user's keywords."""
+        cls.check_names(given)
         get = given.get
         plain: dict[str, Any] = {
             name: option.default if get(name) is None else get(name)

@@ -41,6 +41,11 @@ _FOREIGN_MARKS = {
     b"\x89PNG": "a picture",
 }
 _UNNAMED_DIM = "phony_dim_"
+# xarray's open_groups ignores decode_cf=False.
+_UNDECODED: dict[str, Any] = dict.fromkeys(
+    ["mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"],
+    False,
+)
 # A command closes its files as it ends. NetCDF's library can crash on opening a file with strings
 # if the garbage collector has closed one of several handles to it.
 OPEN_FILES = ExitStack()
@@ -122,7 +127,7 @@ def _open_arrays(path: Path, engine: str, chunks: Any, needed: Sequence[str]) ->
             warnings.simplefilter("ignore", xr.SerializationWarning)
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             groups = {}
-            stored = xr.open_groups(path.absolute(), engine=engine, chunks=chunks, decode_cf=False)
+            stored = xr.open_groups(path.absolute(), engine=engine, chunks=chunks, **_UNDECODED)
             for group, raw in stored.items():
                 OPEN_FILES.callback(raw.close)
                 group = f"/{group.strip('/.')}"

@@ -11,36 +11,54 @@ import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.core.covariance.prior import Prior
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.operations.slices import slice_data
+from xfrk.operations.borrowing import Loan
+
+# Pooled log parameters that move less than this have settled.
+_SETTLED = 0.1
+
+
+def slice_data(table: Table, transform: Transform) -> Data:
+    """Return the observations of a slice that is in memory."""
+    return Data.of(rows.observations(table.flat(), transform))
+
+
+def _problem_under(recipe: Recipe, data: Data, given: Parameters | Loan | None) -> Parameters:
+    if isinstance(given, Loan):
+        return given.conditioned(recipe, data)[1]
+    problem = recipe.problem(data)
+    if given is not None and not problem.trend.is_exact:
+        return recipe.conclude(problem, replace(given, noise=problem.noise), own=False)
+    return recipe.conclude(problem, recipe.estimate(problem))
 
 
 def fit_slice(recipe: Recipe, part: Slice) -> Parameters:
-    """Fit a slice from nothing but its own data, or conclude it under the pooled parameters."""
-    data, pooled = slice_data(part.tables[0], recipe.options.transform), part.items[0]
+    """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
+    data = slice_data(part.tables[0], recipe.options.transform)
     if data.count < len(recipe.trend.names()) + 2:
         return recipe.empty(data.count)
     try:
-        problem = recipe.problem(data)
-        if pooled is not None and not problem.trend.is_exact:
-            return recipe.conclude(problem, replace(pooled, noise=problem.noise), own=False)
-        return recipe.conclude(problem, recipe.estimate(problem))
+        return _problem_under(recipe, data, part.items[0])
     except (InputError, np.linalg.LinAlgError) as error:
         return replace(recipe.empty(data.count), cause=str(error))
 
 
 def _term(recipe: Recipe, function: Callable[[Problem], Any], part: Slice) -> Any:
+    data = slice_data(part.tables[0], recipe.options.transform)
     try:
-        problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform))
+        problem = recipe.for_pooling(data, part.items[0]) if data.count > 2 else None
     except InputError:  # `fit_slice` reports it.
         return None
-    return None if problem.trend.is_exact else function(problem)
+    return None if problem is None or problem.is_flat else function(problem)
 
 
 class _NothingToPoolError(Exception):
@@ -53,7 +71,7 @@ class _Pool:
 
     recipe: Recipe
     table: Table
-    shape: tuple[int, ...]
+    earlier: Any  # Each slice's latest `Parameters`, or None.
 
     @property
     def prior(self) -> Prior:
@@ -61,13 +79,26 @@ class _Pool:
 
     def total(self, function: Callable[[Problem], Any]) -> Any:
         each = partial(_term, self.recipe, function)
-        chunks = run_chunks(self.shape, self.prior.basis.size)
+        chunks = run_chunks(self.earlier.shape, self.prior.basis.size)
         terms = [
-            t for t in compute(over_slices(each, [self.table], [], chunks))[0].flat if t is not None
+            t
+            for t in compute(over_slices(each, [self.table], [self.earlier], chunks))[0].flat
+            if t is not None
         ]
         if not terms:
             raise _NothingToPoolError
         return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))
+
+
+def _shared(recipe: Recipe, table: Table, shape: tuple[int, ...]) -> Parameters:
+    """Estimate what some slices share. Under a family, their pseudo-observations follow in turn."""
+    shared = recipe.estimate_group(_Pool(recipe, table, boxed(None, shape)), None)
+    for _ in range(recipe.pooling_rounds - 1):
+        (slices,) = compute(fit_each(recipe, table, boxed(shared, shape)))
+        before, shared = shared, recipe.estimate_group(_Pool(recipe, table, slices), shared)
+        if abs(shared.theta - before.theta).max() < _SETTLED:
+            break
+    return shared
 
 
 def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
@@ -81,19 +112,22 @@ def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
             slice(None) if dim in pool else slice(i, i + 1)
             for dim, i in zip(field.extra_dims, index, strict=True)
         )
-        group = _Pool(recipe, field.table.select(where), estimates[where].shape)
         try:
-            estimates[where].fill(recipe.estimate_group(group, None))
+            estimates[where].fill(
+                _shared(recipe, field.table.select(where), estimates[where].shape)
+            )
         except _NothingToPoolError:
             continue
     return estimates
 
 
+def fit_each(recipe: Recipe, table: Table, given: Any) -> da.Array:
+    """Return `fit_slice` of each slice of a table, lazily, under what is `given` for each."""
+    chunks = run_chunks(given.shape, recipe.prior.basis.size)
+    return over_slices(partial(fit_slice, recipe), [table], [given], chunks)
+
+
 def fit_slices(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> da.Array:
     """Return each slice's `Parameters`, lazily."""
-    return over_slices(
-        partial(fit_slice, recipe),
-        [field.table],
-        [_pooled(field, recipe, pool) if pool else boxed(None, field.extra_shape)],
-        run_chunks(field.extra_shape, recipe.prior.basis.size),
-    )
+    given = _pooled(field, recipe, pool) if pool else boxed(None, field.extra_shape)
+    return fit_each(recipe, field.table, given)

@@ -9,9 +9,7 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
-from xfrk.operations.series import SeriesFit
 from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit
 from xfrk.settings import name_of
 
 _NAMES = {
@@ -38,7 +36,7 @@ def _title(fit: Fit) -> str:
     field = fit.field
     used = sum(found.count for found in fit.parameters.flat)
     total = field.table.size
-    if field.long is not None:
+    if field.long is not None and len(field.long.wide_dims) > 1:
         sizes = dict(zip(field.table.dims, field.table.shape, strict=True))
         total = field.long.count * total // math.prod(sizes[dim] for dim in field.long.wide_dims)
     units = f" [{field.attrs['units']}]" if "units" in field.attrs else ""
@@ -90,16 +88,6 @@ def _covariance(fit: Fit) -> str:
     return f"{model} by {method}, {state}; {'median ' * (not field.is_single)}{', '.join(sizes)}"
 
 
-def _tiles(fit: Fit) -> dict[str, str]:
-    if not isinstance(fit, TiledFit):
-        return {}
-    knots = [part.knots for part in fit.kept or () if part]
-    return {
-        "tiles": f"{len(fit.tiles.tiling):,}, of about {np.median(knots or [0]):,.0f} knots with "
-        "their halos; each has its own parameters, and those above are of an overview"
-    }
-
-
 def _lines(fit: Fit) -> dict[str, str]:
     field, lines = fit.field, {"space": _space(fit)}
     if field.extra_dims:
@@ -110,14 +98,16 @@ def _lines(fit: Fit) -> dict[str, str]:
         empty = sum(found.status == "empty" for found in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
-    parts = fit.kept or () if isinstance(fit, TiledFit) else [fit]
-    if chosen := [part.summary for part in parts if isinstance(part, SeriesFit)]:
-        lines["time"] = max(chosen, key=chosen.count) + ", in the most tiles" * (len(parts) > 1)
+    own_lines = fit.summary_lines()
+    if "time" in own_lines:
+        lines["time"] = own_lines.pop("time")
     elif field.time_name is not None:
         step = fit.recipe.options.time_step or "time stamp"
         lines["time"] = (
             f"each point's own, kriged from its neighbours in space and time; a map each {step}"
         )
+    if fit.recipe.usual.is_handed_down:
+        lines["like"] = "an earlier model, whose covariance and basis it keeps"
     if fit.recipe.options.support == "cells":
         lines["support"] = "means over cells"
     if family := field.transform.family:
@@ -138,7 +128,7 @@ def _lines(fit: Fit) -> dict[str, str]:
             "basis": describe_basis(fit.recipe.prior.basis, field.system),
             "covariance": _covariance(fit),
         }
-        | _tiles(fit)
+        | own_lines
         | ({"variance": f"follows the place{where}"} if local else {})
     )
 

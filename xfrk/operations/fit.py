@@ -10,6 +10,7 @@ import xarray as xr
 
 from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import blas_within_cores, single_blas
+from xfrk.cf.conforming import read_like
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
 from xfrk.cf.steps import default_step
@@ -17,19 +18,21 @@ from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import lay_out
 from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
 from xfrk.core.estimation.problem import check_trend
 from xfrk.core.estimation.search import Held
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
 from xfrk.core.series.tracks import TrackRecipe, time_scale
-from xfrk.errors import InputError, listing, refuse_pair
+from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.operations import notices
 from xfrk.operations.lay_out import given_basis
+from xfrk.operations.like import fit_like
 from xfrk.operations.slices import Fit
 from xfrk.operations.survey import Seen, check_domain, look_at, survey_of
 from xfrk.operations.tiled import TiledFit, fit_tiles
 from xfrk.operations.tiling import ONE_SOLVE, plan_tiles
-from xfrk.operations.whole import condition, estimate
+from xfrk.operations.whole import condition, estimate, informed
 from xfrk.settings import SAR
 
 
@@ -65,6 +68,35 @@ def _bases(
     return [partial(survey.basis, spacing) for spacing in spacings], survey if is_cut else None
 
 
+def _for_tiles(options: FitOptions, tiled: FitOptions) -> FitOptions:
+    """Return the options of a fit on the basis of a model that was solved by tiles."""
+    held = options.held
+    if held.of_k:
+        warn(
+            "the basis stands for a model's tiles, and each tile estimates its own covariance, so "
+            f"the fixed {listing(held.of_k)} and nugget are not held. To keep all that the model "
+            "learnt, pass like=model in place of basis and fixed."
+        )
+        held = Held()
+    tiles = tiled.tiles if options.tiles is None else options.tiles
+    stationary = tiled.stationary if options.stationary is None else options.stationary
+    return replace(options, basis=None, held=held, tiles=tiles, stationary=stationary)
+
+
+def _fit_like(
+    ds: xr.Dataset, name: str, options: FitOptions, where: xr.Variable | None, lazily: bool
+) -> Fit:
+    field = read_like(ds, name, options, options.like.field)
+    check_domain(field)
+    if (everything := Data.of(field.source())).count:
+        notices.warn_of_data(ds, field, options, everything)
+    wanted = None if where is None else field.as_column(where, False)
+    result = fit_like(options.like, field, everything, wanted)
+    if lazily and (result.tile_options or field.table.chunks is not None):
+        return result
+    return _with_time_step(_noticed(result.computed()))
+
+
 def fit(
     ds: xr.Dataset,
     name: str,
@@ -79,10 +111,11 @@ def fit(
     # BLAS's idle threads would spin on the cores that the sparse kernels need.
     blas = single_blas() if isinstance(options.covariance, SAR) else blas_within_cores()
     if tiled := getattr(options.basis, "_tiled", None):  # It stands for all the tiles' bases.
-        options = replace(
-            options, basis=None, held=Held(), tiles=tiled.tiles, stationary=tiled.stationary
-        )
+        options = _for_tiles(options, tiled)
     with showing(f"fitting {name}", options.progress), recycling(), blas:
+        if options.like is not None:
+            return _fit_like(ds, name, options, where, lazily)
+
         # Read.
         field = read_field(ds, name, options)
         if field.period and isinstance(options.noise_sd, float):
@@ -115,7 +148,7 @@ def fit(
             del pilot
             result: Fit = fit_tiles(field, options, trend, seen.counts, tiles, wanted)
             return result if lazily else _noticed(result.computed())
-        result = condition(field, pilot.recipe, seen.counts, pilot)
+        result = condition(field, informed(field, pilot, seen), seen.counts, pilot)
         if (
             lazily
             and not field.is_single
@@ -129,6 +162,8 @@ def fit(
 
 def _noticed(result: Fit) -> Fit:
     notices.warn_of_slices(result.field, result.recipe.trend.names(), result.parameters)
+    for message in result.troubles():
+        warn(message)
     return result
 
 
@@ -138,13 +173,15 @@ def _with_time_step(result: Fit) -> Fit:
     is_settled = options.time_step is not None or result.field.has_stamps
     if not isinstance(result.recipe, TrackRecipe) or is_settled:
         return result
-    scales = [time_scale(found) for found in result.parameters.flat if "motion" in found.extras]
+    scales = [time_scale(one.motion) for one in result.parameters.flat if one.motion is not None]
     step = default_step(result.field.time_variable, min(scales, default=np.inf))
     return replace(result, recipe=replace(result.recipe, options=replace(options, time_step=step)))
 
 
-def refit(first: Fit, field: Field) -> Fit:
+def refit(first: Fit, field: Field, like: Fit | None) -> Fit:
     """Fit other values of the same field on the same basis or tiles, as a call of `fit` would."""
+    if like is not None:
+        return fit_like(like, field, Data.of(field.source()))
     seen = look_at(field)
     trend = first.recipe.trend.learn(seen.everything.sample.covariates)
     with recycling():

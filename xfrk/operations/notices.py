@@ -25,7 +25,9 @@ from xfrk.errors import listing, warn
 from xfrk.lazy.graphs import compute
 from xfrk.operations.unlike_rows import warn_of_unlike_rows
 
-_STATUSES = ("fitted", "white_noise", "not_converged", "exact", "empty", "failed")
+_STATUSES = ("fitted", "white_noise", "not_converged", "exact", "empty", "failed", "borrowed")
+# Up to this many equal values may be so by chance or by rounding.
+_FEW_EQUAL = 12
 _WHITE = (
     "shows no spatial correlation that the basis can resolve{}: it looks like white noise about "
     "the trend, so the map is the trend alone. Check the positions, and look for outliers."
@@ -46,6 +48,8 @@ def warn_of_far_target(basis: Functions, field: Field, target: Target) -> None:
         slice(None, None, -(-size // 200) or 1) for size in np.maximum(x.shape, y.shape)
     )
     if target.table.chunks is not None and x.size == y.size > _MOST_POSITIONS_READ:
+        return
+    if not basis.open_ended:  # Places that a user's basis does not reach are named as they come.
         return
     x, y = np.broadcast_arrays(*dask.compute(x[strides], y[strides], scheduler="synchronous"))
     xy = np.column_stack([x.ravel(), y.ravel()])
@@ -171,9 +175,9 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
 
 
 def _warn_of_wild(field: Field, parameters: Array) -> None:
-    marked = np.vectorize(lambda found: "wild" in found.extras)(parameters)
+    marked = np.vectorize(lambda found: found.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
-        wild = np.vstack([found.extras["wild"] for found in parameters[marked]])
+        wild = np.vstack([found.gross_errors for found in parameters[marked]])
         where = "" if field.is_single else f" in {_which(field, marked)}"
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in wild), 3)
         warn(
@@ -182,6 +186,28 @@ def _warn_of_wild(field: Field, parameters: Array) -> None:
             f'neighbours: {named}. Mask them, or pass family="student", which takes away their '
             f"pull. "
             "model.outliers() marks them."
+        )
+
+
+def _warn_of_little_information(field: Field, parameters: Array) -> None:
+    """Warn of results that have a ceiling, and of errors that are zero for want of any other."""
+    capped = np.vectorize(lambda one: one.ceiling < np.inf)(parameters)
+    if capped.any():
+        where = "" if field.is_single else f" in {_which(field, capped)}"
+        warn(
+            f"{field.name!r} changes too sharply for a field on the log scale{where}, whose means "
+            "would run far past any value seen. Results there are cut off a quarter above the "
+            'greatest. Add a covariate that marks the edge, or fit with transform="sqrt" alone.'
+        )
+    certain = np.vectorize(lambda one: one.status == "exact" and one.count <= _FEW_EQUAL)(
+        parameters
+    )
+    if certain.any():
+        where = "" if field.is_single else f" in {_which(field, certain)}"
+        warn(
+            f"the few values of {field.name!r}{where} show no variation, so its error is unknown, "
+            "and the zero that is given means nothing. Fit them with other times, or pass like= "
+            "with a model of such data."
         )
 
 
@@ -195,6 +221,7 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
         cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
     _warn_of_wild(field, parameters)
+    _warn_of_little_information(field, parameters)
     dropped = np.array([np.isnan(p.coefficients) & (p.status != "empty") for p in parameters.flat])
     if dropped.any():
         marked = np.reshape(dropped.any(axis=1), parameters.shape)

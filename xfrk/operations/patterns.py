@@ -1,5 +1,6 @@
 """What a series taught a model: its mean field and its leading modes."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,9 +17,7 @@ from xfrk.core.series.sites import Sites
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.targets import over_target
 from xfrk.operations import results
-from xfrk.operations.series import SeriesFit
 from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit
 
 MODE = "mode"
 
@@ -39,9 +38,8 @@ def _at(
 
 def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Dataset:
     """Return the result of `Model.patterns`."""
-    fit = fit.overview if isinstance(fit, TiledFit) else fit
     field, axis = fit.field, fit.field.time_axis
-    if not isinstance(fit, SeriesFit) or axis is None:
+    if not any(fit.series) or axis is None:
         raise InputError(
             "patterns are learnt from a series of slices, such as days on a grid or at stations. "
             "Fit one with time=True."
@@ -57,17 +55,18 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Data
     )
     ds = ds.drop_vars([field.time_name], errors="ignore")
     target = read_target(field, fit.recipe.trend, ds, None, coords, crs)[0]
-    learnt = np.empty(len(fit.learnt), object)
-    learnt[:] = fit.learnt
+    learnt = np.empty(len(fit.series), object)
+    learnt[:] = fit.series
     chosen = [np.zeros(1, int) if at == axis else own for at, own in enumerate(target.slices)]
     learnt = np.expand_dims(learnt.reshape(np.delete(field.extra_shape, axis)), axis)[
         np.ix_(*chosen)
     ]
     count = min(
         check_count("modes", modes),
-        max(one.climate.weights.shape[1] - 1 for one in fit.learnt if one),
+        max(one.climate.weights.shape[1] - 1 for one in fit.series if one),
     )
     table = target.table.select([*[slice(None)] * axis, slice(1)])
+    table = replace(table, columns={key: v for key, v in table.columns.items() if key != rows.ROW})
     values = over_target(partial(_at, fit.recipe, target.convert), learnt, table, 1 + count)
     values, dims = values.squeeze(axis + 1), tuple(other for other in table.dims if other != dim)
     units = (

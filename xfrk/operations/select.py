@@ -1,6 +1,6 @@
 """Choosing among candidate models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,10 @@ from xfrk.cf.field import read_field
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
-from xfrk.errors import InputError, check_choice, listing, refuse_pair
+from xfrk.errors import InputError, check_choice, listing, refuse_pair, warn
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.lay_out import Placed, build_basis
+from xfrk.operations.like import read_options
 from xfrk.operations.predict import answer
 from xfrk.operations.slices import Fit
 from xfrk.operations.validate import check_folds, cross_validate, score_of
@@ -30,9 +31,11 @@ _BASIS_OPTIONS = ("knots", "layout", "function", "bandwidth", "domain", "min_obs
 def _options(ds: xr.Dataset, name: str, given: Mapping[str, Any]) -> FitOptions:
     """Read a candidate, in which the options of a basis may stand for the basis."""
     of_basis = {key: given[key] for key in _BASIS_OPTIONS if key in given}
-    options = FitOptions.read({key: value for key, value in given.items() if key not in of_basis})
+    options = read_options({key: value for key, value in given.items() if key not in of_basis})
     if not of_basis:
         return options
+    if options.like is not None:
+        refuse_pair("like", listing(of_basis))
     if options.basis is not None:
         raise InputError(
             f"a candidate gives both basis and {listing(of_basis)}. Give one or the other."
@@ -47,7 +50,9 @@ def _aic(fit: Fit) -> float:
     estimates = {}
     for found in fit.parameters.flat:
         if found.status in ("fitted", "white"):
-            total += 2 * len(found.coefficients) - 2 * found.log_likelihood
+            total += 2 * len(found.coefficients) - 2 * (found.log_likelihood + found.maps_gain)
+            if found.is_local:  # The maps are integrated out, but for each rung's strength.
+                total += 2 * len(prior.pyramid.rungs)
             estimates[found.theta.tobytes()] = found.theta
     for theta in estimates.values():  # Pooled slices pay for their parameters once.
         free = (
@@ -73,10 +78,16 @@ def select(
     criterion: str,
     folding: tuple[Any, Any, int],
     common: Mapping[str, Any],
+    loaded: Callable[[Mapping[str, Any]], Mapping[str, Any]],
 ) -> tuple[Fit, xr.Dataset]:
-    """Return the best fit and the table of `Dataset.frk.select`; `folding` sets the folds."""
+    """Return the best fit and the table of `Dataset.frk.select`; `folding` sets the folds.
+
+    `loaded` opens the model that some keywords give as `like`.
+    """
     check_choice("criterion", criterion, CRITERIA)
     check_folds(*folding)
+    if criterion != "cv" and folding != (5, None, 0):
+        warn(f'folds, block and seed belong to criterion="cv", and do nothing for {criterion!r}.')
     if (
         isinstance(candidates, Mapping)
         or not (candidates := list(candidates))
@@ -85,10 +96,12 @@ def select(
         raise InputError(
             'candidates must be a list of option dicts, such as [{"trend": "elevation"}, {}].'
         )
-    choices = [_options(ds, name, {**common, **candidate}) for candidate in candidates]
+    choices = [_options(ds, name, loaded({**common, **candidate})) for candidate in candidates]
 
-    if criterion == "aic" and any(one.transform.family or one.time or one.tiles for one in choices):
-        refuse_pair('criterion="aic"', "a family, time or tiles")
+    if criterion == "aic" and any(
+        one.transform.family or one.time or one.tiles or one.like for one in choices
+    ):
+        refuse_pair('criterion="aic"', "a family, time, tiles or like")
 
     def judge(options: FitOptions) -> tuple[Fit, float]:
         # REML's likelihood is of different data for each trend, so it cannot rank them.
@@ -99,11 +112,11 @@ def select(
         if criterion == "aic":
             return fit, _aic(fit)
         if criterion == "cv":
-            return fit, float(score_of(cross_validate(ds, fit, *folding), "rmse"))
+            return fit, float(score_of(cross_validate(ds, fit, *folding, options.like), "rmse"))
         target = own_target(fit.field)
         return fit, float(np.nanmean(np.asarray(answer(fit, target)[1])))
 
-    field = read_field(ds, name, choices[0])
+    field = read_field(ds, name, replace(choices[0], time=None, time_step=None))
     by_dask = (
         not field.is_single or field.table.chunks is not None
     )  # Then each fit is parallel itself.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 
 from xfrk._runtime.threads import blocks
 from xfrk.cf.field import Field
@@ -23,12 +24,13 @@ from xfrk.core.series.sites import MOST_SITES, Sites
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
+from xfrk.operations.borrowing import Loan, usual_of
 from xfrk.operations.cubes import fit_slice
 from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
 
 
 @dataclass(frozen=True)
-class Clock:
+class Steps:
     """Turns times into steps: the usual time between slices, counted from the first."""
 
     start: float
@@ -36,7 +38,7 @@ class Clock:
 
     @classmethod
     def of(cls, field: Field) -> Self:
-        """Return a field's clock."""
+        """Return the steps of a field's slices."""
         times = np.sort(field.times)
         return cls(float(times[0]), float(np.median(np.diff(times))))
 
@@ -133,16 +135,20 @@ def _conclude(
 
 
 class _Window(NamedTuple):
-    """A task's line, the steps of its slices, those of the maps to make, and the line's number."""
+    """A task's line, the steps of its slices, and those of the maps to make.
+
+    The line's `number`, and the maps' steps in the whole series, key their random numbers.
+    """
 
     line: _Line
     steps: Floats
     wanted: Floats
     number: int
+    keys: Floats
 
 
 def _solve(
-    function: OfSlice, recipe: Recipe, learnt: Learnt, clock: Clock, own: _Window, part: Slice
+    function: OfSlice, recipe: Recipe, learnt: Learnt, clock: Steps, own: _Window, part: Slice
 ) -> Iterator[Any]:
     (found, *library), method = part.items, learnt.method
     moments = _moments(own.line, own.steps, part.tables[0], found)
@@ -168,8 +174,20 @@ def _solve(
                 origin=both[0].origin, ends=both, steps=own.steps[ends], step=step, to_steps=clock,
                 climate=learnt.climate, trend=recipe.trend, network=network,
             )  # fmt: skip
-        white = partial(white_at, line=own.number, step=step, rho=rho)
+        white = partial(white_at, line=own.number, step=own.keys[number], rho=rho)
         yield predictor and function(predictor, Slice([parts[number] for parts in tables], [white]))
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """The parameters of a slice that an earlier model has fitted by itself."""
+
+    parameters: Parameters
+
+
+def _first_fit(recipe: Recipe, part: Slice) -> Parameters:
+    (given,) = part.items
+    return given.parameters if isinstance(given, _Fitted) else fit_slice(recipe, part)
 
 
 def _nothing(count: int) -> da.Array:
@@ -183,10 +201,18 @@ class SeriesFit(Fit):
     learnt: Sequence[Learnt | None]
     first: Any
     counts: Ints
+    steps: Steps
     sketches: Any = None  # While the fit is lazy: the part of its graph that predictions share.
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"time_model": self.summary}
+
+    @property
+    def series(self) -> Sequence[Learnt | None]:
+        return self.learnt
+
+    def summary_lines(self) -> dict[str, str]:
+        return {"time": self.summary}
 
     @property
     def summary(self) -> str:
@@ -196,16 +222,14 @@ class SeriesFit(Fit):
 
     def _live(self, line: _Line, method: Method | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
-        order, least = (
-            np.argsort(self.field.times),
-            1 if isinstance(method, Sites) else len(self.recipe.trend.names()) + 2,
-        )
+        order = np.argsort(self.field.times)
+        least = 1 if method and method.knows_sites else len(self.recipe.trend.names()) + 2
         return order[line.of(self.counts)[order] >= least]
 
     def _sketches(self) -> da.Array:
         field, axis = self.field, self.field.time_axis
         steps = np.expand_dims(
-            Clock.of(field)(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
+            self.steps(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
         )
         items = [self.first, np.broadcast_to(steps, field.extra_shape)]
         return over_slices(
@@ -216,7 +240,7 @@ class SeriesFit(Fit):
         )
 
     def _library(
-        self, line: _Line, method: Method, sketches: Any, live: Ints, span: slice
+        self, line: _Line, method: Method, sketches: Any, live: Ints, span: Ints | slice
     ) -> list[Any]:
         """Return the sketches that may be among the nearest to a span of the live slices."""
         if not method.needs_sketches:
@@ -227,41 +251,38 @@ class SeriesFit(Fit):
         ]
         return [line.of(sketches, live[ends[0].min() : ends[1].max() + 1])]
 
-    def concluded(self, sketches: Any) -> da.Array:
-        """Return each slice's final parameters."""
+    def concluded(self, sketches: Any, final: Any) -> da.Array:
+        """Return each slice's final parameters. Those in `final` that are not None already are."""
         field, lines = self.field, []
-        steps = Clock.of(field)(field.times)
+        steps = self.steps(field.times)
         for line, learnt in zip(_lines(field), self.learnt, strict=True):
             first = line.of(self.first)
             if learnt is None or type(learnt.method) is Method:
                 lines.append(first)
                 continue
             method, live = learnt.method, self._live(line, learnt.method)
-            shared, dead = (
-                once(partial(_conclude, self.recipe, method), "series"),
-                np.setdiff1d(np.arange(len(steps)), live),
-            )
-            spans = blocks(0, len(live), Method().window(self.knots)[0])
-            made = [
-                in_one_task(
-                    shared,
-                    (line, steps[live[span]]),
-                    [line.table(field.table, live[span])],
-                    [
-                        first[plainly(live[span])],
-                        *self._library(line, method, sketches, live, span),
-                    ],
-                    len(live[span]),
-                    False,
+            shared = once(partial(_conclude, self.recipe, method), "series")
+            is_final = np.array([one is not None for one in line.of(final)])
+            pending = np.flatnonzero(~is_final[live])
+            parts, positions = [], []
+            for block in blocks(0, len(pending), Method().window(self.knots)[0]):
+                span, some = pending[block], live[pending[block]]
+                items = [first[plainly(some)], *self._library(line, method, sketches, live, span)]
+                table = line.table(field.table, some)
+                parts.append(
+                    in_one_task(shared, (line, steps[some]), [table], items, len(some), False)
                 )
-                for span in spans
-            ]
-            lines.append(
-                _in_order(
-                    [*made, *([first[dead]] if len(dead) else [])],
-                    [*(live[span] for span in spans), dead],
-                )
-            )
+                positions.append(some)
+            done = np.flatnonzero(is_final)
+            dead = np.setdiff1d(np.flatnonzero(~is_final), live)
+            for array, some in (
+                (da.from_array(line.of(final), -1, name=False), done),
+                (first, dead),
+            ):
+                if len(some):
+                    parts.append(array[some])
+                    positions.append(some)
+            lines.append(_in_order(parts, positions))
         assert field.time_axis is not None
         return _joined(lines, field.extra_shape, field.time_axis)
 
@@ -275,7 +296,7 @@ class SeriesFit(Fit):
         field, axis, shape = self.field, self.field.time_axis, tuple(map(len, slices))
         assert axis is not None
         clock, sketches, lines = (
-            Clock.of(field),
+            self.steps,
             self.sketches if self.sketches is not None else self._sketches(),
             [],
         )
@@ -289,7 +310,8 @@ class SeriesFit(Fit):
                 tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True)), axis
             )
             number = list(_lines(field)).index(line)
-            if (learnt := self.learnt[number]) is None:
+            learnt = self.learnt[number]
+            if learnt is None or not len(self._live(line, learnt.method)):
                 lines.append(_nothing(len(wanted)))
                 continue
             method, live = learnt.method, self._live(line, learnt.method)
@@ -315,7 +337,8 @@ class SeriesFit(Fit):
                             line,
                             steps[live[span]],
                             wanted[at],
-                            number + self.salt * len(self.learnt),
+                            number + self.streams.tile * len(self.learnt),
+                            (self.streams.steps or clock)(slices[axis][at]),
                         ),
                         [
                             line.table(field.table, live[span]),
@@ -334,6 +357,49 @@ class SeriesFit(Fit):
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1))
         )
 
+    def _with_slices(self, given: Any, final: Any) -> Self:
+        """Return the fit with its slices as a graph, each first fitted under what is `given`."""
+        field = self.field
+        chunks = run_chunks(field.extra_shape, self.knots)
+        first = over_slices(partial(_first_fit, self.recipe), [field.table], [given], chunks)
+        fit = replace(self, first=first)
+        sketches = fit._sketches()
+        return replace(fit, sketches=sketches, parameters=fit.concluded(sketches, final))
+
+    def conditioned_on(
+        self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
+    ) -> Fit:
+        recipe = replace(self, parameters=self.first).handed_down(field)
+        basis, extra = recipe.prior.basis, len(field.extra_dims)
+        x, y = np.broadcast_arrays(
+            *compute(*(field.table.columns[key] for key in (rows.X, rows.Y)))
+        )
+        xy = np.column_stack([x[(0,) * extra].ravel(), y[(0,) * extra].ravel()])
+        learnt = [
+            one and replace(one, method=one.method.on(basis.surface, xy, basis.extent))
+            for one in self.learnt
+        ]
+        earlier = pd.Index(self.steps(self.field.times)).get_indexer(self.steps(field.times))
+        is_new = np.isin(field.times, field.times if new_times is None else new_times)
+        given, final = boxed(None, field.extra_shape), boxed(None, field.extra_shape)
+        for line, one in zip(_lines(field), learnt, strict=True):
+            usual = recipe.usual
+            if len(learnt) > 1:
+                usual = usual_of(self.recipe, line.of(self.first), usual.is_scaled)
+            shared = one and one.method.shared(recipe)
+            for at, before in enumerate(earlier):
+                known = line.of(self.first)[before] if before >= 0 else None
+                if known is not None and not is_new[at] and not recipe.options.transform.family:
+                    line.of(given)[at] = _Fitted(known)
+                    line.of(final)[at] = line.of(self.parameters)[before]
+                else:
+                    is_usable = known is not None and known.has_covariance
+                    line.of(given)[at] = shared or Loan(known if is_usable else None, usual)
+        fit = SeriesFit(
+            field, recipe, None, learnt=learnt, first=None, counts=counts, steps=self.steps
+        )
+        return fit._with_slices(given, final)
+
     def computed(self) -> Self:
         first, parameters = compute(self.first, self.parameters)
         return replace(self, first=first, parameters=parameters, sketches=None)
@@ -341,18 +407,22 @@ class SeriesFit(Fit):
 
 def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
-    fit = SeriesFit(field, recipe, None, learnt=[], first=None, counts=counts)
+    fit = SeriesFit(
+        field, recipe, None, learnt=[], first=None, counts=counts, steps=Steps.of(field)
+    )
     values, extra = field.table.columns[rows.VALUE], len(field.extra_dims)
     # A small grid is a set of sites too, if its series is long enough.
-    at_sites = not field.transform.family and (
-        field.grid is None or values[(0,) * extra].size <= 2 * len(field.times)
+    at_sites = (
+        not field.transform.family
+        and recipe.options.support == "points"
+        and (field.grid is None or values[(0,) * extra].size <= 2 * len(field.times))
     )
     at_sites = (
         at_sites and int(np.isfinite(values).any(axis=tuple(range(extra))).sum()) <= MOST_SITES
     )
     shared, steps, tasks = (
         once(partial(_learn, recipe, at_sites), "series"),
-        Clock.of(field)(field.times),
+        fit.steps(field.times),
         [],
     )
     lines = list(_lines(field))
@@ -370,9 +440,4 @@ def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
     given = boxed(None, field.extra_shape)
     for line, one in zip(lines, learnt, strict=True):
         line.of(given).fill(one and one.method.shared(recipe))
-    first = over_slices(
-        partial(fit_slice, recipe), [field.table], [given], run_chunks(field.extra_shape, fit.knots)
-    )
-    fit = replace(fit, learnt=learnt, first=first)
-    sketches = fit._sketches()
-    return replace(fit, sketches=sketches, parameters=fit.concluded(sketches))
+    return replace(fit, learnt=learnt)._with_slices(given, boxed(None, field.extra_shape))

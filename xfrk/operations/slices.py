@@ -9,19 +9,21 @@ import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.cf.target import Target
-from xfrk.core.arrays import Array, Floats
-from xfrk.core.data import rows
+from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
-from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import White
+from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.learning import Learnt
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate, over_target
+from xfrk.operations.borrowing import loans, overall_usual
+from xfrk.operations.cubes import fit_each, slice_data
 from xfrk.settings import name_of
 
 OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
@@ -52,9 +54,15 @@ class Job(NamedTuple):
     kind: str = "values"
 
 
-def slice_data(table: Table, transform: Transform) -> Data:
-    """Return the observations of a slice that is in memory."""
-    return Data.of(rows.observations(table.flat(), transform))
+class Streams(NamedTuple):
+    """What keys the random numbers of a part of a larger fit: its tile, and the whole's slices.
+
+    `numbers` has the part's slices' numbers in the whole, and `steps` counts the whole's times.
+    """
+
+    tile: int = 0
+    numbers: Ints | None = None
+    steps: Callable[[Floats], Floats] | None = None
 
 
 def _own_white(number: int, members: int, seed: int) -> White:
@@ -82,7 +90,7 @@ class Fit:
     recipe: Recipe
     parameters: Any
     single: tuple[Problem, Predictor] | None = None
-    salt: int = 0  # Keeps the draws of one tile apart from another's.
+    streams: Streams = Streams()  # noqa: RUF009  (it is a tuple)
 
     @property
     def knots(self) -> int:
@@ -93,6 +101,62 @@ class Fit:
     def pool(self) -> tuple[Hashable, ...]:
         """The extra dimensions along which slices share their parameters."""
         return tuple(dim for dim in self.recipe.options.pool if dim in self.field.extra_dims)
+
+    @property
+    def solved(self) -> "Fit":
+        """The fit of all the slices that are solved, which may be more than it answers for."""
+        return self
+
+    @property
+    def series(self) -> Sequence[Learnt | None]:
+        """What was learnt of each series of slices, with `time`."""
+        return ()
+
+    @property
+    def memory(self) -> int:
+        """The earlier slices that a new one needs."""
+        return max((one.method.memory for one in self.series if one), default=1)
+
+    @property
+    def remembers_sites(self) -> bool:
+        """Whether anything was learnt of single locations."""
+        return any(one.method.knows_sites for one in self.series if one)
+
+    @property
+    def tile_options(self) -> FitOptions | None:
+        """The options, if the map is solved by tiles."""
+        return None
+
+    def summary_lines(self) -> dict[str, str]:
+        """Return what the summary says of this kind of fit, by label."""
+        return {}
+
+    def troubles(self) -> list[str]:
+        """Return what went wrong in the fit, other than with single slices."""
+        return []
+
+    def handed_down(self, field: Field) -> Recipe:
+        """Return the recipe for a new field. It holds all that is usual for this model."""
+        recipe, cells = self.recipe, field.observed_cells()
+        if cells is not None:  # Each observed cell ties together the functions that reach it.
+            recipe = replace(
+                recipe, prior=recipe.prior.on(replace(recipe.prior.basis, cells=cells))
+            )
+        return recipe.with_usual(overall_usual(recipe, self.parameters, self.field))
+
+    def conditioned_on(
+        self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
+    ) -> "Fit":
+        """Return the fit of another field with what this one learnt, and no search; maybe lazy.
+
+        `counts` are its slices', and `wanted` marks the only gaps to be filled. If only some of a
+        series is new, those are its `new_times`.
+        """
+        fit = Fit(field, self.handed_down(field), None)
+        given = loans(self.recipe, self.parameters, self.field, field)
+        if not field.is_single:
+            return replace(fit, parameters=fit_each(fit.recipe, field.table, given))
+        return fit.with_single(*given.item().conditioned(fit.recipe, Data.of(field.source())))
 
     def with_single(self, problem: Problem, found: Parameters) -> Self:
         """Return the fit of a field of one slice."""
@@ -108,14 +172,23 @@ class Fit:
     def settings(self) -> dict[str, Any]:
         """Return the model's settings, as attributes for a result."""
         recipe, levels = self.recipe, self.recipe.prior.basis.levels
-        return {
-            "trend": str(recipe.trend),
-            "basis": f"{levels[0].label}: {' + '.join(str(level.size) for level in levels)}",
-            "covariance": recipe.prior.name,
-            "method": name_of(recipe.options.method),
-            "noise_sd": str(recipe.options.noise_sd).replace("None", "none"),
-            "transform": self.field.transform.name or "none",
-        } | {name: str(value) for name, value in recipe.options.plain.items() if value is not None}
+        like = {"like": "an earlier model"} if recipe.usual.is_handed_down else {}
+        return (
+            like
+            | {
+                "trend": str(recipe.trend),
+                "basis": f"{levels[0].label}: {' + '.join(str(level.size) for level in levels)}",
+                "covariance": recipe.prior.name,
+                "method": name_of(recipe.options.method),
+                "noise_sd": str(recipe.options.noise_sd).replace("None", "none"),
+                "transform": self.field.transform.name or "none",
+            }
+            | {
+                name: str(value)
+                for name, value in recipe.options.plain.items()
+                if value is not None
+            }
+        )
 
     def evaluate(self, target: Target, job: Job) -> Any:
         """Return a job's outputs over a target, with the outputs first."""
@@ -142,22 +215,20 @@ class Fit:
         The array is lazy for a cube. `block_values` is the size of what one slice will yield.
         """
         shape = tuple(map(len, slices))
-        if self.single is not None:
-            return boxed(
-                function(
-                    self.single[1], Slice(list(tables), [partial(_own_white, self.salt << 32)])
-                ),
-                shape,
-            )
         table, found = self.field.table, self.parameters
-        numbers = np.arange(found.size).reshape(found.shape)
-        if shape != found.shape or not np.array_equal(numbers[np.ix_(*slices)], numbers):
+        own = np.arange(found.size).reshape(found.shape)
+        numbers = own if self.streams.numbers is None else self.streams.numbers
+        numbers = numbers + (self.streams.tile << 32)
+        if self.single is not None:
+            white = partial(_own_white, numbers.item())
+            return boxed(function(self.single[1], Slice(list(tables), [white])), shape)
+        if shape != found.shape or not np.array_equal(own[np.ix_(*slices)], own):
             table, found = table.select(slices), found[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
         return over_slices(
             partial(_on_slice, function, self.recipe),
             [table, *tables],
-            [found, numbers + (self.salt << 32)],
+            [found, numbers],
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
         )
 

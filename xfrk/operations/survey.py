@@ -67,8 +67,16 @@ def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
     )
 
 
-def pilots(field: Field, counts: Ints) -> list[Data]:
-    """Return a few slices that run from the calmest that varies to the liveliest."""
+def counts_of(field: Field) -> Ints:
+    """Return how many values each slice has."""
+    values = field.table.columns[rows.VALUE]
+    return np.asarray(
+        compute(np.isfinite(values).sum(tuple(range(len(field.extra_dims), values.ndim))))[0]
+    )
+
+
+def pilots(field: Field, counts: Ints, least: int) -> list[Data]:
+    """Return a few slices, of at `least` some values, from the calmest to the liveliest."""
     values = field.table.columns[rows.VALUE]
     axes, low = tuple(range(counts.ndim, values.ndim)), np.where(np.isnan(values), np.inf, values)
     above = np.nan_to_num(values - low.min(axis=axes, keepdims=True))
@@ -76,7 +84,7 @@ def pilots(field: Field, counts: Ints) -> list[Data]:
     ranking = [at for at in np.argsort(total, axis=None, kind="stable") if varying.flat[at] >= 5]
     chosen = ranking[len(ranking) // (2 * _PILOTS) :: max(-(-len(ranking) // _PILOTS), 1)]
     tables = (field.table.slice_at(np.unravel_index(at, counts.shape)).loaded() for at in chosen)
-    return [Data.of(field.source(table)) for table in tables]
+    return [data for table in tables if (data := Data.of(field.source(table))).count >= least]
 
 
 class Seen(NamedTuple):

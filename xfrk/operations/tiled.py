@@ -4,6 +4,9 @@ A tile has all its own levels and parameters, so it works with every other optio
 fitted to a sample of the locations, serves far from the data and wherever a tile has too few.
 """
 
+import dataclasses
+import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,24 +19,29 @@ import xarray as xr
 from xfrk._runtime.threads import blocks
 from xfrk.cf.crs import Conversion
 from xfrk.cf.field import Field
+from xfrk.cf.labels import slices_among
 from xfrk.cf.positions import Positions
 from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.draws import Ensemble
-from xfrk.core.prediction.points import Request
+from xfrk.core.prediction.draws import normal_draws
 from xfrk.core.prediction.regions import AREA
+from xfrk.core.series.learning import Learnt
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, refuse_pair
-from xfrk.lazy.graphs import compute, once
+from xfrk.errors import InputError, TooFewError, refuse_pair
+from xfrk.lazy.graphs import compute, once, warn_from_task
 from xfrk.lazy.mosaic import mosaic
 from xfrk.lazy.slices import Slice, in_one_task
 from xfrk.lazy.table import Table, plainly
 from xfrk.lazy.targets import over_target
-from xfrk.operations.slices import Fit, Job, OfSlice
+from xfrk.operations.series import Steps
+from xfrk.operations.slices import Fit, Job, OfSlice, Streams
+from xfrk.operations.survey import counts_of
 from xfrk.operations.tiling import Tiles, in_systems, sampled, windows
 from xfrk.operations.whole import fit_within
 
@@ -85,6 +93,23 @@ def _bare(field: Field) -> Field:
     return replace(field, table=table, frame=field.slice_frame(), long=None)
 
 
+def _labelled(bare: Field, part: Part) -> Field:
+    """Return the field of a part's slices, without any columns."""
+    axis = _run_axis(bare)
+    if axis is None:
+        return bare
+    frame = bare.frame.isel({bare.extra_dims[axis]: part.slices}, missing_dims="ignore")
+    if bare.time_axis is not None and bare.time_name not in frame.variables:
+        frame = frame.assign_coords({bare.time_name: part.slices})
+    return replace(bare, frame=frame, table=_taken(bare.table, {axis: part.slices}))
+
+
+def part_fields(field: Field, tiles: Tiles) -> list[Field]:
+    """Return the field of each part's slices, without any columns."""
+    bare = _bare(field)
+    return [_labelled(bare, part) for part in _parts(field, tiles)]
+
+
 def _within(tiles: Tiles, tile: int, table: Table, convert: Callable[[Floats], Floats]) -> Table:
     """Return a table without the values outside a tile's window."""
     if rows.VALUE not in table.columns:
@@ -109,51 +134,83 @@ def restored(fit: Fit, field: Field) -> Fit:
     return fit.with_single(fit.recipe.problem(Data.of(field.source()), found.noise), found)
 
 
+class _Pending(NamedTuple):
+    """A part that has yet to be fitted: `like` an earlier one, if there is one, or else anew."""
+
+    like: Fit | None = None
+    new_times: Floats | None = None
+
+
+class _Outcome(NamedTuple):
+    """A part's fit, if it has enough data for one; or else why that failed."""
+
+    fit: Fit | None
+    failure: str = ""
+
+
+def _trouble(outcome: _Outcome) -> str:
+    """Say what went wrong with a part, if anything did."""
+    slices = [] if outcome.fit is None else list(outcome.fit.parameters.flat)
+    if cause := outcome.failure or next((one.cause for one in slices if one.cause), ""):
+        return f"could not be fitted, so the coarser overview serves there: {cause}"
+    if any(one.has_covariance and not one.converged for one in slices):
+        return "did not converge, so the errors there may be off."
+    return ""
+
+
 @dataclass(frozen=True, eq=False)
 class _Worker:
-    """What every task of a tiled fit shares."""
+    """What every task of a tiled fit shares. `overview` is the recipe that tiles borrow from."""
 
     field: Field
-    options: FitOptions
-    trend: Trend
+    overview: Recipe
     tiles: Tiles
 
     def _field(self, part: Part, block: Table) -> Field:
-        field, axis = self.field, _run_axis(self.field)
+        field = _labelled(self.field, part)
         table = _within(self.tiles, part.tile, replace(block, dims=field.table.dims), Conversion())
-        frame = (
-            field.frame
-            if axis is None
-            else field.frame.isel({field.extra_dims[axis]: part.slices}, missing_dims="ignore")
-        )
-        if field.time_axis is not None and field.time_name not in frame.variables:
-            frame = frame.assign_coords({field.time_name: part.slices})
         x, y = (xr.Variable(table.dims, table.columns[key]).squeeze() for key in (rows.X, rows.Y))
         grid = field.grid and Positions(field.position_names, x, y, (), field.system, None).grid()
         columns = {key: column for key, column in table.columns.items() if key != rows.WHERE}
-        return replace(field, table=replace(table, columns=columns), frame=frame, grid=grid)
+        return replace(field, table=replace(table, columns=columns), grid=grid)
 
-    def fitted(self, part: Part, block: Table, kept: Fit | bool | None) -> Fit | None:
-        """Return a part's fit: made now if `kept` is True, else restored from it."""
-        field = self._field(part, block)
-        if isinstance(kept, Fit):
-            return restored(replace(light(kept), salt=1 + part.tile), field)
+    def _streams(self, part: Part) -> Streams:
+        field, axis = self.field, _run_axis(self.field)
+        numbers = np.arange(math.prod(field.extra_shape)).reshape(field.extra_shape)
+        if axis is not None:
+            numbers = numbers.take(part.slices, axis)
+        return Streams(1 + part.tile, numbers, None if field.time_axis is None else Steps.of(field))
+
+    def _new(self, part: Part, block: Table, pending: _Pending) -> _Outcome:
+        recipe, wanted = self.overview, block.columns.get(rows.WHERE)
+        field, most = self._field(part, block), 1.5 * self.tiles.knots
         try:
-            made = kept and fit_within(
-                field,
-                self.options,
-                self.trend,
-                block.columns.get(rows.WHERE),
-                1.5 * self.tiles.knots,
-            )
-        except InputError:  # Too few observations, so the overview serves here.
-            return None
-        return replace(made.computed(), salt=1 + part.tile) if made else None
+            if pending.like is None:
+                fit = fit_within(field, recipe.options, recipe.trend, wanted, most, recipe)
+            else:
+                fit = pending.like.conditioned_on(field, counts_of(field), None, pending.new_times)
+            return _Outcome(fit.computed())
+        except TooFewError:  # The overview serves here.
+            return _Outcome(None)
+        except (InputError, np.linalg.LinAlgError) as error:
+            return _Outcome(None, str(error))
 
-    def keep(self, part: Part, given: Slice) -> list[Fit | None]:
+    def fitted(self, part: Part, block: Table, kept: Fit | _Pending) -> Fit | None:
+        """Return a part's fit: restored if it was `kept`, and otherwise made now."""
+        if isinstance(kept, Fit):
+            fit: Fit | None = restored(light(kept), self._field(part, block))
+        else:
+            outcome = self._new(part, block, kept)
+            if trouble := _trouble(outcome):
+                count = len(self.tiles.tiling)
+                warn_from_task(f"tile {part.tile + 1} of {count} of {self.field.name!r} {trouble}")
+            fit = outcome.fit
+        return fit and replace(fit, streams=self._streams(part))
+
+    def keep(self, own: tuple[Part, _Pending], given: Slice) -> list[_Outcome]:
         """Fit a part, and keep just what restores it."""
-        fit = self.fitted(part, given.tables[0], True)
-        return [fit and light(fit)]
+        outcome = self._new(own[0], given.tables[0], own[1])
+        return [outcome._replace(fit=outcome.fit and light(outcome.fit))]
 
     def run(
         self,
@@ -185,14 +242,6 @@ class _Worker:
         return [fit and work(fit, Target(table, xr.Dataset(), None, convert, slices), weights)]
 
 
-def _with_mean(
-    job: Job, request: Request, ensemble: Ensemble | None, columns: rows.Columns, wanted: Array
-) -> Floats:
-    """Return draws, and then their mean."""
-    mean = request(ensemble.predictor if ensemble else None, columns, wanted)
-    return np.vstack([job.function(ensemble, columns, wanted[:-1]), mean])
-
-
 def _weighted(job: Job, fit: Fit, target: Target, weights: Floats) -> Floats:
     """Return a job's outputs times their weights, then the weights, then their squares."""
     table = target.table
@@ -205,15 +254,19 @@ def _weighted(job: Job, fit: Fit, target: Target, weights: Floats) -> Floats:
     return np.concatenate([np.nan_to_num(values) * weights, [weights, weights**2]])
 
 
-def _blended(is_draws: bool, sums: Floats, overview: Floats) -> Floats:
-    """Give the overview the weight that the tiles leave. Draws keep their spread in overlaps."""
+def _blended(transform: Transform | None, sums: Floats, overview: Floats) -> Floats:
+    """Give the overview the weight that the tiles leave.
+
+    Given a `transform`, the values are `normal_draws`. They keep their spread in overlaps, and only
+    then go to the data's units, so they stay within its bounds.
+    """
     rest = np.where(np.isnan(overview[0]) | (sums[-2] > 1 - 1e-9), 0, 1 - sums[-2])
     total = np.where(sums[-2] + rest > 0, sums[-2] + rest, np.nan)
     values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
-    if is_draws:
-        values[:-1] = values[-1] + (values[:-1] - values[-1]) * total / np.sqrt(
-            sums[-1] + rest**2 + 1e-300
-        )
+    if transform is not None:
+        draws, (mean, noise, size) = values[:-3], values[-3:]
+        draws = mean + (draws - mean) * total / np.sqrt(sums[-1] + rest**2 + 1e-300)
+        values[:-3] = size * transform.inverse(draws, noise)
     return values
 
 
@@ -246,6 +299,8 @@ class TiledFit(Fit):
     counts: Ints
     kept: Sequence[Fit | None] | None = None
     wanted: Any = None
+    pending: Mapping[int, _Pending] = dataclasses.field(default_factory=dict)
+    failures: Mapping[int, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -263,8 +318,85 @@ class TiledFit(Fit):
         return self.overview.settings() | {"tile_count": str(len(self.tiles.tiling))}
 
     @property
+    def series(self) -> Sequence[Learnt | None]:
+        return self.overview.series
+
+    @property
+    def _fits(self) -> list[Fit]:
+        return [part for part in self.kept or () if part]
+
+    @property
+    def memory(self) -> int:
+        return max(fit.memory for fit in (self.overview, *self._fits))
+
+    @property
+    def remembers_sites(self) -> bool:
+        return any(fit.remembers_sites for fit in (self.overview, *self._fits))
+
+    @property
+    def tile_options(self) -> FitOptions | None:
+        return self.recipe.options
+
+    def summary_lines(self) -> dict[str, str]:
+        lines = {}
+        if chosen := [fit.summary_lines()["time"] for fit in self._fits if fit.series]:
+            lines["time"] = f"{max(chosen, key=chosen.count)}, in the most tiles"
+        knots = np.median([fit.knots for fit in self._fits] or [0])
+        lines["tiles"] = (
+            f"{len(self.tiles.tiling):,}, of about {knots:,.0f} knots with their halos; each has "
+            "its own parameters, and those above are of an overview"
+        )
+        if troubles := self.troubles():
+            lines["trouble"] = "; ".join(
+                re.sub(r" of '.*?'|, so .*", "", text) for text in troubles
+            )
+        return lines
+
+    def _nearest_part(self, new: Field, tile: int, number: int) -> Fit | None:
+        """Return the fit of a tile for the run of slices that is most like those of a new field."""
+        scored = []
+        for at in range(tile, len(self.kept or ()), len(self.tiles.tiling)):
+            if self.kept and (fit := self.kept[at]) is not None:
+                if new.time_axis is None:
+                    shared = np.all([m >= 0 for m in slices_among(fit.field, new)], axis=0).sum()
+                else:
+                    shared = np.isin(fit.field.times, new.times).sum()
+                scored.append(((shared, at == number, at), light(fit)))
+        return max(scored, key=lambda pair: pair[0])[1] if scored else None
+
+    def conditioned_on(
+        self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
+    ) -> Fit:
+        sample = sampled(field)
+        overview = self.overview.conditioned_on(sample, counts_of(sample), None, new_times)
+        fit = with_overview(field, overview, counts, self.tiles, wanted)
+        pending = {
+            number: _Pending(
+                self._nearest_part(own, number % len(self.tiles.tiling), number), new_times
+            )
+            for number, own in enumerate(part_fields(field, self.tiles))
+        }
+        return replace(fit, pending=pending)
+
+    def troubles(self) -> list[str]:
+        """Count the tiles that failed or did not converge, a sentence for each cause."""
+        struck: dict[str, set[int]] = {}
+        for number, (part, fit) in enumerate(zip(_parts(self.field, self.tiles), self.kept or ())):  # noqa: B905
+            if trouble := _trouble(_Outcome(fit, self.failures.get(number, ""))):
+                # Messages that differ only in their figures are one cause.
+                same = (other for other in struck if other.split()[:9] == trouble.split()[:9])
+                struck.setdefault(next(same, trouble), set()).add(part.tile)
+        return [
+            f"{len(tiles):,} of {len(self.tiles.tiling):,} tiles of {self.field.name!r} {trouble}"
+            for trouble, tiles in struck.items()
+        ]
+
+    @property
     def _worker(self) -> _Worker:
-        return _Worker(_bare(self.field), self.recipe.options, self.recipe.trend, self.tiles)
+        prior = self.recipe.prior
+        return _Worker(
+            _bare(self.field), replace(self.recipe, prior=prior.on(prior.basis)), self.tiles
+        )
 
     def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
         """Yield each part that has data: its number, itself, and its rows."""
@@ -282,18 +414,20 @@ class TiledFit(Fit):
     def computed(self) -> Self:
         if self.kept is not None:
             return self
-        shared, kept = (
-            once(self._worker.keep, "tiles"),
-            [None] * len(_parts(self.field, self.tiles)),
-        )
+        shared = once(self._worker.keep, "tiles")
         tasks = {
-            n: in_one_task(shared, part, [block], [], 1, False) for n, part, block in self._blocks()
+            n: in_one_task(shared, (part, self.pending.get(n, _Pending())), [block], [], 1, False)
+            for n, part, block in self._blocks()
         }
-        for number, fit in zip(
+        outcomes = [_Outcome(None)] * len(_parts(self.field, self.tiles))
+        for number, outcome in zip(
             tasks, compute(da.concatenate(list(tasks.values())))[0], strict=True
         ):
-            kept[number] = fit
-        return self.of(self.field, self.overview.computed(), self.tiles, self.counts, kept)
+            outcomes[number] = outcome
+        kept = [outcome.fit for outcome in outcomes]
+        failures = {n: outcome.failure for n, outcome in enumerate(outcomes) if outcome.failure}
+        fit = self.of(self.field, self.overview.computed(), self.tiles, self.counts, kept)
+        return replace(fit, failures=failures)
 
     def _pieces(
         self, target: Target, work: Callable[[Fit, Target, Floats], Any]
@@ -314,7 +448,7 @@ class TiledFit(Fit):
                 slices[axis] = slices[axis][at] - (
                     0 if field.time_axis is not None else part.slices[0]
                 )
-            kept = True if self.kept is None else self.kept[number]
+            kept = self.pending.get(number, _Pending()) if self.kept is None else self.kept[number]
             if placement is not None and kept:
                 piece = _taken(target.table, placement)
                 own = part, kept, Table(piece.dims, piece.shape, {}), tuple(slices)
@@ -329,8 +463,8 @@ class TiledFit(Fit):
     def evaluate(self, target: Target, job: Job) -> Any:
         is_draws, together = job.kind == "draws", job.together
         if is_draws:
-            function = partial(_with_mean, job, Request(target.convert, se=False))
-            job = job._replace(function=function, outputs=job.outputs + 1, together=-1)
+            function = partial(normal_draws, target.convert)
+            job = job._replace(function=function, outputs=job.outputs + 3, together=-1)
         table = target.table
         if table.chunks is None or job.kind == "data":
             table = table.chunked(dict.fromkeys(table.dims, "auto"))
@@ -345,10 +479,9 @@ class TiledFit(Fit):
             ({axis + 1: at for axis, at in placement.items()}, piece) for placement, piece in pieces
         ]
         sums = mosaic(placed, ((job.outputs + 2,), *overview.chunks[1:]))
-        values = da.map_blocks(
-            partial(_blended, is_draws), sums, overview, chunks=overview.chunks, meta=overview._meta
-        )
-        return values[:-1].rechunk({0: together}) if is_draws else values
+        blend = partial(_blended, self.field.transform if is_draws else None)
+        values = da.map_blocks(blend, sums, overview, chunks=overview.chunks, meta=overview._meta)
+        return values[:-3].rechunk({0: together}) if is_draws else values
 
     def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
         work, table = partial(_regions, function, width), target.table
@@ -387,6 +520,11 @@ def fit_tiles(
 ) -> TiledFit:
     """Fit the overview, and leave the tiles to the graph."""
     overview = fit_within(sampled(field), options, trend, None, _OVERVIEW_KNOTS)
+    return with_overview(field, overview, counts, tiles, wanted)
+
+
+def with_overview(field: Field, overview: Fit, counts: Ints, tiles: Tiles, wanted: Any) -> TiledFit:
+    """Return a fit whose tiles are left to the graph."""
     overview = overview.computed() if field.table.chunks is None else overview
     return TiledFit(
         field,

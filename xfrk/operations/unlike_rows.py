@@ -25,6 +25,10 @@ _MOST_ROWS = 200_000
 _EXPLAINED = 0.5
 
 
+def _is_layer(name: Hashable) -> bool:
+    return bool(_LAYER.fullmatch(re.sub(r"\W+", "_", str(name).lower())))
+
+
 def _first_and_last(variable: xr.Variable, spatial: list[Hashable]) -> list[str] | None:
     """Return the first and last of times of any type, if they differ within a slice."""
     dates = clock.dates_of(variable) if variable.dtype.kind in "OUS" else None
@@ -57,8 +61,8 @@ def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> b
         if is_beside and (ends := _first_and_last(variable, spatial)):
             warn(
                 f"the observations' {name!r} runs from {ends[0]} to {ends[1]}, and they are pooled "
-                "into one map. Pass time=True to map each time, select a period first, or pass "
-                f"pool={name!r} if that is meant."
+                "into one map. Pass time=True to map each time, select a period first, fit each "
+                f"group of ds.groupby({name!r}), or pass pool={name!r} if that is meant."
             )
             return True
     return False
@@ -69,6 +73,8 @@ def _rows(ds: xr.Dataset, field: Field) -> pd.DataFrame | None:
     dims = {dim for name in field.position_names for dim in ds[name].dims}
     if len(dims) != 1 or any(ds[name].dims != tuple(dims) for name in field.position_names):
         return None
+    if ds[field.name].chunks is not None and not any(map(_is_layer, ds.variables)):
+        return None  # It is not worth a further pass over the data.
     (dim,) = dims
     first = ds.isel({d: 0 for d in ds[field.name].dims if d != dim} | {dim: slice(_MOST_ROWS)})
     linked = {word for v in ds.variables.values() for word in named_in(v, "ancillary_variables")}
@@ -96,7 +102,7 @@ def _separating(table: pd.DataFrame, field: Field, place: list[Hashable]) -> Has
     by_place = repeats.groupby(place)
     deviations = repeats[field.name] - by_place[field.name].transform("mean")
     for name in table.columns.difference([field.name, *place], sort=False):
-        is_layer = _LAYER.fullmatch(re.sub(r"\W+", "_", str(name).lower()))
+        is_layer = _is_layer(name)
         count = table[name].nunique()
         are_labels = 1 < count <= min(_MOST_LABELS, len(table) / 10)
         if (

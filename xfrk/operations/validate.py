@@ -109,11 +109,11 @@ def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
     return np.asarray(field.as_column(fold, -1))
 
 
-def _held_out(fit: Fit, fold: Ints) -> Any:
+def _held_out(fit: Fit, fold: Ints, like: Fit | None) -> Any:
     field, target = fit.field, own_target(fit.field)
     values, held = field.table.columns[rows.VALUE], np.full((3, *field.table.shape), np.nan)
     for number in range(fold.max() + 1):
-        rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)))
+        rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)), like)
         wanted = replace(target, table=target.table.with_columns({rows.WHERE: fold == number}))
         found = answer(rest, wanted, as_observed=True, thresholds=(field.transform.mark,))
         np.copyto(held, np.asarray(found), where=fold == number)
@@ -145,13 +145,15 @@ def _left_out(fit: Fit) -> Any:
     return evaluate(fit, own_target(fit.field), Job(leave_one_out, 4, _alone, kind="data"))
 
 
-def cross_validate(ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int) -> xr.Dataset:
-    """Return the result of `Dataset.frk.cross_validate`."""
+def cross_validate(
+    ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int, like: Fit | None
+) -> xr.Dataset:
+    """Return the result of `Dataset.frk.cross_validate`, for a fit that may be `like` a model."""
     field, is_named = fit.field, isinstance(folds, str) and folds != "loo"
     fold = (
         _named_folds(ds, field, str(folds)) if is_named else assign_folds(field, folds, block, seed)
     )
-    held: Any = np.asarray(_left_out(fit))[:3] if folds == "loo" else _held_out(fit, fold)
+    held: Any = np.asarray(_left_out(fit))[:3] if folds == "loo" else _held_out(fit, fold, like)
     truth = np.asarray(field.table.columns[rows.VALUE])
     if field.transform.family == "censored":
         truth = np.maximum(truth, field.transform.mark)

@@ -21,7 +21,8 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.slices import Slice, over_slices, run_chunks
-from xfrk.operations.slices import Fit, boxed, slice_data, stacked
+from xfrk.operations.cubes import slice_data
+from xfrk.operations.slices import Fit, boxed, stacked
 
 _BINS, _MOST_BINS = 15, 10_000
 _PAIRS_A_LAG = 100

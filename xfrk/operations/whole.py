@@ -6,14 +6,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from xfrk.cf.field import Field
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import ROUGH, Recipe
 from xfrk.core.estimation.refinement import refine
+from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
+from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.operations.cubes import fit_slices
@@ -39,6 +41,7 @@ def estimate(
     seen: Seen,
     bases: list[Callable[[], Functions]],
     slack: float = 1,
+    overview: Recipe | None = None,
 ) -> Pilot:
     """Estimate on the richest slice. For a cube, that settles the basis that all slices share."""
     cells = field.observed_cells()
@@ -47,9 +50,34 @@ def estimate(
         prior = make_prior(
             options.covariance, replace(basis(), cells=cells), seen.everything.sample.xy
         )
-        return recipe_for(options, field)(prior, trend, replace(options, basis=None))
+        recipe = recipe_for(options, field)(prior, trend, replace(options, basis=None))
+        if overview is None:
+            return recipe
+        return recipe.borrowing(overview.usual.on(overview.prior, prior), seen.pilot)
 
     return Pilot(*refine([partial(on, basis) for basis in bases], seen.pilot, slack))
+
+
+def _term_spreads(trend: Trend, seen: Seen) -> Floats:
+    sample = seen.everything.sample
+    return trend.matrix(sample.covariates, len(sample)).std(axis=0)
+
+
+def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) -> Recipe:
+    """Return a cube's recipe with what is usual for its slices."""
+    recipe, problem = pilot.recipe, pilot.problem
+    if field.is_single:
+        return recipe
+    problem.release()
+    status: Status = "exact" if problem.is_flat or problem.is_scant else "fitted"
+    richest = replace(
+        pilot.found, status=status, count=problem.data.count, variance=problem.variance
+    )
+    needs_pilots = isinstance(field.transform, Likelihood) or (
+        recipe.trend.terms and (lends_trend or field.transform.family)
+    )
+    others = pilots(field, seen.counts, len(recipe.trend.names()) + 2) if needs_pilots else []
+    return recipe.informed(richest, others, _term_spreads(recipe.trend, seen))
 
 
 def condition(field: Field, recipe: Recipe, counts: Ints, pilot: Pilot | None = None) -> Fit:
@@ -58,21 +86,32 @@ def condition(field: Field, recipe: Recipe, counts: Ints, pilot: Pilot | None = 
         problem = pilot.problem if pilot else recipe.problem(Data.of(field.source()))
         found = recipe.conclude(problem, pilot.found if pilot else recipe.estimate(problem))
         return Fit(field, recipe, None).with_single(problem, found)
-    if pilot:
-        pilot.problem.release()
-        recipe = recipe.informed(pilots(field, counts)) if field.transform.family else recipe
     if field.time_axis is not None:
         return fit_series(field, recipe, counts)
     result = Fit(field, recipe, None)
     return replace(result, parameters=fit_slices(field, recipe, result.pool))
 
 
-def fit_within(field: Field, options: FitOptions, trend: Trend, wanted: Any, most: float) -> Fit:
-    """Fit a part of a larger field on a default basis of limited size, to a looser tolerance."""
+def fit_within(
+    field: Field,
+    options: FitOptions,
+    trend: Trend,
+    wanted: Any,
+    most: float,
+    overview: Recipe | None = None,
+) -> Fit:
+    """Fit a tile of an `overview`, or else an overview, on a basis of limited size and loosely."""
     seen = look_at(field)
     survey = survey_of(field, seen, wanted, most)
     bases: list[Callable[[], Functions]] = [
         partial(survey.basis, spacing) for spacing in survey.ladder()[0]
     ]
-    pilot = estimate(field, options, trend, seen, bases, slack=ROUGH)
-    return condition(field, pilot.recipe, seen.counts, pilot)
+    pilot = estimate(field, options, trend, seen, bases, ROUGH, overview)
+    fit = condition(field, informed(field, pilot, seen, overview is None), seen.counts, pilot)
+    if overview is not None or not field.is_single:
+        return fit
+    slices = [fit.parameters.item()]
+    usual = Usual(
+        typical_of(fit.recipe.prior, slices), UsualTrend.of(slices, _term_spreads(trend, seen))
+    )
+    return replace(fit, recipe=replace(fit.recipe, usual=usual))

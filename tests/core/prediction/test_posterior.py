@@ -121,7 +121,8 @@ def test_targets_beyond_a_users_basis_get_the_trend_and_one_warning():
 
 def test_far_beyond_the_default_basis_the_error_is_the_fields_and_the_trends():
     model = made.stations().frk.fit("z", stationary=True)
-    found, out = model.parameters, model.predict(made.lonlat_grid([170.0], [-40.0]))
+    with pytest.warns(xfrk.FRKWarning, match="far from the data"):
+        found, out = model.parameters, model.predict(made.lonlat_grid([170.0], [-40.0]))
     known = found.fine_scale_variance + model.coefficients.se.item() ** 2
     prior = np.diag(model.knot_covariance())
     greatest = sum(prior[span].max() for span in model.basis._functions.spans)

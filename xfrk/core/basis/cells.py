@@ -116,7 +116,7 @@ def areas(surface: Surface, corners: Floats) -> Floats:
     widest = KM_PER_DEGREE * _WIDE if surface.spherical else np.inf
     panels = _panels(_side_lengths(surface, fan.quadrilaterals) / widest)
     _, area, owners = _all_nodes(surface, fan, panels)
-    return abs(np.bincount(owners, area, len(corners)))
+    return abs(np.bincount(owners, area, len(corners)).astype(float))
 
 
 def thinness(surface: Surface, level: Level, corners: Floats) -> Floats:

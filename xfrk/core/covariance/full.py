@@ -25,6 +25,9 @@ class FullPrior(Prior):
     def at(self, theta: Floats) -> Covariance:
         return DenseCovariance(self, theta.reshape(self.basis.size, -1), list)
 
+    def times(self, theta: Floats, factor: float) -> Floats:
+        return theta * factor
+
     def report(self, theta: Floats) -> dict[str, Floats]:
         diagonal = theta[:: self.basis.size + 1]
         return {"variance": np.array([diagonal[span].mean() for span in self.basis.spans])}

@@ -152,6 +152,10 @@ class Prior(ABC):
         """Marks the variances in θ."""
         return np.array([parameter.is_variance for parameter in self.parameters], bool)
 
+    def times(self, theta: Floats, factor: float) -> Floats:
+        """Return the θ of K times a factor."""
+        return theta + np.log(factor) * self.variances
+
     def report(self, theta: Floats) -> dict[str, Floats]:
         """Return the parameters by name in the user's units; each is one number or one a level."""
         found: dict[str, Any] = {"process_variance": np.exp(theta[self.variances]).sum()}

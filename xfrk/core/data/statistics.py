@@ -57,6 +57,7 @@ class Design:
     `ridge` is each coefficient's prior precision, zero for a flat prior. A term that a slice cannot
     determine has an infinite scale, so is zero everywhere, and a ridge that keeps C finite.
     `learnt` gives further columns of X, which come from other slices; `ridge` covers them too.
+    `centre` is the prior mean of the trend's own coefficients, if it is not zero.
     """
 
     trend: Trend
@@ -64,7 +65,8 @@ class Design:
     scale: Floats
     mean: float
     ridge: Floats
-    learnt: Callable[[Floats], Floats] | None = None
+    learnt: Callable[[Places], Floats] | None = None
+    centre: Floats | None = None
 
     @classmethod
     def of(cls, trend: Trend, sample: Observations) -> Self:
@@ -79,10 +81,18 @@ class Design:
         """Return the design with some terms dropped."""
         return replace(self, scale=np.where(idle, np.inf, self.scale), ridge=self.ridge + idle)
 
+    def prior_squares(self) -> Floats:
+        """Return what the coefficients' prior adds to Z'Σ⁻¹Z, as if it observed them."""
+        centre = np.zeros(len(self.ridge))
+        if self.centre is not None:
+            centre[: len(self.centre)] = self.centre
+        observed = np.column_stack([np.eye(len(centre)), centre])
+        return observed.T @ (self.ridge[:, None] * observed)
+
     def x(self, places: Places) -> Floats:
         """Return X."""
         x = (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
-        return x if self.learnt is None else np.hstack([x, self.learnt(places.xy)])
+        return x if self.learnt is None else np.hstack([x, self.learnt(places)])
 
     def z(self, observations: Observations) -> Floats:
         """Return [X y]."""

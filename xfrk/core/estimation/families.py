@@ -8,20 +8,22 @@ weight falls as its neighbours contradict it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from xfrk._runtime.progress import tick
 from xfrk.core.arrays import Floats
-from xfrk.core.data.observations import Data, Observations
+from xfrk.core.data.observations import Data, Observations, hashes
 from xfrk.core.estimation.likelihood import likelihood_terms
 from xfrk.core.estimation.newton import Point, next_step
-from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood
+from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood, drawn_in
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.problem import Problem, least_squares
+from xfrk.core.estimation.problem import Group, Problem, least_squares
 from xfrk.core.estimation.recipe import ROUGH, Recipe
-from xfrk.core.estimation.search import Space, worth
+from xfrk.core.estimation.search import Space, search, worth
+from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Censored, Likelihood
 from xfrk.core.prediction.posterior import Posterior
 
@@ -35,6 +37,8 @@ _TREND_SD = 4.0
 # How far a slice's log parameters stray from the typical ones: each alone, and all variances
 # together.
 _OWN_SD, _SCALE_SD = 0.7, 1.0
+_FEWEST_ABOVE = 5
+_REWEIGHINGS, _POOLING_ROUNDS = 4, 6
 
 
 def _standing_in(given: Observations, pseudo: Floats | Sequence[Floats]) -> Data:
@@ -46,12 +50,38 @@ def _pseudo(problem: Problem) -> Floats:
     return np.array([solved.value, solved.noises(problem.noise)])
 
 
+def _fingerprint(given: Observations) -> float:
+    """Return a hash of some rows and their order, as a float that a file holds exactly."""
+    columns = [given.value, given.sizes(), given.noises(0.0), np.arange(len(given), dtype=float)]
+    return float(hashes(*given.xy.T, *columns).sum() >> np.uint64(12))
+
+
+def _says_little(given: Observations) -> bool:
+    """Say whether nearly all of a slice's values are its least, as on a dry day."""
+    return bool(np.sum(given.value > given.value.min()) < _FEWEST_ABOVE)
+
+
 @dataclass(frozen=True, eq=False)
 class _WithStandIns(Recipe):
-    """A recipe whose problems are of stand-ins, which the extras keep as "pseudo"."""
+    """A recipe whose problems are of pseudo-observations."""
+
+    def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
+        if known is not None and known.fingerprint == _fingerprint(data.gather()):
+            return self.problem(data, known.noise), known
+        return super().conditioned(data, known)
+
+    def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
+        problem = self.problem(data)
+        if earlier is not None and earlier.pseudo_observations is not None:
+            problem.observe(_standing_in(problem.given, earlier.pseudo_observations))
+        return problem
+
+    @property
+    def pooling_rounds(self) -> int:
+        return _POOLING_ROUNDS
 
     def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
-        pseudo = found.extras.get("pseudo")
+        pseudo = found.pseudo_observations
         if pseudo is not None and not np.array_equal(pseudo, _pseudo(problem)):
             problem.observe(_standing_in(problem.given, pseudo))
         return super().posterior(problem, found, variances)
@@ -61,7 +91,13 @@ class _WithStandIns(Recipe):
 
     def _described(self, problem: Problem, found: Parameters) -> Parameters:
         """Record the stand-ins, and report the observations' own errors in place of theirs."""
-        done = self.described(problem, found.adding(pseudo=_pseudo(problem)))
+        found = replace(
+            found, pseudo_observations=_pseudo(problem), fingerprint=_fingerprint(problem.given)
+        )
+        if found.has_covariance and self.options.transform.log_rates(problem.given) is not None:
+            ceiling = self._ceiling(problem.given, *self._cavities(problem, found))
+            found = replace(found, ceiling=ceiling)
+        done = self.described(problem, found)
         return replace(done, mean_noise=float(problem.given.noises(found.noise).mean()))
 
 
@@ -70,6 +106,7 @@ class RobustRecipe(_WithStandIns):
     """The recipe of `family="student"`."""
 
     def _neighbourhood(self, given: Observations) -> Neighbourhood:
+        """Return the values less their trend, at the points among which neighbours are sought."""
         about = least_squares(self.trend, Data(given, len(given), given)).residuals
         return Neighbourhood(self.prior.basis.surface.embed(given.xy), about)
 
@@ -87,6 +124,7 @@ class RobustRecipe(_WithStandIns):
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         """Start from values in which the grossest errors give way to their neighbours' median."""
         given = data.gather()
+        given = replace(given, value=drawn_in(given.value))
         around = self._neighbourhood(given)
         near = around.near(np.arange(len(given)), 8)
         residual = around.values - np.median(around.values[near], axis=1)
@@ -113,15 +151,23 @@ class RobustRecipe(_WithStandIns):
         ]
         return bool(np.nansum((pulls[0] - pulls[1]) ** 2) > 1 + 0.005 * len(given))
 
+    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
+        around = self._neighbourhood(problem.given)
+        for _ in range(_REWEIGHINGS):
+            if not self._reweigh(problem, found, around):
+                break
+        return self._described(problem, found)
+
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
         if not problem.trend.is_exact:
             around = self._neighbourhood(problem.given)
-            for _ in range(4):
+            for _ in range(_REWEIGHINGS):
                 if not self._reweigh(problem, estimate, around):
                     break
-                estimate = self.estimate(problem, estimate)
+                if own:
+                    estimate = self.estimate(problem, estimate)
             estimate = super().conclude(problem, estimate, own)
-            if "local" in estimate.extras:
+            if estimate.variance_maps is not None:
                 self._reweigh(problem, estimate, around)
         else:
             estimate = replace(estimate, status="exact")
@@ -139,18 +185,43 @@ class PropagatingRecipe(_WithStandIns):
         assert isinstance(self.options.transform, Likelihood)
         return self.options.transform
 
-    def informed(self, pilots: Sequence[Data]) -> Self:
-        found = []
+    def drawn_towards(self, usual: Parameters | None) -> Self:
+        """Return the recipe whose slices are drawn towards some parameters."""
+        if usual is None:
+            return self
+        return replace(self, typical=np.append(usual.theta, np.log(max(usual.fine, 1e-300))))
+
+    def with_usual(self, usual: Usual) -> Self:
+        recipe = super().with_usual(usual)
+        return recipe if self.typical is not None else recipe.drawn_towards(usual.parameters)
+
+    def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
+        if isinstance(group, Problem):
+            return super().estimate_group(group, warm, slack)
+        # One trial cannot tell the fine scale from its own noise.
+        is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
+        held = replace(self.held, least_fine=is_binary)
+        return search(group, partial(likelihood_terms, True), held, warm, slack)
+
+    def borrowing(self, usual: Usual, data: Data) -> Self:
+        recipe = super().borrowing(usual, data)
+        return recipe.drawn_towards(usual.parameters) if _says_little(data.sample) else recipe
+
+    def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
+        slices = []
         for data in pilots:
             problem = self.problem(data)
-            if np.sum(problem.given.value > problem.given.value.min()) >= 5:
-                one = self._propagated(problem, self.estimate(problem))
-                found.append(np.append(one.theta, np.log(max(one.fine, 1e-300))))
-        if not found:
+            if not _says_little(problem.given):
+                found = self._propagated(problem, self.estimate(problem))
+                slices.append(self.described(problem, found))
+        usual = typical_of(self.prior, slices)
+        if usual is None:
             return self
-        typical = np.median(found, axis=0)
-        typical[[at for members in self.prior.optional for at in members]] = 0
-        return replace(self, typical=typical)
+        theta = usual.theta.copy()
+        theta[[at for members in self.prior.optional for at in members]] = 0
+        usual = replace(usual, theta=theta)
+        trend = self.usual.trend or UsualTrend.of(slices, spreads)
+        return replace(self, usual=Usual(usual, trend)).drawn_towards(usual)
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         given, family = data.gather(), self._family
@@ -169,9 +240,10 @@ class PropagatingRecipe(_WithStandIns):
         trend = least_squares(self.trend, started)
         design = replace(trend.design, ridge=trend.design.ridge + 1 / (_TREND_SD**2 * scale))
         is_dry = isinstance(family, Censored) and self.typical is None and trend.is_exact
-        problem = Problem(
-            self.prior, started, trend._replace(design=design, is_exact=is_dry), noise
+        trend = self._lent(
+            trend._replace(design=design, is_exact=is_dry), data, _says_little(given)
         )
+        problem = Problem(self.prior, started, trend, noise)
         problem.variance, problem.given = max(problem.variance, scale / 10), given
         problem.observe(started)
         return problem
@@ -255,10 +327,25 @@ class PropagatingRecipe(_WithStandIns):
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
         if problem.trend.is_exact:
             return self._described(problem, replace(estimate, status="exact"))
-        found = self._propagated(problem, estimate)
+        found = self._propagated(problem, estimate) if own else self._fixed_point(problem, estimate)
         if self._family.has_fine_scale(problem.given) or self.options.stationary is False:
             found = self.localised(problem, found)
-        for _ in range(_MOST_ROUNDS if "local" in found.extras else 0):
-            if self._update(problem, found) < _SETTLED:
-                break
+        if found.variance_maps is not None:
+            self._fixed_point(problem, found)
         return self._described(problem, replace(found, objective=np.nan))
+
+    def _fixed_point(self, problem: Problem, found: Parameters) -> Parameters:
+        """Move the pseudo-observations until they settle, under parameters that stay."""
+        is_settled = any(self._update(problem, found) < _SETTLED for _ in range(_MOST_ROUNDS))
+        return replace(found, converged=found.converged and is_settled)
+
+    def _borrowed(self, problem: Problem) -> Parameters:
+        assert self.usual.parameters is not None
+        usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
+        if not self.usual.is_scaled or self.options.held:
+            return usual
+        problem.adopt(self.nugget(usual).roughness.local)
+        return self._propagated(problem, usual)
+
+    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
+        return self._described(problem, self._fixed_point(problem, found))

@@ -93,7 +93,7 @@ def white_log_likelihood(restricted: bool, fine: float, problem: Problem) -> tup
     """Return the log-likelihood of the trend and the nugget alone, and a better σδ² for them."""
     weighted, count = problem.statistics.at(fine), problem.data.count
     ridge = problem.trend.design.ridge
-    dense = weighted.gram(0).dense + np.diag(np.append(ridge, 0))
+    dense = weighted.gram(0).dense + problem.trend.design.prior_squares()
     logs = 2 * np.log(np.diag(np.linalg.cholesky(dense)))
     dof = count - restricted * np.sum(ridge == 0)
     information = logs[:-1].sum() - np.log(ridge[ridge > 0]).sum()

@@ -13,6 +13,7 @@ gross error raises the map around it.
 
 import operator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -41,35 +42,41 @@ def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observat
     return sum((pyramid.rows(chunk.xy[part]).T @ evidence[part] for part in parts), nothing)
 
 
-def _strength(sums: Floats, above: Floats) -> tuple[float, float]:
+def _strength(sums: Floats, above: Floats, most: float) -> tuple[float, float]:
     """Return the likeliest ν for a rung's sums, and its gain over no change from the rung above."""
     used = sums[:, 1] > 0.05
     energy, count = sums[used, 0] / above[used] / _OVERLAP, sums[used, 1] / _OVERLAP
     nu = _STRENGTHS[:, None] / _OVERLAP
     terms = gammaln((count + nu) / 2) - gammaln(nu / 2) - count / 2 * np.log(nu)
     values = np.sum(terms - (count + nu) / 2 * np.log1p(energy / nu), axis=1)
-    return float(_STRENGTHS[np.argmax(values)]), float(_OVERLAP * (values.max() - values[-1]))
+    strength = min(float(_STRENGTHS[np.argmax(values)]), most)
+    return strength, float(_OVERLAP * (np.interp(strength, _STRENGTHS, values) - values[-1]))
 
 
-def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> tuple[Floats, float]:
-    """Return the logs of the two maps and their gain, from sums on (knot, map, E or N)."""
+class Maps(NamedTuple):
+    """The logs of the two maps, and the log-likelihood that they gain once integrated out."""
+
+    logs: Floats
+    gain: float
+
+
+def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> Maps:
+    """Return the maps from sums on (knot, map, E or N), with a ν of `most` at most."""
     logs, gain = np.zeros((len(sums[0]), 3)), 0.0
     for link, apart in zip([None, *pyramid.links], sums, strict=True):
         above = np.exp(logs if link is None else link @ logs)
         together = apart.sum(axis=1)
-        nu, gained = _strength(together, above[:, -1])
-        nu, gain = min(nu, most), gain + gained
+        nu, gained = _strength(together, above[:, -1], most)
+        gain += gained
         joint = (together[:, :1] + nu * above[:, -1:]) / (together[:, 1:] + nu)
         # Each map moves with the two together, and then towards its own evidence.
         own = (apart[..., 0] + nu * above[:, :-1] * joint / above[:, -1:]) / (apart[..., 1] + nu)
         logs = np.log(np.maximum(np.hstack([own, joint]), _CALMEST))
-    return np.ascontiguousarray(logs[:, :-1].T), gain
+    return Maps(np.ascontiguousarray(logs[:, :-1].T), gain)
 
 
-def estimate_map(
-    pyramid: Pyramid, given: Solve, posterior: Posterior, forced: bool
-) -> Floats | None:
-    """Return the logs of a stationary posterior's maps; None unless worthwhile or `forced`."""
+def estimate_map(pyramid: Pyramid, given: Solve, posterior: Posterior, forced: bool) -> Maps | None:
+    """Return a stationary posterior's maps; None unless worthwhile or `forced`."""
     evidence = given.covariance.evidence(given.system, given.fields).T
     last = np.zeros((pyramid.rungs[-1].size, 2, 2))
     for block, which, at_knots in pyramid.at_knots():
@@ -80,12 +87,12 @@ def estimate_map(
     return map_from(pyramid, last, forced)
 
 
-def map_from(pyramid: Pyramid, last: Floats, forced: bool) -> Floats | None:
-    """Return the logs of the maps, from the last rung's sums on (knot, map, E or N)."""
+def map_from(pyramid: Pyramid, last: Floats, forced: bool) -> Maps | None:
+    """Return the maps, from the last rung's sums on (knot, map, E or N)."""
     sums = [last]
     for link in reversed(pyramid.links):
         sums.insert(0, (link.T @ sums[0].reshape(-1, 4)).reshape(-1, 2, 2))
-    logs, gain = _shrunk(pyramid, sums, np.inf)
-    if gain > _LEAST_GAIN:
-        return logs
-    return _shrunk(pyramid, sums, _FORCED)[0] if forced else None
+    maps = _shrunk(pyramid, sums, np.inf)
+    if maps.gain > _LEAST_GAIN:
+        return maps
+    return _shrunk(pyramid, sums, _FORCED) if forced else None

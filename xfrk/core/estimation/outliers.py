@@ -22,6 +22,16 @@ from xfrk.core.trend.formula import Trend
 _AROUND, _NEAREST, _WITNESSES = 24, 12, 2
 # A value begins to lose its pull at the first of these, and is an outlier from the second.
 DOUBTFUL, CONTRADICTED = 4.0, 5.5
+# In spans of the middle nine tenths of the data. A value beyond is no more wrong for being farther.
+_FARTHEST = 20
+
+
+def drawn_in(values: Floats) -> Floats:
+    """Return values whose extremes, such as a fill value of 1e20, cannot swamp sums of them."""
+    low, high = np.quantile(values, [0.05, 0.95], method="nearest")
+    if low == high:
+        return values
+    return np.clip(values, low - _FARTHEST * (high - low), high + _FARTHEST * (high - low))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +96,7 @@ def mark_outliers(
         if isinstance(transform, Likelihood):
             values = transform.start(given, given.noises(0.0))[0]
         else:
-            values = given.value
+            values = drawn_in(given.value)
         about = least_squares(
             trend, Data(given, len(given), replace(given, value=values))
         ).residuals
@@ -94,7 +104,8 @@ def mark_outliers(
         z = transform.residual(given, mean, variance)
         out[0, valid] = around.contradiction(z, values - mean) > CONTRADICTED
         if isinstance(predictor.origin, Behind):  # A variance map may since have absorbed these.
-            for *xy, value in predictor.origin.found.extras.get("wild", ()):
+            gross_errors = predictor.origin.found.gross_errors
+            for *xy, value in () if gross_errors is None else gross_errors:
                 is_it = (given.xy == xy).all(axis=1) & np.isclose(columns[rows.VALUE][valid], value)
                 out[0, np.flatnonzero(valid)[is_it]] = 1
     return out

@@ -1,25 +1,24 @@
 """What estimation finds of one slice."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from xfrk.core.arrays import Floats
+
+Status = Literal["fitted", "white", "exact", "empty", "borrowed"]
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """K's θ, σδ², and the σε² that observations without their own share.
 
-    `status` is "fitted"; "white" if no spatial structure was found; "exact" if the trend leaves
-    no residual; or "empty" if the slice could not be fitted, for too few observations or
-    else for the `cause` given. A search fills in the fields up to `objective`, and
-    `Recipe.conclude` the rest. They are small enough to keep for every slice.
-
-    `extras` holds, as matrices by name, what a part of the model adds: "local" is the logs of the
-    variance maps, "pseudo" a family's stand-ins, and "wild" the gross errors.
+    `status` is "fitted"; "white" if no spatial structure was found; "borrowed" if the slice says
+    too little, and has the usual parameters; "exact" if the trend leaves no residual and there are
+    none to borrow; or "empty" if the slice could not be fitted, for too few observations or else
+    for the `cause` given. A search fills in the fields up to `objective`, and `Recipe.conclude`
+    the rest. They are small enough to keep for every slice.
     """
 
     theta: Floats
@@ -28,7 +27,7 @@ class Parameters:
     converged: bool = True
     iterations: int = 0
     objective: float = np.nan
-    status: str = "fitted"
+    status: Status = "fitted"
     count: int = 0
     log_likelihood: float = np.nan
     coefficients: Floats = field(default_factory=lambda: np.empty(0))
@@ -36,13 +35,47 @@ class Parameters:
     mean_noise: float = np.nan
     variance: float = np.nan
     cause: str = ""
-    extras: Mapping[str, Floats] = field(default_factory=dict)
+
+    # The logs of the two variance maps, and the log-likelihood that they gain.
+    variance_maps: Floats | None = None
+    maps_gain: float = 0.0
+    # The greatest value of the normal field that results show, if it would overshoot the data.
+    ceiling: float = np.inf
+    # In a series: the variances of the patterns' coefficients.
+    pattern_variances: Floats | None = None
+    # For points with their own times: the logs of the space-time covariance, and of its maps.
+    motion: Floats | None = None
+    motion_maps: Floats | None = None
+
+    # These belong to the slice's rows, and never pass to other data. Under a family: each row's
+    # pseudo-observation and its variance, and a hash of the rows. Otherwise: (x, y, value) of each
+    # gross error.
+    pseudo_observations: Floats | None = None
+    fingerprint: float = np.nan
+    gross_errors: Floats | None = None
 
     @property
     def is_local(self) -> bool:
         """Whether the slice has variance maps, of its field or of what moves in it."""
-        return "local" in self.extras or "moving" in self.extras
+        return self.variance_maps is not None or self.motion_maps is not None
 
-    def adding(self, **extras: Floats) -> Self:
-        """Return the parameters with more extras."""
-        return replace(self, extras={**self.extras, **extras})
+    @property
+    def has_covariance(self) -> bool:
+        """Whether θ describes a field."""
+        return self.status not in ("empty", "exact")
+
+    def learnt(self) -> "Parameters":
+        """Return what holds for other observations of the same field."""
+        return Parameters(
+            self.theta,
+            self.fine,
+            self.noise,
+            self.converged,
+            status=self.status,
+            count=self.count,
+            variance=self.variance,
+            variance_maps=self.variance_maps,
+            maps_gain=self.maps_gain,
+            motion=self.motion,
+            motion_maps=self.motion_maps,
+        )

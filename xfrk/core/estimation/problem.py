@@ -103,6 +103,7 @@ class Problem:
         self.prior, self.data, self.trend, self.noise = prior, data, trend, noise
         self.variance = float(np.mean(trend.residuals**2))
         self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
+        self.is_scant = False  # Whether it says too little for a covariance of its own.
         self.kept: dict[str, Any] = {}
         self.local: VarianceMap | None = None
         self.given = data.sample  # Under a family, the observations for which `data` stand in.
@@ -110,6 +111,11 @@ class Problem:
         self._stiffness: Floats | None = None
         self._latest: tuple[Floats, float, Solve] | None = None
         self._even: tuple[Floats, Covariance] | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the trend leaves no residual, so that it can teach other slices nothing."""
+        return self.trend.is_exact or (self.is_scant and not self.trend.residuals.any())
 
     def totals(self) -> Totals:
         """Return the field's share of the totals."""
@@ -186,7 +192,7 @@ class Problem:
                 self._scaled(self._even[1]),
                 self.statistics.at(fine),
                 self.data.count,
-                self.trend.design.ridge,
+                self.trend.design,
             )
             self._latest = (theta.copy(), fine, solve)
         return self._latest[2]

@@ -1,7 +1,7 @@
 """A complete choice of model and method, applied to one field or to a group of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -13,17 +13,18 @@ from xfrk.core.arrays import Floats
 from xfrk.core.basis.cells import thinness
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.covariance.prior import Covariance, Prior
-from xfrk.core.data.observations import Data
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.em import estimate_by_em
 from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
 from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
 from xfrk.core.estimation.outliers import Neighbourhood, wild
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.part import windows
-from xfrk.core.estimation.problem import Behind, Group, Problem, least_squares
+from xfrk.core.estimation.problem import Behind, Group, LeastSquares, Problem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
 from xfrk.core.estimation.search import ONE_STEP, Held, search
+from xfrk.core.estimation.usual import Usual, UsualTrend, rescaled
 from xfrk.core.estimation.variogram import variogram_intercept
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.noise.local import VarianceMap
@@ -46,6 +47,9 @@ _SAFE_SPREAD = 6.0
 ROUGH = 30
 # The fine knots in such a part.
 _STARTING_PART, _FINAL_PART = 30_000, 150_000
+# Results get a ceiling if one left-out prediction is the first of these times the greatest value
+# seen. It is then at the second.
+_OVERSHOOT, _CEILING = 3.0, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +57,35 @@ class Recipe:
     """What the slices of one model share: K's model on a basis, the learnt trend, the options.
 
     Without `is_smooth` the mean is bilinear between a grid's cells, as model format 1 has it.
+    A slice that says too little, or that is new to the model, takes what is `usual`.
     """
 
     prior: Prior
     trend: Trend
     options: FitOptions
     is_smooth: bool = True
+    usual: Usual = field(default_factory=Usual)
+
+    def _lent(self, trend: LeastSquares, data: Data, to_all: bool = False) -> LeastSquares:
+        """Return a slice's trend with priors on the coefficients that it cannot determine."""
+        if self.usual.trend is None:
+            return trend
+        x = self.trend.matrix(data.sample.covariates, len(data.sample))
+        return trend._replace(design=self.usual.trend.lend(trend.design, x, to_all))
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         """Return a slice ready for estimation; `noise` is its σε² if that is already known."""
-        trend = least_squares(self.trend, data)
+        trend = self._lent(least_squares(self.trend, data), data)
         noise = self.options.common_noise if noise is None else noise
         if noise is None and not trend.is_exact:
             noise = variogram_intercept(self.prior.basis.surface, data.sample.xy, trend.residuals)
-        return Problem(self.prior, data, trend, noise or 0.0)
+        if self.usual.parameters is None or not self.usual.is_needed(trend, data.count):
+            return Problem(self.prior, data, trend, noise or 0.0)
+        if trend.is_exact:
+            trend = trend._replace(is_exact=False, residuals=0 * trend.residuals)
+        problem = Problem(self.prior, data, trend, noise or 0.0)
+        problem.is_scant, problem.variance = True, self.usual.parameters.variance
+        return problem
 
     @property
     def is_estimated_on_part(self) -> bool:
@@ -84,7 +103,7 @@ class Recipe:
 
     def nugget(self, parameters: Parameters) -> Nugget:
         """Return a slice's D."""
-        logs = parameters.extras.get("local")
+        logs = parameters.variance_maps
         local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
         is_noise, roughness = self.options.noise_sd == "nugget", Roughness(self.prior.basis, local)
         return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
@@ -120,7 +139,8 @@ class Recipe:
                 between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
         return Posterior(
             basis=basis, nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
-            transform=self.options.transform, origin=Behind(problem.without_factor(), found),
+            transform=replace(self.options.transform, ceiling=found.ceiling),
+            origin=Behind(problem.without_factor(), found),
             pattern=self.prior.pattern, design=problem.trend.design, beta=beta, trend_root=root,
             fields=fields, inverse=inverse, far=far, between=between,
         )  # fmt: skip
@@ -130,12 +150,38 @@ class Recipe:
         posterior = Recipe.posterior(self, problem, found, variances=False)
         return replace(posterior, inverse=problem.condition(found.theta, found.fine).system.inverse)
 
-    def informed(self, pilots: Sequence[Data]) -> Self:
-        """Return the recipe for a cube, having seen some of its slices."""
-        return self
+    def with_usual(self, usual: Usual) -> Self:
+        """Return the recipe for slices that are new to a model."""
+        return replace(self, usual=usual)
+
+    def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
+        """Return a slice's term of a pooled likelihood, given any `earlier` fit of it."""
+        return self.problem(data)
+
+    @property
+    def pooling_rounds(self) -> int:
+        """How many times at most the pooled parameters and the slices are fitted in turn."""
+        return 1
+
+    def borrowing(self, usual: Usual, data: Data) -> Self:
+        """Return the recipe for a tile, whose richest slice is `data`, given the overview's."""
+        return replace(self, usual=usual)
+
+    def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
+        """Return the recipe for a cube, given its richest slice's estimate and some other slices.
+
+        `spreads` are the standard deviations of the trend's terms over all the slices.
+        """
+        if not richest.has_covariance:
+            return self
+        trend = self.usual.trend
+        if pilots and trend is None:
+            problems = (self.problem(data, richest.noise) for data in pilots)
+            trend = UsualTrend.of([self.described(one, richest) for one in problems], spreads)
+        return replace(self, usual=Usual(richest.learnt(), trend))
 
     def _screened(self, problem: Problem, found: Parameters) -> Parameters:
-        """Add the position and value of each gross error, as "wild", for a warning."""
+        """Add the gross errors, for a warning, and any ceiling."""
         sample, transform = problem.data.sample, self.options.transform
         if transform.family or not self.prior.basis.open_ended or len(sample) < 20:
             return found
@@ -143,23 +189,37 @@ class Recipe:
         around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), problem.trend.residuals)
         some = sample.take(wild(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
-        return found.adding(wild=named) if len(some) else found
+        ceiling = self._ceiling(sample, mean, variance)
+        return replace(found, gross_errors=named if len(some) else None, ceiling=ceiling)
+
+    def _ceiling(self, given: Observations, mean: Floats, variance: Floats) -> float:
+        """Return a ceiling for the normal field, if its left-out predictions run far past the data.
+
+        A sharp edge takes a huge variance on the log scale, and exp(mean + variance / 2) explodes.
+        """
+        logs = self.options.transform.log_rates(given)
+        if logs is None or not np.any(mean + variance / 2 > logs.max() + np.log(_OVERSHOOT)):
+            return np.inf
+        return float(logs.max() + np.log(_CEILING))
 
     def localised(self, problem: Problem, found: Parameters) -> Parameters:
         """Add variance maps to a stationary estimate, if they are wanted."""
         wanted = self.options.is_local(self.prior.basis)
-        if wanted is False or problem.trend.is_exact:
+        if wanted is False or problem.trend.is_exact or problem.is_scant:
             return found
         even, given = self.at_data(problem, found), problem.condition(found.theta, found.fine)
-        logs = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
+        maps = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
         del even, given  # One factor at a time.
-        while logs is not None and np.ptp(logs) > _SAFE_SPREAD:
+        if maps is None:
+            return found
+        logs = maps.logs
+        while np.ptp(logs) > _SAFE_SPREAD:
             try:
-                self.posterior(problem, found.adding(local=logs), variances=False)
+                self.posterior(problem, replace(found, variance_maps=logs), variances=False)
                 break
             except np.linalg.LinAlgError:  # A flat region, such as sea ice, has defeated rounding.
                 logs = np.maximum(logs, logs.min() + 2)
-        return found if logs is None else found.adding(local=logs)
+        return replace(found, variance_maps=logs, maps_gain=maps.gain)
 
     def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
         """Estimate the parameters that a group of fields share."""
@@ -187,6 +247,8 @@ class Recipe:
         """Estimate one field's parameters."""
         if problem.trend.is_exact:
             return self.no_estimate(0.0)
+        if problem.is_scant:
+            return self._borrowed(problem)
         basis = self.prior.basis
         is_large = basis.open_ended and basis.size > (
             _ESTIMATE_ON_PART if warm else _START_FROM_PART
@@ -200,6 +262,31 @@ class Recipe:
                 return replace(rough, noise=problem.noise)
             warm, slack = rough or warm, ONE_STEP if rough and slack >= ROUGH else slack
         return replace(self.estimate_group(problem, warm, slack), noise=problem.noise)
+
+    def _borrowed(self, problem: Problem) -> Parameters:
+        """Return the usual parameters, with a slice's own scale if slices have one."""
+        assert self.usual.parameters is not None
+        usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
+        problem.adopt(self.nugget(usual).roughness.local)
+        if self.usual.is_scaled and not self.options.held:
+            usual = rescaled(problem, usual)
+        return replace(usual, status="borrowed" if problem.is_scant else "fitted")
+
+    def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
+        """Condition on a slice with no search: under parameters `known` for it, or the usual."""
+        learnt = known or self.usual.parameters
+        problem = self.problem(data, None if learnt is None else learnt.noise)
+        if known is not None and known.status == "borrowed" and not problem.is_scant:
+            known = None
+        if learnt is None or problem.trend.is_exact:
+            return problem, self.conclude(problem, self.estimate(problem))
+        found = self._borrowed(problem) if known is None else known.learnt()
+        return problem, self._settled(problem, found)
+
+    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
+        """Describe a slice under parameters that are final."""
+        found = found if problem.is_scant else self._screened(problem, found)
+        return self.described(problem, found)
 
     def _estimate_on_part(
         self, problem: Problem, warm: Parameters | None, final: bool, slack: float
@@ -238,7 +325,10 @@ class Recipe:
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
         """Condition on a field. If the estimate is its `own`, test it against white noise."""
-        status, value = "exact" if problem.trend.is_exact else "fitted", np.nan
+        if problem.is_scant:
+            return self.described(problem, estimate)
+        status: Status = "exact" if problem.trend.is_exact else "fitted"
+        value = np.nan
         if status == "fitted":
             restricted = self.options.method == "reml"
             value = self.log_likelihood(problem, estimate.theta, estimate.fine)

@@ -14,6 +14,7 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.covariance.prior import Covariance
+from xfrk.core.data.statistics import Design
 from xfrk.core.noise.weighting import Weighted
 
 
@@ -21,24 +22,24 @@ class Solve:
     """The solve for one slice's statistics, at given parameters. It holds the factor of P."""
 
     def __init__(
-        self, covariance: Covariance, weighted: Weighted, count: int, ridge: Floats
+        self, covariance: Covariance, weighted: Weighted, count: int, design: Design
     ) -> None:
         self.covariance, self.weighted, self.count = covariance, weighted, count
         self.gram = gram = weighted.gram(0)
         self.system = covariance.system(gram.shared, gram.times)
         self._half = self.system.half_solve(gram.cross)
         reduced = gram.dense - self._half.T @ self._half  # Z'Σ⁻¹Z
-        reduced[:-1, :-1] += np.diag(ridge)
+        reduced += design.prior_squares()
         lower = np.linalg.cholesky(reduced[:-1, :-1])
         self.trend_root = np.linalg.inv(lower).T  # √C
         self.beta = self.trend_root @ (self.trend_root.T @ reduced[:-1, -1])
-        self._quadratic = float(reduced[-1, -1] - reduced[-1, :-1] @ self.beta)
+        self.quadratic = float(reduced[-1, -1] - reduced[-1, :-1] @ self.beta)
         self._log_information = float(2 * np.log(np.diag(lower)).sum())
-        self._log_information -= float(np.log(ridge[ridge > 0] / (2 * np.pi)).sum())
+        self._log_information -= float(np.log(design.ridge[design.ridge > 0] / (2 * np.pi)).sum())
 
     def log_likelihood(self, restricted: bool) -> float:
         """Return the log-likelihood with its constant, or REML's for the scaled X."""
-        total = self.weighted.log_determinant + self.system.log_ratio + self._quadratic
+        total = self.weighted.log_determinant + self.system.log_ratio + self.quadratic
         if restricted:
             total += self._log_information - len(self.beta) * np.log(2 * np.pi)
         return float(-0.5 * (total + self.count * np.log(2 * np.pi)))

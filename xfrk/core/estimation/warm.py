@@ -19,7 +19,7 @@ def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
             theta.append(known[parameter.name, None])
             continue
         match = source[parameter.level]
-        value = known[parameter.name, match]
+        value = known.get((parameter.name, match), parameter.start)
         if parameter.is_variance:
             value -= np.log(np.sum(source == match))
         elif parameter.name == "range" and parameter.level < len(after) - 1:

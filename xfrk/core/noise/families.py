@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations
-from xfrk.core.noise.transforms import Transform
+from xfrk.core.noise.transforms import Transform, clamped_lognormal
 from xfrk.errors import refuse_pair
 
 FAMILIES = ("gaussian", "student", "poisson", "binomial", "censored")
@@ -143,10 +143,13 @@ class Poisson(_Count):
         return special.pdtr(count, size * np.exp(np.minimum(f, 300)))
 
     def inverse(self, z: Floats, noise: float) -> Floats:
-        return np.exp(z)
+        return np.exp(np.minimum(z, self.ceiling))
+
+    def log_rates(self, observations: Observations) -> Floats | None:
+        return np.log((observations.value + 1) / observations.sizes())
 
     def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
-        return Transform("log").moments(mean, variance, noise)
+        return clamped_lognormal(mean, variance, -np.inf, self.ceiling)
 
     def threshold(self, y: Floats, noise: float) -> Floats:
         return Transform("log").threshold(y, noise)
@@ -268,27 +271,19 @@ class Censored(Likelihood):
         return np.where(y < self.floor, -np.inf, super().forward(np.maximum(y, self.floor)))
 
     def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
+        if self.name == "log":
+            return clamped_lognormal(mean, variance, self.level, self.ceiling)
         variance = np.maximum(variance, 1e-200)
         sd, above = np.sqrt(variance), mean - self.level
         z = np.clip(above / sd, -1e100, 1e100)
-        if self.name == "log":  # E[y^k; above the floor], for y in units of the floor
-            raw = [
-                np.exp(k * above + k * k * variance / 2 + log_ndtr(z + k * sd)) for k in range(3)
-            ]
-            first, second = (
-                self.floor * (raw[1] - raw[0]),
-                self.floor**2 * (raw[2] - 2 * raw[1] + raw[0]),
-            )
-        else:  # E[u^k; u > 0] for u = f - level, of which the excess is a u² + b u
-            raw = [ndtr(z), above * ndtr(z) + sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)]
-            for k in range(2, 5):
-                raw.append(above * raw[-1] + (k - 1) * variance * raw[-2])
-            a = 0.0 if self.name is None else self._square(0.0)[0]
-            b = 1.0 if self.name is None else 2 * a * self.level
-            first, second = (
-                a * raw[2] + b * raw[1],
-                a * a * raw[4] + 2 * a * b * raw[3] + b * b * raw[2],
-            )
+        # E[u^k; u > 0] for u = f - level, of which the excess is a u² + b u.
+        raw = [ndtr(z), above * ndtr(z) + sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)]
+        for k in range(2, 5):
+            raw.append(above * raw[-1] + (k - 1) * variance * raw[-2])
+        a = 0.0 if self.name is None else self._square(0.0)[0]
+        b = 1.0 if self.name is None else 2 * a * self.level
+        first = a * raw[2] + b * raw[1]
+        second = a * a * raw[4] + 2 * a * b * raw[3] + b * b * raw[2]
         return self.floor + np.maximum(first, 0), np.sqrt(np.maximum(second - first**2, 0))
 
     def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:

@@ -20,7 +20,7 @@ from xfrk.core.basis.automatic import globe_level
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel, spline_lattice
-from xfrk.core.geometry import EARTH_RADIUS
+from xfrk.core.geometry import EARTH_RADIUS, Chart, regional_chart
 
 COARSE, FINE = 0, 1
 # The last rung's spacing is at least this many of the finest level's.
@@ -38,27 +38,44 @@ class Pyramid:
     basis: Functions
 
     @cached_property
+    def _chart(self) -> Chart | None:
+        """The chart on which the rungs are lattices; None if they cover the globe."""
+        level = self.basis.levels[-1]
+        if isinstance(level, SplineLevel):
+            return level.chart
+        return (
+            None if self.basis.open_ended else regional_chart(self.basis.surface, level.positions())
+        )
+
+    def _nodes(self, level: Level) -> Floats:
+        """Return a level's knots in the coordinates that the rungs work in."""
+        if self._chart is None or isinstance(level, SplineLevel):
+            return level.nodes()
+        return self._chart.forward(level.positions())
+
+    @cached_property
     def _box(self) -> tuple[Floats, Floats]:
         level = self.basis.levels[-1]
-        nodes = level.nodes()[level.taper >= level.taper.max()]
+        nodes = self._nodes(level)[level.taper >= level.taper.max()]
         return nodes.min(axis=0), nodes.max(axis=0)
 
     @cached_property
     def rungs(self) -> list[Level]:
         """The rungs, coarse first. The first has two spacings across the data."""
         level, (low, high) = self.basis.levels[-1], self._box
+        finest = level.step if isinstance(level, SplineLevel) else np.full(2, level.spacing)
         across = np.pi * EARTH_RADIUS / level.spacing
-        if isinstance(level, SplineLevel):
-            across = max(float(((high - low) / level.step).max()), 1.0)
+        if self._chart is not None:
+            across = max(float(((high - low) / finest).max()), 1.0)
         depth = max(int(np.log2(min(across / _LAST_RUNG, _MOST_ACROSS)) + 1e-6), 1)
         steps = across / 2.0 ** np.arange(1, depth + 1)
-        if not isinstance(level, SplineLevel):
+        if self._chart is None:
             return [globe_level(level.spacing * count, least=1) for count in steps]
         rungs: list[Level] = []
-        for step in np.outer(steps, level.step):
+        for step in np.outer(steps, finest):
             shape = np.ceil((high - low) / step - 1e-6).astype(int) + 3
             origin = (low + high - (shape - 1) * step) / 2
-            rungs.append(spline_lattice(level.chart, origin, step, shape, 2))
+            rungs.append(spline_lattice(self._chart, origin, step, shape, 2))
         return rungs
 
     def _rows(self, rung: Level, points: Floats) -> sparse.csr_array:
@@ -72,7 +89,10 @@ class Pyramid:
 
     def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
         """Yield blocks of knots, the map for each, and the last rung's functions there."""
-        nodes, finest = np.concatenate([x.nodes() for x in self.basis.levels]), self.basis.spans[-1]
+        nodes, finest = (
+            np.concatenate(list(map(self._nodes, self.basis.levels))),
+            self.basis.spans[-1],
+        )
         for span, which in (slice(0, finest.start), COARSE), (finest, FINE):
             for block in self.basis.blocks(span):
                 yield block, which, self._rows(self.rungs[-1], nodes[block])

@@ -1,10 +1,10 @@
 """Transforms towards normality, and the way back to the original units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.data.observations import Observations
@@ -12,17 +12,52 @@ from xfrk.core.data.observations import Observations
 TRANSFORMS = ("log", "sqrt", "anscombe")
 
 
+def clamped_lognormal(
+    mean: Floats, variance: Floats, low: float, high: float
+) -> tuple[Floats, Floats]:
+    """Return the mean and sd of exp(f), for a normal f that is clamped between two levels."""
+    if low == -np.inf and high == np.inf:
+        back = np.exp(mean + variance / 2)
+        return back, back * np.sqrt(np.expm1(variance))
+    sd = np.sqrt(np.maximum(variance, 1e-200))
+    below, above = (np.clip((level - mean) / sd, -1e100, 1e100) for level in (low, high))
+    unit = low if low > -np.inf else high
+
+    def between(power: int) -> Floats:
+        """Return E[exp(power f); low < f < high] in units of exp(unit), from the smaller tail."""
+        start, end = below - power * sd, above - power * sd
+        start, end = np.where(start > 0, -end, start), np.where(start > 0, -start, end)
+        logs = power * (mean - unit) + power**2 * variance / 2
+        return np.exp(logs + log_ndtr(end)) - np.exp(logs + log_ndtr(start))
+
+    # The moments of the excess over the lower level, which keep their precision when it is rare.
+    base = np.exp(low - unit)
+    top = np.exp(high - unit) - base if high < np.inf else 0.0
+    first = between(1) - base * between(0) + top * ndtr(-above)
+    second = between(2) - 2 * base * between(1) + base**2 * between(0) + top**2 * ndtr(-above)
+    spread = np.sqrt(np.maximum(second - first**2, 0))
+    return np.exp(unit) * (base + np.maximum(first, 0)), np.exp(unit) * spread
+
+
 @dataclass(frozen=True)
 class Transform:
-    """`name` is one of `TRANSFORMS`, or None for the values as they are."""
+    """`name` is one of `TRANSFORMS`, or None for the values as they are.
+
+    Where results are the exponential of the normal field, that is cut off at the `ceiling`.
+    """
 
     name: str | None = None
+    ceiling: float = field(default=np.inf, kw_only=True)
     family: ClassVar[str | None] = None
 
     @property
     def is_linear(self) -> bool:
         """Whether the normal field is in the data's units."""
         return self.name is None
+
+    def log_rates(self, observations: Observations) -> Floats | None:
+        """Return the observations on the normal scale, if results are its exponential."""
+        return observations.value if self.name == "log" else None
 
     def outside(self, y: Floats) -> Bools:
         """Mark the values that the transform cannot take."""
@@ -57,20 +92,20 @@ class Transform:
             return y
         return 2 * np.sqrt(y) if self.name == "sqrt" else np.sqrt(y + 3 / 8)
 
-    def _square(self, noise: float) -> tuple[float, float]:
+    def _square(self, noise: Any) -> tuple[float, Any]:
         """Return a and b in y = a z² + b, given the error variance that z leaves out.
 
         Counting noise has variance one under Anscombe's transform. Where it is declared as
         measurement error it still belongs to the expected count, and turns -3/8 into -1/8.
         """
-        return (1.0, 0.0) if self.name == "sqrt" else (0.25, min(noise, 1.0) / 4 - 3 / 8)
+        return (1.0, 0.0) if self.name == "sqrt" else (0.25, np.minimum(noise, 1.0) / 4 - 3 / 8)
 
-    def inverse(self, z: Floats, noise: float) -> Floats:
+    def inverse(self, z: Floats, noise: Any) -> Floats:
         """Return draws in the original units."""
         if self.name is None:
             return z
         if self.name == "log":
-            return np.exp(z)
+            return np.exp(np.minimum(z, self.ceiling))
         a, b = self._square(noise)
         return np.maximum(a * z**2 + b, 0)
 
@@ -83,8 +118,7 @@ class Transform:
         if self.name is None:
             return mean, np.sqrt(variance)
         if self.name == "log":
-            back = np.exp(mean + variance / 2)
-            return back, back * np.sqrt(np.expm1(variance))
+            return clamped_lognormal(mean, variance, -np.inf, self.ceiling)
         a, b = self._square(noise)
         spread = a * np.sqrt(4 * mean**2 * variance + 2 * variance**2)
         return np.maximum(a * (mean**2 + variance) + b, 0), spread
@@ -108,6 +142,7 @@ class Transform:
 
     def exceedance(self, mean: Floats, sd: Floats, y: Floats, noise: float) -> Floats:
         """Return the probability of a value above y."""
-        above = mean - self.threshold(y, noise)
+        level = self.threshold(y, noise)
+        above = np.where(level < self.ceiling, mean - level, -np.inf)
         with np.errstate(over="ignore"):
             return np.where((sd == 0) & (above == 0), 0.0, ndtr(above / np.maximum(sd, 1e-300)))

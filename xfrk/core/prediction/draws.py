@@ -34,6 +34,25 @@ class Ensemble:
         return self.predictor.transform.inverse(values, noise) * places.sizes()[:, None]
 
 
+def normal_draws(
+    convert: Callable[[Floats], Floats],
+    ensemble: Ensemble | None,
+    columns: rows.Columns,
+    wanted: Array,
+) -> Floats:
+    """Return all the members on the normal scale; then their mean, the noise and the exposure."""
+    places, valid = locate(columns, convert)
+    out = np.full((len(wanted), len(valid)), np.nan)
+    if ensemble is not None and len(places):
+        predictor = ensemble.predictor
+        draws = ensemble.normal(places, row_numbers(columns)[valid], slice(None))
+        out[:-3, valid] = np.minimum(draws.T, predictor.transform.ceiling)
+        out[-3, valid] = np.minimum(predictor.at(places, False).mean, predictor.transform.ceiling)
+        out[-2, valid] = predictor.nugget.split[1]
+        out[-1, valid] = places.sizes()
+    return out
+
+
 def row_numbers(columns: rows.Columns) -> Ints:
     """Return each row's number in the whole target."""
     zero = np.zeros(len(columns[rows.X]), np.int64)

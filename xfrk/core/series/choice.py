@@ -106,7 +106,7 @@ class _Trial:
             eta = solve.fields[:, :1] + chain.respond(n, pulls[n])
             beta = solve.beta[:, None] - solve.trend_root @ (solve.fields[:, 1:].T @ pulls[n])
             errors.append(
-                basis.matrix(held.xy) @ eta
+                basis.matrix(held.xy, held.corners) @ eta
                 + design.x(held) @ beta
                 + (design.mean - held.value)[:, None]
             )

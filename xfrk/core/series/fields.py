@@ -15,23 +15,26 @@ from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.method import Method, Moment, as_parameters
-from xfrk.core.series.patterns import Doubted, Patterns, Sketch, updated
+from xfrk.core.series.patterns import LIBRARY, Doubted, Patterns, Sketch, updated
+
+# Twice the widest halo of a window under persistence.
+_LINGERING_SLICES = 10
 
 
 def plain_recipe(recipe: Recipe) -> Recipe:
     """Return the recipe for normal data. A family's stand-ins stay as each slice found them."""
-    return Recipe(recipe.prior, recipe.trend, recipe.options)
+    return Recipe(recipe.prior, recipe.trend, recipe.options, usual=recipe.usual)
 
 
 def solved_rows(recipe: Recipe, moment: Moment) -> Observations:
     """Return a slice's observations, or their stand-ins."""
-    given, pseudo = moment.data(recipe).gather(), moment.found.extras.get("pseudo")
+    given, pseudo = moment.data(recipe).gather(), moment.found.pseudo_observations
     return given if pseudo is None else replace(given, value=pseudo[0], noise=pseudo[1])
 
 
 def is_usable(moment: Moment) -> bool:
     """Say whether a slice has a field to share."""
-    return moment.found.status not in ("empty", "exact")
+    return moment.found.has_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,10 @@ class Fields(Method):
     @property
     def needs_sketches(self) -> bool:
         return bool(len(self.ridges))
+
+    @property
+    def memory(self) -> int:
+        return LIBRARY if self.needs_sketches else _LINGERING_SLICES
 
     def window(self, knots: int) -> tuple[int, int]:
         if not self.rho.any():
@@ -94,8 +101,9 @@ class Fields(Method):
         found = plain_recipe(recipe).localised(problem, found)
         if patterns:
             evidence = patterns.evidence(problem.condition(found.theta, found.fine), self.ridges)
-            found = found.adding(ridges=updated(self.ridges, evidence)[None])
-            patterns.give(problem, found.extras["ridges"][0])
+            variances = updated(self.ridges, evidence)
+            patterns.give(problem, variances)
+            found = replace(found, pattern_variances=variances)
         return found
 
     def conclude(self, recipe: Recipe, moment: Moment, sketches: Sequence[Sketch]) -> Parameters:
@@ -106,14 +114,17 @@ class Fields(Method):
             given = solved_rows(recipe, moment)
             problem, patterns = self.problem(recipe, moment.time, given, found.noise, sketches)
             second = self.estimated(recipe, problem, patterns)
-            kept = {name: values for name, values in found.extras.items() if name != "local"}
             found = replace(
-                found, theta=second.theta, fine=second.fine, extras=kept | dict(second.extras)
+                found,
+                theta=second.theta,
+                fine=second.fine,
+                variance_maps=second.variance_maps,
+                pattern_variances=second.pattern_variances,
             )
-        theta = found.theta + np.log(factor) * recipe.prior.variances
-        found = replace(found, theta=theta, fine=found.fine * factor)
-        return (
-            found.adding(ridges=found.extras["ridges"] * factor) if self.needs_sketches else found
+        if found.pattern_variances is not None:
+            found = replace(found, pattern_variances=found.pattern_variances * factor)
+        return replace(
+            found, theta=recipe.prior.times(found.theta, factor), fine=found.fine * factor
         )
 
     def solve(
@@ -125,8 +136,8 @@ class Fields(Method):
             time, _, found = moment = moments[number]
             given = solved_rows(recipe, moment)
             problem, patterns = self.problem(recipe, time, given, found.noise, sketches)
-            if patterns:
-                patterns.give(problem, found.extras["ridges"][0])
+            if patterns and found.pattern_variances is not None:
+                patterns.give(problem, found.pattern_variances)
             return problem, found
 
         joint = None

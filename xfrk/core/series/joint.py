@@ -52,7 +52,7 @@ def _drawn_pull(recipe: Recipe, problem: Problem, found: Parameters, white: Whit
     on_beta = design.x(given).T @ errors + np.sqrt(design.ridge)[:, None] * white.normal(
         1, len(design.ridge)
     )
-    on_eta = recipe.prior.basis.matrix(given.xy).T @ errors
+    on_eta = recipe.prior.basis.matrix(given.xy, given.corners).T @ errors
     return on_eta - solve.gram.cross[:, :-1] @ np.linalg.solve(
         solve.gram.dense[:-1, :-1] + np.diag(design.ridge), on_beta
     )

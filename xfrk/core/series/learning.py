@@ -99,7 +99,8 @@ def learn(
             _POOLED * (1 + 2 * at_sites), max(len(moments) // 3, 3)
         ):
             problem = plain_recipe(recipe).problem(Data.of(given), 0.0 if has_family else None)
-            problems += [problem] * (not problem.trend.is_exact)
+            if not problem.is_flat:
+                problems.append(problem)
     first = shared_parameters(recipe, problems, None) if problems else None
     del problems
     if not has_family:

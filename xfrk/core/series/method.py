@@ -11,6 +11,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.geometry import Surface
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.patterns import Sketch
 
@@ -46,6 +47,20 @@ class Method:
     def needs_sketches(self) -> bool:
         """Whether a slice needs those of the slices around it."""
         return False
+
+    @property
+    def memory(self) -> int:
+        """The earlier slices that a new one needs."""
+        return 2
+
+    @property
+    def knows_sites(self) -> bool:
+        """Whether it has learnt of single locations."""
+        return False
+
+    def on(self, surface: Surface, xy: Floats, extent: float) -> "Method":
+        """Return the method for slices whose rows are at other positions, in a region so wide."""
+        return self
 
     def window(self, knots: int) -> tuple[int, int]:
         """Return the slices that one task solves, and the halo that it needs on each side."""

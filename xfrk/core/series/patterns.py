@@ -74,9 +74,10 @@ class Patterns:
         weights = np.ascontiguousarray(np.vstack([mean, etas - mean]).T)
         return cls(basis, weights, [sketch.variance for sketch in others])
 
-    def __call__(self, xy: Floats) -> Floats:
-        """Return the columns at positions."""
-        return self.basis.evaluate(xy)[0].to_csr(self.basis.size) @ self.weights
+    def __call__(self, places: Places) -> Floats:
+        """Return the columns at places."""
+        rows = self.basis.evaluate(places.xy, places.corners)[0]
+        return rows.to_csr(self.basis.size) @ self.weights
 
     @property
     def groups(self) -> Ints:

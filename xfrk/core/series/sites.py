@@ -25,6 +25,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations, Places, hashes
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.geometry import Surface, lonlat_of, match_places
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.choice import inflation
@@ -243,6 +244,29 @@ class Sites(Method):
     def network(self) -> Network:
         """Finds the sites."""
         return Network(self.rows, cKDTree(self.points))
+
+    @property
+    def knows_sites(self) -> bool:
+        return True
+
+    def on(self, surface: Surface, xy: Floats, extent: float) -> Method:
+        is_known = self.rows < len(xy)
+        if is_known.all() and np.allclose(surface.embed(xy[self.rows]), self.points, 1e-12, 0):
+            return self
+        own = lonlat_of(self.points) if surface.spherical else self.points
+        rows_of_sites = match_places(surface, xy, own, extent)
+        kept = np.flatnonzero(rows_of_sites >= 0)
+        kept = kept[np.argsort(rows_of_sites[kept])]
+        if len(kept) < 2:
+            return Method()
+        return replace(
+            self,
+            rows=rows_of_sites[kept],
+            points=self.points[kept],
+            mean=self.mean[kept],
+            precision=_inverse(_inverse(self.precision)[np.ix_(kept, kept)]),
+            inflation=self.inflation[kept],
+        )
 
     def _predictor(self, recipe: Recipe, moment: Moment, network: Network) -> Predictor | None:
         values, found = site_values(recipe, moment.columns), moment.found

@@ -19,8 +19,10 @@ from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Observations, Places, hashes
+from xfrk.core.estimation.families import RobustRecipe
 from xfrk.core.estimation.local import map_from
 from xfrk.core.estimation.newton import Point, maximise
+from xfrk.core.estimation.outliers import Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Behind, Problem
 from xfrk.core.estimation.recipe import Recipe
@@ -265,7 +267,7 @@ class OnTracks(Predictor):
 
 @dataclass(frozen=True, eq=False)
 class TrackRecipe(Recipe):
-    """The extras hold the cloud's parameters as "motion", and its variance maps as "moving"."""
+    """The recipe of points with their own times, whose `motion` is the cloud's parameters."""
 
     def localised(self, problem: Problem, found: Parameters) -> Parameters:
         return found  # The mean map needs no variance map.
@@ -291,9 +293,13 @@ class TrackRecipe(Recipe):
         )
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        found = super().conclude(problem, estimate, own=False)
-        if found.status == "exact":
+        found = Recipe.conclude(self, problem, estimate, own=False)
+        if found.status == "exact" or problem.is_flat:
             return found
+        return self._with_motion(problem, found)
+
+    def _with_motion(self, problem: Problem, found: Parameters) -> Parameters:
+        """Estimate the covariance in space and time of what the mean map leaves."""
         _, given, cloud = self._parts(problem, found, np.empty(0))
         variance, (*sides, span) = np.mean(cloud.values**2), np.ptp(cloud.points, axis=0)
         spacing = max(sides) / np.sqrt(len(given))
@@ -308,9 +314,7 @@ class TrackRecipe(Recipe):
             cloud, converged = _estimate(
                 cloud, tolerance, (logs - room, logs + np.minimum(room, 5))
             )
-        found = replace(found, converged=converged, log_likelihood=np.nan).adding(
-            motion=cloud.logs[None]
-        )
+        found = replace(found, converged=converged, log_likelihood=np.nan, motion=cloud.logs)
         if (wanted := self.options.is_local(self.prior.basis)) is not False:
             some = np.arange(min(len(given), _MOST_FOR_MAP))
             error, spread, _ = cloud.left_out(some)
@@ -318,23 +322,44 @@ class TrackRecipe(Recipe):
                 [error**2 / spread, np.ones(len(some))]
             )
             maps = map_from(self.prior.pyramid, np.stack([0 * sums, sums], axis=1), bool(wanted))
-            found = found if maps is None else found.adding(moving=maps)
+            found = found if maps is None else replace(found, motion_maps=maps.logs)
         return found
 
     def predictor(self, problem: Problem, found: Parameters) -> Predictor:
-        if "motion" not in found.extras:
+        if (logs := found.motion) is None:
             return super().predictor(problem, found)
-        logs = found.extras["motion"][0]
         mean, _, cloud = self._parts(problem, found, logs)
-        moving = {"local": found.extras["moving"]} if "moving" in found.extras else {}
-        nugget = self.nugget(replace(found, fine=float(np.exp(logs[NUGGET])), extras=moving))
+        fine = float(np.exp(logs[NUGGET]))
+        nugget = self.nugget(replace(found, fine=fine, variance_maps=found.motion_maps))
         return OnTracks(
             basis=mean.basis, nugget=nugget, transform=mean.transform, mean=mean, cloud=cloud,
             origin=Behind(problem.without_factor(), found),
         )  # fmt: skip
 
 
-def time_scale(found: Parameters) -> float:
+@dataclass(frozen=True, eq=False)
+class RobustTrackRecipe(TrackRecipe, RobustRecipe):
+    """Points with their own times, whose neighbours in space and time reveal gross errors."""
+
+    def _neighbourhood(self, given: Observations) -> Neighbourhood:
+        points = _embedded(self.prior.basis.surface, given)
+        *sides, span = np.ptp(points, axis=0)
+        points[:, -1] *= max(sides) / (span or 1)  # The period counts as wide as the region.
+        return replace(super()._neighbourhood(given), points=points)
+
+    def _cavities(self, problem: Problem, found: Parameters) -> tuple[Floats, Floats]:
+        return self.predictor(problem, found).cavities(problem.given)
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        found = super().conclude(problem, estimate, own)
+        if found.motion is None:
+            return self._described(problem, found)
+        if self._reweigh(problem, found, self._neighbourhood(problem.given)):
+            found = self._with_motion(problem, found)
+        return self._settled(problem, found)
+
+
+def time_scale(motion: Floats) -> float:
     """Return the time over which a slice's field changes by about its own size."""
-    variance, _, scale = np.exp(found.extras["motion"][0, :STRETCH].reshape(TERMS, 3).T)
+    variance, _, scale = np.exp(motion[:STRETCH].reshape(TERMS, 3).T)
     return float(np.sqrt(variance.sum() / np.sum(variance / scale**2)))

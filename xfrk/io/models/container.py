@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,14 @@ from xfrk.io.models import fields, recipes, results
 from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.groups import ROOT, check_groups, read_group, write_group
 from xfrk.io.models.lingering import OBSERVATIONS, identity, lingering
-from xfrk.lazy.graphs import compute
+from xfrk.operations.continued import Continued
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit, restored
 from xfrk.version import __version__
 
 FORMAT = 3
+# Begins the groups of the new data, in a series that goes on from another model's.
+_NEW = "new_"
 # One chunked field with more values than this is saved as its statistics and a sample.
 _MOST_OBSERVATIONS = 5_000_000
 # A cube larger than this stays in the file, and is read a few slices at a time.
@@ -38,6 +41,7 @@ def _plain(value: Any) -> Any:
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a model."""
     check_destination(path, fit.field.sources)
+    whole, fit = fit, fit.solved
     field, arrays = fit.field, dict[str, Any]()
     if fit.single is not None:
         problem, found = fit.single[0], fit.parameters.item()
@@ -46,8 +50,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             field = fields.reduced_to(field, problem.data.sample)
             if found.status != "exact":
                 arrays |= results.statistic_arrays(problem, found)
-    field_record, columns, frames = fields.field_parts(field)
+    field_record, groups = fields.field_parts(field)
     record = {"field": field_record, **fit_record(fit, arrays)}
+    if isinstance(whole, Continued):
+        record["new_field"], new_groups = fields.field_parts(whole.field)
+        groups |= {_NEW + name: group for name, group in new_groups.items()}
+        arrays |= {} if whole.locations is None else {"new_locations": whole.locations}
+        record["time_step"] = whole.recipe.options.time_step
     root = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={
@@ -57,13 +66,22 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "xfrk_model": json.dumps(record, default=_plain),
         },
     )
-    for variable in (*root.variables.values(), *columns.variables.values()):
-        variable.encoding = {"zlib": True, "complevel": 1} if variable.dtype.kind in "fiu" else {}
     with replacing(path) as draft:
-        write_group(draft, ROOT, root)
-        for group, frame in frames.items():
-            write_group(draft, group, compute(frame)[0])
-        write_group(draft, OBSERVATIONS, columns)
+        for name, group in ({ROOT: fields.compressed(root)} | groups).items():
+            write_group(draft, name, group)
+
+
+def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint: Fit) -> Fit:
+    """Return the fit that answers for the new data that a joint fit ends with."""
+    columns = xr.decode_cf(read_group(path, _NEW + OBSERVATIONS), decode_times=False)
+    field = fields.read_field(
+        record["new_field"], columns, lambda name: read_group(path, _NEW + name)
+    )
+    options = replace(joint.recipe.options, time_step=record["time_step"])
+    joint = replace(joint, recipe=replace(joint.recipe, options=options))
+    return Continued.of(
+        replace(field, transform=options.transform), joint, arrays.get("new_locations")
+    )
 
 
 def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -> Fit:
@@ -85,7 +103,8 @@ def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -
         return fit.with_single(
             results.problem_from_statistics(arrays, fit.recipe, data, found), found
         )
-    return fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
+    fit = fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
+    return _continued(path, record, arrays, fit) if "new_field" in record else fit
 
 
 def _format_of(path: Path) -> int:

@@ -15,8 +15,10 @@ from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
+from xfrk.io.models.lingering import OBSERVATIONS
 from xfrk.io.models.recipes import require
 from xfrk.io.names import writable
+from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
 
 COORDINATES, LONG_ROWS = "coordinates", "long_rows"
@@ -42,9 +44,16 @@ def reduced_to(field: Field, sample: Observations) -> Field:
     return replace(field, table=table, dims=table.dims, frame=frame, mapping=None)
 
 
+def compressed(ds: xr.Dataset) -> xr.Dataset:
+    """Have a dataset's numbers written with compression, and return it."""
+    for variable in ds.variables.values():
+        variable.encoding = {"zlib": True, "complevel": 1} if variable.dtype.kind in "fiu" else {}
+    return ds
+
+
 def _frame_parts(frame: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Return coordinates as a file can hold them, and the record that restores them."""
-    frame, renamed = writable(frame)
+    frame, renamed = writable(compute(frame)[0])
     kinds = {key: variable.dtype.kind for key, variable in frame.variables.items()}
     record = {
         "coords": list(frame.coords),
@@ -61,8 +70,8 @@ def _frame_parts(frame: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     return record, frame
 
 
-def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, dict[str, xr.Dataset]]:
-    """Return a field's record, its columns, and its coordinates by the names of their groups."""
+def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """Return a field's record, and its columns and coordinates by the names of their groups."""
     table, frames = field.table, {}
     record, frames[COORDINATES] = _frame_parts(field.frame)
     if field.long is not None:
@@ -98,7 +107,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset, dict[str, xr.
         "time_name": field.time_name,
         "grid": field.grid and [np.asarray(part).tolist() for part in field.grid],
     }
-    return record, columns, frames
+    return record, frames | {OBSERVATIONS: compressed(columns)}
 
 
 def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:

@@ -1,13 +1,15 @@
 """A fit of any kind, less its field, as a JSON record with arrays beside it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array
+from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.usual import Usual, UsualTrend
 from xfrk.core.series.climate import Climate
 from xfrk.core.series.fields import Fields
 from xfrk.core.series.learning import Learnt
@@ -15,9 +17,10 @@ from xfrk.core.series.method import Method
 from xfrk.core.series.sites import Sites
 from xfrk.core.tiles import Tiling
 from xfrk.io.models import recipes, results
-from xfrk.operations.series import SeriesFit
+from xfrk.lazy.slices import boxed
+from xfrk.operations.series import SeriesFit, Steps
 from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit, light, restored
+from xfrk.operations.tiled import TiledFit, light, part_fields, restored
 from xfrk.operations.tiling import Tiles, sampled
 
 _METHODS: dict[str, type[Method]] = {"independent": Method, "fields": Fields, "sites": Sites}
@@ -50,12 +53,38 @@ def _causes(parameters: Any) -> dict[int, str]:
     return {number: found.cause for number, found in enumerate(parameters.flat) if found.cause}
 
 
+def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
+    covariance = {}
+    if usual.parameters is not None:
+        covariance = results.parameter_arrays(boxed(usual.parameters, [1]))
+    trend = {} if usual.trend is None else vars(usual.trend)
+    return {
+        "covariance": _pack("usual", [covariance], arrays),
+        "trend": _pack("usual_trend", [trend], arrays),
+        "is_scaled": usual.is_scaled,
+        "is_handed_down": usual.is_handed_down,
+    }
+
+
+def _read_usual(
+    record: Mapping[str, Any] | None, arrays: Mapping[str, Array], recipe: Recipe
+) -> Usual:
+    if record is None:
+        return Usual()
+    (covariance,) = _unpack("usual", record["covariance"], arrays)
+    (trend,) = _unpack("usual_trend", record["trend"], arrays)
+    parameters = results.read_parameters(covariance, recipe.prior, [1])[0] if covariance else None
+    flags = {name: bool(record[name]) for name in ("is_scaled", "is_handed_down")}
+    return Usual(parameters, UsualTrend(**trend) if trend else None, **flags)
+
+
 def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
     kinds = {kind: name for name, kind in _METHODS.items()}
     own = [{} if one is None else vars(one.method) | vars(one.climate) for one in fit.learnt]
     arrays["counts"] = fit.counts
     return {
         "methods": [one and kinds[type(one.method)] for one in fit.learnt],
+        "steps": asdict(fit.steps),
         "learnt": _pack("learnt", own, arrays),
         "first": _pack("first", [results.parameter_arrays(fit.first)], arrays),
     }
@@ -72,8 +101,9 @@ def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fi
         learnt=[
             name and Learnt(made(_METHODS[name], own), made(Climate, own)) for name, own in each
         ],
-        first=results.read_parameters(first, fit.recipe, fit.parameters.shape),
+        first=results.read_parameters(first, fit.recipe.prior, fit.parameters.shape),
         counts=arrays["counts"],
+        steps=Steps(**record["steps"]) if "steps" in record else Steps.of(fit.field),
     )
 
 
@@ -83,7 +113,12 @@ def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
     arrays |= {"tile_boxes": tiling.boxes, "tile_halos": tiling.halos, "tile_marks": tiling.marks}
     arrays["tile_counts"] = fit.counts
     parts = [part and fit_record(part, own) for part, own in zip(kept, each, strict=True)]
-    return {"knots": fit.tiles.knots, "parts": parts, "shapes": _pack("part", each, arrays)}
+    return {
+        "knots": fit.tiles.knots,
+        "parts": parts,
+        "shapes": _pack("part", each, arrays),
+        "failures": dict(fit.failures),
+    }
 
 
 def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
@@ -97,27 +132,30 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
         "pool": list(fit.pool),
         "causes": _causes(fit.parameters),
         "slices": fit.parameters.shape,
+        "usual": _usual_record(fit.recipe.usual, arrays),
     } | ({"series": _series_record(fit, arrays)} if isinstance(fit, SeriesFit) else {})
 
 
 def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
     """Rebuild a fit. One of a single slice has yet to be `restored`, unless it is tiled."""
     recipe = recipes.read_recipe(record, arrays, field)
-    parameters = results.read_parameters(arrays, recipe, record.get("slices", field.extra_shape))
+    recipe = replace(recipe, usual=_read_usual(record.get("usual"), arrays, recipe))
+    shape = record.get("slices", field.extra_shape)
+    parameters = results.read_parameters(arrays, recipe.prior, shape)
     for number, cause in record.get("causes", {}).items():
         parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
     fit = Fit(replace(field, transform=recipe.options.transform), recipe, parameters)
     fit = _read_series(record["series"], arrays, fit) if "series" in record else fit
     if (tiled := record.get("tiles")) is None:
         return fit
-    parts = zip(tiled["parts"], _unpack("part", tiled["shapes"], arrays), strict=True)
     tiling = Tiling(
         field.system.surface, *(arrays[f"tile_{name}"] for name in ("boxes", "halos", "marks"))
     )
-    return TiledFit.of(
-        fit.field,
-        restored(fit, sampled(fit.field)),
-        Tiles(tiling, tiled["knots"]),
-        arrays["tile_counts"],
-        [part and light(read_fit(part, own, field)) for part, own in parts],
-    )
+    tiles, kept = Tiles(tiling, tiled["knots"]), []
+    labelled = part_fields(fit.field, tiles)
+    stored = _unpack("part", tiled["shapes"], arrays)
+    for part, own, part_field in zip(tiled["parts"], stored, labelled, strict=True):
+        kept.append(part and light(read_fit(part, own, part_field)))
+    overview = restored(fit, sampled(fit.field))
+    whole = TiledFit.of(fit.field, overview, tiles, arrays["tile_counts"], kept)
+    return replace(whole, failures={int(n): str(v) for n, v in tiled.get("failures", {}).items()})

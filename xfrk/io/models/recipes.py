@@ -153,11 +153,12 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Fi
     given |= {
         "noise_sd": whole["noise_sd"],
         "pool": whole["pool"],
+        "fine_scale_weights": field.weights_name,
         **record.get("options", _FORMAT_1),
     }
     trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
-    learnt = {"typical": arrays["typical"]} if "typical" in arrays else {}
+    learnt: dict[str, Any] = {"typical": arrays["typical"]} if "typical" in arrays else {}
     return recipe_for(options, field)(
         make_prior(covariance, basis, anchors),
         trend,

@@ -1,6 +1,6 @@
 """The parameters of a fit as arrays, and the statistics that replace very many observations."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -8,50 +8,73 @@ import numpy as np
 from scipy import sparse
 
 from xfrk.core.arrays import Array
+from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data
 from xfrk.core.data.statistics import Design, Gram
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.recipe import Recipe
 from xfrk.core.noise.weighting import Expansion
+from xfrk.core.series.neighbours import NUGGET
 from xfrk.errors import InputError
 from xfrk.io.models.recipes import require
 from xfrk.operations.slices import SAVED_WITHOUT_DATA
 
-_STATUSES = ("fitted", "white", "exact", "empty")
+_STATUSES: tuple[Status, ...] = ("fitted", "white", "exact", "empty", "borrowed")
 _EXTRA, _SHAPES = "extra_", "shapes_"
 _SAVED = (
     "theta", "fine", "noise", "converged", "iterations", "objective", "count", "log_likelihood",
     "coefficients", "errors", "mean_noise", "variance",
 )  # fmt: skip
+_SINCE_FORMAT_3 = ("maps_gain", "ceiling", "fingerprint")
+# The arrays that a slice may have, by their names in the file, where each is a matrix.
+_MATRICES = {
+    "local": "variance_maps",
+    "moving": "motion_maps",
+    "pseudo": "pseudo_observations",
+    "wild": "gross_errors",
+}
+_VECTORS = {"ridges": "pattern_variances", "motion": "motion"}
 
 
 def parameter_arrays(parameters: Any) -> dict[str, Array]:
     """Return the slices' parameters as arrays with a row a slice."""
-    flat = list(parameters.flat)
-    arrays = {name: np.array([getattr(found, name) for found in flat]) for name in _SAVED}
-    for name in {name for found in flat for name in found.extras}:
-        each = [np.atleast_2d(found.extras.get(name, np.empty((0, 0)))) for found in flat]
-        arrays[f"{_EXTRA}{name}"] = np.concatenate([values.ravel() for values in each])
-        arrays[f"{_SHAPES}{name}"] = np.array([values.shape for values in each])
-    return arrays | {"status": np.array([_STATUSES.index(found.status) for found in flat], np.int8)}
+    slices = list(parameters.flat)
+    arrays = {
+        name: np.array([getattr(one, name) for one in slices]) for name in _SAVED + _SINCE_FORMAT_3
+    }
+    for key, name in (_MATRICES | _VECTORS).items():
+        given = [getattr(one, name) for one in slices]
+        if any(values is not None for values in given):
+            each = [
+                np.empty((0, 0)) if values is None else np.atleast_2d(values) for values in given
+            ]
+            arrays[_EXTRA + key] = np.concatenate([values.ravel() for values in each])
+            arrays[_SHAPES + key] = np.array([values.shape for values in each])
+    return arrays | {"status": np.array([_STATUSES.index(one.status) for one in slices], np.int8)}
 
 
-def read_parameters(arrays: Mapping[str, Array], recipe: Recipe, shape: tuple[int, ...]) -> Any:
+def read_parameters(arrays: Mapping[str, Array], prior: Prior, shape: Sequence[int]) -> Any:
     """Rebuild the array of parameters."""
-    found = np.empty(len(arrays["status"]), object)
-    require(arrays["theta"].shape == (len(found), recipe.prior.size), "list of parameters")
-    for at, status in enumerate(arrays["status"]):
-        found[at] = Parameters(status=_STATUSES[status], **{n: arrays[n][at] for n in _SAVED})
-    for name in (key.removeprefix(_EXTRA) for key in arrays if key.startswith(_EXTRA)):
-        shapes = arrays[_SHAPES + name]
-        each = np.split(arrays[_EXTRA + name], np.cumsum(shapes.prod(axis=1))[:-1])
-        for at, (values, own) in enumerate(zip(each, shapes, strict=True)):
+    count = len(arrays["status"])
+    require(arrays["theta"].shape == (count, prior.size), "list of parameters")
+    names = [*_SAVED, *(name for name in _SINCE_FORMAT_3 if name in arrays)]
+    records = [{name: arrays[name][at] for name in names} for at in range(count)]
+    for key, name in (_MATRICES | _VECTORS).items():
+        if _EXTRA + key not in arrays:
+            continue
+        shapes = arrays[_SHAPES + key]
+        each = np.split(arrays[_EXTRA + key], np.cumsum(shapes.prod(axis=1))[:-1])
+        for record, values, own in zip(records, each, shapes, strict=True):
             if values.size:
-                found[at] = found[at].adding(**{name: values.reshape(own)})
-    for logs in (one.extras["local"] for one in found if "local" in one.extras):
-        require(logs.shape == (2, recipe.prior.pyramid.rungs[-1].size), "variance map")
-    return found.reshape(shape)
+                record[name] = values if key in _VECTORS else values.reshape(own)
+    slices = np.empty(count, object)
+    for at, status in enumerate(arrays["status"]):
+        slices[at] = one = Parameters(status=_STATUSES[status], **records[at])
+        for logs in (one.variance_maps, one.motion_maps):
+            require(logs is None or logs.shape == (2, prior.pyramid.rungs[-1].size), "variance map")
+        require(one.motion is None or one.motion.shape == (NUGGET + 1,), "covariance in time")
+    return slices.reshape(shape)
 
 
 def statistic_arrays(problem: Problem, estimate: Parameters) -> dict[str, Array]:

@@ -1,0 +1,92 @@
+"""Every pair of features, under every verb, gives right values or is refused by name."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xfrk
+from tests import made
+from tests.pairs import FEATURES, case
+
+pytestmark = pytest.mark.filterwarnings("ignore::xfrk.FRKWarning")
+
+LIKELIHOODS = ("poisson", "binomial", "censored")
+REFUSED = {
+    frozenset(pair)
+    for firsts, seconds in [
+        (["cells"], ["log", "sqrt", "tracks", *LIKELIHOODS]),
+        (["poisson", "binomial"], ["log", "sqrt", "noise"]),
+        (["tracks"], ["tiles", *LIKELIHOODS]),
+        (["tiles"], ["pool", "basis"]),
+    ]
+    for pair in itertools.product(firsts, seconds)
+}
+PAIRS = [
+    pair
+    for pair in itertools.combinations(FEATURES, 2)
+    if FEATURES[pair[0]].kind != FEATURES[pair[1]].kind
+]
+WORKING = [(name,) for name in FEATURES] + [
+    pytest.param(pair, marks=pytest.mark.slow) for pair in PAIRS if frozenset(pair) not in REFUSED
+]
+
+
+@pytest.mark.parametrize(
+    "names", [pair for pair in PAIRS if frozenset(pair) in REFUSED], ids="+".join
+)
+def test_a_refused_pair_is_named_and_is_in_the_manual(names):
+    ds, options = case(set(names))
+    with pytest.raises(xfrk.InputError, match="cannot be combined") as refusal:
+        ds.frk.fit("z", **options)
+    words = [FEATURES[name].word for name in names]
+    assert all(word in str(refusal.value) for word in words)
+    limits = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
+    lines = re.findall(r"^\|.*", limits, re.MULTILINE)
+    assert any(all(word in line for word in words) for line in lines)
+
+
+def check_prediction(out, ds):
+    """The gaps are filled with skill, and their errors are of the right size."""
+    error = (out.z - ds.truth).where(ds.hidden)
+    assert made.rms(error) < 0.75 * float(ds.truth.std())
+    assert 0.55 < made.rms(error) / made.rms(out.z_se.where(ds.hidden)) < 1.6
+
+
+def check_draws(model, target, out):
+    """Draws have the prediction's mean and spread, and regional means agree with both."""
+    draws = model.simulate(target, members=150, seed=0).z.compute()
+    assert made.rms(draws.mean("realization") - out.z) < 0.2 * made.rms(out.z_se)
+    assert 0.85 < made.rms(draws.std("realization")) / made.rms(out.z_se) < 1.15
+    if "row" not in target.dims:
+        space = [dim for dim in out.z.dims if dim != "time"]
+        mean = model.average(target.drop_vars(["x_b", "y_b"], errors="ignore")).squeeze("region")
+        np.testing.assert_allclose(mean.z, out.z.mean(space), atol=0.01 * float(out.z.std()))
+        ratio = made.rms(draws.mean(space).std("realization")) / made.rms(mean.z_se)
+        assert 0.7 < ratio < 1.4
+
+
+@pytest.mark.parametrize("names", WORKING, ids="+".join)
+def test_features_work_together(names, tmp_path):
+    ds, options = case(set(names))
+    model, target = ds.frk.fit("z", **options), ds.drop_vars("z")
+    out = model.predict(target).compute()
+    as_observed = model.predict(target, support=options.get("support", "points")).compute()
+    check_prediction(as_observed, ds)
+    check_draws(model, target, out)
+
+    model.save(tmp_path / "model.nc")
+    for twin in (xfrk.load(tmp_path / "model.nc"), ds.frk.fit("z", like=tmp_path / "model.nc")):
+        xr.testing.assert_allclose(twin.predict(target).compute(), out, rtol=1e-4, atol=1e-5)
+
+    filled = ds.frk.fill("z", like=model).compute()
+    np.testing.assert_allclose(filled.z, as_observed.z.where(ds.hidden, ds.z), rtol=1e-3, atol=1e-3)
+
+    residuals = abs(model.residuals().compute())
+    assert int(residuals.count()) == int(ds.z.count())
+    if "censored" in names:  # A value far below the floor says nothing, so has no residual.
+        residuals = residuals.where(ds.z.compute() > options["floor"])
+    assert 0.45 < float(residuals.median()) < 0.95  # That of a standard normal is 0.67.

@@ -1,0 +1,280 @@
+"""A series that goes on from a model's. It is solved with a little of the past, and answers for
+the new times.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfrk.cf.clock import Clock
+from xfrk.cf.field import Field
+from xfrk.cf.target import Target, own_target
+from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.data import rows
+from xfrk.core.geometry import match_places
+from xfrk.core.options import FitOptions
+from xfrk.core.series.learning import Learnt
+from xfrk.errors import InputError
+from xfrk.lazy.table import Table
+from xfrk.operations.slices import Fit, Job, OfSlice
+from xfrk.operations.survey import counts_of
+
+# Times this close, in the model's own numbers, are one.
+_SAME_TIME = 1e-8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continued(Fit):
+    """Its field is the new data. `joint` is the fit of the past that is kept, and then of them.
+
+    `locations` has the number among the joint locations of each new one, unless they are the same.
+    """
+
+    joint: Fit
+    locations: Ints | None
+
+    @classmethod
+    def of(cls, field: Field, joint: Fit, locations: Ints | None) -> Self:
+        """Return the fit of the field that a joint fit ends with."""
+        parameters, axis = joint.parameters, field.time_axis
+        if axis is not None:
+            count = field.extra_shape[axis]
+            parameters = parameters[(*[slice(None)] * axis, slice(-count, None))]
+            field = replace(field, earlier_times=joint.field.times[:-count])
+        return cls(field, joint.recipe, parameters, joint=joint, locations=locations)
+
+    @property
+    def solved(self) -> Fit:
+        return self.joint
+
+    @property
+    def series(self) -> Sequence[Learnt | None]:
+        return self.joint.series
+
+    @property
+    def tile_options(self) -> FitOptions | None:
+        return self.joint.tile_options
+
+    def computed(self) -> Self:
+        return self.of(self.field, self.joint.computed(), self.locations)
+
+    def settings(self) -> dict[str, Any]:
+        return self.joint.settings()
+
+    def summary_lines(self) -> dict[str, str]:
+        return self.joint.summary_lines()
+
+    def troubles(self) -> list[str]:
+        return self.joint.troubles()
+
+    def _renumbered(self, target: Target) -> Target:
+        """Return a target whose locations, if they are the data's own, have the joint numbers."""
+        if self.locations is None or rows.ROW not in target.table.columns:
+            return target
+        numbers = self.locations[np.asarray(target.table.columns[rows.ROW]).astype(int)]
+        return replace(target, table=target.table.with_columns({rows.ROW: numbers.astype(float)}))
+
+    def evaluate(self, target: Target, job: Job) -> Any:
+        axis, extra = self.field.time_axis, len(self.field.extra_dims)
+        if job.kind != "data" or axis is None or self.locations is None:
+            return self.joint.evaluate(self._renumbered(target), job)
+        # A job on the fitted rows needs each slice's in the order in which they were solved.
+        joint, new = own_target(self.joint.field), slice(-self.field.extra_shape[axis], None)
+        table = joint.table.select([*[slice(None)] * axis, new])
+        values = self.joint.evaluate(
+            replace(joint, table=table, slices=target.slices), job._replace(at_once=table.size)
+        )
+        return values[..., self.locations].reshape(*values.shape[:-1], *target.table.shape[extra:])
+
+    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
+        return self.joint.summed(self._renumbered(target), function, width)
+
+
+class _Joint(NamedTuple):
+    """The kept past and the new data as one field, and where the new locations are in it."""
+
+    field: Field
+    locations: Ints | None
+
+
+def _flat(table: Table, extra: int) -> dict[str, Array]:
+    """Return a table's columns in memory, with their locations on one last axis."""
+    shape, columns = table.shape[extra:], {}
+    for key, column in table.loaded().columns.items():
+        everywhere = np.broadcast_to(column, column.shape[:extra] + shape)
+        columns[key] = everywhere.reshape(*column.shape[:extra], math.prod(shape))
+    return columns
+
+
+def _positions(columns: dict[str, Array]) -> Floats:
+    return np.column_stack([columns[rows.X].ravel(), columns[rows.Y].ravel()])
+
+
+def _placed(column: Array, at: Ints, count: int, other: Array, other_at: Ints, axis: int) -> Array:
+    """Return a column at some of `count` locations. Elsewhere it has what never changes of them."""
+    absent = "" if column.dtype == object else np.nan
+    shape = list(
+        np.broadcast_shapes(column.shape[:-1], other.shape[:-1] if other.shape[axis] == 1 else ())
+    )
+    placed = np.full((*shape, count), absent, np.result_type(column, np.float32))
+    if other.shape[axis] == 1:
+        placed[..., other_at] = other
+    placed[..., at] = column
+    return placed
+
+
+def _on_joint_locations(
+    model: Fit, past: Table, new: Table, axis: int
+) -> tuple[Table, Table, Ints]:
+    """Return two tables on the locations of either, and the numbers of the new ones among them."""
+    extra, basis = len(model.field.extra_dims), model.recipe.prior.basis
+    old, fresh = _flat(past, extra), _flat(new, extra)
+    if not model.remembers_sites:  # Otherwise a site that is silent for now would be forgotten.
+        is_seen = np.isfinite(old[rows.VALUE]).any(axis=tuple(range(extra)))
+        old = {key: column[..., is_seen] for key, column in old.items()}
+    known = np.arange(old[rows.X].size)
+    locations = match_places(basis.surface, _positions(old), _positions(fresh), basis.extent)
+    is_added = locations < 0
+    locations[is_added] = len(known) + np.arange(is_added.sum())
+    count, before, after = len(known) + int(is_added.sum()), {}, {}
+    for key in old:
+        is_own = key in (rows.VALUE, rows.ANGLE)
+        nothing = np.empty(0, int)
+        before[key] = _placed(
+            old[key],
+            known,
+            count,
+            fresh[key][..., nothing if is_own else ...],
+            nothing if is_own else locations,
+            axis,
+        )
+        after[key] = _placed(
+            fresh[key],
+            locations,
+            count,
+            old[key][..., nothing if is_own else ...],
+            nothing if is_own else known,
+            axis,
+        )
+    for key in (rows.X, rows.Y):
+        after[key] = before[key]
+    dims = (*past.dims[:extra], "_location")
+    return (
+        Table(dims, (*past.shape[:extra], count), before),
+        Table(dims, (*new.shape[:extra], count), after),
+        locations,
+    )
+
+
+def _end_to_end(past: Table, new: Table, axis: int) -> Table:
+    """Return two tables on the same locations as one, with the new slices last."""
+    columns = {}
+    for key, old in past.columns.items():
+        fresh = new.columns[key]
+        is_steady = (
+            key not in (rows.VALUE, rows.ANGLE)
+            and old.shape == fresh.shape
+            and old.shape[axis] == 1
+        )
+        if is_steady and pd.Series(old.ravel()).equals(pd.Series(np.asarray(fresh).ravel())):
+            columns[key] = old
+            continue
+        shape = list(np.maximum(np.delete(old.shape, axis), np.delete(fresh.shape, axis)))
+        parts = [
+            np.broadcast_to(column, (*shape[:axis], table.shape[axis], *shape[axis:]))
+            for column, table in ((old, past), (fresh, new))
+        ]
+        columns[key] = np.concatenate(parts, axis) if past.shape[axis] else fresh
+    shape = [*past.shape[:axis], past.shape[axis] + new.shape[axis], *past.shape[axis + 1 :]]
+    return Table(past.dims, tuple(shape), {}).with_columns(columns)
+
+
+def _has_same_locations(past: Table, new: Table, extra: int) -> bool:
+    return past.shape[extra:] == new.shape[extra:] and all(
+        np.array_equal(past.columns[key], new.columns[key], equal_nan=True)
+        for key in (rows.X, rows.Y)
+    )
+
+
+def _are_among(times: Floats, others: Floats) -> Array:
+    distinct = np.unique(others[np.isfinite(others)])
+    nearest = distinct[np.searchsorted(distinct, times - _SAME_TIME).clip(max=len(distinct) - 1)]
+    return abs(nearest - times) <= _SAME_TIME
+
+
+def _bare_like(field: Field, table: Table, frame: xr.Dataset) -> Field:
+    """Return a field that serves only the solve, and whose times are plain numbers."""
+    extra_dims = table.dims[: len(field.extra_dims)]
+    return replace(
+        field,
+        table=table,
+        frame=frame,
+        dims=table.dims,
+        extra_dims=extra_dims,
+        clock=Clock(),
+        long=None,
+        mapping=None,
+    )
+
+
+def _joint_series(model: Fit, field: Field) -> _Joint:
+    """Join the new slices to the nearest of the model's. A time that comes again is replaced."""
+    old, axis = model.field, model.field.time_axis
+    assert axis is not None
+    is_seen = np.any(np.moveaxis(counts_of(old), axis, 0).reshape(len(old.times), -1) > 0, axis=1)
+    candidates = np.flatnonzero(is_seen & ~_are_among(old.times, field.times))
+    apart = np.maximum(field.times.min() - old.times, old.times - field.times.max())[candidates]
+    count = model.memory + int(np.sum(apart < 0))
+    kept = np.sort(candidates[np.argsort(apart, kind="stable")[:count]])
+    if len(kept) + len(field.times) < 2:
+        raise InputError("the new data replace all of the model's times but one. Fit them anew.")
+
+    table, new = old.table.select([*[slice(None)] * axis, kept]).loaded(), field.table
+    past = replace(table, shape=(*table.shape[:axis], len(kept), *table.shape[axis + 1 :]))
+    locations, grid = None, old.grid
+    if not _has_same_locations(past, new, len(old.extra_dims)):
+        past, new, locations = _on_joint_locations(model, past, new, axis)
+        grid = None
+    table = _end_to_end(past, new, axis)
+    time = table.dims[axis]
+    frame = xr.Dataset(coords={time: np.concatenate([old.times[kept], field.times])})
+    return _Joint(replace(_bare_like(field, table, frame), time_name=time, grid=grid), locations)
+
+
+def _joint_points(model: Fit, field: Field) -> _Joint:
+    """Join new points to the model's that are nearest in time, up to about as many as it had."""
+    extra = len(field.extra_dims)
+    old, fresh = _flat(model.field.table, extra), _flat(field.table, extra)
+    before, after = (
+        columns[rows.TIME].reshape(-1, columns[rows.X].shape[-1])[0] for columns in (old, fresh)
+    )
+    candidates = np.flatnonzero(np.isfinite(before) & ~_are_among(before, after))
+    apart = np.maximum(np.nanmin(after) - before, before - np.nanmax(after))[candidates]
+    count = max(len(before) - len(after), min(len(before) // 2, 10 * len(after)))
+    kept = np.sort(candidates[np.argsort(apart, kind="stable")[:count]])
+    columns = {}
+    for key, column in old.items():
+        shape = np.broadcast_shapes(column.shape[:-1], fresh[key].shape[:-1])
+        parts = (
+            np.broadcast_to(part, (*shape, part.shape[-1]))
+            for part in (column[..., kept], fresh[key])
+        )
+        columns[key] = np.concatenate(list(parts), axis=-1)
+    table = Table(
+        (*field.extra_dims, "_point"), (*field.extra_shape, len(kept) + len(after)), columns
+    )
+    return _Joint(replace(_bare_like(field, table, field.slice_frame()), grid=None), None)
+
+
+def continued(model: Fit, field: Field) -> Continued:
+    """Return the fit of new times that follow a model's, with what that learnt of the series."""
+    model = model.solved
+    join = _joint_points if model.field.time_axis is None else _joint_series
+    joint, locations = join(model, field)
+    fit = model.conditioned_on(joint, counts_of(joint), None, field.times.ravel())
+    return Continued.of(field, fit, locations)
