@@ -283,7 +283,7 @@ def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOpt
     needs_slices = (
         isinstance(options.transform, Likelihood) and stamps.are_maps and stamps.is_compact
     )
-    if (stamps.is_network or needs_slices) and options.support == "points":
+    if stamps.is_network or needs_slices:
         wide, sites, long = long_tables.widened(
             ds, [name, *options.variables], time, positions, stamps
         )

@@ -122,6 +122,19 @@ def _narrowed(wide: xr.Variable, is_given: xr.Variable, dims: Iterable[Hashable]
     return wide
 
 
+def _bounds_at(
+    ds: xr.Dataset, variable: xr.Variable, stamps: Stamps, some: Ints, dim: Hashable
+) -> dict[str, xr.Variable]:
+    """Return a variable's bounds at some rows, along a new dimension, if it has any."""
+    found = {}
+    for name in named_in(variable, "bounds"):
+        if (bounds := ds.variables.get(name)) is not None:
+            ends = {key: size for key, size in bounds.sizes.items() if key not in stamps.dims}
+            values = bounds.set_dims(stamps.dims | ends).values.reshape(-1, *ends.values())
+            found[name] = xr.Variable((dim, *ends), values[some])
+    return found
+
+
 def _stamp_labels(ds: xr.Dataset, time: Hashable, stamps: Stamps) -> xr.Dataset:
     """Return the slices' times, and their bounds if the rows have any."""
     times = ds[time].variable
@@ -133,11 +146,8 @@ def _stamp_labels(ds: xr.Dataset, time: Hashable, stamps: Stamps) -> xr.Dataset:
     if dates is not None:
         attrs.pop("units", None)
     labels = xr.Dataset(coords={time: ([time], values[first], attrs)})
-    for name in set(named_in(times, "bounds")) & set(ds.variables):
-        bounds = ds.variables[name]
-        ends = {dim: size for dim, size in bounds.sizes.items() if dim not in stamps.dims}
-        edges = bounds.set_dims(stamps.dims | ends).values.reshape(len(values), -1)
-        labels[name] = (time, *ends), edges[first]
+    for name, bounds in _bounds_at(ds, times, stamps, first, time).items():
+        labels[name] = bounds
         labels.variables[time].attrs["bounds"] = name
         labels.variables[time].encoding = dict(times.encoding)
     return labels
@@ -190,6 +200,8 @@ def widened(
     )
     for axis in positions.names:
         original = ds.variables[axis]
-        attrs = {key: item for key, item in original.attrs.items() if key != "bounds"}
-        wide.coords[axis] = xr.Variable(site_dim, _flat(original, stamps.dims)[first], attrs)
+        wide.coords[axis] = xr.Variable(
+            site_dim, _flat(original, stamps.dims)[first], original.attrs
+        )
+        wide = wide.assign(_bounds_at(ds, original, stamps, first, site_dim))
     return wide, replace(positions, x=x, y=y, dims=(site_dim,)), long

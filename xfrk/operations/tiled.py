@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xfrk._runtime.threads import blocks
@@ -22,6 +23,7 @@ from xfrk.cf.field import Field
 from xfrk.cf.labels import slices_among
 from xfrk.cf.positions import Positions
 from xfrk.cf.target import Target
+from xfrk.cf.timing import own_rows
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
@@ -118,6 +120,18 @@ def _within(tiles: Tiles, tile: int, table: Table, convert: Callable[[Floats], F
     return table.with_columns({rows.VALUE: np.where(held, table.columns[rows.VALUE], np.nan)})
 
 
+def _numbered_within(block: Table, target: Table) -> Table:
+    """Return a target whose locations, if they are the data's own, have a tile's numbers."""
+    if rows.ROW not in target.columns:
+        return target
+    whole, columns = target.columns[rows.ROW], dict(target.columns)
+    del columns[rows.ROW]
+    if rows.ROW in block.columns:
+        numbers = pd.Index(block.columns[rows.ROW].ravel()).get_indexer(whole.ravel())
+        columns[rows.ROW] = numbers.reshape(whole.shape).astype(float)
+    return replace(target, columns=columns)
+
+
 def light(fit: Fit) -> Fit:
     """Return a fit without its data, its factor and its pattern."""
     prior, fit = fit.recipe.prior, fit.computed()
@@ -171,7 +185,11 @@ class _Worker:
         table = _within(self.tiles, part.tile, replace(block, dims=field.table.dims), Conversion())
         x, y = (xr.Variable(table.dims, table.columns[key]).squeeze() for key in (rows.X, rows.Y))
         grid = field.grid and Positions(field.position_names, x, y, (), field.system, None).grid()
-        columns = {key: column for key, column in table.columns.items() if key != rows.WHERE}
+        columns = {
+            key: column
+            for key, column in table.columns.items()
+            if key not in (rows.WHERE, rows.ROW)
+        }
         return replace(field, table=replace(table, columns=columns), grid=grid)
 
     def _streams(self, part: Part) -> Streams:
@@ -224,6 +242,7 @@ class _Worker:
         table = _within(
             self.tiles, part.tile, replace(outline, columns=given.tables[1].columns), convert
         )
+        table = _numbered_within(given.tables[0], table)
         x, y = np.broadcast_arrays(*in_systems(table, convert))
         known, weights = np.isfinite(x) & np.isfinite(y), np.zeros(x.shape)
         weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
@@ -400,7 +419,7 @@ class TiledFit(Fit):
 
     def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
         """Yield each part that has data: its number, itself, and its rows."""
-        table, axis = self.field.table, _run_axis(self.field)
+        table, axis = self.field.table.with_variables(own_rows(self.field)), _run_axis(self.field)
         spatial = list(windows(self.tiles.tiling, table, Conversion()))
         table = table if self.wanted is None else table.with_columns({rows.WHERE: self.wanted})
         for number, part in enumerate(_parts(self.field, self.tiles)):

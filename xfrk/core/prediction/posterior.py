@@ -7,14 +7,14 @@ a'P⁻¹a reads P⁻¹ only where two functions overlap, so a place costs the sa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Places
+from xfrk.core.data.observations import Observations, Places
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.noise.white import White
@@ -79,6 +79,10 @@ class Posterior(Predictor):
             return int(np.count_nonzero(rows.counts == 0))
 
         return means, variances, sum(parallel_map(one, self.basis.blocks(slice(0, len(places)))))
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        # The solve knew nothing of what faded levels add, so that is no part of a row's leverage.
+        return Predictor.left_out(replace(self, far=0 * self.far), observations)
 
     def draw(self, white: White) -> Draws:
         """Draw β, then η given β by a triangular solve with the factor of P."""
