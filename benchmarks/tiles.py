@@ -80,7 +80,7 @@ def workers(data):
 def _expected(data, file, name):
     ds = load(data, file).drop_vars("time", errors="ignore")
     warm_up()
-    before, prior = peak_gib(), ds.frk.fit(name)._fit.recipe.prior
+    before, prior = peak_gib(), ds.frk.fit(name)._fit.spec.prior
     return {
         "knots": prior.basis.size,
         "expected": prior.analysis.peak_bytes / 2**30,

@@ -42,7 +42,8 @@ class Basis(Placed):
         Levels count from 0, coarse first. The radius is in km for longitudes and latitudes. For a
         B-spline it is half the side of its square support.
         """
-        functions, units = self._functions, self._system.distance_units
+        functions = self._functions
+        units = self._system.distance_units
         positions = functions.positions().T
         levels = functions.per_knot(np.arange(len(functions.levels), dtype=float)).astype(np.int32)
         radii = functions.per_knot([level.reach for level in functions.levels])

@@ -32,7 +32,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, FRKWarning, stacklevel=depth)
 
 

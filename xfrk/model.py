@@ -324,7 +324,7 @@ class Model:
     def basis(self) -> Basis:
         """The basis as it was used; with tiles, that of the overview."""
         field = self._fit.field
-        basis = Basis(self._fit.recipe.prior.basis, field.system, field.position_names)
+        basis = Basis(self._fit.spec.prior.basis, field.system, field.position_names)
         basis._tiled = self._fit.tile_options
         return basis
 
@@ -333,7 +333,9 @@ class Model:
 
         With S from ``model.basis.matrix``, Cov(y) = S K S' + D. It is for small bases only.
         """
-        recipe, slices, size = self._fit.recipe, self._fit.parameters, self._fit.knots
+        spec = self._fit.spec
+        slices = self._fit.parameters
+        size = self._fit.knots
         if size > MAX_DENSE_KNOTS:
             raise InputError(
                 f"K has {size:,} rows, past the limit of {MAX_DENSE_KNOTS:,}. "
@@ -343,7 +345,7 @@ class Model:
         k = np.zeros((*slices.shape, size, size))
         for index, found in np.ndenumerate(slices):
             if found.status != "exact":
-                k[index] = np.nan if found.status == "empty" else recipe.covariance(found).matrix()
+                k[index] = np.nan if found.status == "empty" else spec.covariance(found).matrix()
         return k
 
     @property

@@ -6,7 +6,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.dense import assert_close, assert_same, assert_whole
-from xfrk.core.series.fields import Fields
+from xfrk.core.series.grids import GridSeries
 
 SERIES = {
     "patterns": lambda: made.weather(14, ground=1.5),
@@ -126,7 +126,7 @@ def test_a_long_series_is_solved_by_windows_that_agree(monkeypatch):
     ds = made.weather(12, (14, 14), rho=0.9)
     model = ds.frk.fit("z", time=True)
     whole = model.predict(ds)
-    monkeypatch.setattr(Fields, "window", lambda self, knots: (2, 4))
+    monkeypatch.setattr(GridSeries, "window", lambda self, knots: (2, 4))
     assert made.rms(model.predict(ds).z - whole.z) < 0.05 * float(whole.z_se.mean())
 
 

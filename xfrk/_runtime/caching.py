@@ -16,7 +16,8 @@ else:
         """Computed once an instance, without a lock."""
 
         def __init__(self, compute):
-            self._compute, self.__doc__ = compute, compute.__doc__
+            self._compute = compute
+            self.__doc__ = compute.__doc__
 
         def __get__(self, instance, owner=None):
             if instance is None:

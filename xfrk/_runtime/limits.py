@@ -17,7 +17,8 @@ MAX_TREND_COLUMNS = 2_000
 MAX_CATEGORIES = 200
 
 # Measured on the default model of a million knots. The analysis of a factor gives a closer figure.
-BYTES_PER_KNOT, BYTES_PER_GLOBAL_KNOT = 6_000, 7_000
+BYTES_PER_KNOT = 6_000
+BYTES_PER_GLOBAL_KNOT = 7_000
 # K, its square root, the posterior covariance and their products are alive together.
 _DENSE_COPIES = 10
 

@@ -38,5 +38,6 @@ def tick(total: int | None = None) -> None:
     """Count a step on the calling thread's bar, if it has one; `total` says how many will come."""
     if (bar := _bar.get()) is not None:
         if total is not None and bar.total != total:
-            bar.total, bar.n = total, 0
+            bar.total = total
+            bar.n = 0
         bar.update()

@@ -56,7 +56,8 @@ def _of_polygons(ds: xr.Dataset, positions: Positions) -> xr.Variable:
     """Return the areas of the polygons that the bounds give, on the ground if that is known."""
     columns = list(corner_columns(ds, positions).values())
     corners = as_corners([column.values.ravel() for column in columns])
-    surface, convert = positions.system.surface, conversion(positions.system, LONLAT)
+    surface = positions.system.surface
+    convert = conversion(positions.system, LONLAT)
     known = np.asarray(np.isfinite(corners).all(axis=(1, 2)))
     area = np.zeros(len(corners))
     for block in blocks(0, len(corners), 100_000):
@@ -71,7 +72,9 @@ def area_factors(ds: xr.Dataset, positions: Positions, chunks: Any) -> list[xr.V
     """Return variables whose product is each cell's area. Loose points weigh the same."""
     if (declared := _declared(ds, positions.dims)) is not None:
         return [declared]
-    x, y, spherical = positions.x, positions.y, positions.system.kind != "plane"
+    x = positions.x
+    y = positions.y
+    spherical = positions.system.kind != "plane"
     if not positions.on_axes and has_bounds(ds, positions):
         return [_of_polygons(ds, positions)]
     if not positions.on_axes:

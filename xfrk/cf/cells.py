@@ -42,7 +42,8 @@ def _bounds(ds: xr.Dataset, name: Hashable, centres: xr.Variable) -> Floats | No
 
 def _around(longitudes: Floats, centres: Floats) -> Floats:
     """Return the longitudes of cells' vertices on their centres' side of any seam."""
-    west, east = longitudes.min(axis=0), longitudes.max(axis=0)
+    west = longitudes.min(axis=0)
+    east = longitudes.max(axis=0)
     inside = west + (centres - west) % 360
     holds_centre = (inside > west) & (inside < east) & (len(longitudes) == 2)
     is_ring = abs(east - west - 360) < 1e-6
@@ -85,8 +86,10 @@ def _midway(centres: Floats, axis: int) -> Floats:
 
 def axis_edges(ds: xr.Dataset, positions: Positions, axis: int) -> Floats | None:
     """Return the two edges of each cell along a grid's axis; None for one cell without bounds."""
-    variable, spherical = (positions.x, positions.y)[axis], positions.system.kind != "plane"
-    centres, is_longitude = variable.values, spherical and axis == 0
+    variable = (positions.x, positions.y)[axis]
+    spherical = positions.system.kind != "plane"
+    centres = variable.values
+    is_longitude = spherical and axis == 0
     edges = _bounds(ds, positions.names[axis], variable)
     if edges is not None and len(edges) != 2:
         raise InputError(
@@ -100,7 +103,8 @@ def axis_edges(ds: xr.Dataset, positions: Positions, axis: int) -> Floats | None
             return None
         unwrapped = np.unwrap(centres, period=360) if is_longitude else centres
         order = np.argsort(unwrapped)
-        middles, edges = _midway(unwrapped[order], 0), np.empty((2, len(centres)))
+        middles = _midway(unwrapped[order], 0)
+        edges = np.empty((2, len(centres)))
         edges[:, order] = middles[:-1], middles[1:]
         edges += centres - unwrapped
     return np.clip(edges, -90, 90) if spherical and axis else edges
@@ -108,7 +112,8 @@ def axis_edges(ds: xr.Dataset, positions: Positions, axis: int) -> Floats | None
 
 def _curvilinear(positions: Positions) -> tuple[Floats, Floats]:
     x, y = (part.transpose(*positions.x.dims).values for part in (positions.x, positions.y))
-    flat, spherical = np.column_stack([x.ravel(), y.ravel()]), positions.system.kind != "plane"
+    flat = np.column_stack([x.ravel(), y.ravel()])
+    spherical = positions.system.kind != "plane"
     points = (unit_vectors(flat) if spherical else flat).reshape(*x.shape, -1)
     mesh = _midway(_midway(points, 0), 1)
     corners = np.array([mesh[:-1, :-1], mesh[:-1, 1:], mesh[1:, 1:], mesh[1:, :-1]])
@@ -123,7 +128,8 @@ def corner_columns(ds: xr.Dataset, positions: Positions) -> dict[str, xr.Variabl
     if positions.on_axes:
         east, north = (axis_edges(ds, positions, axis) for axis in range(2))
         if east is not None and north is not None:
-            east, north = east[[0, 1, 1, 0]], north[[0, 0, 1, 1]]
+            east = east[[0, 1, 1, 0]]
+            north = north[[0, 0, 1, 1]]
     else:
         y = y.transpose(*x.dims)
         east, north = (_bounds(ds, n, v) for n, v in zip(positions.names, (x, y), strict=True))
@@ -131,7 +137,8 @@ def corner_columns(ds: xr.Dataset, positions: Positions) -> dict[str, xr.Variabl
             east, north = _curvilinear(positions)
         if east is not None and north is not None:
             if len(east) == len(north) == 2:  # Each cell is a box, as in a reduced Gaussian grid.
-                east, north = east[[0, 1, 1, 0]], north[[0, 0, 1, 1]]
+                east = east[[0, 1, 1, 0]]
+                north = north[[0, 0, 1, 1]]
             if len(east) != len(north) or len(east) < 3:
                 raise InputError(
                     f"the bounds of {positions.names} give {len(east)} and {len(north)} vertices a "

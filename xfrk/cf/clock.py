@@ -99,7 +99,8 @@ def in_calendar(dates: Array, calendar: str) -> Array:
 
 def without_zone(zoned: pd.Series) -> tuple[Array, str]:
     """Return times that have a zone as its clock shows them, and that zone; or else in UTC."""
-    shown, zone = zoned.dt.tz_localize(None), str(zoned.dt.tz)
+    shown = zoned.dt.tz_localize(None)
+    zone = str(zoned.dt.tz)
     try:
         is_clear = (shown.dt.tz_localize(zone, ambiguous="NaT") == zoned).sum() == zoned.count()
     except (KeyError, ValueError, TypeError):  # The zone has no name by which to find it again.
@@ -149,7 +150,8 @@ def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
             if len(offsets) == 1:
                 attrs[ZONE] = str(datetime.timezone(offsets[0]))
             else:
-                dates, attrs[ZONE] = instants, _UTC
+                dates = instants
+                attrs[ZONE] = _UTC
     if dates.isna().any() or dates.empty:
         return None
     known = np.append(dates.to_numpy("M8[us]"), np.datetime64("NaT"))
@@ -171,7 +173,8 @@ def _unpacked(numbers: Array, units: Any) -> Array | None:
     if not len(distinct) or not 1e5 < distinct.min() <= distinct.max() < 1e14:
         return None
     text = pd.Series(whole.astype(np.int64).astype(str))
-    length, years = len(text[0]), text.str[:4].astype(int)
+    length = len(text[0])
+    years = text.str[:4].astype(int)
     if length not in _PACKED or (text.str.len() != length).any():
         return None
     is_likely = years.between(*((1000, 2999) if length == 8 else _PACKED_YEARS)).all()
@@ -206,7 +209,8 @@ def dates_of(variable: xr.Variable) -> xr.Variable | None:
     """Return a variable as dates, with their `ZONE` if they have one; None if it holds none."""
     values = np.asarray(variable.values)
     attrs = {key: value for key, value in variable.attrs.items() if key == ZONE}
-    first, dates = _first(values), None
+    first = _first(values)
+    dates = None
     if values.dtype.kind == "M" or isinstance(first, cftime.datetime):
         dates = values
     elif has_epoch(variable):
@@ -222,7 +226,8 @@ def dates_of(variable: xr.Variable) -> xr.Variable | None:
         elif text[text != ""].str.contains(r"\d{4}").all():
             parsed = parse_text(text)
             if parsed is not None:
-                dates, attrs = parsed.values[where], attrs | parsed.attrs
+                dates = parsed.values[where]
+                attrs = attrs | parsed.attrs
     return None if dates is None else xr.Variable(variable.dims, dates.reshape(values.shape), attrs)
 
 
@@ -276,7 +281,8 @@ class Clock:
     def instants(self, dates: xr.Variable, name: Hashable) -> Floats:
         """Return dates as days since 1970. In another calendar they count as they are written."""
         assert self.calendar is not None
-        values, zone = dates.values, dates.attrs.get(ZONE)
+        values = dates.values
+        zone = dates.attrs.get(ZONE)
         if self.zone is not None and values.dtype.kind == "M":
             values = _moved_to_zone(values, zone or self.zone, _UTC)
         elif self.zone is None and zone not in (None, _UTC):
@@ -284,7 +290,8 @@ class Clock:
                 f"{name!r} is in the time zone {zone}, and the fitted times had none. It counts as "
                 "its clock shows. If they were in UTC, convert it to UTC."
             )
-        calendar, counted = calendar_of(values), days(values)
+        calendar = calendar_of(values)
+        counted = days(values)
         are_gregorian = is_gregorian(calendar) and is_gregorian(self.calendar)
         if calendar == self.calendar or (are_gregorian and not np.any(counted < _GREGORIAN_REFORM)):
             return counted
@@ -312,9 +319,11 @@ class Clock:
         return (instants - days(marks)[0]) * 86400 / seconds
 
     def _plain_numbers(self, times: xr.Variable, name: Hashable) -> Floats:
-        values, units = np.asarray(times.values), times.attrs.get("units")
+        values = np.asarray(times.values)
+        units = times.attrs.get("units")
         if values.dtype.kind == "m":
-            values, units = days(values), "days"
+            values = days(values)
+            units = "days"
         if values.dtype.kind not in "fiu":
             if dates_of(times) is not None:
                 raise InputError(
@@ -335,7 +344,8 @@ class Clock:
         self, mine: xr.Variable, theirs: xr.Variable, name: Hashable
     ) -> tuple[Array, Array]:
         """Return the model's labels and a target's, such that those of one instant are equal."""
-        own, other = dates_of(mine), dates_of(theirs)
+        own = dates_of(mine)
+        other = dates_of(theirs)
         if own is None or other is None:
             is_number = mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
             if is_number and self.calendar is None and self.units is not None:

@@ -66,7 +66,8 @@ def _timed_like(
 
 def _in_models_order(timed: Timed, name: str, model: Field) -> Timed:
     """Return a series with its other dimensions in the model's order, if they are the model's."""
-    ds, axis = timed.ds, model.time_axis
+    ds = timed.ds
+    axis = model.time_axis
     order = list(model.extra_dims)
     if axis is not None:
         order[axis] = ds[timed.time].dims[0]
@@ -97,16 +98,19 @@ def _in_models_system(field: Field, model: Field) -> Field:
         )
     if convert == Conversion():
         return replace(field, system=model.system)
-    keys, columns = [rows.X, rows.Y, *rows.corners_in(field.table.columns)], {}
+    keys = [rows.X, rows.Y, *rows.corners_in(field.table.columns)]
+    columns = {}
     for east, north in zip(keys[::2], keys[1::2], strict=True):
         x, y = np.broadcast_arrays(*(np.asarray(field.table.columns[key]) for key in (east, north)))
         xy = convert(np.column_stack([x.ravel(), y.ravel()]))
-        columns[east], columns[north] = xy[:, 0].reshape(x.shape), xy[:, 1].reshape(x.shape)
+        columns[east] = xy[:, 0].reshape(x.shape)
+        columns[north] = xy[:, 1].reshape(x.shape)
     return replace(field, table=field.table.with_columns(columns), system=model.system, grid=None)
 
 
 def _check_kind(field: Field, model: Field) -> None:
-    units, fitted = field.attrs.get("units"), model.attrs.get("units")
+    units = field.attrs.get("units")
+    fitted = model.attrs.get("units")
     is_comparable = is_stated(units) and is_stated(fitted) and units != fitted
     if is_comparable and not np.allclose(converted(1.0, units, fitted) or np.nan, 1):
         raise InputError(

@@ -89,7 +89,8 @@ def system_of(crs: Any, units: Any = None) -> CoordinateSystem:
     if not (crs.is_projected or crs.is_engineering):
         raise InputError(f"the CRS {crs.name!r} is no map. Give a geographic or a projected one.")
     height = crs.to_cf().get("perspective_point_height") if degrees_in(units) else None
-    metres, name = unit_metres(units, height), str(units)
+    metres = unit_metres(units, height)
+    name = str(units)
     if metres is None and is_stated(units):
         return CoordinateSystem(
             "plane", None, None, name, f"their unit {name!r} is no known length"

@@ -15,7 +15,8 @@ _UNKNOWN = 12**-0.5
 
 def period_of(attrs: Mapping[Any, Any]) -> float | None:
     """Return a whole turn in the variable's units, if CF marks it as a direction."""
-    name, units = str(attrs.get("standard_name", "")).strip(), attrs.get("units")
+    name = str(attrs.get("standard_name", "")).strip()
+    units = attrs.get("units")
     words = name.split("_")
     if " " in name or not ("direction" in words or name.endswith("azimuth_angle")):
         return None

@@ -139,7 +139,9 @@ class Field:
     def source(self, table: Table | None = None) -> TableSource:
         """Return the usable observations of the table, or of a part of it."""
         if table is None and self.transform.family and self.is_single:
-            table = self.table.loaded()  # A family's stand-ins are kept in the order of the rows.
+            table = (
+                self.table.loaded()
+            )  # A family's pseudo-observations are kept in the order of the rows.
         return TableSource(
             table or self.table, partial(rows.observations, transform=self.transform)
         )
@@ -165,7 +167,8 @@ class Field:
 
     def new_grid(self, resolution: Any = None, crs: Any = None, bounds: Any = None) -> xr.Dataset:
         """Return an empty grid over the field's positions."""
-        extra, table = len(self.extra_dims), self.table
+        extra = len(self.extra_dims)
+        table = self.table
         x, y = (xr.Variable(table.dims, table.columns[key]) for key in (rows.X, rows.Y))
         x, y = (v.squeeze([dim for dim, size in v.sizes.items() if size == 1]) for v in (x, y))
         dims = tuple(dim for dim in table.dims[extra:] if dim in (*x.dims, *y.dims))
@@ -300,7 +303,8 @@ def located(
 ) -> tuple[xr.Dataset, Positions, tuple[str, ...]]:
     """Return tidy data, a variable's positions in them, and the files that they came from."""
     variable_of(ds, name)
-    sources, ds = sources_of(ds), tidied(ds, [name, *options.variables])
+    sources = sources_of(ds)
+    ds = tidied(ds, [name, *options.variables])
     familiar: Any = () if model is None else (model.system, model.position_names)
     positions = find_positions(ds, name, options.coords, options.crs, *familiar).steady(
         layer_dims(ds)
@@ -335,7 +339,9 @@ def field_of(
 ) -> Field:
     """Return the field of `located` data. Given a `model`, it has that one's clock and meridian."""
     timed = timed or _find_times(ds, name, positions, options)
-    ds, positions, time = timed.ds, timed.positions, timed.time
+    ds = timed.ds
+    positions = timed.positions
+    time = timed.time
     value = ds.variables[name].to_base_variable()
     used = options.trend.variables
     if name in used:
@@ -382,7 +388,8 @@ def field_of(
         columns |= {rows.VALUE: directions.components(value, period), rows.ANGLE: value}
         if rows.NOISE in columns:
             columns[rows.NOISE] = columns[rows.NOISE] * directions.component_scale(period)
-        extra, sizes[directions.COMPONENT] = (directions.COMPONENT, *extra), 2
+        extra = (directions.COMPONENT, *extra)
+        sizes[directions.COMPONENT] = 2
         frame = frame.assign_coords({directions.COMPONENT: ["sine", "cosine"]})
     return Field(
         name=str(name),

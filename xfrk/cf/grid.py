@@ -55,14 +55,16 @@ def read_bounds(option: str, bounds: Any, spherical: bool) -> tuple[Floats, Floa
 
 
 def _box(xy: Floats, system: CoordinateSystem) -> tuple[Floats, Floats]:
-    low, high = xy.min(axis=0), xy.max(axis=0)
+    low = xy.min(axis=0)
+    high = xy.max(axis=0)
     if system.kind != "plane":
         west, east = longitude_span(xy[:, 0])
         if east - west > 330:
             low[0] = 0 if low[0] >= 0 else -180
             high[0] = low[0] + 360
         elif east - west < high[0] - low[0] - 1e-6:  # The data cross their convention's seam.
-            low[0], high[0] = west, east
+            low[0] = west
+            high[0] = east
     return low, high
 
 
@@ -89,7 +91,8 @@ def dataset_grid(
     """Return the result of `Dataset.frk.grid`. `crs` also describes positions that have none."""
     positions = find_positions(ds, None, coords)
     if crs is not None and positions.system.definition is None:
-        positions, crs = find_positions(ds, None, coords, crs), None
+        positions = find_positions(ds, None, coords, crs)
+        crs = None
     return make_grid(positions, resolution, crs, bounds)
 
 

@@ -24,7 +24,8 @@ class _Names(NamedTuple):
 
 def _positions_of(mine: xr.Variable, theirs: xr.Variable, name: Hashable) -> Ints:
     """Return where each of their labels stands among mine, or -1."""
-    own, other = mine.values, theirs.values
+    own = mine.values
+    other = theirs.values
     if times.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind):
         own, other = Clock.of(mine).matches(mine, theirs, name)
     index = pd.Index(np.ravel(own))
@@ -98,9 +99,11 @@ def places_own_slices(
 
 def matched_slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, needed: bool) -> Ints:
     """Return the slices that a target asks for along `dim`; `needed` if covariates lie on it."""
-    every, names = np.arange(size), _choosing(field, ds, dim)
+    every = np.arange(size)
+    names = _choosing(field, ds, dim)
     if names is not None and ds[names.theirs].dims in ((), (dim,), (names.theirs,)):
-        given, mine = ds.variables[names.theirs], field.frame.variables[names.mine]
+        given = ds.variables[names.theirs]
+        mine = field.frame.variables[names.mine]
         places = np.atleast_1d(_positions_of(mine, given, names.theirs))
         if given.shape == mine.shape and np.array_equal(places, _positions_of(mine, mine, dim)):
             return every
@@ -125,7 +128,8 @@ def slices_among(model: Field, field: Field) -> list[Ints]:
 
     That is -1 for a label that the model lacks.
     """
-    labels, sizes = field.slice_frame(), dict(zip(field.extra_dims, field.extra_shape, strict=True))
+    labels = field.slice_frame()
+    sizes = dict(zip(field.extra_dims, field.extra_shape, strict=True))
     matches = []
     for dim, size in zip(model.extra_dims, model.extra_shape, strict=True):
         places = xr.Variable((), -1)

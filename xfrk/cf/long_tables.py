@@ -15,12 +15,15 @@ from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
 from xfrk.core.arrays import Array, Ints
 
-_SLICE, _SITE = "xfrk_slice", "xfrk_site"
+_SLICE = "xfrk_slice"
+_SITE = "xfrk_site"
 # A stamp is that of a map if its rows are this many, and span this share of the region each way.
 # The scan line of a swath is as many rows, but is narrow.
-_FEWEST_ROWS, _LEAST_SPAN = 3, 1 / 3
+_FEWEST_ROWS = 3
+_LEAST_SPAN = 1 / 3
 # A network reports again at its sites. Its wide table may be this many times its rows.
-_LEAST_VISITS, _SPARSEST = 1.5, 20
+_LEAST_VISITS = 1.5
+_SPARSEST = 20
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
         return aligned(ds, xr.DataArray(variable_of(ds, given)), option, dims)
     if isinstance(given, xr.DataArray):
         for dim in set(given.indexes) & set(ds.indexes) & set(given.dims):
-            mine, theirs = ds.indexes[dim], given.indexes[dim]
+            mine = ds.indexes[dim]
+            theirs = given.indexes[dim]
             if not mine.equals(theirs):
                 nearly = mine.dtype.kind == theirs.dtype.kind == "f" and len(mine) == len(theirs)
                 if nearly and np.allclose(mine, theirs, rtol=1e-6, atol=0):

@@ -16,12 +16,37 @@ _DEFAULT_INTEGER_FILLS = {
     "uint16": 65535, "uint32": 4294967295, "uint64": 18446744073709551614,
 }  # fmt: skip
 _SENTINELS = (
-    99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999,
-    888, 8888, 7777, 327.67, 327.68, 3276.7, 3276.8, 32767, 32768, 65535, 2147483647, 1e20, 1e30,
-)  # fmt: skip
+    99,
+    99.9,
+    99.99,
+    999,
+    999.9,
+    999.99,
+    9999,
+    9999.9,
+    9999.99,
+    99999,
+    99999.9,
+    999999,
+    9999999,
+    888,
+    8888,
+    7777,
+    327.67,
+    327.68,
+    3276.7,
+    3276.8,
+    32767,
+    32768,
+    65535,
+    2147483647,
+    1e20,
+    1e30,
+)
 _ENCODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
-_SAMPLED_VALUES, _SAMPLED_BLOCKS = 200_000, 8
+_SAMPLED_VALUES = 200_000
+_SAMPLED_BLOCKS = 8
 
 
 class _Packing(NamedTuple):
@@ -114,7 +139,8 @@ def _valid_range(
     variable: xr.Variable, name: Any, values: Any, packing: _Packing
 ) -> tuple[float, float]:
     """Return the range to enforce. Derived data inherit a range that may not suit them."""
-    ends, encoding = _declared_ends(variable), variable.encoding
+    ends = _declared_ends(variable)
+    encoding = variable.encoding
     if ends == [None, None]:
         return -np.inf, np.inf
     sample = _sample(values)
@@ -163,10 +189,8 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
     greatest = _declared_ends(variable)[1]
     if stored == np.int8 and not unsigned and isinstance(greatest, np.integer) and greatest > 127:
         # A range past 127 is the older way to say that bytes are unsigned.
-        values, unsigned = (
-            np.where((values - offset) / scale < -0.5, values + 256 * scale, values),
-            True,
-        )
+        values = np.where((values - offset) / scale < -0.5, values + 256 * scale, values)
+        unsigned = True
     valid = abs(values - offset) < _HUGE * min(abs(scale) or 1, 1)
     fill = _DEFAULT_INTEGER_FILLS.get(stored.name)
     if fill is not None and "source" in encoding and "_FillValue" not in encoding:

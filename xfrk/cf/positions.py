@@ -39,9 +39,9 @@ class Positions:
 
     def steady(self, dims: Iterable[Hashable]) -> "Positions":
         """Return the positions without those of `dims` along which they only repeat."""
-        found = self
+        parameters = self
         for dim in dims:
-            pair = found.x, found.y
+            pair = parameters.x, parameters.y
             if all(part.ndim > 1 and part.sizes.get(dim, 0) > 1 for part in pair):
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", RuntimeWarning)  # A place that is never given.
@@ -49,9 +49,9 @@ class Positions:
                         [getattr(p, end)(dim).compute() for p in pair] for end in ("min", "max")
                     )
                 if all(a.equals(b) for a, b in zip(low, high, strict=True)):
-                    rest = tuple(other for other in found.dims if other != dim)
-                    found = replace(found, x=low[0], y=low[1], dims=rest)
-        return found
+                    rest = tuple(other for other in parameters.dims if other != dim)
+                    parameters = replace(parameters, x=low[0], y=low[1], dims=rest)
+        return parameters
 
     def grid(self) -> Grid | None:
         """Return the axes if they are evenly spaced."""
@@ -129,7 +129,8 @@ def _is_shifted(crs: Any) -> bool:
 
 
 def _system(ds: xr.Dataset, pair: _Pair, users: list[xr.Variable], crs: Any) -> CoordinateSystem:
-    units, mapping = ds[pair.names[0]].attrs.get("units"), mapping_of(ds, users, pair.names)
+    units = ds[pair.names[0]].attrs.get("units")
+    mapping = mapping_of(ds, users, pair.names)
     if crs is not None:
         return system_of(parse_crs(crs), units)
     declared = None if mapping is None else crs_of_mapping(ds[mapping].attrs, units)
@@ -218,8 +219,10 @@ def _cleaned(
         for name, part in zip(names, (x, y), strict=True)
     )
     if y.chunks is None and x.chunks is None and y.size:
-        lat, lon = np.abs(y.values), np.abs(x.values)
-        beyond, possible = np.sum((lat > 90.001) & (lat <= 360)), np.sum(lat <= 90.001)
+        lat = np.abs(y.values)
+        lon = np.abs(x.values)
+        beyond = np.sum((lat > 90.001) & (lat <= 360))
+        possible = np.sum(lat <= 90.001)
         if (beyond > possible / 4 and not np.any((lon > 90) & (lon <= 360))) or (
             not possible and np.isfinite(lat).any()
         ):
@@ -264,7 +267,8 @@ def find_positions(
             f'{listing(ds.variables)}. Name them with coords=("east", "north").'
         )
     pair = _likeliest(ds, pairs, users, familiar)
-    system, mapping = _system(ds, pair, users, crs), mapping_of(ds, users, pair.names)
+    system = _system(ds, pair, users, crs)
+    mapping = mapping_of(ds, users, pair.names)
     x, y = _cleaned(ds, pair.names, system)
     spatial = dict.fromkeys((*x.dims, *y.dims) if x.ndim > 1 else (*y.dims, *x.dims))
     order = next((user.dims for user in users if set(spatial) <= set(user.dims)), spatial)

@@ -38,7 +38,8 @@ def flatten(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
         if "compress" in variable.attrs and variable.dims[0] in dims:
             return flatten(_ungathered(ds, key), name)
         if sample in dims and variable.dims[0] not in dims:
-            instance, counts = variable.dims[0], np.nan_to_num(variable.values).astype(int)
+            instance = variable.dims[0]
+            counts = np.nan_to_num(variable.values).astype(int)
             owner = np.repeat(np.arange(variable.size), np.clip(counts, 0, ds.sizes[sample] + 1))
             owner = np.append(owner, np.full(max(ds.sizes[sample] - len(owner), 0), -1))
         elif instance in ds.dims and instance not in dims and variable.dims[0] in dims:

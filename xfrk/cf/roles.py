@@ -53,7 +53,8 @@ def role_of(name: Any, variable: xr.Variable) -> Role | None:
     if variable.dtype.kind not in "fiu":
         return None
     attrs = variable.attrs
-    units, by_name = attrs.get("units", ""), _lookup(_NAMES, name)
+    units = attrs.get("units", "")
+    by_name = _lookup(_NAMES, name)
     if found := _STANDARD_NAMES.get(str(attrs.get("standard_name", "")).strip().lower()):
         return Role(*found, 0)
     if compass := compass_of(units):

@@ -45,7 +45,10 @@ def _classic_length(file: BinaryIO, version: int) -> int:
             skip(number())
             skip(_TYPE_BYTES[number(4)] * number())
 
-    records, lengths, ends, rows = number(), [], [0], []
+    records = number()
+    lengths = []
+    ends = [0]
+    rows = []
     for _ in items():
         skip(number())
         lengths.append(number())

@@ -123,7 +123,8 @@ def with_stamps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -
     stamps = np.sort(pd.unique(shown.values[~pd.isna(shown.values)]))
     if step is not None:
         edges = step_edges(times, step)
-        limits, numbers = _numbers(edges), _numbers(stamps)
+        limits = _numbers(edges)
+        numbers = _numbers(stamps)
         owner = np.searchsorted(limits, numbers, "right") - 1
         off_centre = abs(numbers - (limits[owner] + limits[owner + 1]) / 2)
         nearest = pd.Series(off_centre).groupby(owner).idxmin()

@@ -240,7 +240,8 @@ def read_target(
         positions.names,
         positions.mapping,
     )
-    labels, chosen = field.slice_frame(), dict(zip(field.extra_dims, slices, strict=True))
+    labels = field.slice_frame()
+    chosen = dict(zip(field.extra_dims, slices, strict=True))
     if timing.axis is not None:
         dim = field.extra_dims[timing.axis]
         del chosen[dim]

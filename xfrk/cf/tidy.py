@@ -18,7 +18,8 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
     """Return a variable of pint's, of pandas' or of boxed numbers in NumPy's types, else None."""
     attrs, data = variable.attrs, variable._data  # `.data` would read a file's array.
     if hasattr(data, "magnitude") and hasattr(data, "units"):
-        values, attrs = data.magnitude, attrs | {"units": str(data.units)}
+        values = data.magnitude
+        attrs = attrs | {"units": str(data.units)}
     elif not isinstance(variable.dtype, np.dtype) and variable.ndim == 1:
         column = pd.Series(variable.data)
         if column.dtype.kind in "fiub":
@@ -36,7 +37,8 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
         dates = clock.dates_of(variable)
         if dates is None or clock.ZONE not in dates.attrs:
             return None
-        values, attrs = dates.values, attrs | dates.attrs
+        values = dates.values
+        attrs = attrs | dates.attrs
     elif variable.dtype.kind in "OUS" and variable.ndim and variable.chunks is None:
         column = pd.Series(variable.values.ravel())
         role = role_of(name, xr.Variable((), 0.0, attrs))
@@ -56,7 +58,8 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
 
 def tidied(ds: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
     """Return a dataset in plain arrays, with the `used` variables each at its own positions."""
-    sources, used = sources_of(ds), [name for name in used if name in ds.variables]
+    sources = sources_of(ds)
+    used = [name for name in used if name in ds.variables]
     for path in sources:
         check_whole(path)
     stacked = {key for key in ds.xindexes if ds.xindexes.is_multi(key)}

@@ -24,7 +24,8 @@ _SAME_TIME = 1e-7
 
 def own_rows(field: Field) -> dict[str, xr.Variable]:
     """Return the column that numbers a series' locations, if they are few enough to be sites."""
-    extra, table = len(field.extra_dims), field.table
+    extra = len(field.extra_dims)
+    table = field.table
     count = int(np.prod(table.shape[extra:]))
     if field.time_axis is None or count > _MOST_NUMBERED:
         return {}
@@ -152,7 +153,8 @@ def timed(
     field: Field, ds: xr.Dataset, positions: Positions, step: Any
 ) -> tuple[xr.Dataset, Timing]:
     """Return a target whose times have the model's names, and what they ask for."""
-    name, axis = field.time_name, field.time_axis
+    name = field.time_name
+    axis = field.time_axis
     if name is None:
         if (own := places_own_slices(field, ds, positions)) is None:
             return ds, Timing()

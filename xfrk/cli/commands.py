@@ -157,7 +157,7 @@ def predict(
     )
     with running(scale):
         fitted = load(model)
-        onto = jobs.open_target(flags, target, fitted._fit.recipe.trend.variables)
+        onto = jobs.open_target(flags, target, fitted._fit.spec.trend.variables)
         result = jobs.selected(jobs.predicted(fitted, onto, flags, target, scale), flags)
         jobs.deliver(result, fitted._fit.field.name, output, plot, scale)
 

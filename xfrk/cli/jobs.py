@@ -59,13 +59,18 @@ def open_data(
     inputs: list[str], variable: str, flags: InputFlags, model: ModelFlags, scale: ScaleFlags
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the selected data, and the keywords of a fit to it."""
-    chunks, needed = values.chunk_sizes(scale.chunks), values.needed_names(variable, flags, model)
-    like, needs_times, familiar = None, bool(model.options["time"]), []
+    chunks = values.chunk_sizes(scale.chunks)
+    needed = values.needed_names(variable, flags, model)
+    like = None
+    needs_times = bool(model.options["time"])
+    familiar = []
     if model.options["like"]:
         like = load(model.options["like"])
-        field, fitted = like._fit.field, like._fit.recipe
+        field = like._fit.field
+        fitted = like._fit.spec
         needed += [*fitted.trend.variables, *fitted.options.variables]
-        needs_times, familiar = field.time_name is not None, list(field.position_names)
+        needs_times = field.time_name is not None
+        familiar = list(field.position_names)
     dialect = values.dialect(flags, wide=True)._replace(needs_times=needs_times)
     ds = open_inputs(inputs, chunks, dialect, needed, values.names(flags.coords))
     variable_of(ds, variable)
@@ -92,7 +97,7 @@ def open_data(
 def trend_variables(options: dict[str, Any]) -> list[str]:
     """Return the variables that a target needs, given the keywords of a fit."""
     like = options["like"]
-    return (Trend.parse(options.get("trend")) if like is None else like._fit.recipe.trend).variables
+    return (Trend.parse(options.get("trend")) if like is None else like._fit.spec.trend).variables
 
 
 def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:
@@ -134,17 +139,18 @@ def predicted(
     model: Model, onto: xr.Dataset | None, flags: InputFlags, target: TargetFlags, scale: ScaleFlags
 ) -> xr.Dataset:
     """Return the lazy prediction that the flags ask for."""
-    field, covariates = model._fit.field, model._fit.recipe.trend.variables
-    coords, crs = values.names(target.onto_coords), target.onto_crs
+    field = model._fit.field
+    covariates = model._fit.spec.trend.variables
+    coords = values.names(target.onto_coords)
+    crs = target.onto_crs
     if onto is None:
-        onto, crs = _grid_over(field, target, covariates), None
+        onto = _grid_over(field, target, covariates)
+        crs = None
     chunks = values.chunk_sizes(scale.chunks)
     if not isinstance(chunks, int):
         dims = find_positions(onto, None, coords, crs, field.system, field.position_names).dims
-        side, given = (
-            round(_CHUNK_CELLS ** (1 / max(len(dims), 1))),
-            chunks if isinstance(chunks, dict) else {},
-        )
+        side = round(_CHUNK_CELLS ** (1 / max(len(dims), 1)))
+        given = chunks if isinstance(chunks, dict) else {}
         chunks = {dim: given.get(dim, side) for dim in dims}
     return model.predict(
         onto,
@@ -175,10 +181,8 @@ def deliver(
     if picture is not None:
         positions = result.encoding.get("positions")
         if not is_raster:
-            result, name = (
-                open_inputs([str(output)], None, values.dialect(InputFlags()), []),
-                written,
-            )
+            result = open_inputs([str(output)], None, values.dialect(InputFlags()), [])
+            name = written
             positions = positions if set(positions or ()) <= set(result.variables) else None
         with result, replacing(picture) as draft:
             draw_result(result, name, positions, headless=True).savefig(draft, dpi=130)

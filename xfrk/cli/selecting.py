@@ -48,7 +48,8 @@ def _is_longitude(name: str, variable: xr.Variable) -> bool:
 def _ends(text: str, is_longitude: bool) -> tuple[float, float]:
     """Return a range's ends. Longitudes in falling order take the shorter way round."""
     first, last = text.split(":")
-    low, high = float(first or "-inf"), float(last or "inf")
+    low = float(first or "-inf")
+    high = float(last or "inf")
     if is_longitude and low - high > 180:
         return low, high + 360
     return min(low, high), max(low, high)
@@ -64,7 +65,8 @@ def _turned(longitudes: Floats, text: str) -> Floats:
 
 
 def _matches(name: str, variable: xr.Variable, text: str) -> Bools:
-    values, is_dated = np.asarray(variable.values), clock.holds_dates(variable)
+    values = np.asarray(variable.values)
+    is_dated = clock.holds_dates(variable)
     may_be_dates = not clock.has_epoch(variable) and re.match(r":?\d{4}(-\d|$|:)", text)
     if (is_dated or may_be_dates) and (dates := clock.dates_of(variable)) is not None:
         with suppress(ValueError):  # Text in another spelling may still match as it is.
@@ -73,7 +75,8 @@ def _matches(name: str, variable: xr.Variable, text: str) -> Bools:
             raise ValueError
     if values.dtype.kind not in "fiu":
         return np.char.strip(values.astype(str)) == text
-    is_longitude, rounding = _is_longitude(name, variable), 1e-13
+    is_longitude = _is_longitude(name, variable)
+    rounding = 1e-13
     if values.dtype == np.float32:
         rounding = 2e-7
     slack = 360 * rounding if is_longitude else 0.0

@@ -23,7 +23,8 @@ _SAME_SITE = 1e-5
 
 def unit_vectors(lonlat: Floats) -> Floats:
     """Return the points of the unit sphere at these longitudes and latitudes."""
-    lon, lat = np.radians(lonlat[:, 0]), np.radians(lonlat[:, 1])
+    lon = np.radians(lonlat[:, 0])
+    lat = np.radians(lonlat[:, 1])
     ring = np.cos(lat)
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
 
@@ -44,7 +45,8 @@ def longitude_span(lon: Floats) -> tuple[float, float]:
     ring = np.unique(wrap(lon))
     gaps = np.diff(ring, prepend=ring[-1] - 360)
     widest = int(np.argmax(np.round(gaps, 9)))
-    west, east = ring[widest], ring[widest - 1]
+    west = ring[widest]
+    east = ring[widest - 1]
     return float(west), float(east if widest == 0 else east + 360)
 
 
@@ -147,7 +149,8 @@ def match_places(surface: Surface, known: Floats, others: Floats, extent: float)
         if free:
             offsets = abs(known[usable[free]] - others[at]).sum(axis=1)
             nearest = free[int(np.argmin(offsets))]
-            matches[at], is_free[nearest] = usable[nearest], False
+            matches[at] = usable[nearest]
+            is_free[nearest] = False
     return matches
 
 

@@ -41,7 +41,8 @@ def _of_one_slice(name: str, value: Any) -> Any:
     levels = "basis_level" if "basis_level" in dims else "level"
     if not (others := [dim for dim in dims if dim != levels]):
         return value
-    least, greatest = value.min(others), value.max(others)
+    least = value.min(others)
+    greatest = value.max(others)
     if not np.allclose(least, greatest, rtol=1e-9, atol=0, equal_nan=True):
         raise InputError(
             f"fixed {name} differs along {listing(others)}. Select one slice's parameters, or pass "
@@ -204,7 +205,7 @@ class FitOptions:
     def is_local(self, basis: Functions) -> bool | None:
         """Say whether the variance follows the place on a basis; None leaves it to the data."""
         if self.stationary is None:
-            return None if self._may_be_local and basis.open_ended and not self.held else False
+            return None if self._may_be_local and basis.is_automatic and not self.held else False
         return not self.stationary
 
     @staticmethod
@@ -251,7 +252,9 @@ class FitOptions:
             plain["time"] = bool(plain["time"]) or None
         if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):
             plain["stationary"] = False  # The same data and parameters give the same maps again.
-        weights, transform, pool = get("fine_scale_weights"), get("transform"), get("pool")
+        weights = get("fine_scale_weights")
+        transform = get("transform")
+        pool = get("pool")
         if weights is not None and not isinstance(weights, str):
             raise InputError("fine_scale_weights must be the name of a variable of the dataset.")
         pool = (

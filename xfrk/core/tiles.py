@@ -18,10 +18,14 @@ from xfrk.core.geometry import KM_PER_DEGREE, Surface, longitude_span, wrap
 
 # The halo, over the side of a square with the area that the tile's data cover. A small tile
 # needs a greater share, to see across the gaps at its edge: about so many knots.
-_HALOS, _HALO_KNOTS = (0.11, 0.25), 24
+_HALOS = (0.11, 0.25)
+_HALO_KNOTS = 24
 # In halos from the nearest data: where the overview begins to count, and where it alone does.
-_TRUSTED, _IGNORED = 1.5, 3.0
-_WIDEST_DEGREES, _FEWEST_POINTS, _CAP = 120.0, 60, 72.0
+_TRUSTED = 1.5
+_IGNORED = 3.0
+_WIDEST_DEGREES = 120.0
+_FEWEST_POINTS = 60
+_CAP = 72.0
 
 
 def _smooth(share: Floats) -> Floats:
@@ -40,7 +44,8 @@ def _halved(
     spherical: bool, xy: Floats, loads: Floats, box: Floats, most: float
 ) -> list[tuple[Floats, Floats]]:
     """Return boxes, as their low and high corners, with the points in each."""
-    parts, spread = int(np.ceil(loads.sum() / most - 0.15)), np.ptp(xy, axis=0)
+    parts = int(np.ceil(loads.sum() / most - 0.15))
+    spread = np.ptp(xy, axis=0)
     axis = int(np.argmax(_sides(spherical, xy.min(axis=0), xy.max(axis=0))))
     is_cap = spherical and abs(xy[:, 1]).min() > _CAP - 20
     if (
@@ -50,15 +55,18 @@ def _halved(
         and spread.max() > _WIDEST_DEGREES
         and len(xy) > 4 * _FEWEST_POINTS
     ):
-        parts, axis = 2, int(np.argmax(spread))
+        parts = 2
+        axis = int(np.argmax(spread))
     order = np.argsort(xy[:, axis], kind="stable")
-    along, load = xy[order, axis], np.cumsum(loads[order])
+    along = xy[order, axis]
+    load = np.cumsum(loads[order])
     below = (
         xy[:, axis] <= along[np.searchsorted(load, load[-1] * (max(parts, 2) // 2) / max(parts, 2))]
     )
     if parts < 2 or min(below.sum(), np.sum(~below)) < 5:
         return [(box, xy)]
-    first, second = box.copy(), box.copy()
+    first = box.copy()
+    second = box.copy()
     first[1, axis] = second[0, axis] = (xy[below, axis].max() + xy[~below, axis].min()) / 2
     halves = ((first, below), (second, ~below))
     return [
@@ -111,14 +119,19 @@ class Tiling:
         need only reach the neighbours among all the data.
         """
         order = np.lexsort(xy.T)
-        xy, loads, spherical = xy[order], loads[order], surface.spherical
+        xy = xy[order]
+        loads = loads[order]
+        spherical = surface.spherical
         reach = 4 * np.ptp(xy, axis=0).max()
         root = np.array([xy.min(axis=0) - reach, xy.max(axis=0) + reach])
         if spherical:
             middle = sum(longitude_span(xy[:, 0])) / 2
             xy = np.column_stack([wrap(xy[:, 0], middle), xy[:, 1]])
             root = np.array([[middle - 180, -90], [middle + 180, 90]])
-        boxes, halos, marks, share = [], [], [], np.clip(_HALO_KNOTS / np.sqrt(most), *_HALOS)
+        boxes = []
+        halos = []
+        marks = []
+        share = np.clip(_HALO_KNOTS / np.sqrt(most), *_HALOS)
         for box, own in (
             tile
             for band in _bands(spherical, xy, loads, root, most)
@@ -156,7 +169,8 @@ class Tiling:
                 return np.full(np.shape(along), -np.inf)
             along = wrap(along, (low + high) / 2)
         elif self.surface.spherical:
-            low, high = -np.inf if low <= -90 else low, np.inf if high >= 90 else high
+            low = -np.inf if low <= -90 else low
+            high = np.inf if high >= 90 else high
         return np.maximum(low - along, along - high) / self._margins[tile, axis]
 
     def _round_pole(self, tile: int, lat: Floats) -> Floats:
@@ -210,11 +224,9 @@ class Tiling:
         """Return a tile's weight at finite positions."""
         own = self._raw(tile, xy)
         if (some := own > 0).any():
-            xy, middles, halves = (
-                xy[some],
-                self.boxes.mean(axis=1),
-                np.ptp(self.boxes, axis=1) / 2 + self._margins,
-            )
+            xy = xy[some]
+            middles = self.boxes.mean(axis=1)
+            halves = np.ptp(self.boxes, axis=1) / 2 + self._margins
             apart = abs(middles - middles[tile])
             if self.surface.spherical:
                 apart[:, 0] = abs(wrap(apart[:, 0])) * (abs(self.boxes[tile, :, 1]).max() < 90)

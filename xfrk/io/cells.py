@@ -16,10 +16,8 @@ _MISSING = {
     "#null!", "#num!", "#ref!", "<na>", "\\n", "k.a.",
 }  # fmt: skip
 # Stations' codes. They count only in a column that otherwise holds numbers.
-_MISSING_CODES, _TRACE_CODES = (
-    {"m", "mm", "x", "xx", "*", "**", "***", "****", "/", "//", "///"},
-    {"t", "tr", "trace"},
-)
+_MISSING_CODES = {"m", "mm", "x", "xx", "*", "**", "***", "****", "/", "//", "///"}
+_TRACE_CODES = {"t", "tr", "trace"}
 _ANGLE = (
     r"(?P<before>[NSEW])?\s*(?P<minus>[-+])?(?P<d>\d+(?:[.,]\d+)?)\s*[°º:]?\s*"
     r"(?:(?<=[°º:\s])(?P<m>\d+(?:[.,]\d+)?)\s*['′’:]?\s*"
@@ -30,7 +28,8 @@ _DAY_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})\b"
 
 
 def _number_pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    point = re.escape(decimal)
+    group = re.escape("," if decimal == "." else ".")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{group}|{_GROUPING})\d{{3}})+)"
     return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf)"
 
@@ -52,7 +51,8 @@ def cleaned(cells: Sequence[str], missing: Sequence[str] = ()) -> pd.Series:
 def without_codes(column: pd.Series) -> tuple[pd.Series, int]:
     """Return a column of numbers with its letter codes resolved, and its count of traces."""
     lower = column.str.lower()
-    missing, trace = lower.isin(_MISSING_CODES), lower.isin(_TRACE_CODES)
+    missing = lower.isin(_MISSING_CODES)
+    trace = lower.isin(_TRACE_CODES)
     rest = column[~missing & ~trace].dropna()
     if not (missing | trace).any() or rest.empty or not rest.str.match(r"[-+]?[.,]?\d").all():
         return column, 0
@@ -103,7 +103,8 @@ def dates(column: pd.Series, name: str, day_first: bool | None) -> xr.Variable |
         return None
     parts = known.str.extract(_DAY_MONTH).dropna()
     if len(parts) and day_first is None:
-        first, second = parts[0].astype(int), parts[2].astype(int)
+        first = parts[0].astype(int)
+        second = parts[2].astype(int)
         day_first = bool(first.max() > 12 or (parts[1] == ".").all())
         if not day_first and second.max() <= 12 and (first != second).any():
             raise InputError(

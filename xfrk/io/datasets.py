@@ -110,7 +110,8 @@ def _flattened(groups: dict[str, xr.Dataset], needed: Sequence[str], path: Path)
         main = groups[holders[0]].variables[wanted[0][2]]
     for group in sorted(groups, key=distance):
         for name, variable in groups[group].variables.items():
-            full, variable = f"{group.strip('/')}/{name}", _on_dims_of(variable, main)
+            full = f"{group.strip('/')}/{name}"
+            variable = _on_dims_of(variable, main)
             key = next((n for n in needed if n.strip("/") == full), name)
             if key not in flat.variables and all(
                 flat.sizes.get(d, n) == n for d, n in variable.sizes.items()

@@ -188,7 +188,8 @@ def join(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Data
 def _on_labels_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     """Return a further variable's file at the main one's labels, which it must have."""
     for dim in set(first.indexes) & set(other.indexes):
-        mine, theirs = first.indexes[dim], other.indexes[dim]
+        mine = first.indexes[dim]
+        theirs = other.indexes[dim]
         settings: dict[str, Any] = {}
         if mine.dtype.kind == "f":  # One file may have its axes in single precision.
             settings = {"method": "nearest", "tolerance": 1e-6 * abs(mine).max()}

@@ -76,7 +76,8 @@ def writable(ds: xr.Dataset) -> tuple[xr.Dataset, dict[str, str]]:
         if (legal := _legal(name)) != name:
             while legal in taken:
                 legal += "_"
-            names[name], taken[legal] = legal, None
+            names[name] = legal
+            taken[legal] = None
     for name, variable in ds.variables.items():
         attrs = {_legal(key): _attribute(value) for key, value in variable.attrs.items()}
         for link in set(_LINKS) & set(attrs):

@@ -41,7 +41,9 @@ class _Band(BackendArray):
     """One band, whose file is opened for each read. So it can be read by any thread or worker."""
 
     def __init__(self, path: Path, number: int, shape: tuple[int, int], dtype: str) -> None:
-        self.path, self.number, self.shape = path.absolute(), number, shape
+        self.path = path.absolute()
+        self.number = number
+        self.shape = shape
         self.dtype = np.promote_types(dtype, np.float32)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -64,7 +66,8 @@ class _Band(BackendArray):
 @contextmanager
 def _no_lost_tags() -> Iterator[None]:
     """Raise if a tag, such as the packing, lies past the file's end. GDAL only logs that."""
-    log, heard = logging.getLogger("rasterio"), BufferingHandler(1000)
+    log = logging.getLogger("rasterio")
+    heard = BufferingHandler(1000)
     log.addHandler(heard)
     try:
         yield
@@ -82,13 +85,12 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
         with warnings.catch_warnings(), _no_lost_tags():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path) as file:
-                names, units, crs, move = (
-                    list(file.descriptions),
-                    file.units,
-                    file.crs,
-                    file.transform,
-                )
-                shape, types = file.shape, file.dtypes
+                names = list(file.descriptions)
+                units = file.units
+                crs = file.crs
+                move = file.transform
+                shape = file.shape
+                types = file.dtypes
                 only_units = (
                     {**file.tags(), **file.tags(1)}.get("units") if file.count == 1 else None
                 )
@@ -128,15 +130,18 @@ def read_geotiff(path: Path, chunks: Any, needed: Collection[str]) -> xr.Dataset
 
 def write_geotiff(result: xr.Dataset, path: Path) -> None:
     """Write the value as band 1 and its standard error as band 2, north up, slice after slice."""
-    rasterio, main = require_rasters(), next(iter(result))
+    rasterio = require_rasters()
+    main = next(iter(result))
     positions = find_positions(result, main, result.encoding.get("positions"))
     if (grid := positions.grid()) is None:
         raise InputError(
             "a GeoTIFF needs an evenly spaced grid, and the result is not on one. "
             "Write NetCDF, or predict onto a grid with --resolution."
         )
-    east, north = positions.x.dims[0], positions.y.dims[0]
-    x, west = positions.x.values, grid.origin[0]
+    east = positions.x.dims[0]
+    north = positions.y.dims[0]
+    x = positions.x.values
+    west = grid.origin[0]
     if positions.system.kind != "plane":
         x = wrap(x, sum(longitude_span(x)) / 2) if np.ptp(x) > grid.step[0] * len(x) else x
         west = x.min()
@@ -158,7 +163,8 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
                 bands.append((" ".join([str(name), *labels]), band))
     if len(bands) > _MOST_BANDS:
         raise InputError(f"a GeoTIFF holds {_MOST_BANDS:,} bands at most. Write NetCDF or Zarr.")
-    system, (dx, dy) = positions.system, grid.step
+    system = positions.system
+    (dx, dy) = grid.step
     crs = system.definition and parse_crs(system.definition)
     unit = system.metres / crs.axis_info[0].unit_conversion_factor if crs and system.metres else 1
     top = grid.origin[1] + dy * (grid.shape[1] - 0.5)

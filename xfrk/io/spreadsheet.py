@@ -95,7 +95,8 @@ def text_columns(sheet: Sheet, dialect: Dialect) -> tuple[list[pd.Series], set[s
 def _with_hemispheres(ds: xr.Dataset) -> xr.Dataset:
     """Sign each position by the column of hemisphere letters beside it, if it has one."""
     for name, beside in pairwise(list(ds.data_vars)):
-        role, letters = role_of(name, ds[name].variable), ds[beside].values
+        role = role_of(name, ds[name].variable)
+        letters = ds[beside].values
         is_named = re.search("hem|dir|ref|n.?s$|e.?w$|lat|lon", str(beside).lower())
         is_position = role and role.kind == "lonlat" and role.doubt < 2 and letters.dtype == object
         if role and is_position and is_named and set(letters) <= {"", *("EW", "NS")[role.axis]}:
@@ -105,8 +106,10 @@ def _with_hemispheres(ds: xr.Dataset) -> xr.Dataset:
 
 def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Dataset:
     """Read a table. Names match `needed` in any letter case; other unclear columns stay text."""
-    sheet, spelt = read_sheet(path, dialect.encoding), {name.casefold(): name for name in needed}
-    (columns, shown), ds = text_columns(sheet, dialect), xr.Dataset()
+    sheet = read_sheet(path, dialect.encoding)
+    spelt = {name.casefold(): name for name in needed}
+    (columns, shown) = text_columns(sheet, dialect)
+    ds = xr.Dataset()
     for heading, column, below in zip(sheet.header, columns, sheet.units, strict=True):
         name, units = (heading, None) if heading.casefold() in spelt else _name_and_units(heading)
         name = (
@@ -134,7 +137,8 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
             with warnings.catch_warnings(action=None if is_heard else "ignore"):
                 if values is None:
                     read = column_values(column, name, sheet, dialect, shown)
-                    values, attrs = read.values, attrs | read.attrs
+                    values = read.values
+                    attrs = attrs | read.attrs
         except InputError:
             if is_needed or (dialect.needs_times and is_time(name)):
                 raise

@@ -54,7 +54,8 @@ def mosaic(
 
     The first axis is one chunk, which every piece spans.
     """
-    name, starts = fresh_name("mosaic"), [np.cumsum([0, *sizes]) for sizes in chunks]
+    name = fresh_name("mosaic")
+    starts = [np.cumsum([0, *sizes]) for sizes in chunks]
     touching: dict[tuple[int, ...], list[int]] = {
         index: [] for index in np.ndindex(*map(len, chunks))
     }

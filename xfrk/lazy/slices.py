@@ -13,7 +13,8 @@ from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
 
 # A task takes a run of slices with about this many knots in all.
-_RUN_KNOTS, _LONGEST_RUN = 40_000, 16
+_RUN_KNOTS = 40_000
+_LONGEST_RUN = 16
 
 
 class Slice(NamedTuple):
@@ -34,7 +35,8 @@ def run_chunks(
 
 
 def _run(names: list[list[str]], function: Callable[[Slice], Any], *arrays: Array) -> Array:
-    tables, at = [], 0
+    tables = []
+    at = 0
     for keys in names:
         tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
         at += len(keys)
@@ -58,7 +60,8 @@ def over_slices(
 
     The tables' leading dimensions, and the arrays in `items`, have the shape that `chunks` cuts up.
     """
-    outer, arguments = tuple(map(str, range(len(chunks)))), []
+    outer = tuple(map(str, range(len(chunks))))
+    arguments = []
     for number, table in enumerate(tables):
         inner = tuple(f"{number}.{axis}" for axis in range(len(table.dims) - len(chunks)))
         whole = table.chunked(dict(zip(table.dims, (*chunks, *[-1] * len(inner)), strict=True)))
@@ -93,7 +96,8 @@ def _whole(
     own: Any,
     *arrays: Array,
 ) -> Array:
-    tables, at = [], 0
+    tables = []
+    at = 0
     for keys in names:
         tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
         at += len(keys)

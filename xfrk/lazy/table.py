@@ -106,7 +106,8 @@ class Table:
 
     def select(self, index: Sequence[Any]) -> Self:
         """Index the leading dimensions, each by a slice or an array of positions."""
-        shape, columns = list(self.shape), dict(self.columns)
+        shape = list(self.shape)
+        columns = dict(self.columns)
         for axis, which in enumerate(index):
             shape[axis] = len(np.arange(self.shape[axis])[which])
             for name, column in columns.items():
@@ -161,7 +162,8 @@ class TableSource:
     ) -> Delayed:
         """Return the graph of a tree reduction over the chunks."""
         table = self.table.chunked({})
-        shared, names = once((self.read, function, merge), "reducer"), list(table.columns)
+        shared = once((self.read, function, merge), "reducer")
+        names = list(table.columns)
         parts = np.broadcast_arrays(*(column.to_delayed() for column in table.columns.values()))
         leaf = dask.delayed(
             partial(run_task, table.is_one_block, _reduce_block), name="xfrk-reduce"

@@ -60,7 +60,8 @@ def over_target(
     `prepared` has an object for each slice. `together` chunks the outputs. `rows` is the most
     to evaluate at once, if not few.
     """
-    names, numbers = list(table.columns), np.arange(outputs)
+    names = list(table.columns)
+    numbers = np.arange(outputs)
     if table.chunks is None and not isinstance(prepared, da.Array):
         return _block(names, rows, evaluate, numbers, prepared, *table.columns.values())
     if not isinstance(prepared, da.Array):
@@ -69,10 +70,8 @@ def over_target(
         )
     table = table.chunked(dict(zip(table.dims, prepared.chunks, strict=False)))
     assert table.chunks is not None
-    axes, wanted = (
-        tuple(map(str, range(len(table.dims)))),
-        da.from_array(numbers, together, name=False),
-    )
+    axes = tuple(map(str, range(len(table.dims))))
+    wanted = da.from_array(numbers, together, name=False)
     is_alone = table.is_one_block and wanted.npartitions == 1
     return da.blockwise(
         partial(run_task, is_alone, partial(_block, names, rows)),

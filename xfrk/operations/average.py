@@ -67,14 +67,12 @@ def _region_coords(labels: Array, attrs: Any) -> dict[str, Any]:
 
 def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Dataset:
     """Return the result of `Model.average`."""
-    field, ds = (
-        fit.field,
-        with_models_names(fit.field, as_dataset(target, "the target", fit.recipe.trend.variables)),
-    )
+    field = fit.field
+    ds = with_models_names(fit.field, as_dataset(target, "the target", fit.spec.trend.variables))
     read, positions = read_target(
-        field, fit.recipe.trend, ds, None, coords, crs, time_step=fit.recipe.options.time_step
+        field, fit.spec.trend, ds, None, coords, crs, time_step=fit.spec.options.time_step
     )
-    notices.warn_of_far_target(fit.recipe.prior.basis, field, read)
+    notices.warn_of_far_target(fit.spec.prior.basis, field, read)
     if read.by_place is not None:
         raise InputError("a mean over a region needs one time for all its cells. Give a time axis.")
     time = read.table.columns.get(rows.TIME, np.empty(()))
@@ -102,7 +100,8 @@ def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any) -> xr.Da
     }
     table = numbered(read.table, len(field.extra_dims)).with_variables({REGION: cells, **areas})
 
-    means, extra = partial(_means, CellReader(read.convert, labels)), len(field.extra_dims)
+    means = partial(_means, CellReader(read.convert, labels))
+    extra = len(field.extra_dims)
     with showing("averaging", None):
         # Points with their own times are one slice, and a map for each step of the target's time.
         tables = [

@@ -9,7 +9,7 @@ from xfrk.cf.labels import slices_among
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, typical_of
 
 
@@ -19,35 +19,37 @@ class Loan(NamedTuple):
     known: Parameters | None
     usual: Usual
 
-    def conditioned(self, recipe: Recipe, data: Data) -> tuple[Problem, Parameters]:
+    def conditioned(self, spec: Specification, data: Data) -> tuple[Problem, Parameters]:
         """Condition on the slice's data."""
-        return recipe.with_usual(self.usual).conditioned(data, self.known)
+        return spec.with_usual(self.usual).conditioned(data, self.known)
 
 
-def usual_of(recipe: Recipe, slices: Any, is_scaled: bool) -> Usual:
+def usual_of(spec: Specification, slices: Any, is_scaled: bool) -> Usual:
     """Return what is usual among some of a model's slices."""
-    typical = typical_of(recipe.prior, list(np.ravel(slices))) or recipe.usual.parameters
-    return Usual(typical, recipe.usual.trend, is_scaled=is_scaled, is_handed_down=True)
+    typical = typical_of(spec.prior, list(np.ravel(slices))) or spec.usual.parameters
+    return Usual(typical, spec.usual.trend, is_scaled=is_scaled, is_handed_down=True)
 
 
-def overall_usual(recipe: Recipe, parameters: Any, model: Field) -> Usual:
+def overall_usual(spec: Specification, parameters: Any, model: Field) -> Usual:
     """Return what is usual for a whole model. Along a chain of models it stays the first's."""
-    if recipe.usual.is_handed_down:
-        return recipe.usual
+    if spec.usual.is_handed_down:
+        return spec.usual
     dims = zip(model.extra_dims, model.extra_shape, strict=True)
-    is_scaled = any(size > 1 and dim not in recipe.options.pool for dim, size in dims)
-    return usual_of(recipe, parameters, is_scaled)
+    is_scaled = any(size > 1 and dim not in spec.options.pool for dim, size in dims)
+    return usual_of(spec, parameters, is_scaled)
 
 
-def loans(recipe: Recipe, parameters: Any, model: Field, field: Field) -> Any:
+def loans(spec: Specification, parameters: Any, model: Field, field: Field) -> Any:
     """Return a `Loan` for each of a field's slices.
 
     One with all the labels of a model's slice takes its parameters. Another takes what is usual
     among the slices that share its other labels, such as those of its level at all times.
     """
-    overall, matches = overall_usual(recipe, parameters, model), slices_among(model, field)
+    overall = overall_usual(spec, parameters, model)
+    matches = slices_among(model, field)
     sizes = dict(zip(model.extra_dims, model.extra_shape, strict=True))
-    given, by_labels = np.empty(field.extra_shape, object), {}
+    given = np.empty(field.extra_shape, object)
+    by_labels = {}
     for index in np.ndindex(field.extra_shape):
         labels = tuple(int(match[index]) for match in matches)
         if labels not in by_labels:
@@ -57,8 +59,8 @@ def loans(recipe: Recipe, parameters: Any, model: Field, field: Field) -> Any:
             new_dims = {dim for dim, at in zip(sizes, labels, strict=True) if at < 0}
             usual = overall
             if alike.size < parameters.size and new_dims:
-                is_pooled = new_dims <= set(recipe.options.pool)
-                usual = usual_of(recipe, alike, overall.is_scaled and not is_pooled)
+                is_pooled = new_dims <= set(spec.options.pool)
+                usual = usual_of(spec, alike, overall.is_scaled and not is_pooled)
             is_known = not new_dims or (alike.size == 1 and not usual.is_scaled)
             known = alike.item() if is_known and alike.item().has_covariance else None
             by_labels[labels] = Loan(known, usual)

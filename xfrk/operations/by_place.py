@@ -34,7 +34,9 @@ def _packed(choice: Ints) -> tuple[Ints, Ints]:
 
 def evaluate_by_place(fit: Fit, target: Target, job: Job) -> Any:
     """Return a job's outputs on a target's own dimensions."""
-    axis, extra, table = target.by_place, len(target.slices), target.table.loaded()
+    axis = target.by_place
+    extra = len(target.slices)
+    table = target.table.loaded()
     assert axis is not None
     shape = table.shape[extra:]
     columns = {

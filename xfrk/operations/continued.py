@@ -41,12 +41,13 @@ class Continued(Fit):
     @classmethod
     def of(cls, field: Field, joint: Fit, locations: Ints | None) -> Self:
         """Return the fit of the field that a joint fit ends with."""
-        parameters, axis = joint.parameters, field.time_axis
+        parameters = joint.parameters
+        axis = field.time_axis
         if axis is not None:
             count = field.extra_shape[axis]
             parameters = parameters[(*[slice(None)] * axis, slice(-count, None))]
             field = replace(field, earlier_times=joint.field.times[:-count])
-        return cls(field, joint.recipe, parameters, joint=joint, locations=locations)
+        return cls(field, joint.spec, parameters, joint=joint, locations=locations)
 
     @property
     def solved(self) -> Fit:
@@ -80,11 +81,13 @@ class Continued(Fit):
         return replace(target, table=target.table.with_columns({rows.ROW: numbers.astype(float)}))
 
     def evaluate(self, target: Target, job: Job) -> Any:
-        axis, extra = self.field.time_axis, len(self.field.extra_dims)
+        axis = self.field.time_axis
+        extra = len(self.field.extra_dims)
         if job.kind != "data" or axis is None or self.locations is None:
             return self.joint.evaluate(self._renumbered(target), job)
         # A job on the fitted rows needs each slice's in the order in which they were solved.
-        joint, new = own_target(self.joint.field), slice(-self.field.extra_shape[axis], None)
+        joint = own_target(self.joint.field)
+        new = slice(-self.field.extra_shape[axis], None)
         table = joint.table.select([*[slice(None)] * axis, new])
         values = self.joint.evaluate(
             replace(joint, table=table, slices=target.slices), job._replace(at_once=table.size)
@@ -104,7 +107,8 @@ class _Joint(NamedTuple):
 
 def _flat(table: Table, extra: int) -> dict[str, Array]:
     """Return a table's columns in memory, with their locations on one last axis."""
-    shape, columns = table.shape[extra:], {}
+    shape = table.shape[extra:]
+    columns = {}
     for key, column in table.loaded().columns.items():
         everywhere = np.broadcast_to(column, column.shape[:extra] + shape)
         columns[key] = everywhere.reshape(*column.shape[:extra], math.prod(shape))
@@ -132,8 +136,10 @@ def _on_joint_locations(
     model: Fit, past: Table, new: Table, axis: int
 ) -> tuple[Table, Table, Ints]:
     """Return two tables on the locations of either, and the numbers of the new ones among them."""
-    extra, basis = len(model.field.extra_dims), model.recipe.prior.basis
-    old, fresh = _flat(past, extra), _flat(new, extra)
+    extra = len(model.field.extra_dims)
+    basis = model.spec.prior.basis
+    old = _flat(past, extra)
+    fresh = _flat(new, extra)
     if not model.remembers_sites:  # Otherwise a site that is silent for now would be forgotten.
         is_seen = np.isfinite(old[rows.VALUE]).any(axis=tuple(range(extra)))
         old = {key: column[..., is_seen] for key, column in old.items()}
@@ -141,7 +147,9 @@ def _on_joint_locations(
     locations = match_places(basis.surface, _positions(old), _positions(fresh), basis.extent)
     is_added = locations < 0
     locations[is_added] = len(known) + np.arange(is_added.sum())
-    count, before, after = len(known) + int(is_added.sum()), {}, {}
+    count = len(known) + int(is_added.sum())
+    before = {}
+    after = {}
     for key in old:
         is_own = key in (rows.VALUE, rows.ANGLE)
         nothing = np.empty(0, int)
@@ -224,7 +232,8 @@ def _bare_like(field: Field, table: Table, frame: xr.Dataset) -> Field:
 
 def _joint_series(model: Fit, field: Field) -> _Joint:
     """Join the new slices to the nearest of the model's. A time that comes again is replaced."""
-    old, axis = model.field, model.field.time_axis
+    old = model.field
+    axis = model.field.time_axis
     assert axis is not None
     is_seen = np.any(np.moveaxis(counts_of(old), axis, 0).reshape(len(old.times), -1) > 0, axis=1)
     candidates = np.flatnonzero(is_seen & ~_are_among(old.times, field.times))
@@ -234,9 +243,11 @@ def _joint_series(model: Fit, field: Field) -> _Joint:
     if len(kept) + len(field.times) < 2:
         raise InputError("the new data replace all of the model's times but one. Fit them anew.")
 
-    table, new = old.table.select([*[slice(None)] * axis, kept]).loaded(), field.table
+    table = old.table.select([*[slice(None)] * axis, kept]).loaded()
+    new = field.table
     past = replace(table, shape=(*table.shape[:axis], len(kept), *table.shape[axis + 1 :]))
-    locations, grid = None, old.grid
+    locations = None
+    grid = old.grid
     if not _has_same_locations(past, new, len(old.extra_dims)):
         past, new, locations = _on_joint_locations(model, past, new, axis)
         grid = None
@@ -249,7 +260,8 @@ def _joint_series(model: Fit, field: Field) -> _Joint:
 def _joint_points(model: Fit, field: Field) -> _Joint:
     """Join new points to the model's that are nearest in time, up to about as many as it had."""
     extra = len(field.extra_dims)
-    old, fresh = _flat(model.field.table, extra), _flat(field.table, extra)
+    old = _flat(model.field.table, extra)
+    fresh = _flat(field.table, extra)
     before, after = (
         columns[rows.TIME].reshape(-1, columns[rows.X].shape[-1])[0] for columns in (old, fresh)
     )

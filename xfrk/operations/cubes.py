@@ -15,7 +15,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
@@ -32,30 +32,30 @@ def slice_data(table: Table, transform: Transform) -> Data:
     return Data.of(rows.observations(table.flat(), transform))
 
 
-def _problem_under(recipe: Recipe, data: Data, given: Parameters | Loan | None) -> Parameters:
+def _problem_under(spec: Specification, data: Data, given: Parameters | Loan | None) -> Parameters:
     if isinstance(given, Loan):
-        return given.conditioned(recipe, data)[1]
-    problem = recipe.problem(data)
+        return given.conditioned(spec, data)[1]
+    problem = spec.problem(data)
     if given is not None and not problem.trend.is_exact:
-        return recipe.conclude(problem, replace(given, noise=problem.noise), own=False)
-    return recipe.conclude(problem, recipe.estimate(problem))
+        return spec.conclude(problem, replace(given, noise=problem.noise), own=False)
+    return spec.conclude(problem, spec.estimate(problem))
 
 
-def fit_slice(recipe: Recipe, part: Slice) -> Parameters:
+def fit_slice(spec: Specification, part: Slice) -> Parameters:
     """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
-    data = slice_data(part.tables[0], recipe.options.transform)
-    if data.count < len(recipe.trend.names()) + 2:
-        return recipe.empty(data.count)
+    data = slice_data(part.tables[0], spec.options.transform)
+    if data.count < len(spec.trend.names()) + 2:
+        return spec.empty(data.count)
     try:
-        return _problem_under(recipe, data, part.items[0])
+        return _problem_under(spec, data, part.items[0])
     except (InputError, np.linalg.LinAlgError) as error:
-        return replace(recipe.empty(data.count), cause=str(error))
+        return replace(spec.empty(data.count), cause=str(error))
 
 
-def _term(recipe: Recipe, function: Callable[[Problem], Any], part: Slice) -> Any:
-    data = slice_data(part.tables[0], recipe.options.transform)
+def _term(spec: Specification, function: Callable[[Problem], Any], part: Slice) -> Any:
+    data = slice_data(part.tables[0], spec.options.transform)
     try:
-        problem = recipe.for_pooling(data, part.items[0]) if data.count > 2 else None
+        problem = spec.for_pooling(data, part.items[0]) if data.count > 2 else None
     except InputError:  # `fit_slice` reports it.
         return None
     return None if problem is None or problem.is_flat else function(problem)
@@ -69,16 +69,16 @@ class _NothingToPoolError(Exception):
 class _Pool:
     """Slices that share their parameters. Each evaluation is one graph over them."""
 
-    recipe: Recipe
+    spec: Specification
     table: Table
     earlier: Any  # Each slice's latest `Parameters`, or None.
 
     @property
     def prior(self) -> Prior:
-        return self.recipe.prior
+        return self.spec.prior
 
     def total(self, function: Callable[[Problem], Any]) -> Any:
-        each = partial(_term, self.recipe, function)
+        each = partial(_term, self.spec, function)
         chunks = run_chunks(self.earlier.shape, self.prior.basis.size)
         terms = [
             t
@@ -90,18 +90,19 @@ class _Pool:
         return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))
 
 
-def _shared(recipe: Recipe, table: Table, shape: tuple[int, ...]) -> Parameters:
+def _shared(spec: Specification, table: Table, shape: tuple[int, ...]) -> Parameters:
     """Estimate what some slices share. Under a family, their pseudo-observations follow in turn."""
-    shared = recipe.estimate_group(_Pool(recipe, table, boxed(None, shape)), None)
-    for _ in range(recipe.pooling_rounds - 1):
-        (slices,) = compute(fit_each(recipe, table, boxed(shared, shape)))
-        before, shared = shared, recipe.estimate_group(_Pool(recipe, table, slices), shared)
+    shared = spec.estimate_group(_Pool(spec, table, boxed(None, shape)), None)
+    for _ in range(spec.pooling_rounds - 1):
+        (slices,) = compute(fit_each(spec, table, boxed(shared, shape)))
+        before = shared
+        shared = spec.estimate_group(_Pool(spec, table, slices), shared)
         if abs(shared.theta - before.theta).max() < _SETTLED:
             break
     return shared
 
 
-def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
+def _pooled(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> Any:
     """Return each slice's shared estimate."""
     estimates = boxed(None, field.extra_shape)
     apart = [
@@ -113,21 +114,19 @@ def _pooled(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> Any:
             for dim, i in zip(field.extra_dims, index, strict=True)
         )
         try:
-            estimates[where].fill(
-                _shared(recipe, field.table.select(where), estimates[where].shape)
-            )
+            estimates[where].fill(_shared(spec, field.table.select(where), estimates[where].shape))
         except _NothingToPoolError:
             continue
     return estimates
 
 
-def fit_each(recipe: Recipe, table: Table, given: Any) -> da.Array:
+def fit_each(spec: Specification, table: Table, given: Any) -> da.Array:
     """Return `fit_slice` of each slice of a table, lazily, under what is `given` for each."""
-    chunks = run_chunks(given.shape, recipe.prior.basis.size)
-    return over_slices(partial(fit_slice, recipe), [table], [given], chunks)
+    chunks = run_chunks(given.shape, spec.prior.basis.size)
+    return over_slices(partial(fit_slice, spec), [table], [given], chunks)
 
 
-def fit_slices(field: Field, recipe: Recipe, pool: tuple[Hashable, ...]) -> da.Array:
+def fit_slices(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> da.Array:
     """Return each slice's `Parameters`, lazily."""
-    given = _pooled(field, recipe, pool) if pool else boxed(None, field.extra_shape)
-    return fit_each(recipe, field.table, given)
+    given = _pooled(field, spec, pool) if pool else boxed(None, field.extra_shape)
+    return fit_each(spec, field.table, given)

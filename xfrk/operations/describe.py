@@ -25,7 +25,8 @@ _CHARTS = {"stereographic": "regional, stereographic", "graticule": "regional, o
 
 def describe_basis(functions: Functions, system: CoordinateSystem) -> str:
     """Say in a line what a basis is."""
-    units, count = f" {system.distance_units}".rstrip(), len(functions.levels)
+    units = f" {system.distance_units}".rstrip()
+    count = len(functions.levels)
     spacings = [f"{float(f'{level.spacing:.3g}'):,g}{units}" for level in functions.levels[::-1]]
     apart = " and ".join(filter(None, [", ".join(spacings[:-1]), spacings[-1]]))
     levels = f"{count} levels" if count > 1 else "1 level"
@@ -45,7 +46,8 @@ def _title(fit: Fit) -> str:
 
 
 def _space(fit: Fit) -> str:
-    field, level = fit.field, fit.recipe.prior.basis.levels[0]
+    field = fit.field
+    level = fit.spec.prior.basis.levels[0]
     how = str(field.system)
     if field.system.kind != "plane":
         surface = _CHARTS[level.chart.kind] if isinstance(level, SplineLevel) else "sphere"
@@ -54,22 +56,26 @@ def _space(fit: Fit) -> str:
 
 
 def _trend(fit: Fit) -> str:
-    trend, names = fit.recipe.trend, fit.recipe.trend.names()
+    trend = fit.spec.trend
+    names = fit.spec.trend.names()
     if not fit.field.is_single or len(names) > 4:
         return str(trend)
-    found, units = fit.parameters.item(), fit.field.covariate_units
+    parameters = fit.parameters.item()
+    units = fit.field.covariate_units
     shown = [
         f"{estimate:.4g} ± {error:.2g}" + (f" per {units[name]}" if name in units else "")
-        for name, estimate, error in zip(names, found.coefficients, found.errors, strict=True)
+        for name, estimate, error in zip(
+            names, parameters.coefficients, parameters.errors, strict=True
+        )
     ]
     return f"{trend}: {', '.join(shown[1:] or shown)}"
 
 
 def _covariance(fit: Fit) -> str:
-    field, fitted = fit.field, [o for o in fit.parameters.flat if o.status != "empty"]
+    field = fit.field
+    fitted = [o for o in fit.parameters.flat if o.status != "empty"]
     model, method = (
-        _NAMES.get(name, name)
-        for name in (fit.recipe.prior.name, name_of(fit.recipe.options.method))
+        _NAMES.get(name, name) for name in (fit.spec.prior.name, name_of(fit.spec.options.method))
     )
     if all(found.status == "exact" for found in fitted):
         return "none: the trend leaves no residual"
@@ -77,7 +83,7 @@ def _covariance(fit: Fit) -> str:
     state = "converged"
     if stalled:
         state = "not converged" if field.is_single else f"not converged in {stalled:,} slices"
-    nuggets = [replace(fit.recipe.nugget(o), noise=o.mean_noise).split for o in fitted]
+    nuggets = [replace(fit.spec.nugget(o), noise=o.mean_noise).split for o in fitted]
     fine, noise = np.sqrt(np.median(nuggets, axis=0))
     units = "1" if not field.transform.is_linear else field.attrs.get("units", "1")
     sizes = [
@@ -89,7 +95,8 @@ def _covariance(fit: Fit) -> str:
 
 
 def _lines(fit: Fit) -> dict[str, str]:
-    field, lines = fit.field, {"space": _space(fit)}
+    field = fit.field
+    lines = {"space": _space(fit)}
     if field.extra_dims:
         sizes = ", ".join(
             f"{dim}: {size:,}"
@@ -102,19 +109,19 @@ def _lines(fit: Fit) -> dict[str, str]:
     if "time" in own_lines:
         lines["time"] = own_lines.pop("time")
     elif field.time_name is not None:
-        step = fit.recipe.options.time_step or "time stamp"
+        step = fit.spec.options.time_step or "time stamp"
         lines["time"] = (
             f"each point's own, kriged from its neighbours in space and time; a map each {step}"
         )
-    if fit.recipe.usual.is_handed_down:
+    if fit.spec.usual.is_handed_down:
         lines["like"] = "an earlier model, whose covariance and basis it keeps"
-    if fit.recipe.options.support == "cells":
+    if fit.spec.options.support == "cells":
         lines["support"] = "means over cells"
     if family := field.transform.family:
         own = {
             k: v
             for k in ("exposure", "trials", "floor")
-            if (v := fit.recipe.options.plain[k]) is not None
+            if (v := fit.spec.options.plain[k]) is not None
         }
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
@@ -125,7 +132,7 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines
         | {
             "trend": _trend(fit),
-            "basis": describe_basis(fit.recipe.prior.basis, field.system),
+            "basis": describe_basis(fit.spec.prior.basis, field.system),
             "covariance": _covariance(fit),
         }
         | own_lines

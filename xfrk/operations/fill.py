@@ -14,7 +14,7 @@ from xfrk.cf.target import own_target
 from xfrk.cf.tidy import tidied
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.operations import notices, results
@@ -29,7 +29,8 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     exceed = read_thresholds(None, exceed)
     mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
     fit = fit_field(ds, name, options, mask, lazily=True)
-    field, table = fit.field, fit.field.table
+    field = fit.field
+    table = fit.field.table
     value = table.columns[rows.ANGLE if field.period else rows.VALUE]
     gaps = np.isnan(value)
     if mask is not None or field.long is not None:
@@ -38,7 +39,8 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     target = replace(own_target(field), table=table.with_columns({rows.WHERE: gaps}))
     thresholds = read_thresholds(fit, exceed)
     guess, error, *chances = answer(fit, target, thresholds=thresholds)
-    own, dims = _own_errors(fit), table.dims
+    own = _own_errors(fit)
+    dims = table.dims
     if field.period:
         guess, error = (v.data[None] for v in results.with_error(fit, dims, guess, error).values())
         own = own[:1] / directions.component_scale(field.period)
@@ -69,18 +71,20 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     return results.with_thresholds(fit, out, thresholds) if thresholds else out
 
 
-def _noise_sd(recipe: Recipe, outcomes: Array) -> Floats:
+def _noise_sd(spec: Specification, outcomes: Array) -> Floats:
     """Return each slice's measurement error."""
-    variances = [recipe.nugget(o).split[1] for o in outcomes.flat]
+    variances = [spec.nugget(o).split[1] for o in outcomes.flat]
     return np.sqrt(np.nan_to_num(variances)).reshape(outcomes.shape)
 
 
 def _own_errors(fit: Fit) -> Any:
     """Return the observations' measurement errors, in the original units."""
-    field, columns = fit.field, fit.field.table.columns
+    field = fit.field
+    columns = fit.field.table.columns
     errors = columns.get(rows.NOISE)
     if errors is None:
-        each, outcomes = partial(_noise_sd, fit.recipe), fit.parameters
+        each = partial(_noise_sd, fit.spec)
+        outcomes = fit.parameters
         errors = (
             each(outcomes)
             if isinstance(outcomes, np.ndarray)

@@ -23,7 +23,7 @@ from xfrk.core.estimation.problem import check_trend
 from xfrk.core.estimation.search import Held
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
-from xfrk.core.series.tracks import TrackRecipe, time_scale
+from xfrk.core.series.tracks import TrackSpecification, time_scale
 from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.operations import notices
 from xfrk.operations.lay_out import given_basis
@@ -53,7 +53,8 @@ def _bases(
     field: Field, options: FitOptions, seen: Seen, wanted: Any
 ) -> tuple[list[Callable[[], Functions]], Survey | None]:
     """Return the bases to try, coarse first; and the survey, if there could be finer ones."""
-    surface, xy = field.system.surface, seen.everything.sample.xy
+    surface = field.system.surface
+    xy = seen.everything.sample.xy
     if options.basis is not None:
         return [partial(given_basis, field, options.basis, seen.pilot)], None
     if not isinstance(options.covariance, SAR):
@@ -61,7 +62,8 @@ def _bases(
     survey = survey_of(field, seen, wanted)
     spacings, is_cut = survey.ladder()
     if rows.TIME in field.table.columns:  # The basis then serves only for the mean over time.
-        spacings, is_cut = spacings[:1], False
+        spacings = spacings[:1]
+        is_cut = False
     elif options.tiles is None and not options.bars_tiles:
         small = [spacing for spacing in spacings if survey.knots(spacing) <= ONE_SOLVE]
         spacings, is_cut = small, is_cut or small != spacings
@@ -131,7 +133,8 @@ def fit(
 
         # Lay out.
         wanted = None if where is None else field.as_column(where, False)
-        tiles, pilot = plan_tiles(field, options, seen), None
+        tiles = plan_tiles(field, options, seen)
+        pilot = None
         if tiles is None:
             bases, finer = _bases(field, options, seen, wanted)
 
@@ -140,7 +143,7 @@ def fit(
             if finer and (pilot is None or pilot.is_gaining):
                 tiles = plan_tiles(field, options, seen, is_needed=True)
                 if pilot and tiles is None:
-                    notices.warn_of_memory(pilot.recipe.prior.basis)
+                    notices.warn_of_memory(pilot.spec.prior.basis)
 
         # Condition.
         if tiles is not None or pilot is None:
@@ -161,7 +164,7 @@ def fit(
 
 
 def _noticed(result: Fit) -> Fit:
-    notices.warn_of_slices(result.field, result.recipe.trend.names(), result.parameters)
+    notices.warn_of_slices(result.field, result.spec.trend.names(), result.parameters)
     for message in result.troubles():
         warn(message)
     return result
@@ -169,13 +172,13 @@ def _noticed(result: Fit) -> Fit:
 
 def _with_time_step(result: Fit) -> Fit:
     """Settle the step between the maps of points that have their own times."""
-    options = result.recipe.options
+    options = result.spec.options
     is_settled = options.time_step is not None or result.field.has_stamps
-    if not isinstance(result.recipe, TrackRecipe) or is_settled:
+    if not isinstance(result.spec, TrackSpecification) or is_settled:
         return result
     scales = [time_scale(one.motion) for one in result.parameters.flat if one.motion is not None]
     step = default_step(result.field.time_variable, min(scales, default=np.inf))
-    return replace(result, recipe=replace(result.recipe, options=replace(options, time_step=step)))
+    return replace(result, spec=replace(result.spec, options=replace(options, time_step=step)))
 
 
 def refit(first: Fit, field: Field, like: Fit | None) -> Fit:
@@ -183,8 +186,8 @@ def refit(first: Fit, field: Field, like: Fit | None) -> Fit:
     if like is not None:
         return fit_like(like, field, Data.of(field.source()))
     seen = look_at(field)
-    trend = first.recipe.trend.learn(seen.everything.sample.covariates)
+    trend = first.spec.trend.learn(seen.everything.sample.covariates)
     with recycling():
         if isinstance(first, TiledFit):
-            return fit_tiles(field, first.recipe.options, trend, seen.counts, first.tiles, None)
-        return condition(field, replace(first.recipe, trend=trend), seen.counts)
+            return fit_tiles(field, first.spec.options, trend, seen.counts, first.tiles, None)
+        return condition(field, replace(first.spec, trend=trend), seen.counts)

@@ -36,7 +36,9 @@ class Placed:
     def __init__(
         self, functions: Functions, system: CoordinateSystem, names: tuple[Hashable, Hashable]
     ) -> None:
-        self._functions, self._system, self._names = functions, system, names
+        self._functions = functions
+        self._system = system
+        self._names = names
 
 
 def given_basis(field: Field, basis: Any, data: Data) -> Functions:
@@ -109,8 +111,10 @@ def _masked_domain(mask: xr.DataArray, home: Positions) -> Domain:
         raise InputError(
             f"domain lies on {mask.dims}. Reduce it to {positions.dims}, as with any()."
         )
-    valid, surface = np.isfinite(xy).all(axis=1), home.system.surface
-    inside, xy = mask.transpose(*positions.dims).values.ravel()[valid], xy[valid]
+    valid = np.isfinite(xy).all(axis=1)
+    surface = home.system.surface
+    inside = mask.transpose(*positions.dims).values.ravel()[valid]
+    xy = xy[valid]
     if inside.sum() < 2:
         raise InputError(
             "the mask for domain is False everywhere, or nearly. Mark the region True."
@@ -167,7 +171,8 @@ def build_basis(
     shape = layout, function, bandwidth
     check_count("min_observations", min_observations, 0)
     positions = find_positions(ds, None, coords, crs)
-    surface, name = positions.system.surface, _only_variable(ds)
+    surface = positions.system.surface
+    name = _only_variable(ds)
     xy, data = sample_positions(positions, None if name is None else ds.variables[name])
     if knots is None and domain is None and shape == (None, None, None):
         survey = Survey(

@@ -39,7 +39,7 @@ def _agrees(name: str, value: Any, options: FitOptions, model: Fit) -> bool:
     if name == "pool":
         return set(value if isinstance(value, list | tuple | set) else [value]) == set(options.pool)
     if name == "basis":
-        return getattr(value, "_functions", None) is model.recipe.prior.basis
+        return getattr(value, "_functions", None) is model.spec.prior.basis
     if name == "noise_sd" and model.field.period and not isinstance(value, str):
         value = value * component_scale(model.field.period)
     return name != "fixed" and np.ndim(value) == 0 and bool(value == getattr(options, name))
@@ -51,7 +51,7 @@ def read_options(given: Mapping[str, Any]) -> FitOptions:
     if model is None:
         return FitOptions.read(given)
     FitOptions.check_names(given)
-    options = replace(model.recipe.options, trend=model.recipe.trend)
+    options = replace(model.spec.options, trend=model.spec.trend)
     for name, value in given.items():
         if (
             value is not None
@@ -69,8 +69,8 @@ def read_options(given: Mapping[str, Any]) -> FitOptions:
 
 def _warn_of_unreached(model: Fit, data: Data) -> None:
     xy = data.sample.xy[:: max(len(data.sample) // 20_000, 1)]
-    reach = model.recipe.prior.basis.evaluate(xy)[1].max(axis=0)
-    if model.recipe.prior.basis.open_ended and (share := np.mean(reach < 0.5)) > 0:
+    reach = model.spec.prior.basis.evaluate(xy)[1].max(axis=0)
+    if model.spec.prior.basis.is_automatic and (share := np.mean(reach < 0.5)) > 0:
         warn(
             f"{share:.1%} of the new observations lie beyond the region of the model, which has no "
             "basis there. They can only mislead its trend. Leave them out, or fit without like."

@@ -49,7 +49,7 @@ def warn_of_far_target(basis: Functions, field: Field, target: Target) -> None:
     )
     if target.table.chunks is not None and x.size == y.size > _MOST_POSITIONS_READ:
         return
-    if not basis.open_ended:  # Places that a user's basis does not reach are named as they come.
+    if not basis.is_automatic:  # Places that a user's basis does not reach are named as they come.
         return
     x, y = np.broadcast_arrays(*dask.compute(x[strides], y[strides], scheduler="synchronous"))
     xy = np.column_stack([x.ravel(), y.ravel()])
@@ -58,7 +58,8 @@ def warn_of_far_target(basis: Functions, field: Field, target: Target) -> None:
     if not len(xy):
         return
     surface = basis.surface
-    points, knots = surface.embed(xy), surface.embed(basis.levels[0].positions())
+    points = surface.embed(xy)
+    knots = surface.embed(basis.levels[0].positions())
     # The box around the sample stands for all the places that were not sampled.
     gaps = np.maximum(points.min(axis=0) - knots, knots - points.max(axis=0)).clip(0)
     distance = float(surface.arc(np.linalg.norm(gaps, axis=1)).min())
@@ -72,7 +73,8 @@ def warn_of_far_target(basis: Functions, field: Field, target: Target) -> None:
 
 def _warn_of_positions(field: Field, xy: Floats) -> None:
     """Warn of a stray position at (0, 0), and of axes whose units cannot be compared."""
-    at_origin, surface = ~xy.any(axis=1), field.system.surface
+    at_origin = ~xy.any(axis=1)
+    surface = field.system.surface
     if at_origin.any() and len(rest := xy[~at_origin]) > 5:
         points = surface.embed(rest)
         gap = np.linalg.norm(points - surface.embed(np.zeros((1, 2))), axis=1).min()
@@ -85,7 +87,8 @@ def _warn_of_positions(field: Field, xy: Floats) -> None:
             )
     units = [field.frame[name].attrs.get("units") for name in field.position_names]
     if field.system.kind == "plane" and field.system.crs is None and all(map(is_stated, units)):
-        sides, sizes = np.ptp(xy, axis=0), [metres_in(unit) for unit in units]
+        sides = np.ptp(xy, axis=0)
+        sizes = [metres_in(unit) for unit in units]
         are_alike = sizes[0] == sizes[1] if any(sizes) else units[0] == units[1]
         if not are_alike and (not all(sizes) or sides.max() > 20 * sides.min()):
             warn(
@@ -150,11 +153,11 @@ def warn_of_empty(field: Field, empty: Bools) -> None:
         )
 
 
-def _code(found: Parameters) -> int:
-    if found.status == "fitted":
-        return _STATUSES.index("fitted" if found.converged else "not_converged")
+def _code(parameters: Parameters) -> int:
+    if parameters.status == "fitted":
+        return _STATUSES.index("fitted" if parameters.converged else "not_converged")
     return _STATUSES.index(
-        "failed" if found.cause else found.status.replace("white", "white_noise")
+        "failed" if parameters.cause else parameters.status.replace("white", "white_noise")
     )
 
 
@@ -177,11 +180,12 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
 def _warn_of_wild(field: Field, parameters: Array) -> None:
     marked = np.vectorize(lambda found: found.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
-        wild = np.vstack([found.gross_errors for found in parameters[marked]])
+        gross_errors = np.vstack([found.gross_errors for found in parameters[marked]])
         where = "" if field.is_single else f" in {_which(field, marked)}"
-        named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in wild), 3)
+        named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in gross_errors), 3)
         warn(
-            f"{len(wild):,} of the values of {field.name!r}{where} are wildly contradicted by "
+            f"{len(gross_errors):,} of the values of {field.name!r}{where} are "
+            "wildly contradicted by "
             f"their "
             f'neighbours: {named}. Mask them, or pass family="student", which takes away their '
             f"pull. "
@@ -249,7 +253,8 @@ def status(field: Field, parameters: Any) -> xr.Variable:
         codes = codes.rechunk((field.table.chunks or codes.chunks)[: codes.ndim])
     dims = field.extra_dims
     if field.period:
-        dims, codes = dims[1:], codes.max(axis=0)
+        dims = dims[1:]
+        codes = codes.max(axis=0)
     return output.flag(dims, codes, f"how the fit of {field.name} went", " ".join(_STATUSES))
 
 

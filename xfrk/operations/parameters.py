@@ -31,16 +31,16 @@ _LONG_NAMES = {
 
 
 def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
-    found: dict[str, Any] = fit.recipe.prior.report(one.theta)
-    found |= fit.recipe.prior.implied(one.theta)
-    fine, noise = replace(fit.recipe.nugget(one), noise=one.mean_noise).split
+    found: dict[str, Any] = fit.spec.prior.report(one.theta)
+    found |= fit.spec.prior.implied(one.theta)
+    fine, noise = replace(fit.spec.nugget(one), noise=one.mean_noise).split
     found |= {"fine_scale_variance": fine, "noise_variance": noise}
     if "process_variance" in found:
         found["nugget_ratio"] = (fine + noise) / (found["process_variance"] or np.nan)
-    if fit.recipe.options.is_local(fit.recipe.prior.basis) is not False:
+    if fit.spec.options.is_local(fit.spec.prior.basis) is not False:
         found["local_variance"] = one.is_local
     found["log_likelihood"] = one.log_likelihood
-    if fit.recipe.options.method == "reduced":
+    if fit.spec.options.method == "reduced":
         found["reduced_log_likelihood"] = one.objective
     return found | {
         "n_observations": one.count,
@@ -82,4 +82,4 @@ def parameters(fit: Fit) -> xr.Dataset:
 def coefficients(fit: Fit) -> xr.Dataset:
     """Return `Model.coefficients`."""
     each = [{"estimate": one.coefficients, "se": one.errors} for one in fit.parameters.flat]
-    return _on_slices(fit, each, "term").assign_coords(term=fit.recipe.trend.names())
+    return _on_slices(fit, each, "term").assign_coords(term=fit.spec.trend.names())

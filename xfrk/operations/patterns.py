@@ -10,10 +10,10 @@ import xarray as xr
 from xfrk.cf.target import as_dataset, read_target
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.learning import Learnt
-from xfrk.core.series.sites import Sites
+from xfrk.core.series.sites import SiteCovariance
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.targets import over_target
 from xfrk.operations import results
@@ -23,14 +23,14 @@ MODE = "mode"
 
 
 def _at(
-    recipe: Recipe, convert: Any, learnt: Learnt | None, columns: rows.Columns, wanted: Array
+    spec: Specification, convert: Any, learnt: Learnt | None, columns: rows.Columns, wanted: Array
 ) -> Floats:
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
     if learnt is not None and len(places):
-        found = learnt.climate.at(recipe.trend, recipe.prior.basis, places).T[: len(wanted)]
-        if isinstance(method := learnt.method, Sites):  # A site has a mean of its own.
-            site = method.network.find(places, recipe.prior.basis.surface.embed(places.xy))
+        found = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
+        if isinstance(method := learnt.method, SiteCovariance):  # A site has a mean of its own.
+            site = method.network.find(places, spec.prior.basis.surface.embed(places.xy))
             found[0] = np.where(site >= 0, method.mean[site], found[0])
         out[: len(found), valid] = found
     return out
@@ -38,7 +38,8 @@ def _at(
 
 def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Dataset:
     """Return the result of `Model.patterns`."""
-    field, axis = fit.field, fit.field.time_axis
+    field = fit.field
+    axis = fit.field.time_axis
     if not any(fit.series) or axis is None:
         raise InputError(
             "patterns are learnt from a series of slices, such as days on a grid or at stations. "
@@ -46,15 +47,16 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Data
         )
     if field.period:
         refuse_pair("patterns", "a direction")
-    dim, ds = field.extra_dims[axis], as_dataset(given, "the target", fit.recipe.trend.variables)
+    dim = field.extra_dims[axis]
+    ds = as_dataset(given, "the target", fit.spec.trend.variables)
     varying = [
-        name for name in fit.recipe.trend.variables if name in ds.variables and dim in ds[name].dims
+        name for name in fit.spec.trend.variables if name in ds.variables and dim in ds[name].dims
     ]
     ds = ds.assign({name: ds[name].mean([dim]) for name in varying}).drop_dims(
         [dim], errors="ignore"
     )
     ds = ds.drop_vars([field.time_name], errors="ignore")
-    target = read_target(field, fit.recipe.trend, ds, None, coords, crs)[0]
+    target = read_target(field, fit.spec.trend, ds, None, coords, crs)[0]
     learnt = np.empty(len(fit.series), object)
     learnt[:] = fit.series
     chosen = [np.zeros(1, int) if at == axis else own for at, own in enumerate(target.slices)]
@@ -67,8 +69,9 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Data
     )
     table = target.table.select([*[slice(None)] * axis, slice(1)])
     table = replace(table, columns={key: v for key, v in table.columns.items() if key != rows.ROW})
-    values = over_target(partial(_at, fit.recipe, target.convert), learnt, table, 1 + count)
-    values, dims = values.squeeze(axis + 1), tuple(other for other in table.dims if other != dim)
+    values = over_target(partial(_at, fit.spec, target.convert), learnt, table, 1 + count)
+    values = values.squeeze(axis + 1)
+    dims = tuple(other for other in table.dims if other != dim)
     units = (
         {"units": field.attrs["units"]}
         if field.transform.is_linear and "units" in field.attrs

@@ -52,7 +52,7 @@ def evaluate(fit: Fit, target: Target, job: Job) -> Any:
         values = evaluate_by_place(fit, target, job)
     if target.table.chunks is not None or isinstance(values, np.ndarray):
         return values
-    with showing("predicting", fit.recipe.options.progress):
+    with showing("predicting", fit.spec.options.progress):
         return compute(values)[0]
 
 
@@ -85,10 +85,10 @@ def open_target(
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and not fit.field.is_single and fit.field.table.chunks is not None:
         chunks = {}
-    step = fit.recipe.options.time_step
-    trend = trend or fit.recipe.trend
+    step = fit.spec.options.time_step
+    trend = trend or fit.spec.trend
     read = read_target(fit.field, trend, target, chunks, coords, crs, where, support, step)[0]
-    notices.warn_of_far_target(fit.recipe.prior.basis, fit.field, read)
+    notices.warn_of_far_target(fit.spec.prior.basis, fit.field, read)
     return read
 
 
@@ -138,7 +138,9 @@ def predict(
     exceed: Any = None,
 ) -> xr.Dataset:
     """Return the result of `Model.predict`."""
-    field, levels, thresholds = fit.field, _probabilities(quantiles), read_thresholds(fit, exceed)
+    field = fit.field
+    levels = _probabilities(quantiles)
+    thresholds = read_thresholds(fit, exceed)
     reach = (
         None
         if max_distance is None
@@ -146,20 +148,24 @@ def predict(
     )
     has_se = bool(se or field.period)
     values = answer(
-        fit, target, se=has_se, quantiles=levels, max_distance=reach, fine_scale=fine_scale,
+        fit,
+        target,
+        se=has_se,
+        quantiles=levels,
+        max_distance=reach,
+        fine_scale=fine_scale,
         thresholds=thresholds,
-    )  # fmt: skip
-    dims, frame = target.dims, target.frame
+    )
+    dims = target.dims
+    frame = target.frame
     variables = results.with_error(fit, dims, values[0], values[1] if has_se else None)
     if levels:
         attrs = output.value_attrs(field.name, field.attrs, "quantile")
         ends = values[1 + has_se :][: len(levels)]
         if field.period:
             angle, error = (variable.data for variable in variables.values())
-            dims, ends = (
-                dims[1:],
-                np.stack([(angle + ndtri(q) * error) % field.period for q in levels]),
-            )
+            dims = dims[1:]
+            ends = np.stack([(angle + ndtri(q) * error) % field.period for q in levels])
         variables[f"{field.name}_quantile"] = xr.Variable(("quantile", *dims), ends, attrs)
         labels = {"long_name": "probability", "units": "1"}
         frame = frame.assign_coords(
@@ -177,13 +183,15 @@ def predict(
 def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.DataArray:
     """Return the result of `Model.local_sd`."""
     target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
-    field, dims = fit.field, target.dims
+    field = fit.field
+    dims = target.dims
     values = evaluate(
         fit, target, Job(partial(points.local_sd, target.convert), 1, _prior_variance)
     )[0]
     attrs = {"long_name": f"standard deviation of {field.name} about its trend, before any data"}
     if field.period:
-        dims, values = dims[1:], np.sqrt((values**2).mean(axis=0)) / component_scale(field.period)
+        dims = dims[1:]
+        values = np.sqrt((values**2).mean(axis=0)) / component_scale(field.period)
     if not field.transform.is_linear:
         attrs |= {"units": "1", "comment": "On the scale on which the field is normal."}
     elif "units" in field.attrs:

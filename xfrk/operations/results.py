@@ -22,14 +22,16 @@ def with_error(
     fit: Fit, dims: Sequence[Hashable], value: Any, se: Any = None, as_observed: bool = False
 ) -> dict[str, xr.Variable]:
     """Return `{name}` and, if given, `{name}_se`. A direction's components become its angle."""
-    field, name = fit.field, fit.field.name
+    field = fit.field
+    name = fit.field.name
     if field.period and dims[0] == directions.COMPONENT:
         se = None if se is None else directions.angle_error(value, se, field.period)
-        dims, value = dims[1:], directions.angle(value, field.period)
+        dims = dims[1:]
+        value = directions.angle(value, field.period)
     variables = {name: xr.Variable(dims, value, output.value_attrs(name, field.attrs))}
     if se is not None:
         attrs = output.value_attrs(name, field.attrs, "standard error")
-        of_truth = fit.recipe.options.has_noise and not as_observed
+        of_truth = fit.spec.options.has_noise and not as_observed
         attrs["long_name"] += ", without measurement error" * of_truth
         attrs["comment"] = f"The error {_AGAINST[of_truth]}."
         if field.transform.family in ("poisson", "binomial") and not as_observed:
@@ -115,7 +117,7 @@ def mark_support(fit: Fit, variables: Mapping[str, xr.Variable], are_means: bool
     earlier = output.split_methods(fit.field.attrs.get("cell_methods", ""))
     spatial = {"area", "latitude", "longitude", *fit.field.position_names}
     over_space = [entry for entry in earlier if spatial & set(entry.names)]
-    has_cells = fit.recipe.options.support == "cells"
+    has_cells = fit.spec.options.support == "cells"
     is_ignored = not has_cells and any(entry.method == "mean" for entry in over_space)
     for entry in over_space if are_means or has_cells else ():
         if entry.method not in ("mean", "point"):

@@ -55,10 +55,12 @@ def scores(truth: Any, prediction: Any, se: Any) -> xr.Dataset:
     valid = np.isfinite(truth) & np.isfinite(prediction) & np.isfinite(se)
     if not valid.any():
         raise InputError("no place has a truth, a prediction and an se. Check that they overlap.")
-    error, se = (prediction - truth)[valid], se[valid]
+    error = (prediction - truth)[valid]
+    se = se[valid]
     if np.any(se < 0):
         raise InputError("se holds negative values. The order is truth, prediction, se.")
-    miss, half_width = np.abs(error), ndtri(0.975) * se
+    miss = np.abs(error)
+    half_width = ndtri(0.975) * se
     z = miss / np.maximum(se, 1e-100 * np.maximum(miss, 1e-100))
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     values = (

@@ -46,7 +46,9 @@ def _options(ds: xr.Dataset, name: str, given: Mapping[str, Any]) -> FitOptions:
 
 def _aic(fit: Fit) -> float:
     """Return AIC for the values in their own units, summed over the slices."""
-    prior, held, total = fit.recipe.prior, fit.recipe.options.held, 0.0
+    prior = fit.spec.prior
+    held = fit.spec.options.held
+    total = 0.0
     estimates = {}
     for found in fit.parameters.flat:
         if found.status in ("fitted", "white"):
@@ -144,5 +146,5 @@ def select(
         {"candidate": np.arange(len(fits))},
         {"criterion": criterion},
     )
-    same = fits[best].recipe.options.method == choices[best].method
+    same = fits[best].spec.options.method == choices[best].method
     return fits[best] if same else fit_field(ds, name, choices[best]), table

@@ -14,13 +14,13 @@ from xfrk.cf.field import Field
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.climate import Bridge, white_at
-from xfrk.core.series.learning import Learnt, Plan, learn, plan, sketch
-from xfrk.core.series.method import Method, Moment
+from xfrk.core.series.climate import TimeInterpolator, white_at
+from xfrk.core.series.learning import Learnt, Plan, learn, plan, summary
+from xfrk.core.series.method import Method, TimeSlice
 from xfrk.core.series.patterns import LIBRARY
-from xfrk.core.series.sites import MOST_SITES, Sites
+from xfrk.core.series.sites import MOST_SITES, SiteCovariance
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
@@ -66,7 +66,8 @@ class _Line(NamedTuple):
 
     def parts(self, table: Table, count: int) -> list[Table]:
         """Cut what `table` gave into its slices."""
-        before, after = [0] * self.axis, [0] * (len(self.others) - self.axis)
+        before = [0] * self.axis
+        after = [0] * (len(self.others) - self.axis)
         return [
             table.slice_at([*before, min(n, table.shape[self.axis] - 1), *after])
             for n in range(count)
@@ -94,43 +95,47 @@ def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array
     return da.concatenate(blocks)[plainly(np.argsort(np.concatenate(positions), kind="stable"))]
 
 
-def _moments(line: _Line, steps: Floats, table: Table, found: Sequence[Parameters]) -> list[Moment]:
+def _time_slices(
+    line: _Line, steps: Floats, table: Table, found: Sequence[Parameters]
+) -> list[TimeSlice]:
     return [
-        Moment(*each)
+        TimeSlice(*each)
         for each in zip(
             steps.tolist(), (p.flat() for p in line.parts(table, len(steps))), found, strict=True
         )
     ]
 
 
-def _fit_moment(recipe: Recipe, moment: Moment, shared: Parameters | None) -> Parameters:
+def _fit_slice(spec: Specification, time_slice: TimeSlice, shared: Parameters | None) -> Parameters:
     return fit_slice(
-        recipe,
-        Slice([Table.of_block(list(moment.columns), list(moment.columns.values()))], [shared]),
+        spec,
+        Slice(
+            [Table.of_block(list(time_slice.columns), list(time_slice.columns.values()))], [shared]
+        ),
     )
 
 
 def _learn(
-    recipe: Recipe, at_sites: bool, own: tuple[_Line, Floats, Plan], part: Slice
+    spec: Specification, at_sites: bool, own: tuple[_Line, Floats, Plan], part: Slice
 ) -> list[Learnt | None]:
     line, steps, chosen = own
-    moments = _moments(line, steps, part.tables[0], [recipe.empty(0)] * len(steps))
-    return [learn(recipe, moments, chosen, at_sites, partial(_fit_moment, recipe))]
+    time_slices = _time_slices(line, steps, part.tables[0], [spec.empty(0)] * len(steps))
+    return [learn(spec, time_slices, chosen, at_sites, partial(_fit_slice, spec))]
 
 
-def _sketch(recipe: Recipe, part: Slice) -> Any:
+def _summary(spec: Specification, part: Slice) -> Any:
     found, step = part.items
-    return sketch(recipe, Moment(float(step), part.tables[0].flat(), found))
+    return summary(spec, TimeSlice(float(step), part.tables[0].flat(), found))
 
 
 def _conclude(
-    recipe: Recipe, method: Method, own: tuple[_Line, Floats], part: Slice
+    spec: Specification, method: Method, own: tuple[_Line, Floats], part: Slice
 ) -> list[Parameters]:
     first, *library = part.items
-    sketches = [one for array in library for one in array if one]
+    summaries = [one for array in library for one in array if one]
     return [
-        method.conclude(recipe, moment, sketches)
-        for moment in _moments(*own, part.tables[0], first)
+        method.conclude(spec, time_slice, summaries)
+        for time_slice in _time_slices(*own, part.tables[0], first)
     ]
 
 
@@ -148,18 +153,19 @@ class _Window(NamedTuple):
 
 
 def _solve(
-    function: OfSlice, recipe: Recipe, learnt: Learnt, clock: Steps, own: _Window, part: Slice
+    function: OfSlice, spec: Specification, learnt: Learnt, clock: Steps, own: _Window, part: Slice
 ) -> Iterator[Any]:
-    (found, *library), method = part.items, learnt.method
-    moments = _moments(own.line, own.steps, part.tables[0], found)
+    (found, *library) = part.items
+    method = learnt.method
+    time_slices = _time_slices(own.line, own.steps, part.tables[0], found)
     solved = lru_cache(2)(
-        method.solve(recipe, moments, [one for array in library for one in array if one])
+        method.solve(spec, time_slices, [one for array in library for one in array if one])
     )
-    fitted = np.flatnonzero([moment.found.status != "empty" for moment in moments])
+    fitted = np.flatnonzero([time_slice.found.status != "empty" for time_slice in time_slices])
     network = None
-    if isinstance(method, Sites):
+    if isinstance(method, SiteCovariance):
         network = method.network, method.mean, np.diag(np.linalg.inv(method.precision))
-    rho = method.lingering(float(learnt.climate.correlation(1.0)))
+    rho = method.draw_correlation(float(learnt.climate.correlation(1.0)))
     tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
     for number, step in enumerate(own.wanted.tolist()):
         after = int(np.searchsorted(own.steps[fitted], step))
@@ -169,11 +175,19 @@ def _solve(
             predictor = solved(ends[-1])
         elif len(ends):
             both: list[Any] = [solved(end) for end in ends]
-            predictor = Bridge(
-                basis=both[0].basis, nugget=both[0].nugget, transform=both[0].transform,
-                origin=both[0].origin, ends=both, steps=own.steps[ends], step=step, to_steps=clock,
-                climate=learnt.climate, trend=recipe.trend, network=network,
-            )  # fmt: skip
+            predictor = TimeInterpolator(
+                basis=both[0].basis,
+                nugget=both[0].nugget,
+                transform=both[0].transform,
+                conditioning=both[0].conditioning,
+                ends=both,
+                steps=own.steps[ends],
+                step=step,
+                to_steps=clock,
+                climate=learnt.climate,
+                trend=spec.trend,
+                network=network,
+            )
         white = partial(white_at, line=own.number, step=own.keys[number], rho=rho)
         yield predictor and function(predictor, Slice([parts[number] for parts in tables], [white]))
 
@@ -185,9 +199,9 @@ class _Fitted:
     parameters: Parameters
 
 
-def _first_fit(recipe: Recipe, part: Slice) -> Parameters:
+def _first_fit(spec: Specification, part: Slice) -> Parameters:
     (given,) = part.items
-    return given.parameters if isinstance(given, _Fitted) else fit_slice(recipe, part)
+    return given.parameters if isinstance(given, _Fitted) else fit_slice(spec, part)
 
 
 def _nothing(count: int) -> da.Array:
@@ -202,7 +216,7 @@ class SeriesFit(Fit):
     first: Any
     counts: Ints
     steps: Steps
-    sketches: Any = None  # While the fit is lazy: the part of its graph that predictions share.
+    summaries: Any = None  # While the fit is lazy: the part of its graph that predictions share.
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"time_model": self.summary}
@@ -223,51 +237,56 @@ class SeriesFit(Fit):
     def _live(self, line: _Line, method: Method | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
         order = np.argsort(self.field.times)
-        least = 1 if method and method.knows_sites else len(self.recipe.trend.names()) + 2
+        least = 1 if method and method.knows_sites else len(self.spec.trend.names()) + 2
         return order[line.of(self.counts)[order] >= least]
 
-    def _sketches(self) -> da.Array:
-        field, axis = self.field, self.field.time_axis
+    def _summaries(self) -> da.Array:
+        field = self.field
+        axis = self.field.time_axis
         steps = np.expand_dims(
             self.steps(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
         )
         items = [self.first, np.broadcast_to(steps, field.extra_shape)]
         return over_slices(
-            partial(_sketch, self.recipe),
+            partial(_summary, self.spec),
             [field.table],
             items,
             run_chunks(field.extra_shape, self.knots),
         )
 
     def _library(
-        self, line: _Line, method: Method, sketches: Any, live: Ints, span: Ints | slice
+        self, line: _Line, method: Method, summaries: Any, live: Ints, span: Ints | slice
     ) -> list[Any]:
-        """Return the sketches that may be among the nearest to a span of the live slices."""
-        if not method.needs_sketches:
+        """Return the summaries that may be among the nearest to a span of the live slices."""
+        if not method.needs_summaries:
             return []
         steps = self.field.times[live]
         ends = [
             np.argsort(abs(steps - steps[span][at]), kind="stable")[: LIBRARY + 2] for at in (0, -1)
         ]
-        return [line.of(sketches, live[ends[0].min() : ends[1].max() + 1])]
+        return [line.of(summaries, live[ends[0].min() : ends[1].max() + 1])]
 
-    def concluded(self, sketches: Any, final: Any) -> da.Array:
+    def concluded(self, summaries: Any, final: Any) -> da.Array:
         """Return each slice's final parameters. Those in `final` that are not None already are."""
-        field, lines = self.field, []
+        field = self.field
+        lines = []
         steps = self.steps(field.times)
         for line, learnt in zip(_lines(field), self.learnt, strict=True):
             first = line.of(self.first)
             if learnt is None or type(learnt.method) is Method:
                 lines.append(first)
                 continue
-            method, live = learnt.method, self._live(line, learnt.method)
-            shared = once(partial(_conclude, self.recipe, method), "series")
+            method = learnt.method
+            live = self._live(line, learnt.method)
+            shared = once(partial(_conclude, self.spec, method), "series")
             is_final = np.array([one is not None for one in line.of(final)])
             pending = np.flatnonzero(~is_final[live])
-            parts, positions = [], []
+            parts = []
+            positions = []
             for block in blocks(0, len(pending), Method().window(self.knots)[0]):
-                span, some = pending[block], live[pending[block]]
-                items = [first[plainly(some)], *self._library(line, method, sketches, live, span)]
+                span = pending[block]
+                some = live[pending[block]]
+                items = [first[plainly(some)], *self._library(line, method, summaries, live, span)]
                 table = line.table(field.table, some)
                 parts.append(
                     in_one_task(shared, (line, steps[some]), [table], items, len(some), False)
@@ -293,18 +312,16 @@ class SeriesFit(Fit):
         block_values: int = 0,
         tables: Sequence[Table] = (),
     ) -> Any:
-        field, axis, shape = self.field, self.field.time_axis, tuple(map(len, slices))
+        field = self.field
+        axis = self.field.time_axis
+        shape = tuple(map(len, slices))
         assert axis is not None
-        clock, sketches, lines = (
-            self.steps,
-            self.sketches if self.sketches is not None else self._sketches(),
-            [],
-        )
-        steps, wanted, others = (
-            clock(field.times),
-            clock(slices[axis]),
-            [*slices[:axis], *slices[axis + 1 :]],
-        )
+        clock = self.steps
+        summaries = self.summaries if self.summaries is not None else self._summaries()
+        lines = []
+        steps = clock(field.times)
+        wanted = clock(slices[axis])
+        others = [*slices[:axis], *slices[axis + 1 :]]
         for theirs in _lines(field, shape):
             line = _Line(
                 tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True)), axis
@@ -314,7 +331,8 @@ class SeriesFit(Fit):
             if learnt is None or not len(self._live(line, learnt.method)):
                 lines.append(_nothing(len(wanted)))
                 continue
-            method, live = learnt.method, self._live(line, learnt.method)
+            method = learnt.method
+            live = self._live(line, learnt.method)
             core, halo = method.window(self.knots)
             core = (
                 core + 2 * halo
@@ -322,11 +340,9 @@ class SeriesFit(Fit):
                 else -(-len(live) // -(-len(live) // core))
             )
             owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
-            shared, made, positions = (
-                once(partial(_solve, function, self.recipe, learnt, clock), "series"),
-                [],
-                [],
-            )
+            shared = once(partial(_solve, function, self.spec, learnt, clock), "series")
+            made = []
+            positions = []
             for window in np.unique(owner):
                 span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
                 positions.append(at := np.flatnonzero(owner == window))
@@ -346,7 +362,7 @@ class SeriesFit(Fit):
                         ],
                         [
                             line.of(self.parameters, live[span]),
-                            *self._library(line, method, sketches, live, span),
+                            *self._library(line, method, summaries, live, span),
                         ],
                         len(at),
                         len(self.learnt) == 1 and len(np.unique(owner)) == 1,
@@ -361,16 +377,17 @@ class SeriesFit(Fit):
         """Return the fit with its slices as a graph, each first fitted under what is `given`."""
         field = self.field
         chunks = run_chunks(field.extra_shape, self.knots)
-        first = over_slices(partial(_first_fit, self.recipe), [field.table], [given], chunks)
+        first = over_slices(partial(_first_fit, self.spec), [field.table], [given], chunks)
         fit = replace(self, first=first)
-        sketches = fit._sketches()
-        return replace(fit, sketches=sketches, parameters=fit.concluded(sketches, final))
+        summaries = fit._summaries()
+        return replace(fit, summaries=summaries, parameters=fit.concluded(summaries, final))
 
     def conditioned_on(
         self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
     ) -> Fit:
-        recipe = replace(self, parameters=self.first).handed_down(field)
-        basis, extra = recipe.prior.basis, len(field.extra_dims)
+        spec = replace(self, parameters=self.first).handed_down(field)
+        basis = spec.prior.basis
+        extra = len(field.extra_dims)
         x, y = np.broadcast_arrays(
             *compute(*(field.table.columns[key] for key in (rows.X, rows.Y)))
         )
@@ -381,63 +398,59 @@ class SeriesFit(Fit):
         ]
         earlier = pd.Index(self.steps(self.field.times)).get_indexer(self.steps(field.times))
         is_new = np.isin(field.times, field.times if new_times is None else new_times)
-        given, final = boxed(None, field.extra_shape), boxed(None, field.extra_shape)
+        given = boxed(None, field.extra_shape)
+        final = boxed(None, field.extra_shape)
         for line, one in zip(_lines(field), learnt, strict=True):
-            usual = recipe.usual
+            usual = spec.usual
             if len(learnt) > 1:
-                usual = usual_of(self.recipe, line.of(self.first), usual.is_scaled)
-            shared = one and one.method.shared(recipe)
+                usual = usual_of(self.spec, line.of(self.first), usual.is_scaled)
+            shared = one and one.method.shared(spec)
             for at, before in enumerate(earlier):
                 known = line.of(self.first)[before] if before >= 0 else None
-                if known is not None and not is_new[at] and not recipe.options.transform.family:
+                if known is not None and not is_new[at] and not spec.options.transform.family:
                     line.of(given)[at] = _Fitted(known)
                     line.of(final)[at] = line.of(self.parameters)[before]
                 else:
                     is_usable = known is not None and known.has_covariance
                     line.of(given)[at] = shared or Loan(known if is_usable else None, usual)
         fit = SeriesFit(
-            field, recipe, None, learnt=learnt, first=None, counts=counts, steps=self.steps
+            field, spec, None, learnt=learnt, first=None, counts=counts, steps=self.steps
         )
         return fit._with_slices(given, final)
 
     def computed(self) -> Self:
         first, parameters = compute(self.first, self.parameters)
-        return replace(self, first=first, parameters=parameters, sketches=None)
+        return replace(self, first=first, parameters=parameters, summaries=None)
 
 
-def fit_series(field: Field, recipe: Recipe, counts: Ints) -> SeriesFit:
+def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
-    fit = SeriesFit(
-        field, recipe, None, learnt=[], first=None, counts=counts, steps=Steps.of(field)
-    )
-    values, extra = field.table.columns[rows.VALUE], len(field.extra_dims)
+    fit = SeriesFit(field, spec, None, learnt=[], first=None, counts=counts, steps=Steps.of(field))
+    values = field.table.columns[rows.VALUE]
+    extra = len(field.extra_dims)
     # A small grid is a set of sites too, if its series is long enough.
     at_sites = (
         not field.transform.family
-        and recipe.options.support == "points"
+        and spec.options.support == "points"
         and (field.grid is None or values[(0,) * extra].size <= 2 * len(field.times))
     )
     at_sites = (
         at_sites and int(np.isfinite(values).any(axis=tuple(range(extra))).sum()) <= MOST_SITES
     )
-    shared, steps, tasks = (
-        once(partial(_learn, recipe, at_sites), "series"),
-        fit.steps(field.times),
-        [],
-    )
+    shared = once(partial(_learn, spec, at_sites), "series")
+    steps = fit.steps(field.times)
+    tasks = []
     lines = list(_lines(field))
     for line in lines:
         if not len(live := fit._live(line)):
             tasks.append(_nothing(1))
             continue
         chosen = plan(line.of(counts)[live], at_sites, fit.knots)
-        own, table = (
-            (line, steps[live[chosen.read]], chosen),
-            line.table(field.table, live[chosen.read]),
-        )
+        own = (line, steps[live[chosen.read]], chosen)
+        table = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, own, [table], [], 1, len(lines) == 1))
     learnt = list(compute(da.concatenate(tasks))[0])
     given = boxed(None, field.extra_shape)
     for line, one in zip(lines, learnt, strict=True):
-        line.of(given).fill(one and one.method.shared(recipe))
+        line.of(given).fill(one and one.method.shared(spec))
     return replace(fit, learnt=learnt)._with_slices(given, boxed(None, field.extra_shape))

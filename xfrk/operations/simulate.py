@@ -39,7 +39,8 @@ def draw_ensemble(members: int, seed: int, posterior: Predictor, part: Slice) ->
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:
     """Return the result of `Model.simulate`; `together` chunks the members."""
-    field, members = fit.field, check_count("members", members)
+    field = fit.field
+    members = check_count("members", members)
     seed = (
         int(np.random.default_rng().integers(2**31))
         if seed is None
@@ -58,17 +59,17 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         check_memory(
             8.0 * members * target.table.size, "this ensemble", "Pass chunks=, to keep it lazy."
         )
-    target, draw = (
-        replace(target, table=numbered(target.table, len(field.extra_dims))),
-        partial(draw_ensemble, members, seed),
-    )
+    target = replace(target, table=numbered(target.table, len(field.extra_dims)))
+    draw = partial(draw_ensemble, members, seed)
     job = Job(
         partial(evaluate_draws, target.convert), members, draw, together=together, kind="draws"
     )
     attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
-    dims, values = target.dims, evaluate(fit, target, job)
+    dims = target.dims
+    values = evaluate(fit, target, job)
     if field.period:
-        dims, values = dims[1:], directions.angle(values.swapaxes(0, 1), field.period)
+        dims = dims[1:]
+        values = directions.angle(values.swapaxes(0, 1), field.period)
     variables = {field.name: xr.Variable(("realization", *dims), values, attrs)}
     labels = {"standard_name": "realization", "long_name": "member", "units": "1"}
     frame = target.frame.drop_vars(["realization"], errors="ignore").assign_coords(

@@ -13,7 +13,7 @@ from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
@@ -69,25 +69,25 @@ def _own_white(number: int, members: int, seed: int) -> White:
     return White(members, seed, ((number, 1.0),))
 
 
-def _on_slice(function: OfSlice, recipe: Recipe, part: Slice) -> Any:
+def _on_slice(function: OfSlice, spec: Specification, part: Slice) -> Any:
     found, number = part.items
     if found.status == "empty":
         return None
-    problem = recipe.problem(slice_data(part.tables[0], recipe.options.transform), found.noise)
+    problem = spec.problem(slice_data(part.tables[0], spec.options.transform), found.noise)
     return function(
-        recipe.predictor(problem, found), Slice(part.tables[1:], [partial(_own_white, int(number))])
+        spec.predictor(problem, found), Slice(part.tables[1:], [partial(_own_white, int(number))])
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A field, its recipe, and the `Parameters` of each slice, in a NumPy or a dask array.
+    """A field, its specification, and the `Parameters` of each slice, in a NumPy or a dask array.
 
     A single slice keeps its statistics and its posterior. A cube's are rebuilt when needed.
     """
 
     field: Field
-    recipe: Recipe
+    spec: Specification
     parameters: Any
     single: tuple[Problem, Predictor] | None = None
     streams: Streams = Streams()  # noqa: RUF009  (it is a tuple)
@@ -95,12 +95,12 @@ class Fit:
     @property
     def knots(self) -> int:
         """The size of the basis."""
-        return self.recipe.prior.basis.size
+        return self.spec.prior.basis.size
 
     @property
     def pool(self) -> tuple[Hashable, ...]:
         """The extra dimensions along which slices share their parameters."""
-        return tuple(dim for dim in self.recipe.options.pool if dim in self.field.extra_dims)
+        return tuple(dim for dim in self.spec.options.pool if dim in self.field.extra_dims)
 
     @property
     def solved(self) -> "Fit":
@@ -135,14 +135,13 @@ class Fit:
         """Return what went wrong in the fit, other than with single slices."""
         return []
 
-    def handed_down(self, field: Field) -> Recipe:
-        """Return the recipe for a new field. It holds all that is usual for this model."""
-        recipe, cells = self.recipe, field.observed_cells()
+    def handed_down(self, field: Field) -> Specification:
+        """Return the specification for a new field. It holds all that is usual for this model."""
+        spec = self.spec
+        cells = field.observed_cells()
         if cells is not None:  # Each observed cell ties together the functions that reach it.
-            recipe = replace(
-                recipe, prior=recipe.prior.on(replace(recipe.prior.basis, cells=cells))
-            )
-        return recipe.with_usual(overall_usual(recipe, self.parameters, self.field))
+            spec = replace(spec, prior=spec.prior.on(replace(spec.prior.basis, cells=cells)))
+        return spec.with_usual(overall_usual(spec, self.parameters, self.field))
 
     def conditioned_on(
         self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
@@ -153,16 +152,16 @@ class Fit:
         series is new, those are its `new_times`.
         """
         fit = Fit(field, self.handed_down(field), None)
-        given = loans(self.recipe, self.parameters, self.field, field)
+        given = loans(self.spec, self.parameters, self.field, field)
         if not field.is_single:
-            return replace(fit, parameters=fit_each(fit.recipe, field.table, given))
-        return fit.with_single(*given.item().conditioned(fit.recipe, Data.of(field.source())))
+            return replace(fit, parameters=fit_each(fit.spec, field.table, given))
+        return fit.with_single(*given.item().conditioned(fit.spec, Data.of(field.source())))
 
-    def with_single(self, problem: Problem, found: Parameters) -> Self:
+    def with_single(self, problem: Problem, parameters: Parameters) -> Self:
         """Return the fit of a field of one slice."""
-        posterior = self.recipe.predictor(problem, found)
+        posterior = self.spec.predictor(problem, parameters)
         single = problem.without_factor(), posterior
-        return replace(self, parameters=boxed(found, self.field.extra_shape), single=single)
+        return replace(self, parameters=boxed(parameters, self.field.extra_shape), single=single)
 
     def computed(self) -> Self:
         """Return the fit with its parameters in memory."""
@@ -171,28 +170,26 @@ class Fit:
 
     def settings(self) -> dict[str, Any]:
         """Return the model's settings, as attributes for a result."""
-        recipe, levels = self.recipe, self.recipe.prior.basis.levels
-        like = {"like": "an earlier model"} if recipe.usual.is_handed_down else {}
+        spec = self.spec
+        levels = self.spec.prior.basis.levels
+        like = {"like": "an earlier model"} if spec.usual.is_handed_down else {}
         return (
             like
             | {
-                "trend": str(recipe.trend),
+                "trend": str(spec.trend),
                 "basis": f"{levels[0].label}: {' + '.join(str(level.size) for level in levels)}",
-                "covariance": recipe.prior.name,
-                "method": name_of(recipe.options.method),
-                "noise_sd": str(recipe.options.noise_sd).replace("None", "none"),
+                "covariance": spec.prior.name,
+                "method": name_of(spec.options.method),
+                "noise_sd": str(spec.options.noise_sd).replace("None", "none"),
                 "transform": self.field.transform.name or "none",
             }
-            | {
-                name: str(value)
-                for name, value in recipe.options.plain.items()
-                if value is not None
-            }
+            | {name: str(value) for name, value in spec.options.plain.items() if value is not None}
         )
 
     def evaluate(self, target: Target, job: Job) -> Any:
         """Return a job's outputs over a target, with the outputs first."""
-        table, extra = target.table, len(self.field.extra_dims)
+        table = target.table
+        extra = len(self.field.extra_dims)
         block = np.prod(
             (table.shape if table.chunks is None else [max(c) for c in table.chunks])[extra:]
         )
@@ -215,7 +212,8 @@ class Fit:
         The array is lazy for a cube. `block_values` is the size of what one slice will yield.
         """
         shape = tuple(map(len, slices))
-        table, found = self.field.table, self.parameters
+        table = self.field.table
+        found = self.parameters
         own = np.arange(found.size).reshape(found.shape)
         numbers = own if self.streams.numbers is None else self.streams.numbers
         numbers = numbers + (self.streams.tile << 32)
@@ -223,10 +221,11 @@ class Fit:
             white = partial(_own_white, numbers.item())
             return boxed(function(self.single[1], Slice(list(tables), [white])), shape)
         if shape != found.shape or not np.array_equal(own[np.ix_(*slices)], own):
-            table, found = table.select(slices), found[np.ix_(*slices)]
+            table = table.select(slices)
+            found = found[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
         return over_slices(
-            partial(_on_slice, function, self.recipe),
+            partial(_on_slice, function, self.spec),
             [table, *tables],
             [found, numbers],
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),

@@ -43,9 +43,11 @@ def check_domain(field: Field) -> None:
 
 def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
     """Return, from one pass, all slices as one set of data, the richest slice, and their counts."""
-    source, table = field.source(), field.table
+    source = field.source()
+    table = field.table
     values = table.columns[rows.VALUE]
-    axes, finite = tuple(range(len(field.extra_dims), values.ndim)), np.isfinite(values)
+    axes = tuple(range(len(field.extra_dims), values.ndim))
+    finite = np.isfinite(values)
     spread = np.where(finite, values, -np.inf).max(axis=axes) - np.where(
         finite, values, np.inf
     ).min(axis=axes)
@@ -78,7 +80,8 @@ def counts_of(field: Field) -> Ints:
 def pilots(field: Field, counts: Ints, least: int) -> list[Data]:
     """Return a few slices, of at `least` some values, from the calmest to the liveliest."""
     values = field.table.columns[rows.VALUE]
-    axes, low = tuple(range(counts.ndim, values.ndim)), np.where(np.isnan(values), np.inf, values)
+    axes = tuple(range(counts.ndim, values.ndim))
+    low = np.where(np.isnan(values), np.inf, values)
     above = np.nan_to_num(values - low.min(axis=axes, keepdims=True))
     varying, total = compute((above > 0).sum(axis=axes), above.sum(axis=axes))
     ranking = [at for at in np.argsort(total, axis=None, kind="stable") if varying.flat[at] >= 5]
@@ -119,7 +122,9 @@ def look_at(field: Field) -> Seen:
 
 def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf) -> Survey:
     """Return what the default basis is chosen from. `wanted` marks the only gaps to be filled."""
-    (everything, pilot, counts), surface, xy = seen, field.system.surface, None
+    (everything, pilot, counts) = seen
+    surface = field.system.surface
+    xy = None
     corners = everything.sample.corners
     if (
         wanted is not None

@@ -28,7 +28,7 @@ from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.draws import normal_draws
@@ -50,7 +50,9 @@ from xfrk.operations.whole import fit_within
 _OVERVIEW_KNOTS = 10_000
 # A task's slices, and its halo in time: without `time`, and with it on grids and at sites.
 # A saved model's parts follow from these, so they belong to its format.
-_RUN, _SERIES_RUN, _SITES_RUN = (16, 0), (32, 8), (2000, 50)
+_RUN = (16, 0)
+_SERIES_RUN = (32, 8)
+_SITES_RUN = (2000, 50)
 
 
 class Part(NamedTuple):
@@ -78,7 +80,8 @@ def _run_axis(field: Field) -> int | None:
 
 def _parts(field: Field, tiles: Tiles) -> list[Part]:
     """Return the parts, run by run, so that a run's results can be written and forgotten."""
-    axis, runs = _run_axis(field), [(np.zeros(1, int),) * 2]
+    axis = _run_axis(field)
+    runs = [(np.zeros(1, int),) * 2]
     if axis is not None:
         is_series = field.time_axis is not None
         order = np.argsort(field.times) if is_series else np.arange(field.extra_shape[axis])
@@ -124,7 +127,8 @@ def _numbered_within(block: Table, target: Table) -> Table:
     """Return a target whose locations, if they are the data's own, have a tile's numbers."""
     if rows.ROW not in target.columns:
         return target
-    whole, columns = target.columns[rows.ROW], dict(target.columns)
+    whole = target.columns[rows.ROW]
+    columns = dict(target.columns)
     del columns[rows.ROW]
     if rows.ROW in block.columns:
         numbers = pd.Index(block.columns[rows.ROW].ravel()).get_indexer(whole.ravel())
@@ -134,9 +138,10 @@ def _numbered_within(block: Table, target: Table) -> Table:
 
 def light(fit: Fit) -> Fit:
     """Return a fit without its data, its factor and its pattern."""
-    prior, fit = fit.recipe.prior, fit.computed()
-    recipe = replace(fit.recipe, prior=prior.on(prior.basis))
-    return replace(fit, field=_bare(fit.field), recipe=recipe, single=None)
+    prior = fit.spec.prior
+    fit = fit.computed()
+    spec = replace(fit.spec, prior=prior.on(prior.basis))
+    return replace(fit, field=_bare(fit.field), spec=spec, single=None)
 
 
 def restored(fit: Fit, field: Field) -> Fit:
@@ -144,8 +149,8 @@ def restored(fit: Fit, field: Field) -> Fit:
     fit = replace(fit, field=field)
     if not field.is_single:
         return fit
-    found = fit.parameters.item()
-    return fit.with_single(fit.recipe.problem(Data.of(field.source()), found.noise), found)
+    parameters = fit.parameters.item()
+    return fit.with_single(fit.spec.problem(Data.of(field.source()), parameters.noise), parameters)
 
 
 class _Pending(NamedTuple):
@@ -174,10 +179,10 @@ def _trouble(outcome: _Outcome) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Worker:
-    """What every task of a tiled fit shares. `overview` is the recipe that tiles borrow from."""
+    """What every task of a tiled fit shares. Tiles borrow from the `overview`."""
 
     field: Field
-    overview: Recipe
+    overview: Specification
     tiles: Tiles
 
     def _field(self, part: Part, block: Table) -> Field:
@@ -193,18 +198,21 @@ class _Worker:
         return replace(field, table=replace(table, columns=columns), grid=grid)
 
     def _streams(self, part: Part) -> Streams:
-        field, axis = self.field, _run_axis(self.field)
+        field = self.field
+        axis = _run_axis(self.field)
         numbers = np.arange(math.prod(field.extra_shape)).reshape(field.extra_shape)
         if axis is not None:
             numbers = numbers.take(part.slices, axis)
         return Streams(1 + part.tile, numbers, None if field.time_axis is None else Steps.of(field))
 
     def _new(self, part: Part, block: Table, pending: _Pending) -> _Outcome:
-        recipe, wanted = self.overview, block.columns.get(rows.WHERE)
-        field, most = self._field(part, block), 1.5 * self.tiles.knots
+        spec = self.overview
+        wanted = block.columns.get(rows.WHERE)
+        field = self._field(part, block)
+        most = 1.5 * self.tiles.knots
         try:
             if pending.like is None:
-                fit = fit_within(field, recipe.options, recipe.trend, wanted, most, recipe)
+                fit = fit_within(field, spec.options, spec.trend, wanted, most, spec)
             else:
                 fit = pending.like.conditioned_on(field, counts_of(field), None, pending.new_times)
             return _Outcome(fit.computed())
@@ -244,7 +252,8 @@ class _Worker:
         )
         table = _numbered_within(given.tables[0], table)
         x, y = np.broadcast_arrays(*in_systems(table, convert))
-        known, weights = np.isfinite(x) & np.isfinite(y), np.zeros(x.shape)
+        known = np.isfinite(x) & np.isfinite(y)
+        weights = np.zeros(x.shape)
         weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
         if rows.FIRST_CORNER in table.columns and rows.VALUE not in table.columns:
             corners = rows.places(table.slice_at([0] * len(slices)).flat())[0].corners
@@ -283,7 +292,8 @@ def _blended(transform: Transform | None, sums: Floats, overview: Floats) -> Flo
     total = np.where(sums[-2] + rest > 0, sums[-2] + rest, np.nan)
     values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
     if transform is not None:
-        draws, (mean, noise, size) = values[:-3], values[-3:]
+        draws = values[:-3]
+        (mean, noise, size) = values[-3:]
         draws = mean + (draws - mean) * total / np.sqrt(sums[-1] + rest**2 + 1e-300)
         values[:-3] = size * transform.inverse(draws, noise)
     return values
@@ -301,14 +311,15 @@ def _rest(
 ) -> Floats:
     """Return the weight that the tiles leave to the overview."""
     xy = convert(np.column_stack([columns[rows.X], columns[rows.Y]]))
-    known, out = np.isfinite(xy).all(axis=1), np.zeros((1, len(xy)))
+    known = np.isfinite(xy).all(axis=1)
+    out = np.zeros((1, len(xy)))
     out[0, known] = 1 - tiles.tiling.trust(xy[known])
     return out
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TiledFit(Fit):
-    """Its recipe and its parameters are the `overview`'s. `kept` has a `light` fit for each part.
+    """Its parameters are the `overview`'s. `kept` has a `light` fit for each part.
 
     Until that is computed, each part is fitted by the task that needs it, for the `wanted` gaps.
     """
@@ -330,7 +341,7 @@ class TiledFit(Fit):
         for at, count in enumerate(counts.flat):
             found.flat[at] = replace(found.flat[at], count=int(count))
         return cls(
-            field, overview.recipe, found, overview=overview, tiles=tiles, counts=counts, kept=kept
+            field, overview.spec, found, overview=overview, tiles=tiles, counts=counts, kept=kept
         )
 
     def settings(self) -> dict[str, Any]:
@@ -354,7 +365,7 @@ class TiledFit(Fit):
 
     @property
     def tile_options(self) -> FitOptions | None:
-        return self.recipe.options
+        return self.spec.options
 
     def summary_lines(self) -> dict[str, str]:
         lines = {}
@@ -412,14 +423,15 @@ class TiledFit(Fit):
 
     @property
     def _worker(self) -> _Worker:
-        prior = self.recipe.prior
+        prior = self.spec.prior
         return _Worker(
-            _bare(self.field), replace(self.recipe, prior=prior.on(prior.basis)), self.tiles
+            _bare(self.field), replace(self.spec, prior=prior.on(prior.basis)), self.tiles
         )
 
     def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
         """Yield each part that has data: its number, itself, and its rows."""
-        table, axis = self.field.table.with_variables(own_rows(self.field)), _run_axis(self.field)
+        table = self.field.table.with_variables(own_rows(self.field))
+        axis = _run_axis(self.field)
         spatial = list(windows(self.tiles.tiling, table, Conversion()))
         table = table if self.wanted is None else table.with_columns({rows.WHERE: self.wanted})
         for number, part in enumerate(_parts(self.field, self.tiles)):
@@ -452,7 +464,9 @@ class TiledFit(Fit):
         self, target: Target, work: Callable[[Fit, Target, Floats], Any]
     ) -> list[tuple[dict[int, Ints], da.Array]]:
         """Return each part's place in a target, and the task that does some work there."""
-        field, axis, pieces = self.field, _run_axis(self.field), []
+        field = self.field
+        axis = _run_axis(self.field)
+        pieces = []
         shared = once(partial(self._worker.run, work, target.convert), "tiles")
         spatial = list(windows(self.tiles.tiling, target.table, target.convert))
         owners = np.empty(0) if axis is None else target.slices[axis]
@@ -460,7 +474,8 @@ class TiledFit(Fit):
             order = np.argsort(field.times)
             owners = order[np.maximum(np.searchsorted(field.times[order], owners, "right") - 1, 0)]
         for number, part, block in self._blocks():
-            placement, slices = spatial[part.tile], list(target.slices)
+            placement = spatial[part.tile]
+            slices = list(target.slices)
             if placement is not None and axis is not None:
                 at = np.flatnonzero(np.isin(owners, part.core))
                 placement = placement | {axis: at} if len(at) else None
@@ -480,7 +495,8 @@ class TiledFit(Fit):
         return pieces
 
     def evaluate(self, target: Target, job: Job) -> Any:
-        is_draws, together = job.kind == "draws", job.together
+        is_draws = job.kind == "draws"
+        together = job.together
         if is_draws:
             function = partial(normal_draws, target.convert)
             job = job._replace(function=function, outputs=job.outputs + 3, together=-1)
@@ -503,14 +519,16 @@ class TiledFit(Fit):
         return values[:-3].rechunk({0: together}) if is_draws else values
 
     def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
-        work, table = partial(_regions, function, width), target.table
+        work = partial(_regions, function, width)
+        table = target.table
         positions = Table.of_block(
             [rows.X, rows.Y], compute(table.columns[rows.X], table.columns[rows.Y])
         )
         rest = over_target(
             partial(_rest, self.tiles, target.convert), np.empty((), object), positions, 1
         )[0]
-        total, pieces = work(self.overview, target, rest), self._pieces(target, work)
+        total = work(self.overview, target, rest)
+        pieces = self._pieces(target, work)
         for (placement, _), (sums,) in zip(
             pieces, compute(*(piece for _, piece in pieces)), strict=True
         ):
@@ -547,7 +565,7 @@ def with_overview(field: Field, overview: Fit, counts: Ints, tiles: Tiles, wante
     overview = overview.computed() if field.table.chunks is None else overview
     return TiledFit(
         field,
-        overview.recipe,
+        overview.spec,
         overview.parameters,
         overview=overview,
         tiles=tiles,

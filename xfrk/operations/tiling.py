@@ -23,9 +23,12 @@ from xfrk.lazy.table import Table
 from xfrk.operations.survey import Seen
 
 # The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
-ONE_SOLVE, _ONE_SERIES = 300_000, 100_000
+ONE_SOLVE = 300_000
+_ONE_SERIES = 100_000
 _SAMPLED = 15_000  # The locations of an overview. Loading a model samples them again.
-_TILE, _SERIES_TILE, _SITES_A_TILE = 40_000, 15_000, 400
+_TILE = 40_000
+_SERIES_TILE = 15_000
+_SITES_A_TILE = 400
 
 
 class Tiles(NamedTuple):
@@ -42,7 +45,8 @@ def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats, float] | None:
     """
     if field.grid is None:
         return None
-    (origin, step, shape), sample = field.grid, seen.everything.sample
+    (origin, step, shape) = field.grid
+    sample = seen.everything.sample
     side, side_for_all = (
         int(np.clip(min(shape) // 16, 1, max(8, np.sqrt(8 * np.prod(shape) / count))))
         for count in (len(sample), seen.everything.count)
@@ -69,11 +73,9 @@ def plan_tiles(
     """
     if options.tiles is False or options.bars_tiles or rows.TIME in field.table.columns:
         return None
-    is_series, sample, filled = (
-        field.time_axis is not None,
-        seen.everything.sample,
-        _blocks(field, seen),
-    )
+    is_series = field.time_axis is not None
+    sample = seen.everything.sample
+    filled = _blocks(field, seen)
     knots = options.tiles or (_SERIES_TILE if is_series else _TILE)
     if filled:
         xy, loads, thinned = filled
@@ -89,7 +91,9 @@ def plan_tiles(
             and len(sample) > 1.5 * count > 1.5 * MOST_SITES
             and not (options.tiles or field.transform.family)
         ):
-            is_needed, knots, loads = True, 6 * _SITES_A_TILE, np.full(len(xy), 6.0)
+            is_needed = True
+            knots = 6 * _SITES_A_TILE
+            loads = np.full(len(xy), 6.0)
     if not (is_needed or options.tiles):
         return None
     tiling = Tiling.of(field.system.surface, xy, loads, knots, thinned)
@@ -122,7 +126,8 @@ def windows(
             yield {axes[0][0]: east, axes[1][0]: north} if len(east) and len(north) else None
         return
     x, y = np.broadcast_arrays(x, y)
-    shape, order = x.shape, np.argsort(y, axis=None)
+    shape = x.shape
+    order = np.argsort(y, axis=None)
     x, y = x.ravel()[order], y.ravel()[order]
     for tile in range(len(tiling)):
         low, high = tiling.band(tile)
@@ -137,19 +142,20 @@ def windows(
 
 def sampled(field: Field) -> Field:
     """Return the field at a sample of the locations that ever have a value."""
-    table, extra = field.table, len(field.extra_dims)
-    (seen,), (x, y) = (
-        compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra)))),
-        in_systems(table, Conversion()),
-    )
+    table = field.table
+    extra = len(field.extra_dims)
+    (seen,) = compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra))))
+    (x, y) = in_systems(table, Conversion())
     most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
     x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
-    limit, found = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64), []
+    limit = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64)
+    found = []
     for band in blocks(0, len(seen), max(2**20 * len(seen) // seen.size, 1)):  # Hashes take room.
         at = np.array(np.nonzero(seen[band]))
         at[0] += band.start
         found.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
-    index, columns = np.hstack(found), {}
+    index = np.hstack(found)
+    columns = {}
     for key, column in table.columns.items():
         own = (
             *[slice(None)] * extra,

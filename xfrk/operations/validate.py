@@ -67,11 +67,13 @@ def _tiles(field: Field, xy: Floats, side: float) -> Floats:
 
 def assign_folds(field: Field, folds: int | str, block: Any, seed: int) -> Ints:
     """Return each location's fold, the same in every slice, and -1 where nothing is observed."""
-    columns, extra = field.table.columns, tuple(range(len(field.extra_dims)))
+    columns = field.table.columns
+    extra = tuple(range(len(field.extra_dims)))
     seen = np.isfinite(columns[rows.VALUE]).any(axis=extra, keepdims=True)
     x, y, seen = np.broadcast_arrays(*compute(columns[rows.X], columns[rows.Y], seen))
     seen = seen & np.isfinite(x) & np.isfinite(y)
-    fold, xy = np.full(seen.shape, -1, np.int32), np.column_stack([x[seen], y[seen]])
+    fold = np.full(seen.shape, -1, np.int32)
+    xy = np.column_stack([x[seen], y[seen]])
     if isinstance(folds, str):
         fold[seen] = np.arange(len(xy))
         return fold
@@ -110,8 +112,10 @@ def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
 
 
 def _held_out(fit: Fit, fold: Ints, like: Fit | None) -> Any:
-    field, target = fit.field, own_target(fit.field)
-    values, held = field.table.columns[rows.VALUE], np.full((3, *field.table.shape), np.nan)
+    field = fit.field
+    target = own_target(fit.field)
+    values = field.table.columns[rows.VALUE]
+    held = np.full((3, *field.table.shape), np.nan)
     for number in range(fold.max() + 1):
         rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)), like)
         wanted = replace(target, table=target.table.with_columns({rows.WHERE: fold == number}))
@@ -130,7 +134,8 @@ def _alone(predictor: Predictor, part: Slice) -> Predictor:
 
 def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
     """Return a function of each whole slice's own rows."""
-    target, table = own_target(fit.field), fit.field.table
+    target = own_target(fit.field)
+    table = fit.field.table
     if table.chunks is not None:
         table = table.chunked(dict.fromkeys(table.dims[len(fit.field.extra_dims) :], -1))
     return evaluate(
@@ -149,7 +154,8 @@ def cross_validate(
     ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int, like: Fit | None
 ) -> xr.Dataset:
     """Return the result of `Dataset.frk.cross_validate`, for a fit that may be `like` a model."""
-    field, is_named = fit.field, isinstance(folds, str) and folds != "loo"
+    field = fit.field
+    is_named = isinstance(folds, str) and folds != "loo"
     fold = (
         _named_folds(ds, field, str(folds)) if is_named else assign_folds(field, folds, block, seed)
     )
@@ -192,10 +198,12 @@ def _check_observations(fit: Fit) -> None:
 def outliers(fit: Fit) -> xr.DataArray:
     """Return the result of `Model.outliers`."""
     _check_observations(fit)
-    field, dims = fit.field, fit.field.table.dims
-    marks = _by_slice(fit, partial(mark_outliers, fit.recipe.trend), 1)[0] > 0
+    field = fit.field
+    dims = fit.field.table.dims
+    marks = _by_slice(fit, partial(mark_outliers, fit.spec.trend), 1)[0] > 0
     if field.period:
-        dims, marks = dims[1:], marks.any(axis=0)
+        dims = dims[1:]
+        marks = marks.any(axis=0)
     label = f"whether its neighbours contradict {field.name}"
     return results.as_array(
         fit, f"{field.name}_outlier", flag(dims, marks, label, "plausible outlier")
@@ -206,10 +214,12 @@ def residuals(fit: Fit) -> xr.DataArray:
     """Return the result of `Model.residuals`."""
     _check_observations(fit)
     field = fit.field
-    dims, (mean, se, _, values) = field.table.dims, _left_out(fit)
+    dims = field.table.dims
+    (mean, se, _, values) = _left_out(fit)
     if field.period:
         angle, error = (v.data for v in results.with_error(fit, dims, mean, se).values())
         given = directions.nearest_turn(field.table.columns[rows.ANGLE][0], angle, field.period)
-        dims, values = dims[1:], (given - angle) / error
+        dims = dims[1:]
+        values = (given - angle) / error
     attrs = {"long_name": f"standardised leave-one-out residual of {field.name}", "units": "1"}
     return results.as_array(fit, f"{field.name}_residual", xr.Variable(dims, values, attrs))

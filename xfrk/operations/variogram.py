@@ -24,7 +24,8 @@ from xfrk.lazy.slices import Slice, over_slices, run_chunks
 from xfrk.operations.cubes import slice_data
 from xfrk.operations.slices import Fit, boxed, stacked
 
-_BINS, _MOST_BINS = 15, 10_000
+_BINS = 15
+_MOST_BINS = 10_000
 _PAIRS_A_LAG = 100
 _MOST_POINTS = 5_000_000
 
@@ -53,7 +54,8 @@ def _edges(bins: Any, field: Field, xy: Floats) -> Floats:
 
 def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) -> xr.Dataset:
     """Return one array of variogram columns a slice, None for an empty one, as a Dataset."""
-    values, out = stacked(each, len(names), len(edges) - 1), field.slice_frame()
+    values = stacked(each, len(names), len(edges) - 1)
+    out = field.slice_frame()
     length = {"units": field.system.distance_units} if field.system.distance_units else {}
     units = field.attrs.get("units") if field.transform.name is None else None
     attrs = {
@@ -93,7 +95,8 @@ def variogram(
     ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
 ) -> xr.Dataset:
     """Return the variogram of each slice's least-squares residuals."""
-    field, trend = read_field(ds, name, options), options.trend
+    field = read_field(ds, name, options)
+    trend = options.trend
     data = Data.of(field.source())
     if data.count < 3:
         raise InputError(
@@ -119,7 +122,7 @@ def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     """Return the classical and the robust variogram of one field, less the model's own trend."""
     assert fit.single is not None
     field = fit.field
-    posterior = fit.recipe.posterior(fit.single[0].without_factor(), fit.parameters.item(), False)
+    posterior = fit.spec.posterior(fit.single[0].without_factor(), fit.parameters.item(), False)
     data = Data.of(field.source())
     edges = _edges(bins, field, data.sample.xy)
     xy, residuals = _residuals(data, posterior.design, posterior.beta)
@@ -133,8 +136,10 @@ def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
     """Return half the model's variance of y(s) - y(t), over pairs of observations in each bin."""
     sample = posterior.data.sample
     sample = sample.take(thin(sample.xy, 20_000))
-    points, nugget = posterior.basis.surface.embed(sample.xy), posterior.nugget.diagonal(sample)
-    generator, pairs = np.random.default_rng(0), []
+    points = posterior.basis.surface.embed(sample.xy)
+    nugget = posterior.nugget.diagonal(sample)
+    generator = np.random.default_rng(0)
+    pairs = []
     for i in thin(sample.xy, _PAIRS_A_LAG):
         others = generator.permutation(np.delete(np.arange(len(points)), i))
         distance = posterior.basis.surface.arc(np.linalg.norm(points[others] - points[i], axis=1))
@@ -146,7 +151,7 @@ def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
         ]
     i, j, lag = np.array([pair[:3] for pair in pairs], dtype=int).reshape(-1, 3).T
     gamma = (nugget[i] + nugget[j]) / 2
-    if (covariance := posterior.behind.covariance()) is not None:
+    if (covariance := posterior.conditioned_on.covariance()) is not None:
         first, second = (posterior.basis.matrix(p.xy, p.corners) for p in map(sample.take, (i, j)))
         differences = first - second
         for some in blocks(0, len(i), max(1, 10_000_000 // posterior.basis.size)):

@@ -12,23 +12,23 @@ from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import ROUGH, Recipe
 from xfrk.core.estimation.refinement import refine
+from xfrk.core.estimation.specification import ROUGH, Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.operations.cubes import fit_slices
-from xfrk.operations.recipes import recipe_for
 from xfrk.operations.series import fit_series
 from xfrk.operations.slices import Fit
+from xfrk.operations.specifications import specification_for
 from xfrk.operations.survey import Seen, look_at, pilots, survey_of
 
 
 class Pilot(NamedTuple):
     """The estimate for the richest slice, and whether a finer basis might still have gained."""
 
-    recipe: Recipe
+    spec: Specification
     problem: Problem
     found: Parameters
     is_gaining: bool
@@ -40,22 +40,22 @@ def estimate(
     trend: Trend,
     seen: Seen,
     bases: list[Callable[[], Functions]],
-    slack: float = 1,
-    overview: Recipe | None = None,
+    tolerance_factor: float = 1,
+    overview: Specification | None = None,
 ) -> Pilot:
     """Estimate on the richest slice. For a cube, that settles the basis that all slices share."""
     cells = field.observed_cells()
 
-    def on(basis: Callable[[], Functions]) -> Recipe:
+    def on(basis: Callable[[], Functions]) -> Specification:
         prior = make_prior(
             options.covariance, replace(basis(), cells=cells), seen.everything.sample.xy
         )
-        recipe = recipe_for(options, field)(prior, trend, replace(options, basis=None))
+        spec = specification_for(options, field)(prior, trend, replace(options, basis=None))
         if overview is None:
-            return recipe
-        return recipe.borrowing(overview.usual.on(overview.prior, prior), seen.pilot)
+            return spec
+        return spec.borrowing(overview.usual.on(overview.prior, prior), seen.pilot)
 
-    return Pilot(*refine([partial(on, basis) for basis in bases], seen.pilot, slack))
+    return Pilot(*refine([partial(on, basis) for basis in bases], seen.pilot, tolerance_factor))
 
 
 def _term_spreads(trend: Trend, seen: Seen) -> Floats:
@@ -63,33 +63,34 @@ def _term_spreads(trend: Trend, seen: Seen) -> Floats:
     return trend.matrix(sample.covariates, len(sample)).std(axis=0)
 
 
-def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) -> Recipe:
-    """Return a cube's recipe with what is usual for its slices."""
-    recipe, problem = pilot.recipe, pilot.problem
+def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) -> Specification:
+    """Return a cube's specification with what is usual for its slices."""
+    spec = pilot.spec
+    problem = pilot.problem
     if field.is_single:
-        return recipe
+        return spec
     problem.release()
     status: Status = "exact" if problem.is_flat or problem.is_scant else "fitted"
     richest = replace(
         pilot.found, status=status, count=problem.data.count, variance=problem.variance
     )
     needs_pilots = isinstance(field.transform, Likelihood) or (
-        recipe.trend.terms and (lends_trend or field.transform.family)
+        spec.trend.terms and (lends_trend or field.transform.family)
     )
-    others = pilots(field, seen.counts, len(recipe.trend.names()) + 2) if needs_pilots else []
-    return recipe.informed(richest, others, _term_spreads(recipe.trend, seen))
+    others = pilots(field, seen.counts, len(spec.trend.names()) + 2) if needs_pilots else []
+    return spec.informed(richest, others, _term_spreads(spec.trend, seen))
 
 
-def condition(field: Field, recipe: Recipe, counts: Ints, pilot: Pilot | None = None) -> Fit:
+def condition(field: Field, spec: Specification, counts: Ints, pilot: Pilot | None = None) -> Fit:
     """Return the fit of a single slice from its estimate, or that of a cube as a graph."""
     if field.is_single:
-        problem = pilot.problem if pilot else recipe.problem(Data.of(field.source()))
-        found = recipe.conclude(problem, pilot.found if pilot else recipe.estimate(problem))
-        return Fit(field, recipe, None).with_single(problem, found)
+        problem = pilot.problem if pilot else spec.problem(Data.of(field.source()))
+        found = spec.conclude(problem, pilot.found if pilot else spec.estimate(problem))
+        return Fit(field, spec, None).with_single(problem, found)
     if field.time_axis is not None:
-        return fit_series(field, recipe, counts)
-    result = Fit(field, recipe, None)
-    return replace(result, parameters=fit_slices(field, recipe, result.pool))
+        return fit_series(field, spec, counts)
+    result = Fit(field, spec, None)
+    return replace(result, parameters=fit_slices(field, spec, result.pool))
 
 
 def fit_within(
@@ -98,7 +99,7 @@ def fit_within(
     trend: Trend,
     wanted: Any,
     most: float,
-    overview: Recipe | None = None,
+    overview: Specification | None = None,
 ) -> Fit:
     """Fit a tile of an `overview`, or else an overview, on a basis of limited size and loosely."""
     seen = look_at(field)
@@ -112,6 +113,6 @@ def fit_within(
         return fit
     slices = [fit.parameters.item()]
     usual = Usual(
-        typical_of(fit.recipe.prior, slices), UsualTrend.of(slices, _term_spreads(trend, seen))
+        typical_of(fit.spec.prior, slices), UsualTrend.of(slices, _term_spreads(trend, seen))
     )
-    return replace(fit, recipe=replace(fit.recipe, usual=usual))
+    return replace(fit, spec=replace(fit.spec, usual=usual))

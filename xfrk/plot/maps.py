@@ -63,7 +63,9 @@ def dot_size(count: int) -> float:
 def draw(ax: Any, array: xr.DataArray, label: str, coords: Any = None, **style: Any) -> None:
     """Draw one slice with its colour bar."""
     positions = find_positions(array.to_dataset(name="shown"), "shown", coords)
-    x, y, values = positions.x, positions.y, array.variable
+    x = positions.x
+    y = positions.y
+    values = array.variable
     if positions.on_axes:
         east = continuous(x.values, positions.system)
         columns, rows = (
@@ -86,7 +88,8 @@ def draw(ax: Any, array: xr.DataArray, label: str, coords: Any = None, **style: 
         )
     label_map(ax, positions.names, positions.system)
     colours = np.ma.masked_invalid(drawn.get_array())
-    below, above = (colours < drawn.norm.vmin).any(), (colours > drawn.norm.vmax).any()
+    below = (colours < drawn.norm.vmin).any()
+    above = (colours > drawn.norm.vmax).any()
     extend = ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
     bar = ax.inset_axes([1.03, 0, 0.035, 1])
     ax.figure.colorbar(drawn, cax=bar, label=label, extend=extend)
@@ -117,11 +120,13 @@ def draw_result(result: xr.Dataset, name: str, coords: Any = None, headless: boo
         shown = result[[name, f"{name}_se"]].isel(dict(zip(extra, index, strict=True))).compute()
         if shown[name].notnull().any():
             break
-    x, y = continuous(positions.x.values, positions.system), positions.y.values
+    x = continuous(positions.x.values, positions.system)
+    y = positions.y.values
     shape = (np.nanmax(y) - np.nanmin(y)) / (np.nanmax(x) - np.nanmin(x) or np.inf)
     shape *= _aspect(positions.system, (np.nanmax(y) + np.nanmin(y)) / 2)
     figure, axes = new_figure((12, float(np.clip(1.05 + 4.5 * shape, 2.8, 7))), 2, headless)
-    value, error = shown[name], shown[f"{name}_se"]
+    value = shown[name]
+    error = shown[f"{name}_se"]
     for ax, array, label, colours in (
         (axes[0], value, name, _colours(value.values)),
         (axes[1], error, "standard error", _error_colours(error.values)),

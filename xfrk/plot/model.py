@@ -66,7 +66,8 @@ def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
 
     A direction keeps both its components if it is wanted `whole`.
     """
-    field, index = fit.field, tuple(_chosen(fit, labels).values())
+    field = fit.field
+    index = tuple(_chosen(fit, labels).values())
     if field.is_single or type(fit) is not Fit:
         return fit
     at = [
@@ -94,7 +95,7 @@ def _shown(fit: Fit, result: Any, labels: dict[str, Any]) -> Any:
 def _default_target(fit: Fit) -> xr.Dataset:
     """Return a grid over the data, or their own locations with the covariates if there are any."""
     field = fit.field
-    if not (names := set(fit.recipe.trend.variables) - set(field.position_names)):
+    if not (names := set(fit.spec.trend.variables) - set(field.position_names)):
         return field.new_grid()
     columns = {
         name: xr.Variable(field.table.dims, field.table.columns[rows.COVARIATE + name])
@@ -143,7 +144,7 @@ class ModelPlots:
         """
         fit = self._slice(labels)
         field = fit.field
-        if target is None and set(fit.recipe.trend.variables) - set(field.position_names):
+        if target is None and set(fit.spec.trend.variables) - set(field.position_names):
             read = own_target(field)
         else:
             read = predict.open_target(
@@ -184,13 +185,12 @@ class ModelPlots:
         modes : int, default 3
             The most modes to draw.
         """
-        fit, name = self._fit, self._fit.field.name
+        fit = self._fit
+        name = self._fit.field.name
         require_extra("matplotlib", "plot", "A plot")
         found = patterns(fit, _default_target(fit) if target is None else target, modes, None, None)
-        positions, found = (
-            found.encoding["positions"],
-            found.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore"),
-        )
+        positions = found.encoding["positions"]
+        found = found.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
         count = 1 + found.sizes[MODE]
         figure, axes = maps.new_figure((4.4 * count, 3.6), count)
         label = maps.with_units(name, found[f"{name}_mean"].attrs.get("units"))
@@ -204,7 +204,8 @@ class ModelPlots:
 
     def knots(self) -> Any:
         """Draw the knots of each level, over the observed locations."""
-        field, basis = self._fit.field, self._fit.recipe.prior.basis
+        field = self._fit.field
+        basis = self._fit.spec.prior.basis
         count = len(basis.levels)
         figure, axes = maps.new_figure((max(6, 4.5 * count), 4.2), count)
         xy = np.unique(Data.of(field.source()).sample.xy, axis=0)
@@ -265,7 +266,8 @@ class ModelPlots:
             "k-",
             label="model",
         )
-        name, transform = fit.field.name, fit.field.transform.name
+        name = fit.field.name
+        transform = fit.field.transform.name
         title = f"Variogram of {f'{transform}({name})' if transform else name}, less its trend"
         units = model["semivariance"].attrs.get("units", "").replace("(1)2", "")
         units = re.sub(r"^\((\w+)\)2$", r"\1²", units).replace(")2", ")²")
@@ -282,15 +284,15 @@ class ModelPlots:
     def outliers(self, **labels: Any) -> Any:
         """Draw the observations, with a ring around each of `Model.outliers`."""
         fit = self._slice(labels)
-        field, index = fit.field, _chosen(fit, labels if type(fit) is not Fit else {})
-        flat, spatial = (
-            field.table.slice_at(list(index.values())).loaded().flat(),
-            field.table.dims[len(index) :],
-        )
+        field = fit.field
+        index = _chosen(fit, labels if type(fit) is not Fit else {})
+        flat = field.table.slice_at(list(index.values())).loaded().flat()
+        spatial = field.table.dims[len(index) :]
         marks = _shown(fit, outliers(fit), labels).transpose(*spatial).values.ravel()
         seen = np.isfinite(flat[rows.VALUE]) & np.isfinite(flat[rows.X])
         x, y, value = (flat[key][seen] for key in (rows.X, rows.Y, rows.VALUE))
-        x, marks = maps.continuous(x, field.system), marks[seen]
+        x = maps.continuous(x, field.system)
+        marks = marks[seen]
         figure, (ax,) = maps.new_figure((8, 4.5))
         limits = {"vmin": value[~marks].min(), "vmax": value[~marks].max()}
         dots = ax.scatter(
@@ -314,7 +316,8 @@ class ModelPlots:
             [f"Leave-one-out residuals of {fit.field.name}", *_said(self._fit, labels)]
         )
         where.set(title=maps.literal(title), facecolor="0.75")
-        values, grid = z.values[np.isfinite(z.values)], np.linspace(-5, 5, 41)
+        values = z.values[np.isfinite(z.values)]
+        grid = np.linspace(-5, 5, 41)
         histogram.hist(values.clip(-5, 5), grid, density=True, label="residuals, clipped at ±5")
         histogram.plot(
             grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), "k", label="standard normal"
@@ -324,7 +327,8 @@ class ModelPlots:
         )
         histogram.margins(y=0.25)
         histogram.legend(loc="upper left")
-        nominal, needed = np.linspace(0, 1, 101), np.sort(2 * ndtr(np.abs(values)) - 1)
+        nominal = np.linspace(0, 1, 101)
+        needed = np.sort(2 * ndtr(np.abs(values)) - 1)
         calibration.plot([0, 100], [0, 100], "k--", linewidth=1, label="ideal")
         calibration.plot(
             100 * nominal,

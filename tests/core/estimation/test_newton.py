@@ -23,7 +23,7 @@ def climb(low=-9.0, **options):
 
 
 def test_a_glance_saves_an_evaluation_and_finds_the_same_top():
-    (_, _, plain), (point, converged, calls) = climb(), climb(glance=value)
+    (_, _, plain), (point, converged, calls) = climb(), climb(value_only=value)
     assert converged
     assert calls == plain - 1
     assert point.at == pytest.approx(TOP, abs=0.02)
@@ -31,7 +31,7 @@ def test_a_glance_saves_an_evaluation_and_finds_the_same_top():
 
 
 def test_a_single_step_that_loses_is_not_taken():
-    assert climb(steps=1, glance=lambda x: -1e9)[0].at.tolist() == [3, 2]
+    assert climb(steps=1, value_only=lambda x: -1e9)[0].at.tolist() == [3, 2]
 
 
 def test_a_parameter_rests_on_its_bound():

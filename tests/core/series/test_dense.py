@@ -9,7 +9,7 @@ from tests import made
 from tests.dense import assert_close
 from xfrk.core.data.observations import Places
 from xfrk.core.series.joint import solve_jointly
-from xfrk.core.series.tracks import Cloud
+from xfrk.core.series.tracks import SpaceTimeResiduals
 from xfrk.operations.slices import slice_data
 
 
@@ -23,16 +23,16 @@ def test_persistence_equals_dense_kriging():
     fixed = {"variance": 0.5, "range": [300, 100], "anisotropy": 1, "fine_scale_variance": 0.05}
     model = ds.frk.fit("z", fixed=fixed)
     fit, s, k = model._fit, model.basis.matrix(ds).toarray(), model.knot_covariance()[0]
-    recipe, tables = fit.recipe, [fit.field.table.slice_at([n]) for n in range(4)]
+    spec, tables = fit.spec, [fit.field.table.slice_at([n]) for n in range(4)]
     slices = [
-        (recipe.problem(slice_data(t, fit.field.transform)), p)
+        (spec.problem(slice_data(t, fit.field.transform)), p)
         for t, p in zip(tables, fit.parameters, strict=True)
     ]
-    solved = solve_jointly(recipe, steps, slices, rho, draws=600, tolerance=1e-9)
+    solved = solve_jointly(spec, steps, slices, rho, draws=600, tolerance=1e-9)
     places = Places(np.column_stack([tables[0].flat()[key] for key in "xy"]))
     mean, variance = np.hstack([solved(n).predict(places)[:2] for n in range(4)])
 
-    lags, spans = abs(steps[:, None] - steps), recipe.prior.basis.spans
+    lags, spans = abs(steps[:, None] - steps), spec.prior.basis.spans
     field = sum(
         np.kron(r**lags, s[:, at] @ k[at, at] @ s[:, at].T)
         for r, at in zip(rho, spans, strict=True)
@@ -64,21 +64,21 @@ def test_a_gap_at_a_site_is_the_conditional_normal():
 def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
     generator = np.random.default_rng(0)
     points, logs = generator.random((20, 4)), generator.normal(-1, 0.3, 11)
-    cloud = Cloud(
+    residuals = SpaceTimeResiduals(
         points,
         1 + generator.random(20),
         0.1 * generator.random(20),
         generator.standard_normal(20),
         logs,
     )
-    sigma = np.diag(np.exp(logs[10]) * cloud.shares + cloud.noises)
+    sigma = np.diag(np.exp(logs[10]) * residuals.shares + residuals.noises)
     for variance, reach, scale in np.exp(logs[:9]).reshape(3, 3):
         scaled = points / [reach, reach, reach / np.exp(logs[9]), scale]
         sigma += variance * made.matern(cdist(scaled, scaled), 1)
     precision, own = np.linalg.inv(sigma), np.arange(20)
-    error, variance, slopes = cloud.left_out(own, slopes=True)
-    assert_close(error, precision @ cloud.values / np.diag(precision))
+    error, variance, slopes = residuals.left_out(own, slopes=True)
+    assert_close(error, precision @ residuals.values / np.diag(precision))
     assert_close(variance, 1 / np.diag(precision))
     for at, step in enumerate(1e-6 * np.eye(11)):
-        moved = replace(cloud, logs=logs + step).left_out(own)
+        moved = replace(residuals, logs=logs + step).left_out(own)
         assert_close(slopes[:, :, at].T, (np.array(moved[:2]) - [error, variance]) / 1e-6, 1e-4)

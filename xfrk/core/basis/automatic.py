@@ -25,13 +25,17 @@ _LEVEL_RATIO = 6.0
 _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
-_FEW_CELLS, _MANY_CELLS = 8_000, 100_000
+_FEW_CELLS = 8_000
+_MANY_CELLS = 100_000
 # A grid's cells stay as knots this far into a gap, unless few knots would go.
-_VOID_STEPS, _VOIDS_BELOW = 16, 0.75
+_VOID_STEPS = 16
+_VOIDS_BELOW = 0.75
 # A large level that is mostly empty keeps only the knots around the data.
-_TRIM_FROM, _TRIM_BELOW = 10_000, 0.5
+_TRIM_FROM = 10_000
+_TRIM_BELOW = 0.5
 # Bounds on the lattice or the globe from which a trimmed level is cut.
-_MAX_NODES, _MAX_FREQUENCY = 30_000_000, 720
+_MAX_NODES = 30_000_000
+_MAX_FREQUENCY = 720
 
 
 class Grid(NamedTuple):
@@ -105,7 +109,8 @@ class Survey:
         xy = self.xy if self.wanted is None else np.vstack([self.xy, self.wanted])
         if self.surface.spherical:
             xy = Chart("graticule", origin[0] + step[0] * shape[0] / 2).forward(xy)
-        cells, spare = np.round((xy - origin) / step), 2 if self.wanted is not None else _VOID_STEPS
+        cells = np.round((xy - origin) / step)
+        spare = 2 if self.wanted is not None else _VOID_STEPS
         first = np.maximum(cells.min(axis=0) - spare, 0)
         counts = np.minimum(cells.max(axis=0) + spare + 1, shape) - first
         return Grid(origin + first * step, step, (int(counts[0]), int(counts[1])))
@@ -118,7 +123,8 @@ class Survey:
         origin, step, shape = grid
         if shape[0] * shape[1] > min(8 * self.count, knot_budget() / self._split**2):
             return None
-        chart, last = Chart(), origin + step * (np.array(shape) - 1)
+        chart = Chart()
+        last = origin + step * (np.array(shape) - 1)
         if self.surface.spherical:
             if (
                 max(-origin[1], last[1]) + MARGIN * step[1] > 80 + 4 * self._is_part
@@ -156,7 +162,8 @@ class Survey:
         distinct = np.unique(self.xy[:, 0] + 1j * self.xy[:, 1])
         points = self.surface.embed(np.column_stack([distinct.real, distinct.imag]))
         if self._chart is None:
-            area, least = 4 * np.pi * EARTH_RADIUS**2, icosahedral_spacing(_MAX_FREQUENCY)
+            area = 4 * np.pi * EARTH_RADIUS**2
+            least = icosahedral_spacing(_MAX_FREQUENCY)
             longest = 2 * np.pi * EARTH_RADIUS
         else:
             sides = self._box[1] - self._box[0]
@@ -222,7 +229,7 @@ class Survey:
             ratios = _ratios(np.ptp(self._box, axis=0).max() / spacing)
             steps = [np.full(2, spacing * ratio) for ratio in ratios]
             levels = [self._trimmed(_lattice(self._chart, *self._box, each, 2)) for each in steps]
-        return Functions(self.surface, tuple(levels), open_ended=True)
+        return Functions(self.surface, tuple(levels), is_automatic=True)
 
     def _trimmed(self, level: Level) -> Level:
         if level.size < _TRIM_FROM:
@@ -255,7 +262,8 @@ def _lattice(chart: Chart, low: Floats, high: Floats, step: Floats, degree: int)
 def globe_level(spacing: float, least: int = 2) -> RadialLevel:
     """Return row-scaled bisquares on an icosahedral grid of at `least` some frequency."""
     frequency = max(least, round(icosahedral_spacing(1) / spacing))
-    knots, spacing = icosahedral(frequency), icosahedral_spacing(frequency)
+    knots = icosahedral(frequency)
+    spacing = icosahedral_spacing(frequency)
     sphere = Surface(spherical=True)
     return RadialLevel(
         np.ones(len(knots)), sphere, knots, "bisquare", _GLOBE_BANDWIDTH * spacing, spacing, True

@@ -64,7 +64,8 @@ def _nodes(surface: Surface, corners: Floats, panels: Ints) -> tuple[Floats, Flo
     along = ((np.arange(count)[:, None] + _GAUSS).ravel() / count for count in panels)
     u, v = (part.ravel() for part in np.meshgrid(*along))
     points, normals = _bilinear(corners, u, v)
-    xy, area = points[..., :2], normals[..., 2]
+    xy = points[..., :2]
+    area = normals[..., 2]
     if surface.spherical:
         area *= KM_PER_DEGREE**2 * np.cos(np.radians(xy[..., 1]))
         if (skew := ~_are_boxes(corners)).any():
@@ -80,7 +81,8 @@ def _all_nodes(surface: Surface, fan: _Fan, panels: Ints) -> tuple[Floats, Float
     """Return the nodes of a fan, cell by cell; their signed areas; and the cell of each."""
     counts = 4 * panels.prod(axis=1)
     starts = np.cumsum(counts) - counts
-    xy, area = np.empty((counts.sum(), 2)), np.empty(counts.sum())
+    xy = np.empty((counts.sum(), 2))
+    area = np.empty(counts.sum())
     for shape in np.unique(panels, axis=0):
         alike = np.flatnonzero((panels == shape).all(axis=1))
         at = starts[alike, None] + np.arange(4 * shape.prod())
@@ -94,7 +96,8 @@ def _side_lengths(surface: Surface, quadrilaterals: Floats) -> Floats:
     chords = np.linalg.norm(_sides(points), axis=2)
     if not surface.spherical:
         return chords
-    degrees, lat = np.abs(_sides(quadrilaterals)), quadrilaterals[..., 1]
+    degrees = np.abs(_sides(quadrilaterals))
+    lat = quadrilaterals[..., 1]
     widest = np.cos(np.radians(np.clip(0, lat.min(axis=1), lat.max(axis=1))))
     along = KM_PER_DEGREE * (degrees[..., 0] * widest[:, None] + degrees[..., 1])
     return np.where(

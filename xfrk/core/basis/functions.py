@@ -31,14 +31,14 @@ class UnitVariance(NamedTuple):
 class Functions:
     """Levels of one kind, coarse first.
 
-    On an `open_ended` basis each level's functions sum to one around the data and fade to zero
+    On an `is_automatic` basis each level's functions sum to one around the data and fade to zero
     beyond, where the level's prior variance stands in for them. `cells` are those whose means are
     observed, which ties together all the functions that reach one.
     """
 
     surface: Surface
     levels: tuple[Level, ...]
-    open_ended: bool = False
+    is_automatic: bool = False
     unit_variance: UnitVariance | None = None
     cells: Floats | None = None
 
@@ -93,7 +93,8 @@ class Functions:
             nodes, mean = quadrature(self.surface, self.levels[-1], corners)
             rows, sums = self.evaluate(nodes)
             return Rows.of(mean @ rows.to_csr(self.size)), (mean @ sums.T).T
-        rows, points = Rows.empty(len(xy), self._width), self.levels[0].place(xy)
+        rows = Rows.empty(len(xy), self._width)
+        points = self.levels[0].place(xy)
         sums = np.empty((len(self.levels), len(xy)))
         for number, level in enumerate(self.levels):
             before = rows.counts.copy() if self.unit_variance else rows.counts

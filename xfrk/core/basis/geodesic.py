@@ -29,7 +29,9 @@ def _equal_area(weights: Floats, corners: Floats) -> Floats:
     Snyder's projection keeps areas in each triangle of face centre, vertex and edge midpoint:
     a ray from the centre cuts off the same share of the area as it does in the plane.
     """
-    centre, vertex, middle = _unit(corners.sum(axis=0)), corners[0], _unit(corners[:2].sum(axis=0))
+    centre = _unit(corners.sum(axis=0))
+    vertex = corners[0]
+    middle = _unit(corners[:2].sum(axis=0))
     outward = 1 - 3 * weights[:, 2]
     share = 2 * (weights[:, 1] - weights[:, 2]) / np.maximum(outward, 1e-300)
     along = _unit(middle - (middle @ vertex) * vertex)

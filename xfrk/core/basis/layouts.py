@@ -35,7 +35,8 @@ def plane_grid(low: Floats, high: Floats, spacing: float, triangular: bool) -> F
     row, column = (index.ravel().astype(float) for index in np.indices((ny, nx)))
     if triangular and nx > 1:
         column += row % 2 / 2
-        row, column = row[column <= nx - 1], column[column <= nx - 1]
+        row = row[column <= nx - 1]
+        column = column[column <= nx - 1]
     return (low + high) / 2 + np.column_stack([column - (nx - 1) / 2, row - (ny - 1) / 2]) * steps
 
 
@@ -83,7 +84,8 @@ class _Placer:
 
     def knots(self, count: int, triangular: bool) -> Floats:
         """Return the knots of a square or triangular grid."""
-        keep, box = self._keeper(), self._box()
+        keep = self._keeper()
+        box = self._box()
 
         def laid(spacing: float) -> Floats:
             knots = self.chart.inverse(plane_grid(*box, spacing, triangular))
@@ -93,7 +95,8 @@ class _Placer:
 
     def splines(self, count: int) -> Level:
         """Return quadratic B-splines, with the rim of knots that they need to sum to one."""
-        keep, (low, high) = self._keeper(), self._box()
+        keep = self._keeper()
+        (low, high) = self._box()
 
         def laid(spacing: float) -> Level:
             shape = np.ceil((high - low) / spacing - 1e-9).astype(int) + 2
@@ -159,7 +162,8 @@ def lay_out(
         bandwidth = 2.5 if function == "wendland" else 1.5
     check_positive("bandwidth", bandwidth)
 
-    placer, levels = _Placer(surface, chart or Chart(), xy, domain), []
+    placer = _Placer(surface, chart or Chart(), xy, domain)
+    levels = []
     for item in knots:
         if function == "bspline" and isinstance(item, int):
             levels.append(placer.splines(item))
@@ -184,15 +188,18 @@ def latticekrig(
     surface: Surface, xy: Floats, nc: int, levels: int, buffer: int, overlap: float
 ) -> Functions:
     """Return LatticeKrig's basis: Wendland functions on square lattices that halve in spacing."""
-    nc, levels = check_count("nc", nc, 2), check_count("levels", levels)
-    buffer, overlap = check_count("buffer", buffer, 0), check_positive("overlap", overlap)
+    nc = check_count("nc", nc, 2)
+    levels = check_count("levels", levels)
+    buffer = check_count("buffer", buffer, 0)
+    overlap = check_positive("overlap", overlap)
     chart = regional_chart(surface, xy)
     if chart is None:
         raise InputError(
             'no lattice fits data that span the globe. Use basis(layout="geodesic") instead.'
         )
     flat = chart.forward(xy)
-    low, sides = flat.min(axis=0), np.ptp(flat, axis=0)
+    low = flat.min(axis=0)
+    sides = np.ptp(flat, axis=0)
     if not sides.any():
         raise InputError("all positions coincide, so a lattice cannot be spread over them.")
     spacings = sides.max() / (nc - 1) / 2.0 ** np.arange(min(levels, 64))

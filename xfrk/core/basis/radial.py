@@ -51,14 +51,17 @@ def _append(
             key += int(np.floor(cube)) * _PRIMES[axis]
         bucket = key & (len(at) - 2)
         first = count = counts[row]
-        x, y, z = points[row, 0], points[row, 1], points[row, 2] if spherical else 0.0
+        x = points[row, 0]
+        y = points[row, 1]
+        z = points[row, 2] if spherical else 0.0
         # Written first and kept if within reach: a branch here would be mispredicted often.
         for entry in range(at[bucket], at[bucket + 1]):
             knot = knots[np.uint64(entry)]
             square = (nodes[knot, 0] - x) ** 2 + (nodes[knot, 1] - y) ** 2
             if spherical:
                 square += (nodes[knot, 2] - z) ** 2
-            columns[row, np.uint64(count)], values[row, np.uint64(count)] = knot, square
+            columns[row, np.uint64(count)] = knot
+            values[row, np.uint64(count)] = square
             count += square < chord * chord
         total = 0.0
         for entry in range(first, count):
@@ -82,7 +85,8 @@ def _append(
             values[row, entry] *= scale * taper[columns[row, entry]]
             total += values[row, entry]
             columns[row, entry] += offset
-        counts[row], sums[row] = count, total
+        counts[row] = count
+        sums[row] = total
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +129,8 @@ class RadialLevel(Level):
         gaps = {-1: (cubes - home) ** 2, 0: np.zeros(cubes.shape), 1: (home + 1 - cubes) ** 2}
         primes = np.array(_PRIMES[: home.shape[1]])
         count = 1 << int(np.ceil(np.log2(32 * self.size)))
-        home_key, pairs = home @ primes, []
+        home_key = home @ primes
+        pairs = []
         for shift in itertools.product((-1, 0, 1), repeat=len(primes)):
             reached = np.flatnonzero(sum(gaps[s][:, axis] for axis, s in enumerate(shift)) <= 1)
             pairs.append(((home_key[reached] + primes @ shift) & (count - 1)) * self.size + reached)
@@ -145,7 +150,8 @@ class RadialLevel(Level):
 
     def append(self, points: Floats, offset: int, rows: Rows) -> Floats:
         sums = np.empty(len(points))
-        function, chord = list(FUNCTIONS).index(self.function), self.surface.chord(self.radius)
+        function = list(FUNCTIONS).index(self.function)
+        chord = self.surface.chord(self.radius)
         shape = (function, self.radius, chord, self.surface.spherical, self.scaled)
         _append(points, self._nodes, self._buckets, shape, self.taper, offset, rows, sums)
         return sums
@@ -173,5 +179,6 @@ class RadialLevel(Level):
 def radial_level(surface: Surface, knots: Floats, function: str, bandwidth: float) -> RadialLevel:
     """Return a level whose radius is `bandwidth` times the least distance between its knots."""
     nearest = surface.nearest_distances(knots)
-    radius, spacing = bandwidth * float(nearest.min()), float(np.median(nearest))
+    radius = bandwidth * float(nearest.min())
+    spacing = float(np.median(nearest))
     return RadialLevel(np.ones(len(knots)), surface, knots, function, radius, spacing)

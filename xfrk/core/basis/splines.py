@@ -23,7 +23,8 @@ def _append(
     cells: Floats, degree: int, number: Ints, taper: Floats, offset: int, rows: Rows, sums: Floats
 ) -> None:
     columns, values, counts = rows
-    weights, first = np.zeros((2, 3)), np.zeros(2, np.int64)
+    weights = np.zeros((2, 3))
+    first = np.zeros(2, np.int64)
     for row in range(len(cells)):
         sums[row] = 0.0
         if not (-2 < cells[row, 0] < number.shape[1] + 1 and -2 < cells[row, 1] < len(number) + 1):
@@ -33,23 +34,30 @@ def _append(
             if degree == 1:
                 below = np.floor(at + _SNAP)
                 past = at - below if at - below > _SNAP else 0.0
-                first[axis], weights[axis, 0], weights[axis, 1] = int(below), 1 - past, past
+                first[axis] = int(below)
+                weights[axis, 0] = 1 - past
+                weights[axis, 1] = past
             else:
                 nearest = np.floor(at + 0.5)
                 past = at - nearest
-                first[axis], weights[axis, 1] = int(nearest) - 1, 0.75 - past * past
+                first[axis] = int(nearest) - 1
+                weights[axis, 1] = 0.75 - past * past
                 weights[axis, 0] = 0.5 * (0.5 - past) * (0.5 - past)
                 weights[axis, 2] = 0.5 * (0.5 + past) * (0.5 + past)
-        count, total = counts[row], 0.0
+        count = counts[row]
+        total = 0.0
         for j in range(max(first[1], 0), min(first[1] + degree + 1, len(number))):
             for i in range(max(first[0], 0), min(first[0] + degree + 1, number.shape[1])):
-                value, knot = weights[0, i - first[0]] * weights[1, j - first[1]], number[j, i]
+                value = weights[0, i - first[0]] * weights[1, j - first[1]]
+                knot = number[j, i]
                 if value > 0 and knot >= 0:
                     value *= taper[knot]
-                    columns[row, count], values[row, count] = offset + knot, value
+                    columns[row, count] = offset + knot
+                    values[row, count] = value
                     count += 1
                     total += value
-        counts[row], sums[row] = count, total
+        counts[row] = count
+        sums[row] = total
 
 
 @kernel

@@ -27,8 +27,11 @@ class Autoregression(Covariance):
         coefficients: Floats,
         jacobian: Floats,
     ) -> None:
-        self._prior, self._operators = prior, operators
-        self._spans, self._coefficients, self._jacobian = prior.basis.spans, coefficients, jacobian
+        self._prior = prior
+        self._operators = operators
+        self._spans = prior.basis.spans
+        self._coefficients = coefficients
+        self._jacobian = jacobian
         self._weights = self._even = prior.basis.per_knot(np.exp(log_tau)) / operators.areas
         self._b = Mix(operators, coefficients)
 
@@ -82,7 +85,8 @@ class Autoregression(Covariance):
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:
         # For each level and operator M: tr(B⁻¹M), and tr((P⁻¹ + EE') τ B A⁻¹ M).
         prior, moved = self._through_factor(fields[:, :1])
-        inverse, operators = system.inverse, self._operators
+        inverse = system.inverse
+        operators = self._operators
         local = self._prior.pattern.local_products(self._b.rows(), inverse)
         local *= self._weights[:, None]
         innovations = self._b.times(fields) * self._weights[:, None]
@@ -96,7 +100,8 @@ class Autoregression(Covariance):
 
     def _through_factor(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return all that the slope needs of B's factor: tr(B⁻¹M), and `_moved`."""
-        operators, factor = self._operators, self._b.factor()
+        operators = self._operators
+        factor = self._b.factor()
         doubled = 2 * factor.selected_inverse()
         doubled[operators.pattern.diagonal] /= 2
         inverse = np.zeros(operators.lower.shape)  # B⁻¹, with the upper triangle folded down.

@@ -22,7 +22,8 @@ class ExponentialPrior(Prior):
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        levels, extent = self.basis.levels, self.basis.extent
+        levels = self.basis.levels
+        extent = self.basis.extent
         return [
             parameter
             for number, level in enumerate(levels)

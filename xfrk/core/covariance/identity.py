@@ -26,7 +26,9 @@ class IdentityPrior(Prior):
 
 class _Diagonal(Covariance):
     def __init__(self, prior: Prior, rho: Floats) -> None:
-        self._prior, self._rho, self._diagonal = prior, rho, prior.basis.per_knot(rho)
+        self._prior = prior
+        self._rho = rho
+        self._diagonal = prior.basis.per_knot(rho)
 
     def _by_level(self, values: Floats) -> Floats:
         """Spread a vector over one column a level."""

@@ -42,14 +42,16 @@ class MaternPrior(Prior):
 
     def __init__(self, basis: Functions, nu: float, anchors: Floats) -> None:
         super().__init__(basis)
-        self.nu, self.anchors = nu, anchors
+        self.nu = nu
+        self.anchors = anchors
 
     def on(self, basis: Functions) -> Prior:
         return MaternPrior(basis, self.nu, self.anchors)
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        extent, spacing = self.basis.extent, self.basis.levels[-1].spacing
+        extent = self.basis.extent
+        spacing = self.basis.levels[-1].spacing
         return [
             variance_parameter(None, 0.8),
             range_parameter(None, extent / 10, spacing / 10, 3 * extent),

@@ -62,7 +62,8 @@ def _adjacency(nodes: Floats) -> csr_array:
     joined = np.empty(near.shape, bool)
     for block in blocks(0, len(nodes), 20_000):
         spokes = nodes[near[block]] - nodes[block, None]
-        squares, dots = distance[block] ** 2, spokes @ spokes.transpose(0, 2, 1)
+        squares = distance[block] ** 2
+        dots = spokes @ spokes.transpose(0, 2, 1)
         # Knot k is in the way of j if the angle ikj is about a right one or more.
         detour = 2 * squares[:, None, :] + squares[:, :, None] - 2 * dots
         blocked = (detour < 1.1 * squares[:, :, None]) & ~np.eye(count, dtype=bool)

@@ -209,7 +209,9 @@ class DenseCovariance(Covariance):
     """A K that is held whole, with a function that gives its derivatives."""
 
     def __init__(self, prior: Prior, k: Floats, derivatives: Callable[[], list[Floats]]) -> None:
-        self._prior, self._k, self._derivatives = prior, k, derivatives
+        self._prior = prior
+        self._k = k
+        self._derivatives = derivatives
 
     def system(self, square: Floats, times: float = 1.0) -> System:
         return DenseSystem(self._prior.pattern, square_root(self._k), times * square)
@@ -221,7 +223,8 @@ class DenseCovariance(Covariance):
         return self._derivatives()
 
     def slope(self, system: DenseSystem, fields: Floats, pulls: Callable[[], Floats]) -> Slope:
-        pulled, half = pulls(), system.half_solve(system.square)
+        pulled = pulls()
+        half = system.half_solve(system.square)
         excess = pulled @ pulled.T - (system.square - half.T @ half)
         derivatives = self.derivatives()
         return Slope(

@@ -23,7 +23,8 @@ from xfrk.settings import SAR
 _MAX_ANISOTROPY = 20.0
 # In spacings. A longer range would let an island of a trimmed level drift as a whole.
 # A grid's own cells are finer beside the field, and their islands are larger.
-_MAX_TRIMMED_RANGE, _MAX_TRIMMED_CELLS = 30.0, 80.0
+_MAX_TRIMMED_RANGE = 30.0
+_MAX_TRIMMED_CELLS = 80.0
 _NODES, _WEIGHTS = roots_sh_legendre(64)
 
 
@@ -60,7 +61,8 @@ class SARPrior(Prior):
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        levels, settings = self.basis.levels, self.settings
+        levels = self.basis.levels
+        settings = self.settings
         found = [] if settings.nu is None else [variance_parameter(None, 0.9)]
         for number, level in enumerate(levels):
             if settings.nu is None:
@@ -111,13 +113,16 @@ class SARPrior(Prior):
         return weights / weights.sum()
 
     def at(self, theta: Floats) -> Autoregression:
-        count, index = len(self.basis.levels), self._index
-        log_tau, coefficients = np.zeros(count), np.zeros((count, 4))
+        count = len(self.basis.levels)
+        index = self._index
+        log_tau = np.zeros(count)
+        coefficients = np.zeros((count, 4))
         jacobian = np.zeros((count, 5, self.size))
         for number, level in enumerate(self.basis.levels):
             at = index.get(("variance", number), 0)
             share = 1.0 if self.settings.nu is None else self._shares[number]
-            log_tau[number], jacobian[number, 0, at] = -theta[at] - np.log(share), -1
+            log_tau[number] = -theta[at] - np.log(share)
+            jacobian[number, 0, at] = -1
             if ("range", number) not in index:
                 coefficients[number, 0] = 1
                 continue
@@ -149,9 +154,12 @@ class SARPrior(Prior):
     def implied(self, theta: Floats) -> dict[str, Floats]:
         if self.settings.a_wght is not None:
             return {}
-        found, spacings = self.report(theta), np.array([x.spacing for x in self.basis.levels])
-        ratio, angle = found.get("anisotropy", 1.0), np.radians(found.get("anisotropy_angle", 0.0))
-        h, kappa2 = (ratio**2 - 1) / (ratio**2 + 1), 8 * (spacings / found["range"]) ** 2
+        found = self.report(theta)
+        spacings = np.array([x.spacing for x in self.basis.levels])
+        ratio = found.get("anisotropy", 1.0)
+        angle = np.radians(found.get("anisotropy_angle", 0.0))
+        h = (ratio**2 - 1) / (ratio**2 + 1)
+        kappa2 = 8 * (spacings / found["range"]) ** 2
         a, b = h * np.cos(2 * angle), h * np.sin(2 * angle)
         # The mean of 1 / symbol(B)² over frequencies: exact along x, by Gauss's rule along y.
         y = np.pi * _NODES[:, None] ** 3
@@ -165,7 +173,8 @@ class SARPrior(Prior):
         }
 
     def hold(self, fixed: Mapping[str, Floats]) -> Floats:
-        theta, count = super().hold(fixed), len(self.basis.levels)
+        theta = super().hold(fixed)
+        count = len(self.basis.levels)
         if self.settings.nu is not None and "variance" in fixed:
             shares = self.per_level("variance", fixed["variance"], count)
             if not np.allclose(shares, np.exp(theta[0]) * self._shares):
@@ -188,11 +197,12 @@ class SARPrior(Prior):
 
 def normalised(basis: Functions, a_wght: float) -> Functions:
     """Return the basis with each level's rows scaled so that its field has variance one."""
-    patterns, covariances = [], []
+    patterns = []
+    covariances = []
     for level in basis.levels:
         prior = SARPrior(Functions(basis.surface, (level,)), SAR(a_wght=a_wght))
         patterns.append(prior.pattern)
         no_data = np.zeros(prior.pattern.stored)  # P⁻¹ is then K.
         covariances.append(prior.at(np.zeros(1)).system(no_data).inverse)
     unit_variance = UnitVariance(a_wght, patterns, covariances)
-    return replace(basis, unit_variance=unit_variance, open_ended=False)
+    return replace(basis, unit_variance=unit_variance, is_automatic=False)

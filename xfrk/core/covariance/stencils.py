@@ -61,9 +61,12 @@ class Operators:
     """
 
     def __init__(self, basis: Functions, stencils: list[Stencil]) -> None:
-        size, width = basis.size, max(part.neighbours.shape[1] for part in stencils)
-        self.columns, self.counts = np.zeros((size, width), np.uint32), np.empty(size, np.int64)
-        self.kinds, tables = np.empty(size, np.uint32), []
+        size = basis.size
+        width = max(part.neighbours.shape[1] for part in stencils)
+        self.columns = np.zeros((size, width), np.uint32)
+        self.counts = np.empty(size, np.int64)
+        self.kinds = np.empty(size, np.uint32)
+        tables = []
         self.level_of_kind: Ints = np.empty(0, int)
         for level, (span, stencil) in enumerate(zip(basis.spans, stencils, strict=True)):
             present = stencil.neighbours >= 0
@@ -137,10 +140,8 @@ class Mix:
         analysis = self._operators.analysis
         is_small = analysis.panel_size <= scratch.LARGE
         factor = Cholesky(analysis, self.rows().values[self._operators.lower], recycled=is_small)
-        self._kept, self._log_determinant = (
-            factor if keep or is_small else None,
-            factor.log_determinant,
-        )
+        self._kept = factor if keep or is_small else None
+        self._log_determinant = factor.log_determinant
         return factor
 
     def log_determinant(self) -> float:

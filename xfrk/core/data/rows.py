@@ -12,10 +12,16 @@ from xfrk.errors import InputError
 
 Columns: TypeAlias = Mapping[str, Array]
 
-X, Y, VALUE, WEIGHT, NOISE = "x", "y", "value", "weight", "noise_sd"
+X = "x"
+Y = "y"
+VALUE = "value"
+WEIGHT = "weight"
+NOISE = "noise_sd"
 COVARIATE = "covariate_"
 WHERE = "where"  # Marks the rows at which a prediction is wanted.
-SIZE, TIME, ROW = "size", "time", "row"
+SIZE = "size"
+TIME = "time"
+ROW = "row"
 SLICE = "slice"  # The one slice in which each place is wanted, or -1.
 FIRST_CORNER = "corner_0_x"
 ANGLE = "angle"  # A direction as it was given; its values are its components.
@@ -59,7 +65,8 @@ def places(columns: Columns) -> tuple[Places, Bools]:
         valid &= np.isfinite(columns[key])
     if SIZE in columns:
         valid &= columns[SIZE] > 0
-    xy, corners = np.column_stack([columns[X], columns[Y]]), None
+    xy = np.column_stack([columns[X], columns[Y]])
+    corners = None
     if FIRST_CORNER in columns:
         corners = as_corners([columns[key] for key in corners_in(columns)])
     return Places(xy, covariates, weight, corners, *map(columns.get, (SIZE, TIME, ROW))), valid
@@ -75,7 +82,8 @@ def observations(columns: Columns, transform: Transform) -> Observations:
     """Return the rows that can be fitted."""
     everywhere, valid = places(columns)
     valid = observed(columns, valid)
-    at, sd = everywhere.take(valid), columns[NOISE][valid] if NOISE in columns else None
+    at = everywhere.take(valid)
+    sd = columns[NOISE][valid] if NOISE in columns else None
     if sd is not None and np.any(sd < 0):
         raise InputError(
             f"noise_sd holds the negative value {sd.min():g}. Mask or correct those rows."

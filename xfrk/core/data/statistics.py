@@ -72,7 +72,8 @@ class Design:
     def of(cls, trend: Trend, sample: Observations) -> Self:
         """Take the centres and scales from a sample."""
         x = trend.matrix(sample.covariates, len(sample))
-        shift, scale = x.mean(axis=0), x.std(axis=0)
+        shift = x.mean(axis=0)
+        scale = x.std(axis=0)
         scale[scale <= 1e-13 * np.abs(shift)] = 1.0
         shift[0] = 0.0
         return cls(trend, shift, scale, float(sample.value.mean()), np.zeros(len(shift)))
@@ -109,7 +110,8 @@ class Accumulator:
 
     def __call__(self, weigh: Callable[[Observations], Floats], chunk: Observations) -> Gram:
         """Return the statistics for each column of `weigh(chunk)` as W."""
-        layers, terms = weigh(chunk.take(slice(0))).shape[1], len(self.design.ridge) + 1
+        layers = weigh(chunk.take(slice(0))).shape[1]
+        terms = len(self.design.ridge) + 1
 
         def share(part: slice) -> Gram:
             square, cross, dense = total = Gram(
@@ -119,7 +121,8 @@ class Accumulator:
             )
             for block in self.basis.blocks(part):
                 some = chunk.take(block)
-                z, weights = self.design.z(some), np.ascontiguousarray(weigh(some))
+                z = self.design.z(some)
+                weights = np.ascontiguousarray(weigh(some))
                 rows = self.basis.evaluate(some.xy, some.corners)[0]
                 add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
                 for layer in range(layers):

@@ -38,14 +38,15 @@ class Visit(NamedTuple):
 
 def _expectations(theta: Floats, fine: float, problem: Problem) -> tuple[float, Floats, float]:
     """Return the log-likelihood, E(ηη') or its mean diagonal by level, and ∂l/∂σδ²."""
-    given, prior = problem.condition(theta, fine), problem.prior
-    eta = given.fields[:, 0]
-    if isinstance(given.system, DenseSystem):
-        moments = (given.system.covariance + np.outer(eta, eta)).ravel()
+    solve = problem.condition(theta, fine)
+    prior = problem.prior
+    eta = solve.weights[:, 0]
+    if isinstance(solve.system, DenseSystem):
+        moments = (solve.system.covariance + np.outer(eta, eta)).ravel()
     else:
-        diagonal = given.system.inverse[prior.pattern.diagonal] + eta**2
+        diagonal = solve.system.inverse[prior.pattern.diagonal] + eta**2
         moments = np.array([diagonal[span].mean() for span in prior.basis.spans])
-    return given.log_likelihood(False), moments, fine_scale_gradient(given, prior.pattern)
+    return solve.log_likelihood(False), moments, fine_scale_gradient(solve, prior.pattern)
 
 
 class Iteration:
@@ -54,7 +55,8 @@ class Iteration:
     def __init__(self, group: Group, held: Held) -> None:
         if held.nugget_ratio is not None:
             raise InputError('EM cannot hold nugget_ratio. Fix the variances, or use method="ml".')
-        self._group, self._held_fine = group, held.fine
+        self._group = group
+        self._held_fine = held.fine
         self._held = group.prior.hold(held.of_k)
         self._totals = totals = Totals(*group.total(Problem.totals))
         self._variance = totals.variance / totals.fields
@@ -71,7 +73,8 @@ class Iteration:
 
     def start(self) -> Floats:
         """Return Katzfuss and Cressie's start: 90% of the variance in K = ρI, 10% in δ."""
-        basis, rho = self._group.prior.basis, 0.9 * self._variance
+        basis = self._group.prior.basis
+        rho = 0.9 * self._variance
         theta = (
             rho * np.eye(basis.size).ravel()
             if self.is_full
@@ -94,7 +97,8 @@ class Iteration:
         path = np.array([first.at, second.at, second.next])
         path[:, :-1] /= self._variance if self.is_full else 1
         path[:, -1] = np.log(np.maximum(path[:, -1], 1e-300))
-        step, bend = path[1] - path[0], path[2] - 2 * path[1] + path[0]
+        step = path[1] - path[0]
+        bend = path[2] - 2 * path[1] + path[0]
         ratio = np.sqrt(np.sum(step**2) / max(np.sum(bend**2), 1e-300))
         length = float(np.clip(ratio, 1, longest))
         jump = path[0] + 2 * length * step + length**2 * bend
@@ -109,10 +113,12 @@ class Iteration:
 
     def climb(self, accelerate: bool) -> Iterator[Visit]:
         """Yield parameters whose likelihood never falls."""
-        current, longest = self.visit(self.start()), 4.0
+        current = self.visit(self.start())
+        longest = 4.0
         yield current
         while True:
-            previous, current = current, self.visit(current.next)
+            previous = current
+            current = self.visit(current.next)
             yield current
             if not accelerate:
                 continue
@@ -122,7 +128,8 @@ class Iteration:
             except (np.linalg.LinAlgError, ValueError):
                 landed = None
             if landed is not None and landed.value >= current.value:
-                current, longest = landed, longest * (4 if length == longest else 1)
+                current = landed
+                longest = longest * (4 if length == longest else 1)
                 yield current
             else:
                 longest = max(2.0, length / 4)

@@ -1,8 +1,8 @@
-"""Fitting under a family. Normal stand-ins replace the observations, and the solve sees only those.
+"""Fitting under a family. The solve sees normal pseudo-observations in place of the observations.
 
-A `Likelihood` gets its stand-ins by expectation propagation (Minka, 2001), all at once and damped.
+A `Likelihood` gets them by expectation propagation (Minka, 2001), all at once and damped.
 The cavity is the leave-one-out prediction, and the parameters' gradient is the normal one on the
-stand-ins, so one factor a round serves both. `Student` is not log-concave, so there a value's
+same, so one factor a round serves both. `Student` is not log-concave, so there a value's
 weight falls as its neighbours contradict it.
 """
 
@@ -21,28 +21,31 @@ from xfrk.core.estimation.newton import Point, next_step
 from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood, drawn_in
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Group, Problem, least_squares
-from xfrk.core.estimation.recipe import ROUGH, Recipe
 from xfrk.core.estimation.search import Space, search, worth
+from xfrk.core.estimation.specification import ROUGH, Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Censored, Likelihood
 from xfrk.core.prediction.posterior import Posterior
 
-_DAMPING, _MOST_ROUNDS = 0.7, 40
+_DAMPING = 0.7
+_MOST_ROUNDS = 40
 # The rounds end when no mean moves by more than this many of its standard deviations.
 _SETTLED = 0.03
-# The least precision of a stand-in, over its cavity's.
+# The least precision of a pseudo-observation, over its cavity's.
 _WEAKEST = 1e-5
 # The prior sd of a scaled coefficient, over the field's. It keeps all zeros from running away.
 _TREND_SD = 4.0
 # How far a slice's log parameters stray from the typical ones: each alone, and all variances
 # together.
-_OWN_SD, _SCALE_SD = 0.7, 1.0
+_OWN_SD = 0.7
+_SCALE_SD = 1.0
 _FEWEST_ABOVE = 5
-_REWEIGHINGS, _POOLING_ROUNDS = 4, 6
+_REWEIGHINGS = 4
+_POOLING_ROUNDS = 6
 
 
-def _standing_in(given: Observations, pseudo: Floats | Sequence[Floats]) -> Data:
-    return Data.of(replace(given, value=pseudo[0], noise=pseudo[1]))
+def _pseudo_data(observations: Observations, pseudo: Floats | Sequence[Floats]) -> Data:
+    return Data.of(replace(observations, value=pseudo[0], noise=pseudo[1]))
 
 
 def _pseudo(problem: Problem) -> Floats:
@@ -50,20 +53,25 @@ def _pseudo(problem: Problem) -> Floats:
     return np.array([solved.value, solved.noises(problem.noise)])
 
 
-def _fingerprint(given: Observations) -> float:
+def _fingerprint(observations: Observations) -> float:
     """Return a hash of some rows and their order, as a float that a file holds exactly."""
-    columns = [given.value, given.sizes(), given.noises(0.0), np.arange(len(given), dtype=float)]
-    return float(hashes(*given.xy.T, *columns).sum() >> np.uint64(12))
+    columns = [
+        observations.value,
+        observations.sizes(),
+        observations.noises(0.0),
+        np.arange(len(observations), dtype=float),
+    ]
+    return float(hashes(*observations.xy.T, *columns).sum() >> np.uint64(12))
 
 
-def _says_little(given: Observations) -> bool:
+def _says_little(observations: Observations) -> bool:
     """Say whether nearly all of a slice's values are its least, as on a dry day."""
-    return bool(np.sum(given.value > given.value.min()) < _FEWEST_ABOVE)
+    return bool(np.sum(observations.value > observations.value.min()) < _FEWEST_ABOVE)
 
 
 @dataclass(frozen=True, eq=False)
-class _WithStandIns(Recipe):
-    """A recipe whose problems are of pseudo-observations."""
+class _PseudoObserved(Specification):
+    """A specification whose problems are of pseudo-observations."""
 
     def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
         if known is not None and known.fingerprint == _fingerprint(data.gather()):
@@ -73,53 +81,67 @@ class _WithStandIns(Recipe):
     def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
         problem = self.problem(data)
         if earlier is not None and earlier.pseudo_observations is not None:
-            problem.observe(_standing_in(problem.given, earlier.pseudo_observations))
+            problem.observe(_pseudo_data(problem.given, earlier.pseudo_observations))
         return problem
 
     @property
     def pooling_rounds(self) -> int:
         return _POOLING_ROUNDS
 
-    def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
-        pseudo = found.pseudo_observations
+    def posterior(
+        self, problem: Problem, parameters: Parameters, variances: bool = True
+    ) -> Posterior:
+        pseudo = parameters.pseudo_observations
         if pseudo is not None and not np.array_equal(pseudo, _pseudo(problem)):
-            problem.observe(_standing_in(problem.given, pseudo))
-        return super().posterior(problem, found, variances)
+            problem.observe(_pseudo_data(problem.given, pseudo))
+        return super().posterior(problem, parameters, variances)
 
-    def _cavities(self, problem: Problem, found: Parameters) -> tuple[Floats, Floats]:
-        return self.at_data(problem, found).cavities(problem.given)
+    def _cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
+        return self.at_data(problem, parameters).cavities(problem.given)
 
-    def _described(self, problem: Problem, found: Parameters) -> Parameters:
-        """Record the stand-ins, and report the observations' own errors in place of theirs."""
-        found = replace(
-            found, pseudo_observations=_pseudo(problem), fingerprint=_fingerprint(problem.given)
+    def _described(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Record the pseudo-observations, and report the real observations' errors."""
+        parameters = replace(
+            parameters,
+            pseudo_observations=_pseudo(problem),
+            fingerprint=_fingerprint(problem.given),
         )
-        if found.has_covariance and self.options.transform.log_rates(problem.given) is not None:
-            ceiling = self._ceiling(problem.given, *self._cavities(problem, found))
-            found = replace(found, ceiling=ceiling)
-        done = self.described(problem, found)
-        return replace(done, mean_noise=float(problem.given.noises(found.noise).mean()))
+        if (
+            parameters.has_covariance
+            and self.options.transform.log_rates(problem.given) is not None
+        ):
+            ceiling = self._ceiling(problem.given, *self._cavities(problem, parameters))
+            parameters = replace(parameters, ceiling=ceiling)
+        done = self.described(problem, parameters)
+        return replace(done, mean_noise=float(problem.given.noises(parameters.noise).mean()))
 
 
 @dataclass(frozen=True, eq=False)
-class RobustRecipe(_WithStandIns):
-    """The recipe of `family="student"`."""
+class RobustSpecification(_PseudoObserved):
+    """The specification of `family="student"`."""
 
-    def _neighbourhood(self, given: Observations) -> Neighbourhood:
+    def _neighbourhood(self, observations: Observations) -> Neighbourhood:
         """Return the values less their trend, at the points among which neighbours are sought."""
-        about = least_squares(self.trend, Data(given, len(given), given)).residuals
-        return Neighbourhood(self.prior.basis.surface.embed(given.xy), about)
+        about = least_squares(
+            self.trend, Data(observations, len(observations), observations)
+        ).residuals
+        return Neighbourhood(self.prior.basis.surface.embed(observations.xy), about)
 
     def _softened(
-        self, given: Observations, noise: float, residual: Floats, variance: Floats, doubt: Floats
+        self,
+        observations: Observations,
+        noise: float,
+        residual: Floats,
+        variance: Floats,
+        doubt: Floats,
     ) -> Floats:
-        """Return stand-ins. A doubted value is drawn in too, lest it set the search's scale."""
+        """Return pseudo-observations. A doubted value is drawn in, lest it set the scale."""
         share = np.clip((doubt - DOUBTFUL) / (CONTRADICTED + 1 - DOUBTFUL), 0, 1)
         excess = np.nan_to_num(residual) * np.maximum(
             1 - 2 * CONTRADICTED / np.maximum(doubt, 1), 0
         )
         added = np.nan_to_num(variance) * np.expm1(8 * share)
-        return np.array([given.value - excess, given.noises(noise) + added])
+        return np.array([observations.value - excess, observations.noises(noise) + added])
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         """Start from values in which the grossest errors give way to their neighbours' median."""
@@ -136,27 +158,29 @@ class RobustRecipe(_WithStandIns):
         problem.given = given
         return problem
 
-    def _reweigh(self, problem: Problem, found: Parameters, around: Neighbourhood) -> bool:
+    def _reweigh(self, problem: Problem, parameters: Parameters, around: Neighbourhood) -> bool:
         """Set each value's weight from its cavity; say whether any changed much."""
-        given, (mean, variance) = problem.given, self._cavities(problem, found)
-        residual, before = given.value - mean, _pseudo(problem)
+        given = problem.given
+        (mean, variance) = self._cavities(problem, parameters)
+        residual = given.value - mean
+        before = _pseudo(problem)
         doubt = around.contradiction(residual / np.sqrt(variance), residual)
         after = self._softened(given, problem.noise, residual, variance, doubt)
         if np.array_equal(after, before):
             return False
-        problem.observe(_standing_in(given, after))
+        problem.observe(_pseudo_data(given, after))
         pulls = [
             (pseudo[0] - mean) * np.sqrt(variance) / (variance + pseudo[1])
             for pseudo in (before, after)
         ]
         return bool(np.nansum((pulls[0] - pulls[1]) ** 2) > 1 + 0.005 * len(given))
 
-    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
+    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
         around = self._neighbourhood(problem.given)
         for _ in range(_REWEIGHINGS):
-            if not self._reweigh(problem, found, around):
+            if not self._reweigh(problem, parameters, around):
                 break
-        return self._described(problem, found)
+        return self._described(problem, parameters)
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
         if not problem.trend.is_exact:
@@ -175,8 +199,8 @@ class RobustRecipe(_WithStandIns):
 
 
 @dataclass(frozen=True, eq=False)
-class PropagatingRecipe(_WithStandIns):
-    """The recipe of a `Likelihood`. Slices are drawn towards a `typical` [θ, log σδ²]."""
+class LikelihoodSpecification(_PseudoObserved):
+    """The specification of a `Likelihood`. Slices are drawn towards a `typical` [θ, log σδ²]."""
 
     typical: Floats | None = None
 
@@ -186,34 +210,36 @@ class PropagatingRecipe(_WithStandIns):
         return self.options.transform
 
     def drawn_towards(self, usual: Parameters | None) -> Self:
-        """Return the recipe whose slices are drawn towards some parameters."""
+        """Return the specification whose slices are drawn towards some parameters."""
         if usual is None:
             return self
         return replace(self, typical=np.append(usual.theta, np.log(max(usual.fine, 1e-300))))
 
     def with_usual(self, usual: Usual) -> Self:
-        recipe = super().with_usual(usual)
-        return recipe if self.typical is not None else recipe.drawn_towards(usual.parameters)
+        spec = super().with_usual(usual)
+        return spec if self.typical is not None else spec.drawn_towards(usual.parameters)
 
-    def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
+    def estimate_group(
+        self, group: Group, warm: Parameters | None, tolerance_factor: float = 1
+    ) -> Parameters:
         if isinstance(group, Problem):
-            return super().estimate_group(group, warm, slack)
+            return super().estimate_group(group, warm, tolerance_factor)
         # One trial cannot tell the fine scale from its own noise.
         is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
         held = replace(self.held, least_fine=is_binary)
-        return search(group, partial(likelihood_terms, True), held, warm, slack)
+        return search(group, partial(likelihood_terms, True), held, warm, tolerance_factor)
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
-        recipe = super().borrowing(usual, data)
-        return recipe.drawn_towards(usual.parameters) if _says_little(data.sample) else recipe
+        spec = super().borrowing(usual, data)
+        return spec.drawn_towards(usual.parameters) if _says_little(data.sample) else spec
 
     def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
         slices = []
         for data in pilots:
             problem = self.problem(data)
             if not _says_little(problem.given):
-                found = self._propagated(problem, self.estimate(problem))
-                slices.append(self.described(problem, found))
+                parameters = self._propagated(problem, self.estimate(problem))
+                slices.append(self.described(problem, parameters))
         usual = typical_of(self.prior, slices)
         if usual is None:
             return self
@@ -224,7 +250,8 @@ class PropagatingRecipe(_WithStandIns):
         return replace(self, usual=Usual(usual, trend)).drawn_towards(usual)
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
-        given, family = data.gather(), self._family
+        given = data.gather()
+        family = self._family
         noise = (self.options.common_noise or 0.0) if noise is None else noise
         value, spread = family.start(given, given.noises(noise))
         scale = 1 + value.var()
@@ -235,8 +262,9 @@ class PropagatingRecipe(_WithStandIns):
                     scale, np.exp(self.typical[np.append(self.prior.variances, True)]).sum()
                 )
                 if np.all(given.value <= family.level):
-                    value, spread = 0 * value + family.level - scale**0.5, spread + scale
-        started = _standing_in(given, (value, spread))
+                    value = 0 * value + family.level - scale**0.5
+                    spread = spread + scale
+        started = _pseudo_data(given, (value, spread))
         trend = least_squares(self.trend, started)
         design = replace(trend.design, ridge=trend.design.ridge + 1 / (_TREND_SD**2 * scale))
         is_dry = isinstance(family, Censored) and self.typical is None and trend.is_exact
@@ -244,27 +272,35 @@ class PropagatingRecipe(_WithStandIns):
             trend._replace(design=design, is_exact=is_dry), data, _says_little(given)
         )
         problem = Problem(self.prior, started, trend, noise)
-        problem.variance, problem.given = max(problem.variance, scale / 10), given
+        problem.variance = max(problem.variance, scale / 10)
+        problem.given = given
         problem.observe(started)
         return problem
 
     def estimate(
-        self, problem: Problem, warm: Parameters | None = None, slack: float = 1
+        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
     ) -> Parameters:
         """Return a start for `conclude`, which does the rest."""
         if self.typical is None:
-            return super().estimate(problem, warm, max(slack, ROUGH))
+            return super().estimate(problem, warm, max(tolerance_factor, ROUGH))
         return Parameters(self.typical[:-1], float(np.exp(self.typical[-1])), problem.noise)
 
-    def _update(self, problem: Problem, found: Parameters) -> float:
-        """Move the stand-ins towards their fixed point; return how far the means were from it."""
-        given, (value, spread) = problem.given, _pseudo(problem)
-        noise, (mean, variance) = given.noises(problem.noise), self._cavities(problem, found)
-        known, variance = np.isfinite(variance), np.maximum(variance - noise, 1e-9 * variance)
-        mean, variance = np.where(known, mean, value), np.where(known, variance, problem.variance)
+    def _update(self, problem: Problem, parameters: Parameters) -> float:
+        """Take a step to the pseudo-observations' fixed point; return how far the means moved."""
+        given = problem.given
+        (value, spread) = _pseudo(problem)
+        noise = given.noises(problem.noise)
+        (mean, variance) = self._cavities(problem, parameters)
+        known = np.isfinite(variance)
+        variance = np.maximum(variance - noise, 1e-9 * variance)
+        mean = np.where(known, mean, value)
+        variance = np.where(known, variance, problem.variance)
         centre, width = self._family.tilted(given, noise, mean, variance)
         at = np.flatnonzero(np.isfinite(centre))
-        mean, variance, centre, old = mean[at], variance[at], centre[at], 1 / spread[at]
+        mean = mean[at]
+        variance = variance[at]
+        centre = centre[at]
+        old = 1 / spread[at]
         precision = np.maximum(1 / width[at] - 1 / variance, _WEAKEST / variance)
         pull = (centre - mean) * (precision + 1 / variance)
         now = (value[at] - mean) * old / (old + 1 / variance)
@@ -273,7 +309,7 @@ class PropagatingRecipe(_WithStandIns):
         value[at] = (
             mean + (_DAMPING * pull + (1 - _DAMPING) * old * (value[at] - mean)) * spread[at]
         )
-        problem.observe(_standing_in(given, (value, spread)))
+        problem.observe(_pseudo_data(given, (value, spread)))
         return float(moved)
 
     def _penalty(self, start: Floats) -> tuple[Floats, Floats]:
@@ -284,24 +320,30 @@ class PropagatingRecipe(_WithStandIns):
             return start, np.linalg.inv(covariance) / 25
         return self.typical, np.linalg.inv(covariance)
 
-    def _propagated(self, problem: Problem, found: Parameters) -> Parameters:
-        """Take a step in the parameters and in the stand-ins, in turn, until both settle."""
-        held, count = (
-            replace(self.held, least_fine=not self._family.has_fine_scale(problem.given)),
-            problem.data.count,
-        )
+    def _propagated(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Step the parameters and the pseudo-observations in turn, until both settle."""
+        held = replace(self.held, least_fine=not self._family.has_fine_scale(problem.given))
+        count = problem.data.count
         space = Space(self.prior, problem.totals(), held)
-        x, free = space.first(found), space.free.copy()
+        x = space.first(parameters)
+        free = space.free.copy()
         optional = [members for members in self.prior.optional if free[members].all()]
         for members in optional:
             free[members] = x[members].any()
-        (centre, precision), last, stride = self._penalty(space.start), 0 * x, 1.0
-        bounds, settled, drag = (space.low, space.high), False, 0.0
+        (centre, precision) = self._penalty(space.start)
+        last = 0 * x
+        stride = 1.0
+        bounds = (space.low, space.high)
+        settled = False
+        drag = 0.0
         for number in range(1, _MOST_ROUNDS + 1):
             fine, jacobian = space.fine(x)
-            found = replace(found, theta=x[:-1], fine=fine, iterations=number)
-            step, gain = 0 * x, 0.0 if not free.any() else np.inf
-            if free.any() and number > 2:  # The first stand-ins are too rough to steer by.
+            parameters = replace(parameters, theta=x[:-1], fine=fine, iterations=number)
+            step = 0 * x
+            gain = 0.0 if not free.any() else np.inf
+            if (
+                free.any() and number > 2
+            ):  # The first pseudo-observations are too rough to steer by.
                 value, gradient, information = likelihood_terms(True, x[:-1], fine, problem)
                 gradient = gradient @ jacobian - precision @ (x - centre)
                 point = Point(x, value, gradient, jacobian.T @ information @ jacobian + precision)
@@ -310,11 +352,11 @@ class PropagatingRecipe(_WithStandIns):
                 step, gain = next_step(
                     point, point.information + drag * np.eye(len(x)), free, *bounds, 1.0
                 )
-            moved = self._update(problem, found)
+            moved = self._update(problem, parameters)
             tick()
             if settled := moved < _SETTLED and gain < 0.05 + 1e-5 * count:
                 break
-            # The stand-ins lag behind the parameters, so steps that agree are too short.
+            # The pseudo-observations lag behind the parameters, so steps that agree are too short.
             agree = step @ last > 0.5 * np.linalg.norm(step) * np.linalg.norm(last)
             stride = min(1.5 * stride, 4) if agree else 0.5 if step @ last < 0 else 1.0
             drag = 2 * drag + 1 if step @ last < 0 else drag  # A flat direction would swing.
@@ -322,22 +364,24 @@ class PropagatingRecipe(_WithStandIns):
                 free, np.clip(x + step * min(stride, 1 / max(abs(step).max(), 1e-9)), *bounds), x
             )
             last = step
-        return replace(found, converged=settled)
+        return replace(parameters, converged=settled)
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
         if problem.trend.is_exact:
             return self._described(problem, replace(estimate, status="exact"))
-        found = self._propagated(problem, estimate) if own else self._fixed_point(problem, estimate)
+        parameters = (
+            self._propagated(problem, estimate) if own else self._fixed_point(problem, estimate)
+        )
         if self._family.has_fine_scale(problem.given) or self.options.stationary is False:
-            found = self.localised(problem, found)
-        if found.variance_maps is not None:
-            self._fixed_point(problem, found)
-        return self._described(problem, replace(found, objective=np.nan))
+            parameters = self.localised(problem, parameters)
+        if parameters.variance_maps is not None:
+            self._fixed_point(problem, parameters)
+        return self._described(problem, replace(parameters, objective=np.nan))
 
-    def _fixed_point(self, problem: Problem, found: Parameters) -> Parameters:
+    def _fixed_point(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Move the pseudo-observations until they settle, under parameters that stay."""
-        is_settled = any(self._update(problem, found) < _SETTLED for _ in range(_MOST_ROUNDS))
-        return replace(found, converged=found.converged and is_settled)
+        is_settled = any(self._update(problem, parameters) < _SETTLED for _ in range(_MOST_ROUNDS))
+        return replace(parameters, converged=parameters.converged and is_settled)
 
     def _borrowed(self, problem: Problem) -> Parameters:
         assert self.usual.parameters is not None
@@ -347,5 +391,5 @@ class PropagatingRecipe(_WithStandIns):
         problem.adopt(self.nugget(usual).roughness.local)
         return self._propagated(problem, usual)
 
-    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
-        return self._described(problem, self._fixed_point(problem, found))
+    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
+        return self._described(problem, self._fixed_point(problem, parameters))

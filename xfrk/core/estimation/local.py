@@ -29,7 +29,8 @@ _OVERLAP = 0.3
 _CALMEST = 1e-4
 _STRENGTHS = np.array([1.5, 2, 3, 5, 8, 13, 20, 35, 60, 100, 200, 500, 2000, 1e6])
 # The log-likelihood that a map must gain, and the ν of one that is wanted without that gain.
-_LEAST_GAIN, _FORCED = 4.0, 30.0
+_LEAST_GAIN = 4.0
+_FORCED = 30.0
 
 
 def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observations) -> Floats:
@@ -37,7 +38,8 @@ def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observat
     nugget = posterior.nugget.diagonal(chunk)
     share = posterior.nugget.fine_scale(chunk) / nugget
     each = [(chunk.value - mean) ** 2 / nugget, np.maximum(1 - variance / nugget, 0)]
-    evidence, parts = (share * each).T, pyramid.basis.blocks(slice(0, len(chunk)))
+    evidence = (share * each).T
+    parts = pyramid.basis.blocks(slice(0, len(chunk)))
     nothing = np.zeros((pyramid.rungs[-1].size, 2))
     return sum((pyramid.rows(chunk.xy[part]).T @ evidence[part] for part in parts), nothing)
 
@@ -45,7 +47,8 @@ def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observat
 def _strength(sums: Floats, above: Floats, most: float) -> tuple[float, float]:
     """Return the likeliest ν for a rung's sums, and its gain over no change from the rung above."""
     used = sums[:, 1] > 0.05
-    energy, count = sums[used, 0] / above[used] / _OVERLAP, sums[used, 1] / _OVERLAP
+    energy = sums[used, 0] / above[used] / _OVERLAP
+    count = sums[used, 1] / _OVERLAP
     nu = _STRENGTHS[:, None] / _OVERLAP
     terms = gammaln((count + nu) / 2) - gammaln(nu / 2) - count / 2 * np.log(nu)
     values = np.sum(terms - (count + nu) / 2 * np.log1p(energy / nu), axis=1)
@@ -62,7 +65,8 @@ class Maps(NamedTuple):
 
 def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> Maps:
     """Return the maps from sums on (knot, map, E or N), with a ν of `most` at most."""
-    logs, gain = np.zeros((len(sums[0]), 3)), 0.0
+    logs = np.zeros((len(sums[0]), 3))
+    gain = 0.0
     for link, apart in zip([None, *pyramid.links], sums, strict=True):
         above = np.exp(logs if link is None else link @ logs)
         together = apart.sum(axis=1)
@@ -75,9 +79,9 @@ def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> Maps:
     return Maps(np.ascontiguousarray(logs[:, :-1].T), gain)
 
 
-def estimate_map(pyramid: Pyramid, given: Solve, posterior: Posterior, forced: bool) -> Maps | None:
+def estimate_map(pyramid: Pyramid, solve: Solve, posterior: Posterior, forced: bool) -> Maps | None:
     """Return a stationary posterior's maps; None unless worthwhile or `forced`."""
-    evidence = given.covariance.evidence(given.system, given.fields).T
+    evidence = solve.covariance.evidence(solve.system, solve.weights).T
     last = np.zeros((pyramid.rungs[-1].size, 2, 2))
     for block, which, at_knots in pyramid.at_knots():
         last[:, which] += at_knots.T @ evidence[block]

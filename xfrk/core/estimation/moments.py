@@ -38,7 +38,8 @@ _FEW = 10
 
 def bin_centres(problem: Problem, bins: int | None) -> Floats:
     """Return the centres of the bins; an observation belongs to the nearest."""
-    basis, xy = problem.prior.basis, problem.data.sample.xy
+    basis = problem.prior.basis
+    xy = problem.data.sample.xy
     if bins is None and regional_chart(basis.surface, xy) is None:
         return isea3h(max(int(np.ceil(np.log(2 * basis.size / 10) / np.log(3))), 0))
     return lay_out(basis.surface, xy, [bins or 3 * basis.size]).positions()
@@ -49,10 +50,12 @@ def _bin_sums(
 ) -> Floats:
     """Return each bin's count and its sums of residual, squared residual, Vδ, noise and S."""
     basis = accumulate.basis
-    tree, sums = cKDTree(basis.surface.embed(centres)), np.zeros((len(centres), 5 + basis.size))
+    tree = cKDTree(basis.surface.embed(centres))
+    sums = np.zeros((len(centres), 5 + basis.size))
     for block in basis.blocks(slice(0, len(chunk))):
         some = chunk.take(block)
-        ones, residual = np.ones(len(some)), accumulate.design.z(some) @ np.append(-beta, 1)
+        ones = np.ones(len(some))
+        residual = accumulate.design.z(some) @ np.append(-beta, 1)
         place = (tree.query(basis.surface.embed(some.xy))[1], np.arange(len(some)))
         member = sparse.csr_array((ones, place), shape=(len(centres), len(some)))
         columns = [ones, residual, residual**2, some.weights(), some.noises(noise)]
@@ -67,7 +70,8 @@ def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Para
     problem.prior.hold(held.of_k)
     if held.nugget_ratio is not None:
         raise InputError("moments cannot hold nugget_ratio. Fix fine_scale_variance instead.")
-    centres, size = bin_centres(problem, settings.bins), problem.prior.basis.size
+    centres = bin_centres(problem, settings.bins)
+    size = problem.prior.basis.size
     check_memory(48.0 * len(centres) ** 2, f"a covariance of {len(centres):,} bins", "Lower bins.")
     sums = problem.data.source.reduce(
         partial(_bin_sums, problem.accumulate, problem.trend.beta, problem.noise, centres),
@@ -86,7 +90,9 @@ def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Para
 
     q, singular, right = linalg.svd(scale[:, None] * means[:, 5:], full_matrices=False)
     seen = singular > _FAINT * singular[0]
-    q, singular, right = q[:, seen], singular[seen], right[seen]
+    q = q[:, seen]
+    singular = singular[seen]
+    right = right[seen]
     if len(counts) <= len(singular) or not seen.any():
         raise InputError(
             f"moments needs more bins with data ({len(counts)}) than knots ({size}). "
@@ -96,7 +102,8 @@ def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Para
     np.fill_diagonal(empirical, square - noise)
     empirical *= np.outer(scale, scale)
     binned_weight = weight * scale**2
-    inside, weight_inside = q.T @ empirical @ q, (q.T * binned_weight) @ q
+    inside = q.T @ empirical @ q
+    weight_inside = (q.T * binned_weight) @ q
 
     fine = held.fine
     if fine is None:

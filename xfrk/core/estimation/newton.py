@@ -29,7 +29,8 @@ class Point(NamedTuple):
 def _bounded_step(gradient: Floats, information: Floats, radius: float) -> Floats:
     """Return the step that gains most under the quadratic model, no longer than `radius`."""
     values, vectors = np.linalg.eigh(information)
-    values, turned = np.maximum(values, 1e-9), vectors.T @ gradient
+    values = np.maximum(values, 1e-9)
+    turned = vectors.T @ gradient
     damping = 0.0
     for _ in range(30):  # Newton's method on 1/length (Moré and Sorensen).
         step = turned / (values + damping)
@@ -44,7 +45,8 @@ def next_step(
     point: Point, information: Floats, free: Bools, low: Floats, high: Floats, radius: float
 ) -> tuple[Floats, float]:
     """Return a step within the bounds, and its predicted gain."""
-    x, gradient = point.at, point.gradient
+    x = point.at
+    gradient = point.gradient
     moving = free & ~((x <= low) & (gradient < 0)) & ~((x >= high) & (gradient > 0))
     step = np.zeros(len(x))
     while moving.any():
@@ -63,12 +65,14 @@ def next_step(
 def _with_secant(information: Floats, step: Floats, change: Floats) -> Floats:
     """Correct the information to the curvature seen along the last step (a BFGS update)."""
     pushed = information @ step
-    modelled, seen = step @ pushed, step @ change
+    modelled = step @ pushed
+    seen = step @ change
     if not modelled > 1e-12:
         return information
     if seen < 0.3 * modelled:  # Powell's damping keeps the matrix positive definite.
         mix = 0.7 * modelled / (modelled - seen)
-        change, seen = mix * change + (1 - mix) * pushed, 0.3 * modelled
+        change = mix * change + (1 - mix) * pushed
+        seen = 0.3 * modelled
     return information - np.outer(pushed, pushed) / modelled + np.outer(change, change) / seen
 
 
@@ -79,14 +83,15 @@ def maximise(
     bounds: tuple[Floats, Floats],
     tolerance: float,
     steps: int = _MAX_STEPS,
-    glance: Callable[[Floats], float] | None = None,
+    value_only: Callable[[Floats], float] | None = None,
 ) -> tuple[Point, bool]:
     """Climb from `point` until a step promises less than `tolerance`; say whether it got there.
 
     A parameter that presses on a bound is left there, and does not count against convergence.
-    `glance` gives the value alone, which is enough to confirm the last step.
+    `value_only` gives the value alone, which is enough to confirm the last step.
     """
-    radius, information = 1.5, point.information
+    radius = 1.5
+    information = point.information
     for left in reversed(range(steps)):
         step, promised = next_step(point, information, free, *bounds, radius)
         if promised < tolerance:
@@ -94,10 +99,10 @@ def maximise(
         length = float(np.linalg.norm(step))
         at = np.where(free, np.clip(point.at + step, *bounds), point.at)
         try:
-            if glance and (
+            if value_only and (
                 not left or (promised < _LAST_STEP * tolerance and length < 0.99 * radius)
             ):
-                gain = glance(at) - point.value
+                gain = value_only(at) - point.value
                 if abs(gain / promised - 1) < 0.15 or (not left and gain > 0):
                     slope = point.gradient - point.information @ step
                     return Point(at, point.value + gain, slope, point.information), True
@@ -110,7 +115,8 @@ def maximise(
         achieved = (trial.value - point.value) / promised
         change = np.where(free, point.gradient - trial.gradient, 0)
         if achieved > 0:
-            point, information = trial, trial.information
+            point = trial
+            information = trial.information
         if np.isfinite(achieved) and length < _SECANT_LENGTH:
             information = _with_secant(np.where(np.outer(free, free), information, 0), step, change)
         if not achieved > 0.25:

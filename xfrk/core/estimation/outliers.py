@@ -14,14 +14,17 @@ from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.problem import Behind, least_squares
+from xfrk.core.estimation.problem import SolvedProblem, least_squares
 from xfrk.core.noise.families import Likelihood
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 
-_AROUND, _NEAREST, _WITNESSES = 24, 12, 2
+_AROUND = 24
+_NEAREST = 12
+_WITNESSES = 2
 # A value begins to lose its pull at the first of these, and is an outlier from the second.
-DOUBTFUL, CONTRADICTED = 4.0, 5.5
+DOUBTFUL = 4.0
+CONTRADICTED = 5.5
 # In spans of the middle nine tenths of the data. A value beyond is no more wrong for being farther.
 _FARTHEST = 20
 
@@ -54,7 +57,8 @@ class Neighbourhood:
 
     def contradiction(self, z: Floats, residual: Floats) -> Floats:
         """Return each |z| over the local spread of z, or zero if it is small or is weather."""
-        size, found = np.nan_to_num(abs(z)), np.zeros(len(z))
+        size = np.nan_to_num(abs(z))
+        found = np.zeros(len(z))
         usual = float(np.clip(np.quantile(size, 0.8) / 1.28, 0.02, 1))
         which = np.flatnonzero(size > DOUBTFUL * usual)
         if len(which) and len(z) > _NEAREST:
@@ -70,7 +74,7 @@ class Neighbourhood:
         return found
 
 
-def wild(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
+def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
     """Return the rows that are contradicted, and are beyond what the data's own tail explains."""
     size = np.nan_to_num(abs(residual))
     common, rare = np.quantile(size, [0.75, 0.95])
@@ -91,21 +95,26 @@ def mark_outliers(
     valid = rows.observed(columns, rows.places(columns)[1])
     out = np.zeros((1, len(valid)))
     if predictor is not None and valid.sum() > _NEAREST + len(trend.names()):
-        given, transform = rows.observations(columns, predictor.transform), predictor.transform
-        mean, variance = predictor.cavities(given)
+        observations = rows.observations(columns, predictor.transform)
+        transform = predictor.transform
+        mean, variance = predictor.cavities(observations)
         if isinstance(transform, Likelihood):
-            values = transform.start(given, given.noises(0.0))[0]
+            values = transform.start(observations, observations.noises(0.0))[0]
         else:
-            values = drawn_in(given.value)
+            values = drawn_in(observations.value)
         about = least_squares(
-            trend, Data(given, len(given), replace(given, value=values))
+            trend, Data(observations, len(observations), replace(observations, value=values))
         ).residuals
-        around = Neighbourhood(predictor.basis.surface.embed(given.xy), about)
-        z = transform.residual(given, mean, variance)
+        around = Neighbourhood(predictor.basis.surface.embed(observations.xy), about)
+        z = transform.residual(observations, mean, variance)
         out[0, valid] = around.contradiction(z, values - mean) > CONTRADICTED
-        if isinstance(predictor.origin, Behind):  # A variance map may since have absorbed these.
-            gross_errors = predictor.origin.found.gross_errors
+        if isinstance(
+            predictor.conditioning, SolvedProblem
+        ):  # A variance map may since have absorbed these.
+            gross_errors = predictor.conditioning.found.gross_errors
             for *xy, value in () if gross_errors is None else gross_errors:
-                is_it = (given.xy == xy).all(axis=1) & np.isclose(columns[rows.VALUE][valid], value)
+                is_it = (observations.xy == xy).all(axis=1) & np.isclose(
+                    columns[rows.VALUE][valid], value
+                )
                 out[0, np.flatnonzero(valid)[is_it]] = 1
     return out

@@ -37,7 +37,8 @@ def windows(basis: Functions, data: Data, knots: int) -> tuple[Functions, Data]:
     Inside a window the data keep their full density, which is what the finest level needs; the
     differences between windows inform the coarser levels. About `knots` fine knots remain.
     """
-    surface, xy = basis.surface, data.sample.xy
+    surface = basis.surface
+    xy = data.sample.xy
     centres = _spread(surface.embed(xy[thin(xy, 20_000)]), _WINDOWS)
     steps = np.sqrt(knots / _WINDOWS / np.pi) - MARGIN
     inside = partial(_within, surface, centres, steps * basis.levels[-1].spacing)

@@ -50,7 +50,8 @@ def _check_count(trend: Trend, data: Data) -> None:
 
 def _idle_terms(x: Floats) -> Bools:
     """Mark the columns that are constant, or that repeat the columns before them."""
-    idle, x = np.zeros(x.shape[1], bool), np.asarray(np.linalg.qr(x, mode="r")) / np.sqrt(len(x))
+    idle = np.zeros(x.shape[1], bool)
+    x = np.asarray(np.linalg.qr(x, mode="r")) / np.sqrt(len(x))
     while True:
         kept = np.flatnonzero(~idle)
         weak = ~(np.abs(np.diag(np.linalg.qr(x[:, kept], mode="r"))) > 1e-6)
@@ -77,7 +78,8 @@ def least_squares(trend: Trend, data: Data) -> LeastSquares:
     design = Design.of(trend, sample)
     z = design.z(sample)
     if (idle := _idle_terms(z[:, :-1])).any():
-        design, z[:, np.flatnonzero(idle)] = design.without(idle), 0
+        design = design.without(idle)
+        z[:, np.flatnonzero(idle)] = 0
     r = np.asarray(np.linalg.qr(z[:, np.append(~idle, True)], mode="r"))
     beta = np.zeros(len(idle))
     beta[~idle] = np.linalg.solve(r[:-1, :-1], r[:-1, -1])
@@ -100,7 +102,10 @@ class Problem:
     """A field's data and statistics. It keeps the latest conditioned model for reuse."""
 
     def __init__(self, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> None:
-        self.prior, self.data, self.trend, self.noise = prior, data, trend, noise
+        self.prior = prior
+        self.data = data
+        self.trend = trend
+        self.noise = noise
         self.variance = float(np.mean(trend.residuals**2))
         self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
         self.is_scant = False  # Whether it says too little for a covariance of its own.
@@ -140,7 +145,8 @@ class Problem:
         return take_statistics(data, self.accumulate, self.noise)
 
     def _forget(self) -> None:
-        self._is_fleeting, self._latest = True, None
+        self._is_fleeting = True
+        self._latest = None
         vars(self).pop("statistics", None)
 
     def adopt(self, local: VarianceMap | None) -> None:
@@ -158,11 +164,13 @@ class Problem:
         """Swap X, or only the prior of its coefficients."""
         if design.learnt is not self.trend.design.learnt:
             self._forget()
-        self.trend, self._latest = self.trend._replace(design=design), None
+        self.trend = self.trend._replace(design=design)
+        self._latest = None
 
     def stiffen(self, factors: Floats | None) -> None:
         """Multiply each level's K⁻¹, as neighbours in time do."""
-        self._stiffness, self._latest = factors, None
+        self._stiffness = factors
+        self._latest = None
 
     def covariance(self, theta: Floats) -> Covariance:
         """Return K."""
@@ -204,13 +212,15 @@ class Problem:
     def without_factor(self) -> "Problem":
         """Return a twin that shares the statistics, and whose factors this one will not hold."""
         twin = copy.copy(self)
-        twin._latest, twin._even, twin.kept = None, None, {}
+        twin._latest = None
+        twin._even = None
+        twin.kept = {}
         return twin
 
 
 @dataclass(frozen=True, eq=False)
-class Behind:
-    """The `Origin` of a posterior: its problem, at its parameters. It holds no factor."""
+class SolvedProblem:
+    """The `ConditioningData` of a posterior: its problem, at its parameters. It holds no factor."""
 
     problem: Problem
     found: Parameters
@@ -230,13 +240,15 @@ class Behind:
         return covariance.system(self._square()) if covariance else None
 
     def forms(self, rows: sparse.csr_array) -> Floats:
-        prior, count = self.problem.prior, rows.shape[0]
+        prior = self.problem.prior
+        count = rows.shape[0]
         if (covariance := self.covariance()) is None:
             return np.zeros(count)
         square = self._square()
         if count > _FEW_ROWS and (values := covariance.precision_plus(square)) is not None:
             return inverse_forms(prior.pattern, values, *prior.basis.layout(), rows)
-        system, parts = covariance.system(square), blocks(0, count, _FEW_ROWS)
+        system = covariance.system(square)
+        parts = blocks(0, count, _FEW_ROWS)
         halves = (system.half_solve(rows[part].T.toarray(order="C")) for part in parts)
         return np.concatenate([np.einsum("ij,ij->j", half, half) for half in halves])
 

@@ -34,7 +34,8 @@ def _weights(noise: float, chunk: Observations) -> Floats:
 
 
 def _reduce(problem: Problem) -> _Reduced:
-    pattern, sample = problem.prior.pattern, problem.data.sample
+    pattern = problem.prior.pattern
+    sample = problem.data.sample
     check_dense(pattern.size, 'method="reduced", whose algebra is dense,')
     equal = sample.weight is None and sample.noise is None
     if equal and isinstance(problem.statistics, Expansion):
@@ -53,7 +54,8 @@ def _reduce(problem: Problem) -> _Reduced:
         raise InputError(
             "no basis function varies over the observations. Use more knots near them."
         )
-    lengths, vectors = np.sqrt(values[spanned]), vectors[:, spanned]
+    lengths = np.sqrt(values[spanned])
+    vectors = vectors[:, spanned]
     y = (cross[:, -1] - dense[-1, :-1] @ fitted) @ vectors / lengths
     if equal:
         return _Reduced((vectors * lengths).T, y, np.array(1.0), np.array(problem.noise))
@@ -83,17 +85,21 @@ def reduced_terms(theta: Floats, fine: float, problem: Problem) -> tuple[float, 
             problem.kept["spectrum"] = np.sum(r * r, axis=1)
         parts = np.stack([np.exp(theta[0]) * problem.kept["spectrum"], np.full(len(y), fine)])
         total = parts.sum(axis=0) + noise
-        parts, squares = parts / total, y * y / total
+        parts = parts / total
+        squares = y * y / total
         value = -0.5 * (np.log(total).sum() + squares.sum() + constant)
         return value, 0.5 * parts @ (squares - 1), 0.5 * (parts * squares) @ parts.T
 
     if weights.ndim == 0:
-        weights, noise = np.eye(len(y)), noise * np.eye(len(y))
+        weights = np.eye(len(y))
+        noise = noise * np.eye(len(y))
     covariance = problem.prior.at(theta)
     lower = np.linalg.cholesky(r @ covariance.matrix() @ r.T + fine * weights + noise)
     whiten = np.linalg.inv(lower)
-    white_y, white_r = whiten @ y, whiten @ r
-    pull, solved = white_y @ white_r, white_y @ whiten
+    white_y = whiten @ y
+    white_r = whiten @ r
+    pull = white_y @ white_r
+    solved = white_y @ whiten
     excess = np.outer(pull, pull) - white_r.T @ white_r
     derivatives = covariance.derivatives()
     gradient = [np.vdot(derivative, excess) for derivative in derivatives]

@@ -40,8 +40,10 @@ class Space:
     """The vector [θ, log σδ²] for one group of fields: its start, its bounds and what is free."""
 
     def __init__(self, prior: Prior, totals: Totals, held: Held) -> None:
-        self._prior, self._ratio = prior, held.nugget_ratio
-        variance, weight = totals.variance / totals.fields, totals.weight / totals.fields
+        self._prior = prior
+        self._ratio = held.nugget_ratio
+        variance = totals.variance / totals.fields
+        weight = totals.weight / totals.fields
         self._noise = totals.noise / totals.fields
         nugget = np.log(np.array([0.1, NUGGET_FLOOR, 100]) * variance / weight)
         table = np.array([[p.start, p.low, p.high] for p in prior.parameters]).reshape(-1, 3)
@@ -89,7 +91,8 @@ def worth(point: Point, members: list[int], adjustable: Bools) -> float:
     coupling = h[rest][:, members]
     follow = np.linalg.solve(h[rest][:, rest], coupling).T
     information = h[members][:, members] - follow @ coupling
-    x, slope = point.at[members], point.gradient[members] - follow @ point.gradient[rest]
+    x = point.at[members]
+    slope = point.gradient[members] - follow @ point.gradient[rest]
     if not x.any():
         return float(0.5 * slope @ np.linalg.solve(information, slope))
     return float(slope @ x + 0.5 * x @ information @ x)  # The slope remains at a bound.
@@ -100,15 +103,16 @@ def search(
     terms: Terms,
     held: Held,
     warm: Parameters | None,
-    slack: float = 1.0,
+    tolerance_factor: float = 1.0,
     value: Callable[[Floats, float], float] | None = None,
 ) -> Parameters:
-    """Maximise the sum of `terms` over a group. A `slack` above one stops sooner.
+    """Maximise the sum of `terms` over a group. A `tolerance_factor` above one stops sooner.
 
     `value` gives the sum without its derivatives, for when they are dear.
     """
     totals = Totals(*group.total(Problem.totals))
-    space, evaluations = Space(group.prior, totals, held), 0
+    space = Space(group.prior, totals, held)
+    evaluations = 0
 
     def evaluate(x: Floats) -> Point:
         nonlocal evaluations
@@ -118,16 +122,18 @@ def search(
         tick()
         return Point(x, total, gradient @ jacobian, jacobian.T @ information @ jacobian)
 
-    x, free, bounds = space.first(warm), space.free.copy(), (space.low, space.high)
+    x = space.first(warm)
+    free = space.free.copy()
+    bounds = (space.low, space.high)
     optional = [members for members in group.prior.optional if free[members].all()]
     for members in optional:
         free[members] = x[members].any()
     # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
     # below what a test could detect no longer moves the map.
     tolerance = 0.08 + 1e-5 * totals.observations
-    if free.sum() < 3 or not group.prior.basis.open_ended:
+    if free.sum() < 3 or not group.prior.basis.is_automatic:
         tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
-    tolerance *= slack
+    tolerance *= tolerance_factor
 
     # BIC's price for a parameter, and at least AIC's.
     cost = max(np.log(totals.observations) / 2, 1)
@@ -136,14 +142,14 @@ def search(
         inside = free & (point.at > space.low) & (point.at < space.high)
         return worth(point, members, inside) > cost * len(members)
 
-    def glance(x: Floats) -> float:
+    def value_only(x: Floats) -> float:
         assert value is not None
         return value(x[:-1], space.fine(x)[0])
 
-    climb = partial(maximise, evaluate, glance=glance if value else None)
+    climb = partial(maximise, evaluate, value_only=value_only if value else None)
     point = evaluate(x)
-    if slack == ONE_STEP:
-        point = climb(point, free, bounds, 30 * tolerance / slack, steps=1)[0]
+    if tolerance_factor == ONE_STEP:
+        point = climb(point, free, bounds, 30 * tolerance / tolerance_factor, steps=1)[0]
         return Parameters(
             point.at[:-1], space.fine(point.at)[0], np.nan, True, evaluations, point.value
         )
@@ -159,11 +165,13 @@ def search(
     point, converged = climb(point, free, bounds, tolerance)
 
     doubtful = [i for m in optional if free[m].all() and not is_worthwhile(m) for i in m]
-    if doubtful and slack == 1:
-        x, free[doubtful] = point.at.copy(), False
+    if doubtful and tolerance_factor == 1:
+        x = point.at.copy()
+        free[doubtful] = False
         x[doubtful] = 0
         simpler, settled = climb(evaluate(x), free, bounds, tolerance)
         if point.value - simpler.value < cost * len(doubtful):
-            point, converged = simpler, settled
+            point = simpler
+            converged = settled
     fine = space.fine(point.at)[0]
     return Parameters(point.at[:-1], fine, np.nan, converged, evaluations, point.value)

@@ -24,7 +24,9 @@ class Solve:
     def __init__(
         self, covariance: Covariance, weighted: Weighted, count: int, design: Design
     ) -> None:
-        self.covariance, self.weighted, self.count = covariance, weighted, count
+        self.covariance = covariance
+        self.weighted = weighted
+        self.count = count
         self.gram = gram = weighted.gram(0)
         self.system = covariance.system(gram.shared, gram.times)
         self._half = self.system.half_solve(gram.cross)
@@ -49,10 +51,11 @@ class Solve:
         """The columns that turn Z = [X y] into y - Xβ and X√C."""
         terms = len(self.beta)
         contrasts = np.zeros((terms + 1, terms + 1))
-        contrasts[:, 0], contrasts[:-1, 1:] = np.append(-self.beta, 1), self.trend_root
+        contrasts[:, 0] = np.append(-self.beta, 1)
+        contrasts[:-1, 1:] = self.trend_root
         return contrasts
 
     @cached_property
-    def fields(self) -> Floats:
+    def weights(self) -> Floats:
         """The columns η and W√C."""
         return np.ascontiguousarray(self.system.colour(self._half @ self.contrasts))

@@ -57,7 +57,8 @@ class UsualTrend:
         is_even = np.isinf(design.scale) | (x.std(axis=0) < _EVEN_SHARE * self.spreads)
         lent: Bools = (is_even | to_all) & (self.errors > 0) & (self.spreads > 0)
         scale = np.where(lent, self.spreads, design.scale)
-        ridge, centre = design.ridge.copy(), np.zeros(len(scale))
+        ridge = design.ridge.copy()
+        centre = np.zeros(len(scale))
         ridge[lent] = (self.errors * self.spreads)[lent] ** -2.0
         centre[lent] = (self.coefficients * self.spreads)[lent]
         return replace(design, scale=scale, ridge=ridge, centre=centre)
@@ -123,7 +124,8 @@ def rescaled(problem: Problem, usual: Parameters) -> Parameters:
     """Return the usual parameters times the scale that suits a slice."""
     freedom = problem.data.count - np.sum(problem.trend.design.ridge == 0)
     has_noise = problem.data.sample.noises(problem.noise).any()
-    scale, scaled = 1.0, usual
+    scale = 1.0
+    scaled = usual
     for _ in range(_SCALE_ROUNDS if has_noise else 1):
         squares = max(problem.condition(scaled.theta, scaled.fine).quadratic, 0.0) * scale
         scale = (_PRIOR_FREEDOM + squares) / (_PRIOR_FREEDOM + freedom)

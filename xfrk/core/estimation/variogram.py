@@ -42,14 +42,17 @@ def _pairs_within(points: Floats, reach: float) -> float:
 
 def _sums(surface: Surface, points: Floats, values: Floats, edges: Floats, pairs: float) -> Floats:
     """Return each bin's count and its sums of distance, squared difference and root difference."""
-    tree, reach = cKDTree(points), surface.chord(edges[-1]) * (1 + 1e-12)
+    tree = cKDTree(points)
+    reach = surface.chord(edges[-1]) * (1 + 1e-12)
 
     def some(block: slice) -> Floats:
         own = tree.indices[block]  # In the tree's order, a block is compact in space.
         found = cKDTree(points[own]).sparse_distance_matrix(tree, reach, output_type="ndarray")
-        i, j = own[found["i"]], found["j"]
+        i = own[found["i"]]
+        j = found["j"]
         once = i < j
-        distance, gap = surface.arc(found["v"][once]), np.abs(values[i[once]] - values[j[once]])
+        distance = surface.arc(found["v"][once])
+        gap = np.abs(values[i[once]] - values[j[once]])
         # Bins are closed on the right, and the first holds distance zero if it starts there.
         place = np.maximum(np.searchsorted(edges, distance), edges[0] == 0)
         columns = (None, distance, gap * gap, np.sqrt(gap))
@@ -64,16 +67,20 @@ def empirical_variogram(
 ) -> Variogram:
     """Return the variogram. Where pairs are too many, longer lags use a thinner random sample."""
     shuffled = np.lexsort((values, *xy.T))[np.random.default_rng(0).permutation(len(xy))]
-    points, values = surface.embed(xy[shuffled]), values[shuffled]
-    sums, last = np.zeros((4, len(edges) - 1)), len(edges) - 1
+    points = surface.embed(xy[shuffled])
+    values = values[shuffled]
+    sums = np.zeros((4, len(edges) - 1))
+    last = len(edges) - 1
     pilot = points[:20_000]
     while last > 0:
         pairs = _pairs_within(pilot, surface.chord(edges[last])) * (len(points) / len(pilot)) ** 2
         if pairs <= _PAIRS:
-            first, kept = 0, len(points)
+            first = 0
+            kept = len(points)
         else:
             first = min(int(np.searchsorted(edges, edges[last] / 4)), last - 1)
-            kept, pairs = int(len(points) * np.sqrt(_PAIRS / 2 / pairs)), _PAIRS / 2
+            kept = int(len(points) * np.sqrt(_PAIRS / 2 / pairs))
+            pairs = _PAIRS / 2
         band = edges[first : last + 1]
         sums[:, first:last] = _sums(surface, points[:kept], values[:kept], band, pairs)
         last = first

@@ -11,7 +11,8 @@ from xfrk.core.estimation.parameters import Parameters
 def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
     """Carry parameters to a basis of other spacings, matching coarsest and finest levels."""
     known = {(p.name, p.level): x for p, x in zip(old.parameters, estimate.theta, strict=True)}
-    before, after = old.basis.levels, new.basis.levels
+    before = old.basis.levels
+    after = new.basis.levels
     source = np.round(np.linspace(0, len(before) - 1, len(after)) + 1e-9).astype(int)
     theta = []
     for parameter in new.parameters:

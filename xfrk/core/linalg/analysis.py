@@ -138,9 +138,20 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     )
     unknown, none = np.zeros(len(pivots) + 1, np.int64), np.empty(0, np.uint32)
     fronts = Fronts(
-        tree.start, tree.children, tree.parent, unknown, none, none, unknown, none, none,
-        unknown, unknown, unknown, unknown,
-    )  # fmt: skip
+        tree.start,
+        tree.children,
+        tree.parent,
+        unknown,
+        none,
+        none,
+        unknown,
+        none,
+        none,
+        unknown,
+        unknown,
+        unknown,
+        unknown,
+    )
     borders, entries = _trace_rows(*rows, fronts)
 
     k, b = pivots.astype(float), borders.astype(float)

@@ -92,9 +92,14 @@ class Pattern:
 
         def add(part: slice) -> None:
             kernels.add_gram(
-                self.indptr, self.indices, rows.part(part), weights[part].reshape(-1, 1),
-                np.empty((part.stop - part.start, 0)), matrix.reshape(-1, 1), np.empty((0, 0, 1)),
-            )  # fmt: skip
+                self.indptr,
+                self.indices,
+                rows.part(part),
+                weights[part].reshape(-1, 1),
+                np.empty((part.stop - part.start, 0)),
+                matrix.reshape(-1, 1),
+                np.empty((0, 0, 1)),
+            )
 
         first, *rest = shares(len(weights))
         apart, seams = [first], []

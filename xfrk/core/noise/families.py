@@ -19,7 +19,8 @@ from xfrk.core.noise.transforms import Transform, clamped_lognormal
 from xfrk.errors import refuse_pair
 
 FAMILIES = ("gaussian", "student", "poisson", "binomial", "censored")
-_GRID, _NEGLIGIBLE = np.linspace(0, 1, 41), 18.0
+_GRID = np.linspace(0, 1, 41)
+_NEGLIGIBLE = 18.0
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
 
 
@@ -38,7 +39,8 @@ def _by_quadrature(
         last = len(_GRID) - 1 - np.maximum(matters[::-1].argmax(axis=0) - 1, 0)
         if np.all(last - first > len(_GRID) / 2):
             break
-        low, width = low + width * _GRID[first], width * (_GRID[last] - _GRID[first])
+        low = low + width * _GRID[first]
+        width = width * (_GRID[last] - _GRID[first])
     weights = np.exp(logs) / np.exp(logs).sum(axis=0)
     centre = np.sum(weights * f, axis=0)
     return centre, np.sum(weights * (f - centre) ** 2, axis=0)
@@ -70,16 +72,16 @@ class Likelihood(Transform, ABC):
         return False
 
     @abstractmethod
-    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
-        """Return rough normal stand-ins for observations with this `noise`, and their variances."""
+    def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        """Return rough pseudo-observations, and their variances, for data with this `noise`."""
 
     @abstractmethod
     def tilted(
-        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+        self, observations: Observations, noise: Floats, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats]:
         """Return the mean and variance of cavity × likelihood; NaN where the start is exact."""
 
-    def has_fine_scale(self, given: Observations) -> bool:
+    def has_fine_scale(self, observations: Observations) -> bool:
         """Say whether the data can tell δ from the family's own noise."""
         return True
 
@@ -99,11 +101,9 @@ class _Count(Likelihood):
 
     def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
         """Return the normal score of the middle of each count's step in its distribution."""
-        y, size, f = (
-            observations.value,
-            observations.sizes(),
-            mean + np.sqrt(variance) * _NODES[:, None],
-        )
+        y = observations.value
+        size = observations.sizes()
+        f = mean + np.sqrt(variance) * _NODES[:, None]
         under = np.where(y > 0, self._below(np.maximum(y - 1, 0), size, f), 0)
         middle = _WEIGHTS @ (self._below(y, size, f) + under) / (2 * _WEIGHTS.sum())
         return ndtri(np.clip(middle, 1e-15, 1 - 1e-15))
@@ -123,15 +123,16 @@ class Poisson(_Count):
             "have an exposure that is not positive": (size <= 0) & (y == y)
         }
 
-    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
-        size = given.sizes()
+    def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        size = observations.sizes()
         half = 0.5 * np.minimum(size / size.mean(), 2)  # So that all zeros are one rate.
-        return np.log((given.value + half) / size), 0.5 / (given.value + 1)
+        return np.log((observations.value + half) / size), 0.5 / (observations.value + 1)
 
     def tilted(
-        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+        self, observations: Observations, noise: Floats, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats]:
-        y, offset = given.value, np.log(given.sizes())
+        y = observations.value
+        offset = np.log(observations.sizes())
         return _by_quadrature(
             lambda f: y * f - np.exp(np.minimum(f + offset, 300)),
             mean,
@@ -175,20 +176,21 @@ class Binomial(_Count):
             "are more successes than their trials": y > size,
         }
 
-    def has_fine_scale(self, given: Observations) -> bool:
-        return bool(given.sizes().max() > 1)
+    def has_fine_scale(self, observations: Observations) -> bool:
+        return bool(observations.sizes().max() > 1)
 
-    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
-        size = given.sizes()
-        return ndtri((given.value + 0.1) / (size + 0.2)), 1 / size
+    def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        size = observations.sizes()
+        return ndtri((observations.value + 0.1) / (size + 0.2)), 1 / size
 
     def tilted(
-        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+        self, observations: Observations, noise: Floats, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats]:
-        y, size = given.value, given.sizes()
+        y = observations.value
+        size = observations.sizes()
         if size.max() == 1:
             return _by_threshold(mean, variance, size, 0.0, 2 * y - 1)
-        peak = self.start(given, noise)[0]
+        peak = self.start(observations, noise)[0]
         return _by_quadrature(
             lambda f: y * log_ndtr(f) + (size - y) * log_ndtr(-f), mean, variance, peak
         )
@@ -244,20 +246,20 @@ class Censored(Likelihood):
     def slope(self, y: Floats) -> Floats:
         return super().slope(np.maximum(y, self.floor))
 
-    def start(self, given: Observations, noise: Floats) -> tuple[Floats, Floats]:
-        excess = given.value - self.level
+    def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
+        excess = observations.value - self.level
         step = (
             0.5 * excess[excess > 0].mean() if excess.max() > 0 else 1e-3 * (abs(self.level) or 1)
         )
-        return np.where(excess > 0, given.value, self.level - step), noise + (
+        return np.where(excess > 0, observations.value, self.level - step), noise + (
             excess <= 0
         ) * step**2 / 4
 
     def tilted(
-        self, given: Observations, noise: Floats, mean: Floats, variance: Floats
+        self, observations: Observations, noise: Floats, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats]:
         centre, spread = _by_threshold(mean, variance, noise, self.level, -1.0)
-        return np.where(given.value > self.level, np.nan, centre), spread
+        return np.where(observations.value > self.level, np.nan, centre), spread
 
     def inverse(self, z: Floats, noise: float) -> Floats:
         return np.where(
@@ -274,7 +276,8 @@ class Censored(Likelihood):
         if self.name == "log":
             return clamped_lognormal(mean, variance, self.level, self.ceiling)
         variance = np.maximum(variance, 1e-200)
-        sd, above = np.sqrt(variance), mean - self.level
+        sd = np.sqrt(variance)
+        above = mean - self.level
         z = np.clip(above / sd, -1e100, 1e100)
         # E[u^k; u > 0] for u = f - level, of which the excess is a u² + b u.
         raw = [ndtr(z), above * ndtr(z) + sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)]

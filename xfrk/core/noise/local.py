@@ -22,7 +22,8 @@ from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel, spline_lattice
 from xfrk.core.geometry import EARTH_RADIUS, Chart, regional_chart
 
-COARSE, FINE = 0, 1
+COARSE = 0
+FINE = 1
 # The last rung's spacing is at least this many of the finest level's.
 _LAST_RUNG = 3.0
 _MOST_ACROSS = 400
@@ -44,7 +45,9 @@ class Pyramid:
         if isinstance(level, SplineLevel):
             return level.chart
         return (
-            None if self.basis.open_ended else regional_chart(self.basis.surface, level.positions())
+            None
+            if self.basis.is_automatic
+            else regional_chart(self.basis.surface, level.positions())
         )
 
     def _nodes(self, level: Level) -> Floats:
@@ -62,7 +65,8 @@ class Pyramid:
     @cached_property
     def rungs(self) -> list[Level]:
         """The rungs, coarse first. The first has two spacings across the data."""
-        level, (low, high) = self.basis.levels[-1], self._box
+        level = self.basis.levels[-1]
+        (low, high) = self._box
         finest = level.step if isinstance(level, SplineLevel) else np.full(2, level.spacing)
         across = np.pi * EARTH_RADIUS / level.spacing
         if self._chart is not None:
@@ -89,10 +93,8 @@ class Pyramid:
 
     def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
         """Yield blocks of knots, the map for each, and the last rung's functions there."""
-        nodes, finest = (
-            np.concatenate(list(map(self._nodes, self.basis.levels))),
-            self.basis.spans[-1],
-        )
+        nodes = np.concatenate(list(map(self._nodes, self.basis.levels)))
+        finest = self.basis.spans[-1]
         for span, which in (slice(0, finest.start), COARSE), (finest, FINE):
             for block in self.basis.blocks(span):
                 yield block, which, self._rows(self.rungs[-1], nodes[block])

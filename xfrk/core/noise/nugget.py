@@ -37,9 +37,10 @@ class Roughness:
         if self.local is not None:
             places = replace(places, weight=places.weights() * self.local.at(places.xy)[FINE])
         if places.corners is not None:
-            surface, finest = self.basis.surface, self.basis.levels[-1]
+            surface = self.basis.surface
+            finest = self.basis.levels[-1]
             weight = places.weights() / (1 + areas(surface, places.corners) / finest.spacing**2)
-            if self.basis.open_ended and isinstance(places, Observations):
+            if self.basis.is_automatic and isinstance(places, Observations):
                 weight *= 1 + _SLIVER * thinness(surface, finest, places.corners) ** 2
             places = replace(places, weight=weight)
         return places

@@ -25,7 +25,8 @@ def clamped_lognormal(
 
     def between(power: int) -> Floats:
         """Return E[exp(power f); low < f < high] in units of exp(unit), from the smaller tail."""
-        start, end = below - power * sd, above - power * sd
+        start = below - power * sd
+        end = above - power * sd
         start, end = np.where(start > 0, -end, start), np.where(start > 0, -start, end)
         logs = power * (mean - unit) + power**2 * variance / 2
         return np.exp(logs + log_ndtr(end)) - np.exp(logs + log_ndtr(start))

@@ -16,7 +16,8 @@ from xfrk.core.data.observations import Data, Observations
 from xfrk.core.data.statistics import Accumulator, Gram, Mixed
 
 # Beyond these, statistics are taken afresh at each variance instead of interpolated.
-_MAX_LOG_SPREAD, _MAX_EXPANSION_BYTES = 12.0, 2**28
+_MAX_LOG_SPREAD = 12.0
+_MAX_EXPANSION_BYTES = 2**28
 
 
 class Weighted(Protocol):

@@ -17,14 +17,18 @@ from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.noise.local import FINE, VarianceMap
 
-_SIDE, _STEPS = 6, 16
+_SIDE = 6
+_STEPS = 16
 # A place this near a centre, in cells, is that centre: coordinates are often rounded.
 _SNAP = 0.005
 _LAGS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
 _FEWEST_DIFFERENCES = 12
 # Pixels and model grids are smoother below a cell than above it. Too high a ν costs the weights
 # under 1% on fields that are not, but narrows the errors, so the variance gets less of a rise.
-_SMOOTHER_WEIGHTS, _SMOOTHER_VARIANCE, _SMOOTHEST, _ANISOTROPY_KEPT = 0.6, 0.15, 1.8, 0.75
+_SMOOTHER_WEIGHTS = 0.6
+_SMOOTHER_VARIANCE = 0.15
+_SMOOTHEST = 1.8
+_ANISOTROPY_KEPT = 0.75
 
 
 @kernel
@@ -36,7 +40,8 @@ def _interpolate(first: Ints, offsets: Floats, table: Floats, nodes: Floats, out
         for b in range(2):
             for a in range(2):
                 share = (u - i if a else 1 - u + i) * (v - j if b else 1 - v + j)
-                weights, total = table[j + b, i + a], 0.0
+                weights = table[j + b, i + a]
+                total = 0.0
                 for row in range(_SIDE):
                     for column in range(_SIDE):
                         node = nodes[first[place, 1] + row, first[place, 0] + column]
@@ -93,7 +98,8 @@ class Between:
     def _roughness(self, seen: Bools) -> Floats | None:
         """Return the variance of second differences at one and two steps of each lag."""
         scale = np.ones(len(seen)) if self.local is None else self.local.at_knots[-len(seen) :]
-        z, v = self._lattice(np.where(seen, self.eta, np.nan), np.nan), self._lattice(scale, 1.0)
+        z = self._lattice(np.where(seen, self.eta, np.nan), np.nan)
+        v = self._lattice(scale, 1.0)
         found = np.empty((2, len(_LAGS)))
         for number, lag in enumerate(_LAGS[:, ::-1]):
             both = np.array(
@@ -112,7 +118,8 @@ class Between:
         if found is None or not found.all():
             return np.zeros((_STEPS + 1, _STEPS + 1, _SIDE**2 + 1))
         nu = max(float(np.log(found[1] / found[0]).mean() / np.log(4)), 0.15)
-        scale, smoother = np.sqrt(found[0, 0] * found[0, 1]), nu + _SMOOTHER_WEIGHTS
+        scale = np.sqrt(found[0, 0] * found[0, 1])
+        smoother = nu + _SMOOTHER_WEIGHTS
         xx, yy, rising, falling = (found[0] / scale) ** (
             _ANISOTROPY_KEPT / min(smoother, _SMOOTHEST)
         )
@@ -126,11 +133,13 @@ class Between:
 
     def at(self, xy: Floats) -> Floats:
         """Return what to add to the mean and to the variance at positions."""
-        cells, out = self.level.in_cells(self.level.place(xy)), np.zeros((2, len(xy)))
+        cells = self.level.in_cells(self.level.place(xy))
+        out = np.zeros((2, len(xy)))
         wanted = np.any(abs(cells - np.round(cells)) > _SNAP, axis=1)
         wanted &= np.all((cells > -1) & (cells < self.level.shape), axis=1)
         if wanted.any():
-            below, found = np.floor(cells[wanted]), np.zeros((2, wanted.sum()))
+            below = np.floor(cells[wanted])
+            found = np.zeros((2, wanted.sum()))
             offsets = np.clip((cells[wanted] - below - _SNAP) / (1 - 2 * _SNAP), 0, 1)
             first = below.astype(np.int64) + _SIDE - (_SIDE // 2 - 1)
             _interpolate(first, offsets, self._weights, self._nodes, found)

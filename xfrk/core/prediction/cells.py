@@ -15,7 +15,8 @@ from xfrk.core.prediction.regions import Cells, averager
 from xfrk.errors import InputError
 
 # The nodes that are averaged at once: with one factor, or from draws that each cell must hold.
-_NODES_AT_ONCE, _DRAWN_NODES_AT_ONCE = 1_000_000, 8_000
+_NODES_AT_ONCE = 1_000_000
+_DRAWN_NODES_AT_ONCE = 8_000
 
 
 def _as_regions(predictor: Predictor, places: Places) -> Cells:
@@ -34,7 +35,8 @@ class CellRequest(Request):
 
     def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
         assert places.corners is not None
-        basis, is_linear = posterior.basis, posterior.transform.is_linear
+        basis = posterior.basis
+        is_linear = posterior.transform.is_linear
         if not is_linear and (self.quantiles or self.thresholds):
             raise InputError(
                 'support="cells" gives no quantiles or exceedances under a transform or a family. '

@@ -30,7 +30,8 @@ class Ensemble:
 
     def at(self, places: Places, numbers: Ints, members: slice) -> Floats:
         """Return some members at places, a row a place. δ depends on `numbers`, not on chunks."""
-        values, noise = self.normal(places, numbers, members), self.predictor.nugget.split[1]
+        values = self.normal(places, numbers, members)
+        noise = self.predictor.nugget.split[1]
         return self.predictor.transform.inverse(values, noise) * places.sizes()[:, None]
 
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations, Places
-from xfrk.core.prediction.predictor import Normal, Predictor, Sites
+from xfrk.core.prediction.predictor import FineScaleAtSites, Normal, Predictor
 from xfrk.errors import warn
 
 # Positions this close, as a share of the basis's extent, are one location.
@@ -19,7 +19,8 @@ _SAME_PLACE = 1e-8
 
 def with_sites(posterior: Predictor) -> Predictor:
     """Predict δ. At a repeated location it is the mean of the readings' δ, weighted by 1/D."""
-    basis, observations = posterior.basis, posterior.data.gather()
+    basis = posterior.basis
+    observations = posterior.data.gather()
     points = basis.surface.embed(observations.xy)
     rounded = np.round((points - points.min(axis=0)) / (_SAME_PLACE * basis.extent))
     _, first, site = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
@@ -32,7 +33,7 @@ def with_sites(posterior: Predictor) -> Predictor:
     weight = 1 / nugget / by_site(1 / nugget)[site.ravel()]
     gain = weight * fine / nugget
     residual = observations.value - posterior.at(observations, variance=False).mean
-    sites = Sites(
+    sites = FineScaleAtSites(
         cKDTree(points[first]),
         by_site(gain * residual),
         (1 - by_site(gain)) ** 2,
@@ -52,10 +53,8 @@ def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[
     places = replace(places, xy=xy)
     if places.corners is not None:
         corners = convert(places.corners.reshape(-1, 2)).reshape(places.corners.shape)
-        places, held = (
-            replace(places, corners=corners),
-            held & np.isfinite(corners).all(axis=(1, 2)),
-        )
+        places = replace(places, corners=corners)
+        held = held & np.isfinite(corners).all(axis=(1, 2))
     valid[valid] = held
     return places.take(held), valid
 
@@ -98,14 +97,15 @@ class Request:
 
     def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
         """Return the outputs at places, whose measurement errors may have their `own` variances."""
-        found = posterior.at(places, self.outputs > 1 or not posterior.transform.is_linear)
-        return self.finish(posterior, places, found, own)
+        normal = posterior.at(places, self.outputs > 1 or not posterior.transform.is_linear)
+        return self.finish(posterior, places, normal, own)
 
     def finish(
-        self, posterior: Predictor, places: Places, found: Normal, own: Floats | None
+        self, posterior: Predictor, places: Places, normal: Normal, own: Floats | None
     ) -> list[Floats]:
         """Return the outputs, given the normal field at the places."""
-        (mean, variance, fine, unreached), basis = found, posterior.basis
+        (mean, variance, fine, unreached) = normal
+        basis = posterior.basis
         if (sites := posterior.sites) is not None:
             distance, site = self.nearest(posterior, places)
             if self.fine_scale:
@@ -115,13 +115,16 @@ class Request:
                 fine[at] = sites.left[site[at]]
             if self.max_distance is not None:
                 mean[np.isinf(distance)] = variance[np.isinf(distance)] = np.nan
-        if unreached and not basis.open_ended and self.max_distance is None:
+        if unreached and not basis.is_automatic and self.max_distance is None:
             self._warn_once()
-        transform, noise, size = posterior.transform, posterior.nugget.split[1], places.sizes()
+        transform = posterior.transform
+        noise = posterior.nugget.split[1]
+        size = places.sizes()
         variance = variance + fine
         if self.as_observed:
             new = Observations(**vars(places), value=mean, noise=own)
-            variance, noise = variance + posterior.nugget.of_measurement(new), 0.0
+            variance = variance + posterior.nugget.of_measurement(new)
+            noise = 0.0
             results = list(transform.observed(mean, variance, size))
         else:
             results = [size * part for part in transform.moments(mean, variance, noise)]
@@ -136,7 +139,8 @@ class Request:
         """Return the distance to the nearest site, infinite past `max_distance`, and that site."""
         assert posterior.sites is not None
         basis = posterior.basis
-        same, far = 2 * _SAME_PLACE * basis.extent, basis.surface.chord(self.max_distance or 0)
+        same = 2 * _SAME_PLACE * basis.extent
+        far = basis.surface.chord(self.max_distance or 0)
         bound = max(same, far * (1 + 1e-12))
         return posterior.sites.tree.query(
             basis.surface.embed(places.xy), distance_upper_bound=bound
@@ -159,11 +163,12 @@ def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Ar
     valid = rows.observed(columns, rows.places(columns)[1])
     out = np.full((4, len(valid)), np.nan)
     if posterior is not None and valid.any():
-        transform, given = posterior.transform, rows.observations(columns, posterior.transform)
-        mean, variance = posterior.cavities(given)
-        out[:2, valid] = transform.observed(mean, variance, given.sizes())
+        transform = posterior.transform
+        observations = rows.observations(columns, posterior.transform)
+        mean, variance = posterior.cavities(observations)
+        out[:2, valid] = transform.observed(mean, variance, observations.sizes())
         out[2, valid] = transform.exceedance(mean, np.sqrt(variance), np.array(transform.mark), 0.0)
-        out[3, valid] = transform.residual(given, mean, variance)
+        out[3, valid] = transform.residual(observations, mean, variance)
     return out
 
 

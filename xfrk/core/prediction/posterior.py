@@ -26,8 +26,8 @@ from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 class Posterior(Predictor):
     """One slice, conditioned on its observations.
 
-    `trend_root` is √C, `fields` has the columns η and W√C, and `inverse` is P⁻¹ on the `pattern`.
-    More columns in `trend_root` and `fields` are further independent errors of β and of -η.
+    `trend_root` is √C, `weights` has the columns η and W√C, and `inverse` is P⁻¹ on the `pattern`.
+    More columns in `trend_root` and `weights` are further independent errors of β and of -η.
     `far` is the prior variance that each level adds where its functions have faded out.
     """
 
@@ -35,7 +35,7 @@ class Posterior(Predictor):
     design: Design
     beta: Floats
     trend_root: Floats
-    fields: Floats
+    weights: Floats
     inverse: Floats
     far: Floats
     between: Between | None = None
@@ -63,14 +63,15 @@ class Posterior(Predictor):
 
     def predict(self, places: Places, variance: bool = True) -> tuple[Floats, Floats, int]:
         """Return the mean and variance of x'β + a'η, and how many places no function reaches."""
-        means, variances = np.empty(len(places)), np.empty(len(places))
+        means = np.empty(len(places))
+        variances = np.empty(len(places))
         inverse = self.inverse if variance else np.empty(0)
 
         def one(block: slice) -> int:
             some = places.take(block)
             x = self.design.x(some)
             rows, sums = self.basis.evaluate(some.xy, some.corners)
-            forms, products = self.pattern.forms(rows, inverse, self.fields)
+            forms, products = self.pattern.forms(rows, inverse, self.weights)
             means[block] = self.design.mean + x @ self.beta + products[:, 0]
             u = x @ self.trend_root - products[:, 1:]
             variances[block] = np.maximum(forms, 0) + np.einsum("ij,ij->i", u, u)
@@ -86,8 +87,9 @@ class Posterior(Predictor):
 
     def draw(self, white: White) -> Draws:
         """Draw β, then η given β by a triangular solve with the factor of P."""
-        system, z = self.behind.factor(), white.normal(0, self.trend_root.shape[1])
-        eta = self.fields[:, :1] - self.fields[:, 1:] @ z
+        system = self.conditioned_on.factor()
+        z = white.normal(0, self.trend_root.shape[1])
+        eta = self.weights[:, :1] - self.weights[:, 1:] @ z
         if system is not None:
             eta += system.colour(white.normal(2, len(eta)))
         beta = self.beta[:, None] + self.trend_root @ z
@@ -97,10 +99,12 @@ class Posterior(Predictor):
         self, white: White, beta: Floats, eta: Floats, places: Places, numbers: Ints, members: slice
     ) -> Floats:
         basis_rows, sums = self.basis.evaluate(places.xy)
-        matrix, some = basis_rows.to_csr(self.basis.size), eta[:, members]
+        matrix = basis_rows.to_csr(self.basis.size)
+        some = eta[:, members]
         if some.shape != eta.shape:  # Spares a copy of all the knots for every block.
             used = np.unique(matrix.indices)
-            matrix, some = matrix[:, used], some[used]
+            matrix = matrix[:, used]
+            some = some[used]
         shift, fine = self.detail(places)
         values = matrix @ some + self.design.x(places) @ beta[:, members]
         values += self.design.mean + shift[:, None]
@@ -113,7 +117,8 @@ class Posterior(Predictor):
         return values
 
     def prior_variance(self) -> Callable[[Places], Floats]:
-        covariance, nothing = self.behind.covariance(), np.zeros(self.pattern.stored)
+        covariance = self.conditioned_on.covariance()
+        nothing = np.zeros(self.pattern.stored)
         k = nothing if covariance is None else covariance.system(nothing).inverse
         return partial(self.alone()._before, k)
 

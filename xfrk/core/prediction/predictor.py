@@ -31,7 +31,7 @@ class Normal(NamedTuple):
     unreached: int = 0  # how many places no function reaches
 
 
-class Sites(NamedTuple):
+class FineScaleAtSites(NamedTuple):
     """The observed locations, and how each one's δ changes a prediction there.
 
     The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
@@ -44,7 +44,7 @@ class Sites(NamedTuple):
     left: Floats
 
 
-class Origin(Protocol):
+class ConditioningData(Protocol):
     """What lies behind a posterior. A field that has no error has neither K nor a factor."""
 
     @property
@@ -68,8 +68,8 @@ class Predictor(ABC):
     basis: Functions
     nugget: Nugget
     transform: Transform
-    origin: Origin | None = None
-    sites: Sites | None = None
+    conditioning: ConditioningData | None = None
+    sites: FineScaleAtSites | None = None
 
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:
@@ -84,15 +84,15 @@ class Predictor(ABC):
         """Return a function that gives the variance at places before any data, less the trend's."""
 
     @property
-    def behind(self) -> Origin:
+    def conditioned_on(self) -> ConditioningData:
         """The origin, which `alone` drops."""
-        assert self.origin is not None
-        return self.origin
+        assert self.conditioning is not None
+        return self.conditioning
 
     @property
     def data(self) -> Data:
         """The observations."""
-        return self.behind.data
+        return self.conditioned_on.data
 
     def anchor(self, places: Places) -> Normal:
         """Return the field as other times should take it."""
@@ -100,20 +100,21 @@ class Predictor(ABC):
 
     def alone(self) -> Self:
         """Return all that point prediction needs, without the data, to send to other machines."""
-        return replace(self, origin=None)
+        return replace(self, conditioning=None)
 
-    def cavities(self, given: Observations) -> tuple[Floats, Floats]:
+    def cavities(self, observations: Observations) -> tuple[Floats, Floats]:
         """Return `left_out` for observations as they were given; under a family, for all of them.
 
-        The variance has their own errors in place of those of their stand-ins in the solve.
+        The variance has their own errors in place of those of their pseudo-observations.
         """
         if not self.transform.family:
-            return self.left_out(given)
-        solved, noise = self.data.gather(), self.nugget.noise
+            return self.left_out(observations)
+        solved = self.data.gather()
+        noise = self.nugget.noise
         mean, variance = self.left_out(solved)
-        return mean, np.maximum(variance - solved.noises(noise), 1e-9 * variance) + given.noises(
-            noise
-        )
+        return mean, np.maximum(
+            variance - solved.noises(noise), 1e-9 * variance
+        ) + observations.noises(noise)
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         """Return each fitted observation's prediction from the others, and its variance about that.

@@ -19,11 +19,15 @@ from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 
-REGION, AREA = "region", "area_"
+REGION = "region"
+AREA = "area_"
 # These leave a standard error uncertain by about 2%; a large basis gets fewer.
-_DRAWS, _FEWEST_DRAWS, _DRAWN_WEIGHTS = 1000, 200, 30_000_000
+_DRAWS = 1000
+_FEWEST_DRAWS = 200
+_DRAWN_WEIGHTS = 30_000_000
 # The cells that are drawn at once, and the regions times members that one pass sums.
-_DRAWN_CELLS, _DRAWN_SUMS = 2048, 2_000_000
+_DRAWN_CELLS = 2048
+_DRAWN_SUMS = 2_000_000
 
 
 class Cells(NamedTuple):
@@ -54,10 +58,8 @@ class CellReader:
         """Return the cells among some rows."""
         places, valid = locate(columns, self.convert)
         factors = (column for key, column in columns.items() if key.startswith(AREA))
-        area, label = (
-            reduce(operator.mul, factors, np.ones(len(valid)))[valid],
-            columns[REGION][valid],
-        )
+        area = reduce(operator.mul, factors, np.ones(len(valid)))[valid]
+        label = columns[REGION][valid]
         region = np.minimum(np.searchsorted(self.labels, label), len(self.labels) - 1)
         used = (self.labels[region] == label) & (area > 0)
         count = int(used.sum())
@@ -105,10 +107,11 @@ def _exact_means(posterior: Posterior, source: CellSource) -> Floats:
         partial(_blockwise, partial(_linear_sums, posterior), 65_536), _add
     )
     a = sparse.csr_array(a)
-    area, fields = np.where(x[:, 0] > 0, x[:, 0], np.nan), a @ posterior.fields
+    area = np.where(x[:, 0] > 0, x[:, 0], np.nan)
+    fields = a @ posterior.weights
     u = x @ posterior.trend_root - fields[:, 1:]
     variance = np.sum(u * u, axis=1) + fine + np.sum(far * far, axis=1)
-    variance += np.maximum(posterior.behind.forms(a), 0)
+    variance += np.maximum(posterior.conditioned_on.forms(a), 0)
     mean = posterior.design.mean + (x @ posterior.beta + fields[:, 0] + shift) / area
     return np.array([mean, np.sqrt(variance) / area, area])
 

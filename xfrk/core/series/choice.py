@@ -18,12 +18,18 @@ from xfrk.core.arrays import Bools, Floats
 from xfrk.core.data.observations import Observations, hashes, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, Together
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.series.fields import Fields, doubted, is_usable, plain_recipe, solved_rows
+from xfrk.core.series.grids import (
+    GridSeries,
+    gaussian_specification,
+    is_usable,
+    solved_rows,
+    with_covariate_variance,
+)
 from xfrk.core.series.joint import DRAWS, chained, solve_jointly
-from xfrk.core.series.method import Method, Moment, as_parameters
-from xfrk.core.series.patterns import FIRST_VARIANCES, Sketch, updated
+from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.patterns import FIRST_VARIANCES, SliceSummary, updated
 from xfrk.core.series.persistence import precision_in_time
 
 _ROUGH = 2e-2  # The residual at which conjugate gradients stop.
@@ -32,7 +38,8 @@ _CANDIDATES = np.array([(a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8)
 # Each further part of the model must lower the held-out mean square error by this share.
 _LEAST_GAIN = 0.04
 # The share of a slice that is held out follows the series' own gaps, between these bounds.
-_HIDDEN_SHARES, _SLACK = (0.3, 0.8), 300
+_HIDDEN_SHARES = (0.3, 0.8)
+_SLACK = 300
 
 
 def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
@@ -50,7 +57,8 @@ def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
 def _hidden(points: Floats, xy: Floats, share: float, size: float, seed: int) -> Bools:
     """Mark a share of a slice's places: a few in round gaps of about a size, and most in two."""
     order = np.argsort(hashes(*xy.T, np.full(len(xy), seed)), kind="stable")
-    hidden, wanted = np.zeros(len(points), bool), share * len(points)
+    hidden = np.zeros(len(points), bool)
+    wanted = share * len(points)
     for count, centres in (
         (wanted / 4, order[2 : 3 + int(wanted / 4 / size)]),
         (wanted, order[:2]),
@@ -64,47 +72,51 @@ def _hidden(points: Floats, xy: Floats, share: float, size: float, seed: int) ->
 class _Trial:
     """Consecutive slices, some of which have values held out."""
 
-    recipe: Recipe
-    moments: Sequence[Moment]
+    spec: Specification
+    time_slices: Sequence[TimeSlice]
     kept: Sequence[Observations]
     held: dict[int, Observations]
-    sketches: Sequence[Sketch]
+    summaries: Sequence[SliceSummary]
 
     @property
     def steps(self) -> Floats:
-        return np.array([moment.time for moment in self.moments])
+        return np.array([time_slice.time for time_slice in self.time_slices])
 
-    def ready(self, method: Fields, number: int) -> tuple[Problem, Parameters]:
-        time, _, found = self.moments[number]
+    def ready(self, method: GridSeries, number: int) -> tuple[Problem, Parameters]:
+        time, _, found = self.time_slices[number]
         problem, patterns = method.problem(
-            self.recipe, time, self.kept[number], found.noise, self.sketches
+            self.spec, time, self.kept[number], found.noise, self.summaries
         )
-        found = method.estimated(self.recipe, problem, patterns)
+        found = method.estimated(self.spec, problem, patterns)
         return problem.without_factor(), found
 
     def errors(self, posterior: Callable[[int], Posterior], variance: bool = True) -> Floats:
         """Return the held-out errors, their variances, and their weights in a comparison."""
 
         def one(number: int) -> Floats:
-            held, given = self.held[number], doubted(posterior(number))
+            held = self.held[number]
+            given = with_covariate_variance(posterior(number))
             mean, smooth = given.at(held, variance)[:2]
             # A value with a large error of its own says little.
-            weight = 1 / (1 + held.noises(0.0) / self.moments[number].found.variance)
+            weight = 1 / (1 + held.noises(0.0) / self.time_slices[number].found.variance)
             return np.array([mean - held.value, smooth + given.nugget.diagonal(held), weight])
 
         return np.hstack(parallel_map(one, self.held))
 
     def by_rho(self, slices: Sequence[tuple[Problem, Parameters]], rho: Floats) -> Floats:
         """Return the held-out errors, a column for each column of ρ."""
-        plain, basis = plain_recipe(self.recipe), self.recipe.prior.basis
+        plain = gaussian_specification(self.spec)
+        basis = self.spec.prior.basis
         chain = chained(
             plain, self.steps, slices, precision_in_time(self.steps, np.median(rho, axis=1))[0]
         )
-        pulls, errors = chain.mean_pulls(rho, _ROUGH), []
+        gradients = chain.mean_gradients(rho, _ROUGH)
+        errors = []
         for n, held in self.held.items():
-            solve, design = chain.solves[n], slices[n][0].trend.design
-            eta = solve.fields[:, :1] + chain.respond(n, pulls[n])
-            beta = solve.beta[:, None] - solve.trend_root @ (solve.fields[:, 1:].T @ pulls[n])
+            solve = chain.solves[n]
+            design = slices[n][0].trend.design
+            eta = solve.weights[:, :1] + chain.respond(n, gradients[n])
+            beta = solve.beta[:, None] - solve.trend_root @ (solve.weights[:, 1:].T @ gradients[n])
             errors.append(
                 basis.matrix(held.xy, held.corners) @ eta
                 + design.x(held) @ beta
@@ -116,20 +128,22 @@ class _Trial:
 
 
 def shared_parameters(
-    recipe: Recipe, problems: Sequence[Problem], warm: Parameters | None
+    spec: Specification, problems: Sequence[Problem], warm: Parameters | None
 ) -> Floats:
     """Return the [θ, σδ²] that suit some slices together."""
-    found = plain_recipe(recipe).estimate_group(Together(problems), warm, _SLACK if warm else 100)
-    return np.append(found.theta, found.fine)
+    parameters = gaussian_specification(spec).estimate_group(
+        Together(problems), warm, _SLACK if warm else 100
+    )
+    return np.append(parameters.theta, parameters.fine)
 
 
-def _with_patterns(trial: _Trial, bare: Fields) -> Fields:
+def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
     """Return the method with patterns, estimated on the slices that have values held out."""
     method = replace(bare, ridges=FIRST_VARIANCES)
-    moments = [trial.moments[n] for n in trial.held]
+    time_slices = [trial.time_slices[n] for n in trial.held]
     made = [
-        method.problem(trial.recipe, m.time, trial.kept[n], m.found.noise, trial.sketches)
-        for n, m in zip(trial.held, moments, strict=True)
+        method.problem(trial.spec, m.time, trial.kept[n], m.found.noise, trial.summaries)
+        for n, m in zip(trial.held, time_slices, strict=True)
     ]
     problems = [problem for problem, _ in made]
 
@@ -137,7 +151,7 @@ def _with_patterns(trial: _Trial, bare: Fields) -> Fields:
         patterns: Any = problem.trend.design.learnt
         return (patterns.evidence(problem.condition(found.theta, found.fine), FIRST_VARIANCES),)
 
-    second = shared_parameters(trial.recipe, problems, as_parameters(bare.first))
+    second = shared_parameters(trial.spec, problems, as_parameters(bare.first))
     ridges = updated(
         FIRST_VARIANCES, *Together(problems).total(partial(evidence, as_parameters(second)))
     )
@@ -145,36 +159,41 @@ def _with_patterns(trial: _Trial, bare: Fields) -> Fields:
 
 
 def choose(
-    recipe: Recipe, first: Floats, moments: Sequence[Moment], sketches: Sequence[Sketch]
+    spec: Specification,
+    first: Floats,
+    time_slices: Sequence[TimeSlice],
+    summaries: Sequence[SliceSummary],
 ) -> Method:
     """Return the method that best predicts gaps cut into some of a few consecutive slices."""
-    moments = [moment for moment in moments if is_usable(moment)]
-    basis, least = recipe.prior.basis, 2 * len(recipe.trend.names()) + 8
-    kept = [solved_rows(recipe, moment) for moment in moments]
+    time_slices = [time_slice for time_slice in time_slices if is_usable(time_slice)]
+    basis = spec.prior.basis
+    least = 2 * len(spec.trend.names()) + 8
+    kept = [solved_rows(spec, time_slice) for time_slice in time_slices]
     tested: list[int] = []
     for n in np.argsort([-len(given) for given in kept], kind="stable"):  # The richest, but apart.
         if len(kept[n]) >= least and not {n - 1, n + 1} & set(tested) and len(tested) < 4:
             tested.append(int(n))
-    if len(moments) < 2 or not tested:
+    if len(time_slices) < 2 or not tested:
         return Method()
     points = [basis.surface.embed(given.xy) for given in kept]
-    (share, size), held = _gaps(points), {}
+    (share, size) = _gaps(points)
+    held = {}
     for n in sorted(tested):
         hidden = _hidden(points[n], kept[n].xy, np.clip(share, *_HIDDEN_SHARES), size, n)
         if np.sum(~hidden) >= least / 2:
-            held[n], kept[n] = kept[n].take(hidden), kept[n].take(~hidden)
+            held[n] = kept[n].take(hidden)
+            kept[n] = kept[n].take(~hidden)
     if not held:
         return Method()
-    trial, levels = _Trial(recipe, moments, kept, held, sketches), len(basis.levels)
+    trial = _Trial(spec, time_slices, kept, held, summaries)
+    levels = len(basis.levels)
     rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
-    bare, plain = (
-        Fields(first, first, np.empty(0), np.zeros(levels), np.ones(1)),
-        plain_recipe(recipe),
-    )
+    bare = GridSeries(first, first, np.empty(0), np.zeros(levels), np.ones(1))
+    plain = gaussian_specification(spec)
     patterned = _with_patterns(trial, bare)
     error, variance, weight = trial.errors(lambda n: plain.posterior(*trial.ready(patterned, n)))
     tick()
-    slices = parallel_map(partial(trial.ready, bare), range(len(moments)))
+    slices = parallel_map(partial(trial.ready, bare), range(len(time_slices)))
     alone = trial.errors(
         lambda n: plain.posterior(slices[n][0].without_factor(), slices[n][1], False), False
     )[0]
@@ -186,7 +205,7 @@ def choose(
         if weight @ error**2 < losses.min()
         else replace(bare, rho=rho[:, losses.argmin()])
     )
-    if recipe.options.held or recipe.options.transform.family:
+    if spec.options.held or spec.options.transform.family:
         return best
     if best.rho.any():
         error, variance, _ = trial.errors(

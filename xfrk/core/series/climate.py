@@ -19,7 +19,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
-from xfrk.core.series.patterns import Sketch
+from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites import Network
 from xfrk.core.trend.formula import Trend
 
@@ -39,7 +39,8 @@ def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
             found.append([np.median(steps[lag:] - steps[:-lag]), -np.log(correlation)])
     if not found:
         return np.array([0.2, 1.0])
-    (near, first), (far, second) = found[0], found[-1]
+    (near, first) = found[0]
+    (far, second) = found[-1]
     power = np.clip(np.log(second / first) / np.log(far / near), 0.3, 1.7) if far > near else 1.0
     return np.array([near / first ** (1 / power), power])
 
@@ -57,15 +58,15 @@ class Climate:
     memory: Floats
 
     @classmethod
-    def of(cls, sketches: Sequence[Sketch], design: Floats) -> Self:
+    def of(cls, summaries: Sequence[SliceSummary], design: Floats) -> Self:
         """Summarise some slices. The modes are weighed at places whose [x, a] are in `design`."""
-        fields = np.array([np.append(sketch.beta, sketch.eta) for sketch in sketches]).T
+        fields = np.array([np.append(summary.beta, summary.eta) for summary in summaries]).T
         mean = fields.mean(axis=1, keepdims=True)
-        anomalies = (fields - mean) / np.sqrt(max(len(sketches) - 1, 1))
+        anomalies = (fields - mean) / np.sqrt(max(len(summaries) - 1, 1))
         at_places = design @ anomalies
         modes = anomalies @ np.linalg.eigh(at_places.T @ at_places)[1][:, :0:-1]
         modes *= np.where((design @ modes).sum(axis=0) < 0, -1, 1)
-        rest = np.median([np.quantile(sketch.variance, 0.25) for sketch in sketches])
+        rest = np.median([np.quantile(summary.variance, 0.25) for summary in summaries])
         return cls(np.hstack([mean, modes]), np.array([rest], float), np.array([1.0, 1.0]))
 
     def at(self, trend: Trend, basis: Functions, places: Places) -> Floats:
@@ -84,13 +85,14 @@ def white_at(members: int, seed: int, line: int, step: float, rho: float) -> Whi
     ticks = np.floor(2 * step) - np.arange(-1, _MOST_STREAMS)  # A stream each half step.
     age = step - ticks / 2
     weights = np.where(age < 0, 1 + 2 * age, rho ** np.maximum(age, 0))
-    ticks, weights = ticks[weights > 0.03], weights[weights > 0.03]
+    ticks = ticks[weights > 0.03]
+    weights = weights[weights > 0.03]
     numbers = [(line << 40) + int(tick) % 2**40 for tick in ticks]
     return White(members, seed, tuple(zip(numbers, weights / np.linalg.norm(weights), strict=True)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Bridge(Predictor):
+class TimeInterpolator(Predictor):
     """The field at `step`, or at each place's own time, from one or two `ends` at `steps`.
 
     `network` gives fixed sites their own mean and variance.
@@ -122,14 +124,16 @@ class Bridge(Predictor):
         if self.network is not None:
             network, means, variances = self.network
             site = network.find(places, self.basis.surface.embed(places.xy))
-            hit, site = site >= 0, site[site >= 0]
+            hit = site >= 0
+            site = site[site >= 0]
             fields[hit, 0], own = means[site], np.sum(fields[hit, 1:] ** 2, axis=1) + rest[hit]
             fields[hit, 1:] *= np.sqrt(variances[site] / own)[:, None]
             rest[hit] *= variances[site] / own
         return fields[:, 0], fields[:, 1:], rest
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        (weights, left), (mean, modes, rest) = self._weights(places), self._usual(places)
+        (weights, left) = self._weights(places)
+        (mean, modes, rest) = self._usual(places)
         means, smooth, fine = np.array([end.anchor(places)[:3] for end in self.ends]).swapaxes(0, 1)
         # The ends' errors are alike where both have a gap, so they are added as if the same.
         carried = np.sum(abs(weights) * np.sqrt(smooth), axis=0) ** 2
@@ -153,15 +157,17 @@ class Bridge(Predictor):
         members: slice,
     ) -> Floats:
         """Make up the variance of `at` from the modes, the nearest end, and white noise."""
-        left, modes, found = self._weights(places)[1], self._usual(places)[1], self.at(places)
+        left = self._weights(places)[1]
+        modes = self._usual(places)[1]
+        normal = self.at(places)
         values = np.sqrt(left)[:, None] * (modes @ white.normal(5, modes.shape[1])[:, members])
-        missing = found.smooth + found.fine - left * np.sum(modes**2, axis=1)
+        missing = normal.smooth + normal.fine - left * np.sum(modes**2, axis=1)
         mean, smooth, fine, _ = nearest.at(places)
         share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
         values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])
         missing = np.maximum(missing - share * (smooth + fine), 0)
         return (
-            found.mean[:, None]
+            normal.mean[:, None]
             + values
             + np.sqrt(missing)[:, None] * white.numbered(6, numbers, members)
         )
@@ -170,8 +176,8 @@ class Bridge(Predictor):
         return self.ends[0].prior_variance()
 
     def alone(self) -> Self:
-        return replace(self, origin=None, ends=[end.alone() for end in self.ends])
+        return replace(self, conditioning=None, ends=[end.alone() for end in self.ends])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        found = self.at(observations)  # A slice with too few values to be fitted.
-        return found.mean, found.smooth + found.fine + self.nugget.of_measurement(observations)
+        normal = self.at(observations)  # A slice with too few values to be fitted.
+        return normal.mean, normal.smooth + normal.fine + self.nugget.of_measurement(observations)

@@ -11,7 +11,7 @@ from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import hashes
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.persistence import Chain, precision_in_time
@@ -23,43 +23,46 @@ _TOLERANCE = 3e-3
 
 
 def chained(
-    recipe: Recipe, steps: Floats, slices: Sequence[tuple[Problem, Parameters]], stiffness: Floats
+    spec: Specification,
+    steps: Floats,
+    slices: Sequence[tuple[Problem, Parameters]],
+    stiffness: Floats,
 ) -> Chain:
     """Factor each slice, with its K⁻¹ stiffened as its neighbours will stiffen it."""
 
     def solved(number: int) -> Any:
         problem, found = slices[number]
-        problem.adopt(recipe.nugget(found).roughness.local)
+        problem.adopt(spec.nugget(found).roughness.local)
         prior = problem.covariance(found.theta)
         problem.stiffen(stiffness[number])
         return prior, problem.condition(found.theta, found.fine)
 
     priors, solves = zip(*parallel_map(solved, range(len(slices))), strict=True)
-    return Chain(recipe.prior.basis, steps, priors, solves, stiffness)
+    return Chain(spec.prior.basis, steps, priors, solves, stiffness)
 
 
-def _drawn_pull(recipe: Recipe, problem: Problem, found: Parameters, white: White) -> Floats:
+def _drawn_gradient(
+    spec: Specification, problem: Problem, parameters: Parameters, white: White
+) -> Floats:
     """Return draws of the pull that the data's errors, and β's prior, put on η."""
-    given, solve, design = (
-        problem.data.gather(),
-        problem.condition(found.theta, found.fine),
-        problem.trend.design,
-    )
+    observations = problem.data.gather()
+    solve = problem.condition(parameters.theta, parameters.fine)
+    design = problem.trend.design
     errors = (
-        white.numbered(0, hashes(*given.xy.T, given.value))
-        / np.sqrt(recipe.nugget(found).diagonal(given))[:, None]
+        white.numbered(0, hashes(*observations.xy.T, observations.value))
+        / np.sqrt(spec.nugget(parameters).diagonal(observations))[:, None]
     )
-    on_beta = design.x(given).T @ errors + np.sqrt(design.ridge)[:, None] * white.normal(
+    on_beta = design.x(observations).T @ errors + np.sqrt(design.ridge)[:, None] * white.normal(
         1, len(design.ridge)
     )
-    on_eta = recipe.prior.basis.matrix(given.xy, given.corners).T @ errors
+    on_eta = spec.prior.basis.matrix(observations.xy, observations.corners).T @ errors
     return on_eta - solve.gram.cross[:, :-1] @ np.linalg.solve(
         solve.gram.dense[:-1, :-1] + np.diag(design.ridge), on_beta
     )
 
 
 def solve_jointly(
-    recipe: Recipe,
+    spec: Specification,
     steps: Floats,
     slices: Sequence[tuple[Problem, Parameters]],
     rho: Floats,
@@ -67,8 +70,8 @@ def solve_jointly(
     tolerance: float = _TOLERANCE,
 ) -> Callable[[int], Posterior]:
     """Return a function that gives each slice's posterior under persistence."""
-    basis = recipe.prior.basis
-    chain = chained(recipe, steps, slices, precision_in_time(steps, rho)[0])
+    basis = spec.prior.basis
+    chain = chained(spec, steps, slices, precision_in_time(steps, rho)[0])
     whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
     # The prior's share of a draw is R'L'z, where L takes the series to independent innovations.
     link = np.minimum(rho ** np.diff(steps, prepend=-np.inf)[:, None], 0.995)
@@ -78,32 +81,30 @@ def solve_jointly(
     ]
     for number in range(len(steps) - 1):
         shocks[number] -= basis.per_knot(link[number + 1])[:, None] * shocks[number + 1]
-    alone = [solve.fields[:, :1] for solve in chain.solves]
-    pulls = chain.pulls(rho[:, None], alone)
+    alone = [solve.weights[:, :1] for solve in chain.solves]
+    gradients = chain.gradients(rho[:, None], alone)
 
     def right(n: int) -> Floats:
-        drawn = _drawn_pull(recipe, *slices[n], whites[n]) + chain.priors[n].whiten(
+        drawn = _drawn_gradient(spec, *slices[n], whites[n]) + chain.priors[n].whiten(
             shocks[n], transposed=True
         )
-        return np.hstack([pulls[n], drawn])
+        return np.hstack([gradients[n], drawn])
 
     moved = chain.solve(rho[:, None], parallel_map(right, range(len(steps))), tolerance)
     for fields, own in zip(moved, alone, strict=True):
         fields[:, :1] += own
         fields[:, 1:] /= np.sqrt(draws)
-    pulls = chain.pulls(rho[:, None], moved)
+    gradients = chain.gradients(rho[:, None], moved)
 
     def posterior(n: int) -> Posterior:
-        given = recipe.posterior(*slices[n])
-        eta, beta = (
-            chain.respond(n, pulls[n]),
-            -given.trend_root @ (given.fields[:, 1:].T @ pulls[n]),
-        )
-        fields = np.hstack([given.fields[:, :1] + eta[:, :1], given.fields[:, 1:], -eta[:, 1:]])
+        given = spec.posterior(*slices[n])
+        eta = chain.respond(n, gradients[n])
+        beta = -given.trend_root @ (given.weights[:, 1:].T @ gradients[n])
+        fields = np.hstack([given.weights[:, :1] + eta[:, :1], given.weights[:, 1:], -eta[:, 1:]])
         between = given.between and replace(given.between, eta=fields[basis.spans[-1], 0])
         root = np.hstack([given.trend_root, beta[:, 1:]])
         return replace(
-            given, beta=given.beta + beta[:, 0], trend_root=root, fields=fields, between=between
+            given, beta=given.beta + beta[:, 0], trend_root=root, weights=fields, between=between
         )
 
     return posterior

@@ -12,20 +12,23 @@ from xfrk.core.arrays import Ints
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series import sites
 from xfrk.core.series.choice import choose, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
-from xfrk.core.series.fields import plain_recipe, solved_rows
-from xfrk.core.series.method import Method, Moment, as_parameters
-from xfrk.core.series.patterns import Sketch
+from xfrk.core.series.grids import gaussian_specification, solved_rows
+from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.patterns import SliceSummary
 
 # Slices: to estimate shared parameters on, around those that methods are tried on, for the climate.
-_POOLED, _STRETCH, _SPREAD = 6, 24, 24
+_POOLED = 6
+_STRETCH = 24
+_SPREAD = 24
 _TRIED_KNOTS = 150_000
 # Sites learn from this many times at most, in runs spread over the series.
-_MOST_TIMES, _RUN = 1500, 50
+_MOST_TIMES = 1500
+_RUN = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,46 +70,49 @@ def plan(counts: Ints, at_sites: bool, knots: int) -> Plan:
     return Plan(read, *(np.searchsorted(read, part) for part in (stretch, tried, spread)))
 
 
-def sketch(recipe: Recipe, moment: Moment) -> Sketch | None:
+def summary(spec: Specification, time_slice: TimeSlice) -> SliceSummary | None:
     """Return what other slices need of one that was fitted by itself."""
-    posterior = moment.alone(recipe)
-    return Sketch.of(moment.time, posterior) if isinstance(posterior, Posterior) else None
+    posterior = time_slice.alone(spec)
+    return SliceSummary.of(time_slice.time, posterior) if isinstance(posterior, Posterior) else None
 
 
 def learn(
-    recipe: Recipe,
-    moments: Sequence[Moment],
+    spec: Specification,
+    time_slices: Sequence[TimeSlice],
     chosen: Plan,
     at_sites: bool,
-    fit: Callable[[Moment, Parameters | None], Parameters],
+    fit: Callable[[TimeSlice, Parameters | None], Parameters],
 ) -> Learnt | None:
     """Learn from the slices of a plan. `fit` fits one by itself, under any shared parameters."""
-    moments, has_family = list(moments), bool(recipe.options.transform.family)
+    time_slices = list(time_slices)
+    has_family = bool(spec.options.transform.family)
     wanted = np.union1d(chosen.stretch, chosen.spread)
 
     def fitted(numbers: Ints, shared: Parameters | None) -> None:
-        found = parallel_map(lambda n: fit(moments[n], shared), numbers)
+        found = parallel_map(lambda n: fit(time_slices[n], shared), numbers)
         for n, one in zip(numbers, found, strict=True):
-            moments[n] = moments[n]._replace(found=one)
+            time_slices[n] = time_slices[n]._replace(found=one)
 
     if has_family:
         fitted(wanted, None)
-    least = len(recipe.trend.names()) + 2
+    least = len(spec.trend.names()) + 2
     problems: list[Problem] = []
     for n in chosen.spread[np.argsort(np.arange(len(chosen.spread)) * 0.618 % 1)]:
-        given = solved_rows(recipe, moments[n])
-        if len(given) >= least and len(problems) < min(
-            _POOLED * (1 + 2 * at_sites), max(len(moments) // 3, 3)
+        observations = solved_rows(spec, time_slices[n])
+        if len(observations) >= least and len(problems) < min(
+            _POOLED * (1 + 2 * at_sites), max(len(time_slices) // 3, 3)
         ):
-            problem = plain_recipe(recipe).problem(Data.of(given), 0.0 if has_family else None)
+            problem = gaussian_specification(spec).problem(
+                Data.of(observations), 0.0 if has_family else None
+            )
             if not problem.is_flat:
                 problems.append(problem)
-    first = shared_parameters(recipe, problems, None) if problems else None
+    first = shared_parameters(spec, problems, None) if problems else None
     del problems
     if not has_family:
         fitted(wanted, None if first is None else as_parameters(first))
     made = dict(
-        zip(wanted, parallel_map(lambda n: sketch(recipe, moments[n]), wanted), strict=True)
+        zip(wanted, parallel_map(lambda n: summary(spec, time_slices[n]), wanted), strict=True)
     )
     stretch, spread = (
         [s for n in part if (s := made[n])] for part in (chosen.stretch, chosen.spread)
@@ -115,29 +121,25 @@ def learn(
         return None
     method = Method()
     if first is not None and at_sites:
-        method = sites.learn(recipe, first, moments)
+        method = sites.learn(spec, first, time_slices)
     elif first is not None:
-        method = choose(recipe, first, [moments[n] for n in chosen.tried], stretch)
+        method = choose(spec, first, [time_slices[n] for n in chosen.tried], stretch)
 
-    some = max((moments[n].data(recipe).sample for n in chosen.spread), key=len)
+    some = max((time_slices[n].data(spec).sample for n in chosen.spread), key=len)
     some = some.take(thin(some.xy, 3000))
-    x = recipe.trend.matrix(some.covariates, len(some))
-    design = sparse.hstack([sparse.csr_array(x), recipe.prior.basis.matrix(some.xy)], format="csr")
+    x = spec.trend.matrix(some.covariates, len(some))
+    design = sparse.hstack([sparse.csr_array(x), spec.prior.basis.matrix(some.xy)], format="csr")
     climate = Climate.of(spread, design)
-    if isinstance(method, sites.Sites):
+    if isinstance(method, sites.SiteCovariance):
         values = np.array(
-            [sites.site_values(recipe, moment.columns)[method.rows] for moment in moments]
+            [sites.site_values(spec, time_slice.columns)[method.rows] for time_slice in time_slices]
         )
-        steps, variance = (
-            [moment.time for moment in moments],
-            np.nanmean((values - method.mean) ** 2),
-        )
+        steps = [time_slice.time for time_slice in time_slices]
+        variance = np.nanmean((values - method.mean) ** 2)
     else:
         values = np.array([design @ np.append(s.beta, s.eta) for s in stretch])
-        steps, variance = (
-            [s.time for s in stretch],
-            np.sum((design @ climate.weights[:, 1:]) ** 2) / len(some),
-        )
+        steps = [s.time for s in stretch]
+        variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / len(some)
     return Learnt(
         method, replace(climate, memory=fit_memory(np.array(steps), values, float(variance)))
     )

@@ -10,28 +10,28 @@ from xfrk.core.arrays import Floats
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.patterns import Sketch
+from xfrk.core.series.patterns import SliceSummary
 
 
-class Moment(NamedTuple):
+class TimeSlice(NamedTuple):
     """One slice of a series: its time in steps, its rows, and its parameters."""
 
     time: float
     columns: rows.Columns
     found: Parameters
 
-    def data(self, recipe: Recipe) -> Data:
+    def data(self, spec: Specification) -> Data:
         """Return the observations."""
-        return Data.of(rows.observations(self.columns, recipe.options.transform))
+        return Data.of(rows.observations(self.columns, spec.options.transform))
 
-    def alone(self, recipe: Recipe) -> Predictor | None:
+    def alone(self, spec: Specification) -> Predictor | None:
         """Return what the slice predicts by itself; None if it could not be fitted."""
         if self.found.status == "empty":
             return None
-        return recipe.predictor(recipe.problem(self.data(recipe), self.found.noise), self.found)
+        return spec.predictor(spec.problem(self.data(spec), self.found.noise), self.found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Method:
         return "the slices proved independent"
 
     @property
-    def needs_sketches(self) -> bool:
+    def needs_summaries(self) -> bool:
         """Whether a slice needs those of the slices around it."""
         return False
 
@@ -66,23 +66,28 @@ class Method:
         """Return the slices that one task solves, and the halo that it needs on each side."""
         return int(np.clip(100_000 // knots, 2, 16)), 1
 
-    def lingering(self, correlation: float) -> float:
+    def draw_correlation(self, correlation: float) -> float:
         """Return the correlation of draws a step apart, given that of the series' anomalies."""
         return 0.0
 
-    def shared(self, recipe: Recipe) -> Parameters | None:
+    def shared(self, spec: Specification) -> Parameters | None:
         """Return the parameters under which each slice is first fitted, unless it finds its own."""
         return None
 
-    def conclude(self, recipe: Recipe, moment: Moment, sketches: Sequence[Sketch]) -> Parameters:
+    def conclude(
+        self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
+    ) -> Parameters:
         """Return a slice's final parameters, given those that it has by itself."""
-        return moment.found
+        return time_slice.found
 
     def solve(
-        self, recipe: Recipe, moments: Sequence[Moment], sketches: Sequence[Sketch]
+        self,
+        spec: Specification,
+        time_slices: Sequence[TimeSlice],
+        summaries: Sequence[SliceSummary],
     ) -> Callable[[int], Predictor | None]:
         """Return a function that gives the predictor of each of some consecutive slices."""
-        return lambda number: moments[number].alone(recipe)
+        return lambda number: time_slices[number].alone(spec)
 
 
 def as_parameters(packed: Floats) -> Parameters:

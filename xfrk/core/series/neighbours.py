@@ -12,7 +12,8 @@ from xfrk.core.arrays import Floats, Ints
 
 TERMS = 3
 # The parameters are logs: each term's variance, range and scale; the stretch; the nugget.
-STRETCH, NUGGET = 3 * TERMS, 3 * TERMS + 1
+STRETCH = 3 * TERMS
+NUGGET = 3 * TERMS + 1
 
 
 @kernel
@@ -40,13 +41,14 @@ def krige(
     its share of the common one, plus its noise. If `slopes` has rows, they get the derivatives of
     the error and of the variance by the parameters.
     """
-    width, scales, stretch = near.shape[1], np.exp(logs), np.exp(2 * logs[STRETCH])
-    lower, own = np.empty((width + 1, width + 1)), np.empty((width + 1, 4))
-    changes, contrast, pulled = (
-        np.zeros((width + 1, width + 1, NUGGET)),
-        np.empty(width + 1),
-        np.zeros(width + 1),
-    )
+    width = near.shape[1]
+    scales = np.exp(logs)
+    stretch = np.exp(2 * logs[STRETCH])
+    lower = np.empty((width + 1, width + 1))
+    own = np.empty((width + 1, 4))
+    changes = np.zeros((width + 1, width + 1, NUGGET))
+    contrast = np.empty(width + 1)
+    pulled = np.zeros(width + 1)
     for target in range(len(targets)):
         count = 0
         while count < width and near[target, count] >= 0:
@@ -55,20 +57,20 @@ def krige(
         own[count] = targets[target]
         for i in range(count + 1):
             for j in range(i + 1):
-                north, later = stretch * (own[i, 2] - own[j, 2]) ** 2, (own[i, 3] - own[j, 3]) ** 2
+                north = stretch * (own[i, 2] - own[j, 2]) ** 2
+                later = (own[i, 3] - own[j, 3]) ** 2
                 apart = (own[i, 0] - own[j, 0]) ** 2 + (own[i, 1] - own[j, 1]) ** 2 + north
                 total = turned = 0.0
                 for at in range(0, STRETCH, 3):
-                    space, time = apart / scales[at + 1] ** 2, later / scales[at + 2] ** 2
+                    space = apart / scales[at + 1] ** 2
+                    time = later / scales[at + 2] ** 2
                     r = np.sqrt(space + time)
                     fall = scales[at] * np.exp(-r)
                     total += (1 + r) * fall
                     if len(slopes):
-                        changes[i, j, at], changes[i, j, at + 1], changes[i, j, at + 2] = (
-                            (1 + r) * fall,
-                            space * fall,
-                            time * fall,
-                        )
+                        changes[i, j, at] = (1 + r) * fall
+                        changes[i, j, at + 1] = space * fall
+                        changes[i, j, at + 2] = time * fall
                         turned -= north / scales[at + 1] ** 2 * fall
                 changes[i, j, STRETCH] = turned if len(slopes) else 0.0
                 lower[i, j] = total
@@ -88,7 +90,8 @@ def krige(
         if len(slopes):
             pulled[:count] = values[near[target, :count]]
             _solve(lower, count, pulled)
-            contrast[count], pulled[count] = -1.0, 0.0
+            contrast[count] = -1.0
+            pulled[count] = 0.0
             for i in range(count + 1):
                 for j in range(i + 1):
                     half = 0.5 if i == j else 1.0

@@ -28,7 +28,7 @@ FIRST_VARIANCES = np.array([1.0, 0.05, 0.02, 0.005])
 _SHRINKAGE = 2.0
 
 
-class Sketch(NamedTuple):
+class SliceSummary(NamedTuple):
     """A slice fitted by itself: β in the user's units, η, and the variance at the finest knots."""
 
     time: float
@@ -39,11 +39,9 @@ class Sketch(NamedTuple):
     @classmethod
     def of(cls, time: float, posterior: Posterior) -> Self:
         """Keep what other slices need of a posterior."""
-        basis, design, some = (
-            posterior.basis,
-            posterior.design,
-            posterior.data.sample.take(slice(1)),
-        )
+        basis = posterior.basis
+        design = posterior.design
+        some = posterior.data.sample.take(slice(1))
         xy = basis.levels[-1].positions()
         covariates = {name: column.repeat(len(xy)) for name, column in some.covariates.items()}
         level = np.where(np.arange(len(design.scale)) == 0, 1, np.inf)  # The covariates' means.
@@ -51,28 +49,28 @@ class Sketch(NamedTuple):
         variance = even.predict(Places(xy, covariates))[1]
         beta = np.nan_to_num(posterior.coefficients()[0])
         return cls(
-            time, beta, posterior.fields[:, 0].astype(np.float32), variance.astype(np.float32)
+            time, beta, posterior.weights[:, 0].astype(np.float32), variance.astype(np.float32)
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """The columns μ and Fⱼ - μ, as weights of the basis, for sketches that come nearest first."""
+    """The columns μ and Fⱼ - μ, as weights of the basis, for summaries that come nearest first."""
 
     basis: Functions
     weights: Floats
     variances: Sequence[Floats]
 
     @classmethod
-    def of(cls, basis: Functions, time: float, sketches: Sequence[Sketch]) -> Self:
+    def of(cls, basis: Functions, time: float, summaries: Sequence[SliceSummary]) -> Self:
         """Take the patterns for the slice at a time."""
         others = sorted(
-            (s for s in sketches if s.time != time), key=lambda s: (abs(s.time - time), s.time)
+            (s for s in summaries if s.time != time), key=lambda s: (abs(s.time - time), s.time)
         )[:LIBRARY]
-        etas = np.array([sketch.eta for sketch in others]).reshape(-1, basis.size)
+        etas = np.array([summary.eta for summary in others]).reshape(-1, basis.size)
         mean = etas.sum(axis=0) / max(len(others), 1)
         weights = np.ascontiguousarray(np.vstack([mean, etas - mean]).T)
-        return cls(basis, weights, [sketch.variance for sketch in others])
+        return cls(basis, weights, [summary.variance for summary in others])
 
     def __call__(self, places: Places) -> Floats:
         """Return the columns at places."""
@@ -97,7 +95,7 @@ class Patterns:
         each = (solve.beta[-len(groups) :] ** 2, known)
         return np.array([np.bincount(groups, part, len(variances)) for part in each])
 
-    def doubt(self, beta: Floats) -> Floats:
+    def covariate_variance(self, beta: Floats) -> Floats:
         """Return the variance at the finest knots that the other slices' own errors bring."""
         own = beta[-self.weights.shape[1] :]
         amounts = own[1:] + (own[0] - own[1:].sum()) / max(len(own) - 1, 1)
@@ -113,18 +111,22 @@ def updated(variances: Floats, evidence: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Doubted(Posterior):
-    """A posterior with the further variance `doubt`, given at the finest knots."""
+class UncertainCovariates(Posterior):
+    """A posterior with the further variance `covariate_variance`, given at the finest knots."""
 
-    doubt: Floats
+    covariate_variance: Floats
 
     def unreached(self, xy: Floats, sums: Floats) -> Floats:
         level = self.basis.levels[-1]
         added = (
-            level.rows(level.place(xy)).to_csr(level.size) @ self.doubt / np.maximum(sums[-1], 1)
+            level.rows(level.place(xy)).to_csr(level.size)
+            @ self.covariate_variance
+            / np.maximum(sums[-1], 1)
         )
         return np.vstack([super().unreached(xy, sums), added])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         # The solve knew nothing of the doubt, so it is no part of a row's leverage.
-        return Posterior.left_out(replace(self, doubt=0 * self.doubt), observations)
+        return Posterior.left_out(
+            replace(self, covariate_variance=0 * self.covariate_variance), observations
+        )

@@ -27,7 +27,8 @@ def precision_in_time(steps: Floats, rho: Floats) -> tuple[Floats, Floats]:
     `steps` are the slices' times in steps. Each result has a row a slice or a gap, then ρ's shape.
     """
     link = np.minimum(rho ** np.diff(steps).reshape(-1, *[1] * rho.ndim), 0.995)
-    extra, diagonal = link**2 / (1 - link**2), np.ones((len(steps), *rho.shape))
+    extra = link**2 / (1 - link**2)
+    diagonal = np.ones((len(steps), *rho.shape))
     diagonal[1:] += extra
     diagonal[:-1] += extra
     return diagonal, link / (1 - link**2)
@@ -43,19 +44,19 @@ class Chain:
     solves: Sequence[Solve]
     stiffness: Floats
 
-    def respond(self, number: int, pull: Floats) -> Floats:
+    def respond(self, number: int, gradient: Floats) -> Floats:
         """Return how a slice's η moves under a pull, with β following."""
         solve = self.solves[number]
-        return solve.system.colour(solve.system.half_solve(pull)) + solve.fields[:, 1:] @ (
-            solve.fields[:, 1:].T @ pull
+        return solve.system.colour(solve.system.half_solve(gradient)) + solve.weights[:, 1:] @ (
+            solve.weights[:, 1:].T @ gradient
         )
 
-    def pulls(self, rho: Floats, fields: Sequence[Floats]) -> list[Floats]:
+    def gradients(self, rho: Floats, fields: Sequence[Floats]) -> list[Floats]:
         """Return the pull of the autoregression on each slice; ρ is on (level, column)."""
         diagonal, beside = precision_in_time(self.steps, rho)
         white = parallel_map(lambda n: self.priors[n].whiten(fields[n]), range(len(fields)))
 
-        def pull(n: int) -> Floats:
+        def gradient(n: int) -> Floats:
             total = np.empty(white[n].shape)
             for level, span in enumerate(self.basis.spans):
                 total[span] = (self.stiffness[n, level] - diagonal[n, level]) * white[n][span]
@@ -63,7 +64,7 @@ class Chain:
                     total[span] += beside[min(n, other), level] * white[other][span]
             return self.priors[n].whiten(total, transposed=True)
 
-        return parallel_map(pull, range(len(fields)))
+        return parallel_map(gradient, range(len(fields)))
 
     def solve(self, rho: Floats, right: list[Floats], tolerance: float) -> list[Floats]:
         """Solve the joint system for η, a column at a time. `right` is overwritten."""
@@ -75,19 +76,22 @@ class Chain:
             return parallel_map(lambda n: self.respond(n, right[n]), range(len(right)))
 
         # `resisted` is each slice's own precision times `direction`, which so needs no product.
-        found, direction, resisted = [0 * r for r in right], responses(), [r.copy() for r in right]
+        found = [0 * r for r in right]
+        direction = responses()
+        resisted = [r.copy() for r in right]
         size = first = dot(right, direction)
         for _ in range(_MOST_ITERATIONS):
             if np.all(size <= tolerance**2 * first):
                 break
-            pushed = self.pulls(rho, direction)
-            for own, pull in zip(resisted, pushed, strict=True):
-                np.subtract(own, pull, out=pull)
+            pushed = self.gradients(rho, direction)
+            for own, gradient in zip(resisted, pushed, strict=True):
+                np.subtract(own, gradient, out=gradient)
             length = size / np.maximum(dot(direction, pushed), 1e-300)
             for n in range(len(right)):
                 found[n] += length * direction[n]
                 right[n] -= length * pushed[n]
-            better, before = responses(), size
+            better = responses()
+            before = size
             size = dot(right, better)
             kept = size / np.maximum(before, 1e-300)
             for n in range(len(right)):
@@ -95,8 +99,8 @@ class Chain:
                 resisted[n] = right[n] + kept * resisted[n]
         return found
 
-    def mean_pulls(self, rho: Floats, tolerance: float) -> list[Floats]:
+    def mean_gradients(self, rho: Floats, tolerance: float) -> list[Floats]:
         """Return each slice's pull at the joint mean, for each column of ρ."""
-        alone = [np.repeat(solve.fields[:, :1], rho.shape[1], axis=1) for solve in self.solves]
-        moved = self.solve(rho, self.pulls(rho, alone), tolerance)
-        return self.pulls(rho, [a + b for a, b in zip(alone, moved, strict=True)])
+        alone = [np.repeat(solve.weights[:, :1], rho.shape[1], axis=1) for solve in self.solves]
+        moved = self.solve(rho, self.gradients(rho, alone), tolerance)
+        return self.gradients(rho, [a + b for a, b in zip(alone, moved, strict=True)])

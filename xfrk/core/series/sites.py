@@ -24,13 +24,13 @@ from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations, Places, hashes
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface, lonlat_of, match_places
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.choice import inflation
-from xfrk.core.series.method import Method, Moment, as_parameters
-from xfrk.core.series.patterns import Sketch
+from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.patterns import SliceSummary
 
 MOST_SITES = 1000
 # ν over the number of sites.
@@ -48,7 +48,8 @@ def _inverse(matrix: Floats) -> Floats:
 
 def _completed(precision: Floats, anomalies: Floats) -> tuple[Floats, Ints, Floats]:
     """Return one time's anomalies with their gaps filled, the gaps, and their covariance."""
-    gaps, full = np.flatnonzero(np.isnan(anomalies)), np.nan_to_num(anomalies)
+    gaps = np.flatnonzero(np.isnan(anomalies))
+    full = np.nan_to_num(anomalies)
     if not len(gaps):
         return full, gaps, np.empty((0, 0))
     band = precision[gaps]
@@ -63,12 +64,14 @@ class _Learner:
     def __init__(self, points: Floats, x: Floats) -> None:
         distances = np.linalg.norm(points[:, None] - points, axis=2)
         lags = [distances / (share * distances.max()) for share in (0.02, 0.07, 0.25, 1.0)]
-        self.parts = np.array([
-            np.eye(len(points)),
-            *(np.outer(column, column) for column in x.T[:12]),
-            *(np.exp(-lag) for lag in lags),
-            *((1 + 2 * lag) * np.exp(-2 * lag) for lag in lags[:3]),
-        ])  # fmt: skip
+        self.parts = np.array(
+            [
+                np.eye(len(points)),
+                *(np.outer(column, column) for column in x.T[:12]),
+                *(np.exp(-lag) for lag in lags),
+                *((1 + 2 * lag) * np.exp(-2 * lag) for lag in lags[:3]),
+            ]
+        )
 
     def _fitted(self, sample: Floats, weights: Floats, rounds: int) -> Floats:
         """Return weights of the parts that are likelier for a sample covariance."""
@@ -98,13 +101,12 @@ class _Learner:
 
     def improved(self, state: "_State", values: Floats, nu: float, rounds: int) -> "_State":
         """Return the state after some rounds of EM."""
-        (mean, covariance, weights), counts = state, np.isfinite(values).sum(axis=0)
+        (mean, covariance, weights) = state
+        counts = np.isfinite(values).sum(axis=0)
         for _ in range(rounds):
-            precision, sample, full = (
-                _inverse(covariance),
-                np.zeros(covariance.shape),
-                values - mean,
-            )
+            precision = _inverse(covariance)
+            sample = np.zeros(covariance.shape)
+            full = values - mean
             for row in full:
                 row[:], gaps, spread = _completed(precision, row)
                 sample[np.ix_(gaps, gaps)] += spread
@@ -166,12 +168,15 @@ class AtSites(Predictor):
         return hit, site[hit]
 
     def _overlaid(self, places: Places, variance: bool, gaps_only: bool) -> Normal:
-        found, (hit, site) = self.spatial.at(places, variance), self._sites(places, gaps_only)
-        found.mean[hit], found.fine[hit] = self.values[site], 0
+        normal = self.spatial.at(places, variance)
+        (hit, site) = self._sites(places, gaps_only)
+        normal.mean[hit] = self.values[site]
+        normal.fine[hit] = 0
         # Σ includes measurement error, which the field's own error leaves out.
-        total, error = np.sum(self.root**2, axis=1)[site], self.nugget.split[1]
-        found.smooth[hit] = np.maximum(total - error, 0.1 * total)
-        return found
+        total = np.sum(self.root**2, axis=1)[site]
+        error = self.nugget.split[1]
+        normal.smooth[hit] = np.maximum(total - error, 0.1 * total)
+        return normal
 
     def at(self, places: Places, variance: bool = True) -> Normal:
         return self._overlaid(places, variance, gaps_only=True)
@@ -189,7 +194,8 @@ class AtSites(Predictor):
     def _drawn(
         self, spatial: Draws, at_sites: Floats, places: Places, numbers: Ints, members: slice
     ) -> Floats:
-        values, (hit, site) = spatial(places, numbers, members), self._sites(places, gaps_only=True)
+        values = spatial(places, numbers, members)
+        (hit, site) = self._sites(places, gaps_only=True)
         values[hit] = at_sites[site, members]
         return values
 
@@ -197,29 +203,25 @@ class AtSites(Predictor):
         return self.spatial.prior_variance()
 
     def alone(self) -> "AtSites":
-        return replace(self, origin=None, spatial=self.spatial.alone())
+        return replace(self, conditioning=None, spatial=self.spatial.alone())
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        (mean, variance), (hit, site) = (
-            self.spatial.left_out(observations),
-            self._sites(observations, False),
-        )
+        (mean, variance) = self.spatial.left_out(observations)
+        (hit, site) = self._sites(observations, False)
         mean[hit], variance[hit] = self.alone_of[:, site]
         return mean, variance
 
 
-def site_values(recipe: Recipe, columns: rows.Columns) -> Floats:
+def site_values(spec: Specification, columns: rows.Columns) -> Floats:
     """Return a slice's value in each row on the normal scale, or NaN."""
-    values, seen = (
-        np.full(len(columns[rows.X]), np.nan),
-        rows.observed(columns, rows.places(columns)[1]),
-    )
-    values[seen] = recipe.options.transform.forward(columns[rows.VALUE][seen].astype(float))
+    values = np.full(len(columns[rows.X]), np.nan)
+    seen = rows.observed(columns, rows.places(columns)[1])
+    values[seen] = spec.options.transform.forward(columns[rows.VALUE][seen].astype(float))
     return values
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(Method):
+class SiteCovariance(Method):
     """The sites' `rows` and embedded `points`, μ, Q, the factors on their variances, and T + ν.
 
     A slice with too few values for parameters of its own takes `first`, as [θ, σδ²].
@@ -237,7 +239,7 @@ class Sites(Method):
     def summary(self) -> str:
         return f"the covariance of {len(self.rows):,} sites, learnt from the series"
 
-    def lingering(self, correlation: float) -> float:
+    def draw_correlation(self, correlation: float) -> float:
         return min(correlation, 0.5)
 
     @property
@@ -268,12 +270,16 @@ class Sites(Method):
             inflation=self.inflation[kept],
         )
 
-    def _predictor(self, recipe: Recipe, moment: Moment, network: Network) -> Predictor | None:
-        values, found = site_values(recipe, moment.columns), moment.found
+    def _predictor(
+        self, spec: Specification, time_slice: TimeSlice, network: Network
+    ) -> Predictor | None:
+        values = site_values(spec, time_slice.columns)
+        found = time_slice.found
         if found.status == "empty":
             return None
         full, gaps, covariance = _completed(self.precision, values[self.rows] - self.mean)
-        wider, band = np.sqrt(self.inflation), self.precision[gaps]
+        wider = np.sqrt(self.inflation)
+        band = self.precision[gaps]
         root = np.zeros((len(full), len(gaps)))
         root[gaps] = wider[gaps, None] * np.linalg.cholesky(covariance)
         own = np.diag(self.precision) - np.einsum("ij,ij->j", band, covariance @ band)
@@ -283,29 +289,41 @@ class Sites(Method):
         rest = max(1 - float(full @ pull / self.weight), 0.1)
         own += pull**2 / (self.weight * rest)
         alone = np.array([self.mean + full - pull / (rest * own), self.inflation / own])
-        problem = recipe.problem(
-            self._data(recipe, moment, self.mean + full, gaps, root), found.noise
+        problem = spec.problem(
+            self._data(spec, time_slice, self.mean + full, gaps, root), found.noise
         )
-        spatial = recipe.posterior(problem, found)
+        spatial = spec.posterior(problem, found)
         return AtSites(
-            basis=spatial.basis, nugget=spatial.nugget, transform=spatial.transform,
-            origin=spatial.origin, spatial=spatial, network=network, values=self.mean + full,
-            root=root, alone_of=alone,
-        )  # fmt: skip
+            basis=spatial.basis,
+            nugget=spatial.nugget,
+            transform=spatial.transform,
+            conditioning=spatial.conditioning,
+            spatial=spatial,
+            network=network,
+            values=self.mean + full,
+            root=root,
+            alone_of=alone,
+        )
 
-    def _data(self, recipe: Recipe, moment: Moment, full: Floats, gaps: Ints, root: Floats) -> Data:
+    def _data(
+        self, spec: Specification, time_slice: TimeSlice, full: Floats, gaps: Ints, root: Floats
+    ) -> Data:
         """Return the observations, and the filled sites with their errors."""
-        seen, (places, valid) = moment.data(recipe).gather(), rows.places(moment.columns)
+        seen = time_slice.data(spec).gather()
+        (places, valid) = rows.places(time_slice.columns)
         gaps = gaps[valid[self.rows[gaps]]]
         # Their errors are not independent, and the others already say part of what they do.
-        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + moment.found.noise
+        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.found.noise
         filled = Observations(**vars(places.take(self.rows[gaps])), value=full[gaps], noise=errors)
-        return Data.of(replace(seen, noise=seen.noises(moment.found.noise)).joined(filled))
+        return Data.of(replace(seen, noise=seen.noises(time_slice.found.noise)).joined(filled))
 
-    def conclude(self, recipe: Recipe, moment: Moment, sketches: Sequence[Sketch]) -> Parameters:
-        found = moment.found
+    def conclude(
+        self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
+    ) -> Parameters:
+        found = time_slice.found
         if found.status in ("empty", "exact") and found.count:
-            spare, noise = as_parameters(self.first), recipe.options.common_noise or 0.0
+            spare = as_parameters(self.first)
+            noise = spec.options.common_noise or 0.0
             found = replace(
                 found,
                 theta=spare.theta,
@@ -317,22 +335,26 @@ class Sites(Method):
                 cause="",
             )
             found = replace(found, coefficients=np.zeros(len(found.errors)))
-            predictor = self._predictor(recipe, moment._replace(found=found), self.network)
+            predictor = self._predictor(spec, time_slice._replace(found=found), self.network)
             assert isinstance(predictor, AtSites)
             coefficients, errors = predictor.spatial.coefficients()  # type: ignore[attr-defined]
             found = replace(found, coefficients=coefficients, errors=errors)
         return found
 
     def solve(
-        self, recipe: Recipe, moments: Sequence[Moment], sketches: Sequence[Sketch]
+        self,
+        spec: Specification,
+        time_slices: Sequence[TimeSlice],
+        summaries: Sequence[SliceSummary],
     ) -> Callable[[int], Predictor | None]:
         network = self.network
-        return lambda number: self._predictor(recipe, moments[number], network)
+        return lambda number: self._predictor(spec, time_slices[number], network)
 
 
 def _errors(state: _State, values: Floats, hidden: Bools, times: Ints) -> Floats:
     """Return the errors at hidden values and their variances, on (either, time, site)."""
-    precision, found = _inverse(state.covariance), np.full((2, *values.shape), np.nan)
+    precision = _inverse(state.covariance)
+    found = np.full((2, *values.shape), np.nan)
     kept = np.where(hidden, np.nan, values)
     wider = 1 + 1 / np.maximum(np.isfinite(kept).sum(axis=0), 1)  # For the error of μ.
     for time in times:
@@ -344,49 +366,52 @@ def _errors(state: _State, values: Floats, hidden: Bools, times: Ints) -> Floats
     return found
 
 
-def _spatial_loss(recipe: Recipe, first: Floats, moment: Moment, hidden_rows: Ints) -> float:
+def _spatial_loss(
+    spec: Specification, first: Floats, time_slice: TimeSlice, hidden_rows: Ints
+) -> float:
     """Return the squared error of a slice by itself at some of its rows."""
-    values = moment.columns[rows.VALUE]
+    values = time_slice.columns[rows.VALUE]
     is_hidden = np.isin(np.arange(len(values)), hidden_rows)
     kept, held = (
-        moment._replace(columns={**moment.columns, rows.VALUE: np.where(out, np.nan, values)}).data(
-            recipe
-        )
+        time_slice._replace(
+            columns={**time_slice.columns, rows.VALUE: np.where(out, np.nan, values)}
+        ).data(spec)
         for out in (is_hidden, ~is_hidden)
     )
-    if kept.count < len(recipe.trend.names()) + 2 or not held.count:
+    if kept.count < len(spec.trend.names()) + 2 or not held.count:
         return np.nan
-    problem = recipe.problem(kept)
-    found = replace(as_parameters(first), noise=problem.noise)
-    mean = recipe.posterior(problem, found, variances=False).predict(held.sample, variance=False)[0]
+    problem = spec.problem(kept)
+    parameters = replace(as_parameters(first), noise=problem.noise)
+    mean = spec.posterior(problem, parameters, variances=False).predict(
+        held.sample, variance=False
+    )[0]
     return float(np.sum((mean - held.sample.value) ** 2))
 
 
-def learn(recipe: Recipe, first: Floats, moments: Sequence[Moment]) -> Method:
+def learn(spec: Specification, first: Floats, time_slices: Sequence[TimeSlice]) -> Method:
     """Return the sites' covariance, unless it fills hidden runs no better than each slice alone."""
-    values = np.array([site_values(recipe, moment.columns) for moment in moments])
+    values = np.array([site_values(spec, time_slice.columns) for time_slice in time_slices])
     sites = np.flatnonzero(np.isfinite(values).any(axis=0))
-    firsts, values = np.isfinite(values).argmax(axis=0)[sites], values[:, sites]
-    xy, x = np.empty((len(sites), 2)), np.empty((len(sites), len(recipe.trend.names())))
+    firsts = np.isfinite(values).argmax(axis=0)[sites]
+    values = values[:, sites]
+    xy = np.empty((len(sites), 2))
+    x = np.empty((len(sites), len(spec.trend.names())))
     for time in np.unique(firsts):
-        places = rows.places(moments[time].columns)[0].take(sites[firsts == time])
-        xy[firsts == time], x[firsts == time] = (
-            places.xy,
-            recipe.trend.matrix(places.covariates, len(places)),
-        )
+        places = rows.places(time_slices[time].columns)[0].take(sites[firsts == time])
+        xy[firsts == time] = places.xy
+        x[firsts == time] = spec.trend.matrix(places.covariates, len(places))
     x[:, 1:] = (x[:, 1:] - x[:, 1:].mean(axis=0)) / (x[:, 1:].std(axis=0) + 1e-300)
-    points, seen = recipe.prior.basis.surface.embed(xy), np.isfinite(values)
+    points = spec.prior.basis.surface.embed(xy)
+    seen = np.isfinite(values)
 
     runs = np.arange(len(values)) // int(np.clip(len(values) // 12, 1, _RUN))
     hidden = seen & ((runs[:, None] + (hashes(*xy.T) % 997).astype(int)) % _HIDDEN_RUNS == 0)
     hidden &= np.any(seen & ~hidden, axis=0) & np.any(seen & ~hidden, axis=1, keepdims=True)
     if hidden.sum() < 5:
         return Method()
-    learner, kept, times = (
-        _Learner(points, x),
-        np.where(hidden, np.nan, values),
-        np.flatnonzero(hidden.any(axis=1)),
-    )
+    learner = _Learner(points, x)
+    kept = np.where(hidden, np.nan, values)
+    times = np.flatnonzero(hidden.any(axis=1))
     start = learner.improved(learner.start(kept), kept, len(sites), 8)
     states = parallel_map(
         lambda strength: learner.improved(start, kept, strength * len(sites), 6), _STRENGTHS
@@ -395,14 +420,14 @@ def learn(recipe: Recipe, first: Floats, moments: Sequence[Moment]) -> Method:
     best = int(np.argmin([np.sum(error[0, hidden] ** 2) for error in errors]))
 
     some = times[:: -(-len(times) // 24)]
-    alone = np.array([_spatial_loss(recipe, first, moments[t], sites[hidden[t]]) for t in some])
+    alone = np.array([_spatial_loss(spec, first, time_slices[t], sites[hidden[t]]) for t in some])
     ours = np.array([np.sum(errors[best][0, t, hidden[t]] ** 2) for t in some])
     if np.sum(ours[np.isfinite(alone)]) * (1 + _LEAST_GAIN) > np.nansum(alone):
         return Method()
     nu = _STRENGTHS[best] * len(sites)
     state = learner.improved(states[best], values, nu, 6)
     factor = inflation(*errors[best][:, hidden]) * (1 + 1 / seen.sum(axis=0))
-    return Sites(
+    return SiteCovariance(
         first,
         sites,
         points,

@@ -19,13 +19,13 @@ from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Observations, Places, hashes
-from xfrk.core.estimation.families import RobustRecipe
+from xfrk.core.estimation.families import RobustSpecification
 from xfrk.core.estimation.local import map_from
 from xfrk.core.estimation.newton import Point, maximise
 from xfrk.core.estimation.outliers import Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.problem import Behind, Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.problem import Problem, SolvedProblem
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.local import FINE
 from xfrk.core.noise.white import White
@@ -34,12 +34,17 @@ from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
 
 # Neighbours: the nearest, the nearest of every eighth point, and the nearest at any time.
-_NEAREST, _THINNED, _THINNING, _TIMELESS = 28, 12, 8, 12
+_NEAREST = 28
+_THINNED = 12
+_THINNING = 8
+_TIMELESS = 12
 # The values whose likelihood is maximised, at each of these thinnings of the data.
 _SCORED = {1: 3000, 4: 1000, 16: 500}
-_MOST_FOR_MAP, _WAVES = 60_000, 200
+_MOST_FOR_MAP = 60_000
+_WAVES = 200
 # The places whose neighbours are held at once, and those whose neighbours' waves are.
-_KRIGED_AT_ONCE, _DRAWN_AT_ONCE = 4096, 512
+_KRIGED_AT_ONCE = 4096
+_DRAWN_AT_ONCE = 512
 
 
 def _embedded(surface: Surface, places: Places) -> Floats:
@@ -51,7 +56,7 @@ def _embedded(surface: Surface, places: Places) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class SpaceTimeResiduals:
     """Residuals at points in space and time, as if in random order, and their covariance."""
 
     points: Floats
@@ -99,15 +104,24 @@ class Cloud:
         self, targets: Floats, near: Ints, slopes: bool = False
     ) -> tuple[sparse.csr_array, Floats, Floats]:
         """Return the kriging weights, the variances without a nugget, and maybe the slopes."""
-        weights, variances = np.zeros(near.shape), np.empty(len(near))
+        weights = np.zeros(near.shape)
+        variances = np.empty(len(near))
         changes = np.zeros((len(near) * slopes, 2, len(self.logs)))
         parallel_map(
             lambda part: krige(
-                self.points, self.shares, self.noises, self.values, targets[part], near[part],
-                self.logs, weights[part], variances[part], changes[part],
+                self.points,
+                self.shares,
+                self.noises,
+                self.values,
+                targets[part],
+                near[part],
+                self.logs,
+                weights[part],
+                variances[part],
+                changes[part],
             ),
             blocks(0, len(near), 500),
-        )  # fmt: skip
+        )
         parts = (
             weights.ravel(),
             np.maximum(near, 0).ravel(),
@@ -130,15 +144,17 @@ class Cloud:
         )
 
 
-def _estimate(cloud: Cloud, tolerance: float, bounds: tuple[Floats, Floats]) -> tuple[Cloud, bool]:
+def _estimate(
+    residuals: SpaceTimeResiduals, tolerance: float, bounds: tuple[Floats, Floats]
+) -> tuple[SpaceTimeResiduals, bool]:
     """Maximise the likelihood, with the neighbours that the present parameters choose."""
-    sizes = {thinning: len(cloud.points) // thinning for thinning in _SCORED}
+    sizes = {thinning: len(residuals.points) // thinning for thinning in _SCORED}
     owns = {
         n: np.arange(max(size - _SCORED[n], 0), size)
         for n, size in sizes.items()
         if size > 20 or n == 1
     }
-    nears = [cloud.first(sizes[n]).near(cloud.points[own], own) for n, own in owns.items()]
+    nears = [residuals.first(sizes[n]).near(residuals.points[own], own) for n, own in owns.items()]
     width = max(near.shape[1] for near in nears)
     near = np.vstack(
         [np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=-1) for x in nears]
@@ -146,11 +162,9 @@ def _estimate(cloud: Cloud, tolerance: float, bounds: tuple[Floats, Floats]) -> 
     own = np.concatenate(list(owns.values()))
 
     def evaluate(logs: Floats) -> Point:
-        error, variance, changes = replace(cloud, logs=logs).left_out(own, near, slopes=True)
-        by_error, by_variance = (
-            changes[:, 0] / np.sqrt(variance)[:, None],
-            changes[:, 1] / variance[:, None],
-        )
+        error, variance, changes = replace(residuals, logs=logs).left_out(own, near, slopes=True)
+        by_error = changes[:, 0] / np.sqrt(variance)[:, None]
+        by_variance = changes[:, 1] / variance[:, None]
         z = error / np.sqrt(variance)
         tick()
         gradient = 0.5 * (z * z - 1) @ by_variance - z @ by_error
@@ -158,9 +172,9 @@ def _estimate(cloud: Cloud, tolerance: float, bounds: tuple[Floats, Floats]) -> 
         return Point(logs, -0.5 * float(z @ z + np.log(variance).sum()), gradient, information)
 
     point, converged = maximise(
-        evaluate, evaluate(cloud.logs), np.ones(len(cloud.logs), bool), bounds, tolerance
+        evaluate, evaluate(residuals.logs), np.ones(len(residuals.logs), bool), bounds, tolerance
     )
-    return replace(cloud, logs=point.at), converged
+    return replace(residuals, logs=point.at), converged
 
 
 def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice) -> Floats:
@@ -170,10 +184,10 @@ def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnTracks(Predictor):
-    """The `mean` map, plus a `cloud` of residuals whose variances the nugget's map scales."""
+    """The `mean` map, plus a `residuals` of residuals whose variances the nugget's map scales."""
 
     mean: Posterior
-    cloud: Cloud
+    residuals: SpaceTimeResiduals
 
     def _scale(self, places: Places) -> Floats:
         local = self.nugget.roughness.local
@@ -181,14 +195,14 @@ class OnTracks(Predictor):
 
     def _kriged(self, places: Places) -> tuple[Floats, sparse.csr_array, Floats]:
         targets = _embedded(self.basis.surface, places)
-        return targets, *self.cloud.weigh(targets, self.cloud.near(targets))[:2]
+        return targets, *self.residuals.weigh(targets, self.residuals.near(targets))[:2]
 
     def at(self, places: Places, variance: bool = True) -> Normal:
         mean = self.mean.predict(places, False)[0]
         left = np.empty(len(places))
         for block in blocks(0, len(places), _KRIGED_AT_ONCE):
             _, weights, left[block] = self._kriged(places.take(block))
-            mean[block] += weights @ self.cloud.values
+            mean[block] += weights @ self.residuals.values
         far = self.mean.unreached(places.xy, self.basis.evaluate(places.xy)[1])[0]
         return Normal(
             mean,
@@ -198,15 +212,13 @@ class OnTracks(Predictor):
 
     def draw(self, white: White) -> Draws:
         """Draw a field of random waves, and correct it by kriging."""
-        generator, terms = (
-            np.random.default_rng(0),
-            np.exp(self.cloud.logs[:STRETCH].reshape(TERMS, 3)),
-        )
+        generator = np.random.default_rng(0)
+        terms = np.exp(self.residuals.logs[:STRETCH].reshape(TERMS, 3))
         variance, reach, scale = np.repeat(terms, _WAVES, axis=0).T
         # The spectrum has a χ² of three degrees. One degree, reweighted, gives more short waves.
         squares = generator.chisquare(1, len(reach))
         waves = generator.standard_normal((4, len(reach))) / np.sqrt(squares)
-        waves /= [reach, reach, reach / np.exp(self.cloud.logs[STRETCH]), scale]
+        waves /= [reach, reach, reach / np.exp(self.residuals.logs[STRETCH]), scale]
         sizes = np.sqrt(np.tile(variance * squares, 2) / _WAVES)
         drawn = partial(self.alone()._drawn, white, waves, sizes, white.normal(0, len(sizes)))
         return partial(_drawn_in_blocks, drawn)
@@ -225,83 +237,97 @@ class OnTracks(Predictor):
             phases = points @ waves
             return sizes * np.hstack([np.cos(phases), np.sin(phases)])
 
-        cloud, (targets, weights, _), found = self.cloud, self._kriged(places), self.at(places)
+        residuals = self.residuals
+        (targets, weights, _) = self._kriged(places)
+        normal = self.at(places)
         used = np.unique(weights.indices)
-        weights, nugget = (
-            weights[:, used],
-            np.exp(cloud.logs[NUGGET]) * cloud.shares[used] + cloud.noises[used],
-        )
-        missed = field(targets) - weights @ field(cloud.points[used])
+        weights = weights[:, used]
+        nugget = np.exp(residuals.logs[NUGGET]) * residuals.shares[used] + residuals.noises[used]
+        missed = field(targets) - weights @ field(residuals.points[used])
         errors = missed @ amounts[:, members] - weights @ (
             np.sqrt(nugget)[:, None] * white.numbered(1, used, members)
         )
         errors *= np.sqrt(
-            found.smooth / (np.sum(missed**2, axis=1) + weights**2 @ nugget + 1e-300)
+            normal.smooth / (np.sum(missed**2, axis=1) + weights**2 @ nugget + 1e-300)
         )[:, None]
         return (
-            found.mean[:, None]
+            normal.mean[:, None]
             + errors
-            + np.sqrt(found.fine)[:, None] * white.numbered(3, numbers, members)
+            + np.sqrt(normal.fine)[:, None] * white.numbered(3, numbers, members)
         )
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         return self.alone()._before
 
     def _before(self, places: Places) -> Floats:
-        return np.exp(self.cloud.logs[:STRETCH:3]).sum() * self._scale(
+        return np.exp(self.residuals.logs[:STRETCH:3]).sum() * self._scale(
             places
         ) + self.nugget.of_field(places)
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         targets = _embedded(self.basis.surface, observations)
-        residuals = observations.value - self.mean.predict(observations, False)[0]
+        anomalies = observations.value - self.mean.predict(observations, False)[0]
         # Several readings may share a place and a time, so the value tells them apart.
-        own = cKDTree(np.column_stack([self.cloud.points, self.cloud.values])).query(
-            np.column_stack([targets, residuals])
+        own = cKDTree(np.column_stack([self.residuals.points, self.residuals.values])).query(
+            np.column_stack([targets, anomalies])
         )[1]
         error, variance = np.empty((2, len(own)))
         for block in blocks(0, len(own), _KRIGED_AT_ONCE):
-            error[block], variance[block], _ = self.cloud.left_out(own[block])
+            error[block], variance[block], _ = self.residuals.left_out(own[block])
         return observations.value - error, variance * self._scale(observations)
 
 
 @dataclass(frozen=True, eq=False)
-class TrackRecipe(Recipe):
-    """The recipe of points with their own times, whose `motion` is the cloud's parameters."""
+class TrackSpecification(Specification):
+    """Points with their own times. `motion` has the parameters of their `SpaceTimeResiduals`."""
 
-    def localised(self, problem: Problem, found: Parameters) -> Parameters:
-        return found  # The mean map needs no variance map.
+    def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
+        return parameters  # The mean map needs no variance map.
 
-    def _screened(self, problem: Problem, found: Parameters) -> Parameters:
-        return found  # Values from other times contradict nothing.
+    def _screened(self, problem: Problem, parameters: Parameters) -> Parameters:
+        return parameters  # Values from other times contradict nothing.
 
     def _parts(
-        self, problem: Problem, found: Parameters, logs: Floats
-    ) -> tuple[Posterior, Observations, Cloud]:
-        pooled, given = self.posterior(problem, found, variances=False), problem.data.gather()
-        assert given.time is not None
-        given = given.take(np.argsort(hashes(*given.xy.T, given.time), kind="stable"))
+        self, problem: Problem, parameters: Parameters, logs: Floats
+    ) -> tuple[Posterior, Observations, SpaceTimeResiduals]:
+        pooled = self.posterior(problem, parameters, variances=False)
+        observations = problem.data.gather()
+        assert observations.time is not None
+        observations = observations.take(
+            np.argsort(hashes(*observations.xy.T, observations.time), kind="stable")
+        )
         coarse = np.arange(self.prior.basis.size) < self.prior.basis.spans[0].stop
-        far = pooled.far if problem.trend.is_exact else self.covariance(found).greatest_variances()
-        mean = replace(pooled.alone(), fields=pooled.fields * coarse[:, None], far=far)
-        residuals = given.value - mean.predict(given, False)[0]
-        points = _embedded(self.prior.basis.surface, given)
+        far = (
+            pooled.far
+            if problem.trend.is_exact
+            else self.covariance(parameters).greatest_variances()
+        )
+        mean = replace(pooled.alone(), weights=pooled.weights * coarse[:, None], far=far)
+        anomalies = observations.value - mean.predict(observations, False)[0]
+        points = _embedded(self.prior.basis.surface, observations)
         return (
             mean,
-            given,
-            Cloud(points, given.weights(), given.noises(found.noise), residuals, logs),
+            observations,
+            SpaceTimeResiduals(
+                points,
+                observations.weights(),
+                observations.noises(parameters.noise),
+                anomalies,
+                logs,
+            ),
         )
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        found = Recipe.conclude(self, problem, estimate, own=False)
-        if found.status == "exact" or problem.is_flat:
-            return found
-        return self._with_motion(problem, found)
+        parameters = Specification.conclude(self, problem, estimate, own=False)
+        if parameters.status == "exact" or problem.is_flat:
+            return parameters
+        return self._with_motion(problem, parameters)
 
-    def _with_motion(self, problem: Problem, found: Parameters) -> Parameters:
+    def _with_motion(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Estimate the covariance in space and time of what the mean map leaves."""
-        _, given, cloud = self._parts(problem, found, np.empty(0))
-        variance, (*sides, span) = np.mean(cloud.values**2), np.ptp(cloud.points, axis=0)
+        _, given, residuals = self._parts(problem, parameters, np.empty(0))
+        variance = np.mean(residuals.values**2)
+        (*sides, span) = np.ptp(residuals.points, axis=0)
         spacing = max(sides) / np.sqrt(len(given))
         start = [
             [0.3 * variance, spacing * reach, (span or 1) * share]
@@ -309,54 +335,61 @@ class TrackRecipe(Recipe):
         ]
         logs = np.log(np.append(start, [1, 0.1 * variance / given.weights().mean()]))
         room = np.append(np.tile([9, 5, 7], TERMS), [1.5, 11])
-        cloud, converged = replace(cloud, logs=logs), False
+        residuals = replace(residuals, logs=logs)
+        converged = False
         for tolerance in (5.0, 0.3):
-            cloud, converged = _estimate(
-                cloud, tolerance, (logs - room, logs + np.minimum(room, 5))
+            residuals, converged = _estimate(
+                residuals, tolerance, (logs - room, logs + np.minimum(room, 5))
             )
-        found = replace(found, converged=converged, log_likelihood=np.nan, motion=cloud.logs)
+        parameters = replace(
+            parameters, converged=converged, log_likelihood=np.nan, motion=residuals.logs
+        )
         if (wanted := self.options.is_local(self.prior.basis)) is not False:
             some = np.arange(min(len(given), _MOST_FOR_MAP))
-            error, spread, _ = cloud.left_out(some)
+            error, spread, _ = residuals.left_out(some)
             sums = self.prior.pyramid.rows(given.xy[some]).T @ np.column_stack(
                 [error**2 / spread, np.ones(len(some))]
             )
             maps = map_from(self.prior.pyramid, np.stack([0 * sums, sums], axis=1), bool(wanted))
-            found = found if maps is None else replace(found, motion_maps=maps.logs)
-        return found
+            parameters = parameters if maps is None else replace(parameters, motion_maps=maps.logs)
+        return parameters
 
-    def predictor(self, problem: Problem, found: Parameters) -> Predictor:
-        if (logs := found.motion) is None:
-            return super().predictor(problem, found)
-        mean, _, cloud = self._parts(problem, found, logs)
+    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
+        if (logs := parameters.motion) is None:
+            return super().predictor(problem, parameters)
+        mean, _, residuals = self._parts(problem, parameters, logs)
         fine = float(np.exp(logs[NUGGET]))
-        nugget = self.nugget(replace(found, fine=fine, variance_maps=found.motion_maps))
+        nugget = self.nugget(replace(parameters, fine=fine, variance_maps=parameters.motion_maps))
         return OnTracks(
-            basis=mean.basis, nugget=nugget, transform=mean.transform, mean=mean, cloud=cloud,
-            origin=Behind(problem.without_factor(), found),
-        )  # fmt: skip
+            basis=mean.basis,
+            nugget=nugget,
+            transform=mean.transform,
+            mean=mean,
+            residuals=residuals,
+            conditioning=SolvedProblem(problem.without_factor(), parameters),
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class RobustTrackRecipe(TrackRecipe, RobustRecipe):
+class RobustTrackSpecification(TrackSpecification, RobustSpecification):
     """Points with their own times, whose neighbours in space and time reveal gross errors."""
 
-    def _neighbourhood(self, given: Observations) -> Neighbourhood:
-        points = _embedded(self.prior.basis.surface, given)
+    def _neighbourhood(self, observations: Observations) -> Neighbourhood:
+        points = _embedded(self.prior.basis.surface, observations)
         *sides, span = np.ptp(points, axis=0)
         points[:, -1] *= max(sides) / (span or 1)  # The period counts as wide as the region.
-        return replace(super()._neighbourhood(given), points=points)
+        return replace(super()._neighbourhood(observations), points=points)
 
-    def _cavities(self, problem: Problem, found: Parameters) -> tuple[Floats, Floats]:
-        return self.predictor(problem, found).cavities(problem.given)
+    def _cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
+        return self.predictor(problem, parameters).cavities(problem.given)
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        found = super().conclude(problem, estimate, own)
-        if found.motion is None:
-            return self._described(problem, found)
-        if self._reweigh(problem, found, self._neighbourhood(problem.given)):
-            found = self._with_motion(problem, found)
-        return self._settled(problem, found)
+        parameters = super().conclude(problem, estimate, own)
+        if parameters.motion is None:
+            return self._described(problem, parameters)
+        if self._reweigh(problem, parameters, self._neighbourhood(problem.given)):
+            parameters = self._with_motion(problem, parameters)
+        return self._settled(problem, parameters)
 
 
 def time_scale(motion: Floats) -> float:

@@ -57,7 +57,8 @@ class Factor:
     def parse(cls, text: str) -> Self:
         """Read a factor's text."""
         node = _syntax(text)
-        kind, settings = expression.called(node), {}
+        kind = expression.called(node)
+        settings = {}
         if isinstance(node, ast.Call) and kind in expression.EXPANSIONS and node.args:
             allowed = _SETTINGS.get(str(kind), ())
             given = dict(zip(allowed, node.args[1:], strict=False))

@@ -17,7 +17,8 @@ from xfrk.core.trend import expression
 from xfrk.core.trend.factors import Factor
 from xfrk.errors import InputError
 
-_MAX_CHARACTERS, _MAX_TERMS = 4000, 20_000
+_MAX_CHARACTERS = 4000
+_MAX_TERMS = 20_000
 
 
 def _expansion(node: ast.expr) -> float:
@@ -26,7 +27,8 @@ def _expansion(node: ast.expr) -> float:
         return _expansion(node.operand)
     if not isinstance(node, ast.BinOp):
         return 1
-    left, right = _expansion(node.left), _expansion(node.right)
+    left = _expansion(node.left)
+    right = _expansion(node.right)
     if isinstance(node.op, ast.Pow):
         power = node.right.value if isinstance(node.right, ast.Constant) else None
         if not isinstance(power, int) or power < 1:
@@ -39,7 +41,8 @@ def _expansion(node: ast.expr) -> float:
 
 def _check_size(formula: str) -> None:
     """Refuse a formula whose terms would take long to expand."""
-    outline, count = re.sub(r"\{[^{}]*\}", "v", formula), 1
+    outline = re.sub(r"\{[^{}]*\}", "v", formula)
+    count = 1
     while count:  # Calls become names, from the inside out; other brackets are set aside.
         outline, count = re.subn(
             r"([\w.]\s*)?\(([^()]*)\)", lambda m: "v" if m[1] else f"[{m[2]}]", outline

@@ -13,13 +13,13 @@ import xarray as xr
 
 from xfrk.cf.library import opened
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.errors import InputError
 from xfrk.io.atomic import check_destination, replacing
-from xfrk.io.models import fields, recipes, results
+from xfrk.io.models import fields, results, specifications
 from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.groups import ROOT, check_groups, read_group, write_group
-from xfrk.io.models.lingering import OBSERVATIONS, identity, lingering
+from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
 from xfrk.operations.continued import Continued
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit, restored
@@ -41,22 +41,25 @@ def _plain(value: Any) -> Any:
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a model."""
     check_destination(path, fit.field.sources)
-    whole, fit = fit, fit.solved
-    field, arrays = fit.field, dict[str, Any]()
+    whole = fit
+    fit = fit.solved
+    field = fit.field
+    arrays = dict[str, Any]()
     if fit.single is not None:
-        problem, found = fit.single[0], fit.parameters.item()
+        problem = fit.single[0]
+        parameters = fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
-        if (is_huge and type(fit.recipe) is Recipe) or found.count > field.table.size:
+        if (is_huge and type(fit.spec) is Specification) or parameters.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
-            if found.status != "exact":
-                arrays |= results.statistic_arrays(problem, found)
+            if parameters.status != "exact":
+                arrays |= results.statistic_arrays(problem, parameters)
     field_record, groups = fields.field_parts(field)
     record = {"field": field_record, **fit_record(fit, arrays)}
     if isinstance(whole, Continued):
         record["new_field"], new_groups = fields.field_parts(whole.field)
         groups |= {_NEW + name: group for name, group in new_groups.items()}
         arrays |= {} if whole.locations is None else {"new_locations": whole.locations}
-        record["time_step"] = whole.recipe.options.time_step
+        record["time_step"] = whole.spec.options.time_step
     root = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={
@@ -77,8 +80,8 @@ def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint
     field = fields.read_field(
         record["new_field"], columns, lambda name: read_group(path, _NEW + name)
     )
-    options = replace(joint.recipe.options, time_step=record["time_step"])
-    joint = replace(joint, recipe=replace(joint.recipe, options=options))
+    options = replace(joint.spec.options, time_step=record["time_step"])
+    joint = replace(joint, spec=replace(joint.spec, options=options))
     return Continued.of(
         replace(field, transform=options.transform), joint, arrays.get("new_locations")
     )
@@ -91,17 +94,18 @@ def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -
     lazy = {}
     if not whole and (len(arrays["status"]) > 1 or "tiles" in record):
         cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
-        lazy = lingering(path, seen, len(cut))
+        lazy = stored_columns(path, seen, len(cut))
     if sum(column.nbytes for column in lazy.values()) <= _LOADED_BYTES:
         lazy = {}
     columns = xr.decode_cf(read_group(path, OBSERVATIONS, list(lazy)), decode_times=False)
     field = fields.read_field(record["field"], columns.assign(lazy), partial(read_group, path))
     fit = read_fit(record, arrays, field)
-    recipes.require(fit.parameters.shape == field.extra_shape, "list of parameters")
+    specifications.require(fit.parameters.shape == field.extra_shape, "list of parameters")
     if "gram_square" in arrays:
-        data, found = Data.of(field.source()), fit.parameters.item()
+        data = Data.of(field.source())
+        parameters = fit.parameters.item()
         return fit.with_single(
-            results.problem_from_statistics(arrays, fit.recipe, data, found), found
+            results.problem_from_statistics(arrays, fit.spec, data, parameters), parameters
         )
     fit = fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
     return _continued(path, record, arrays, fit) if "new_field" in record else fit

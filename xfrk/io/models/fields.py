@@ -15,13 +15,14 @@ from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
-from xfrk.io.models.lingering import OBSERVATIONS
-from xfrk.io.models.recipes import require
+from xfrk.io.models.specifications import require
+from xfrk.io.models.stored_columns import OBSERVATIONS
 from xfrk.io.names import writable
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
 
-COORDINATES, LONG_ROWS = "coordinates", "long_rows"
+COORDINATES = "coordinates"
+LONG_ROWS = "long_rows"
 
 
 def reduced_to(field: Field, sample: Observations) -> Field:
@@ -72,7 +73,8 @@ def _frame_parts(frame: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
 
 def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """Return a field's record, and its columns and coordinates by the names of their groups."""
-    table, frames = field.table, {}
+    table = field.table
+    frames = {}
     record, frames[COORDINATES] = _frame_parts(field.frame)
     if field.long is not None:
         record["long"], frames[LONG_ROWS] = _frame_parts(field.long.frame)
@@ -146,7 +148,9 @@ def read_field(
     record: Mapping[str, Any], columns: xr.Dataset, read_frame: Callable[[str], xr.Dataset]
 ) -> Field:
     """Rebuild a field from undecoded coordinates and its columns."""
-    shape, arrays, grid = tuple(record["shape"]), {}, record.get("grid")
+    shape = tuple(record["shape"])
+    arrays = {}
+    grid = record.get("grid")
     for number, key in enumerate(record["columns"]):
         column = columns[f"column{number}"].data
         require(all(n in (1, size) for n, size in zip(column.shape, shape, strict=True)), "table")
@@ -154,7 +158,8 @@ def read_field(
     require(
         arrays[rows.VALUE].shape == shape and record["transform"] in (None, *TRANSFORMS), "table"
     )
-    frame, long = _decoded(read_frame(COORDINATES), record), record.get("long")
+    frame = _decoded(read_frame(COORDINATES), record)
+    long = record.get("long")
     if long is not None:
         given = _decoded(read_frame(LONG_ROWS), long)
         long = LongRows(given, tuple(long["dims"]), tuple(long["wide_dims"]))

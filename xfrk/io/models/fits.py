@@ -8,22 +8,26 @@ import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend
 from xfrk.core.series.climate import Climate
-from xfrk.core.series.fields import Fields
+from xfrk.core.series.grids import GridSeries
 from xfrk.core.series.learning import Learnt
 from xfrk.core.series.method import Method
-from xfrk.core.series.sites import Sites
+from xfrk.core.series.sites import SiteCovariance
 from xfrk.core.tiles import Tiling
-from xfrk.io.models import recipes, results
+from xfrk.io.models import results, specifications
 from xfrk.lazy.slices import boxed
 from xfrk.operations.series import SeriesFit, Steps
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit, light, part_fields, restored
 from xfrk.operations.tiling import Tiles, sampled
 
-_METHODS: dict[str, type[Method]] = {"independent": Method, "fields": Fields, "sites": Sites}
+_METHODS: dict[str, type[Method]] = {
+    "independent": Method,
+    "fields": GridSeries,
+    "sites": SiteCovariance,
+}
 Arrays = dict[str, Array]
 
 
@@ -67,13 +71,13 @@ def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
 
 
 def _read_usual(
-    record: Mapping[str, Any] | None, arrays: Mapping[str, Array], recipe: Recipe
+    record: Mapping[str, Any] | None, arrays: Mapping[str, Array], spec: Specification
 ) -> Usual:
     if record is None:
         return Usual()
     (covariance,) = _unpack("usual", record["covariance"], arrays)
     (trend,) = _unpack("usual_trend", record["trend"], arrays)
-    parameters = results.read_parameters(covariance, recipe.prior, [1])[0] if covariance else None
+    parameters = results.read_parameters(covariance, spec.prior, [1])[0] if covariance else None
     flags = {name: bool(record[name]) for name in ("is_scaled", "is_handed_down")}
     return Usual(parameters, UsualTrend(**trend) if trend else None, **flags)
 
@@ -101,14 +105,15 @@ def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fi
         learnt=[
             name and Learnt(made(_METHODS[name], own), made(Climate, own)) for name, own in each
         ],
-        first=results.read_parameters(first, fit.recipe.prior, fit.parameters.shape),
+        first=results.read_parameters(first, fit.spec.prior, fit.parameters.shape),
         counts=arrays["counts"],
         steps=Steps(**record["steps"]) if "steps" in record else Steps.of(fit.field),
     )
 
 
 def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
-    tiling, kept = fit.tiles.tiling, fit.computed().kept or ()
+    tiling = fit.tiles.tiling
+    kept = fit.computed().kept or ()
     each: list[Arrays] = [{} for _ in kept]
     arrays |= {"tile_boxes": tiling.boxes, "tile_halos": tiling.halos, "tile_marks": tiling.marks}
     arrays["tile_counts"] = fit.counts
@@ -127,31 +132,32 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
         return fit_record(fit.overview, arrays) | {"tiles": _tiled_record(fit, arrays)}
     arrays |= results.parameter_arrays(fit.parameters)
     return {
-        "recipe": recipes.recipe_record(fit.recipe, arrays),
-        "noise_sd": fit.recipe.options.noise_sd,
+        "recipe": specifications.specification_record(fit.spec, arrays),
+        "noise_sd": fit.spec.options.noise_sd,
         "pool": list(fit.pool),
         "causes": _causes(fit.parameters),
         "slices": fit.parameters.shape,
-        "usual": _usual_record(fit.recipe.usual, arrays),
+        "usual": _usual_record(fit.spec.usual, arrays),
     } | ({"series": _series_record(fit, arrays)} if isinstance(fit, SeriesFit) else {})
 
 
 def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
     """Rebuild a fit. One of a single slice has yet to be `restored`, unless it is tiled."""
-    recipe = recipes.read_recipe(record, arrays, field)
-    recipe = replace(recipe, usual=_read_usual(record.get("usual"), arrays, recipe))
+    spec = specifications.read_specification(record, arrays, field)
+    spec = replace(spec, usual=_read_usual(record.get("usual"), arrays, spec))
     shape = record.get("slices", field.extra_shape)
-    parameters = results.read_parameters(arrays, recipe.prior, shape)
+    parameters = results.read_parameters(arrays, spec.prior, shape)
     for number, cause in record.get("causes", {}).items():
         parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
-    fit = Fit(replace(field, transform=recipe.options.transform), recipe, parameters)
+    fit = Fit(replace(field, transform=spec.options.transform), spec, parameters)
     fit = _read_series(record["series"], arrays, fit) if "series" in record else fit
     if (tiled := record.get("tiles")) is None:
         return fit
     tiling = Tiling(
         field.system.surface, *(arrays[f"tile_{name}"] for name in ("boxes", "halos", "marks"))
     )
-    tiles, kept = Tiles(tiling, tiled["knots"]), []
+    tiles = Tiles(tiling, tiled["knots"])
+    kept = []
     labelled = part_fields(fit.field, tiles)
     stored = _unpack("part", tiled["shapes"], arrays)
     for part, own, part_field in zip(tiled["parts"], stored, labelled, strict=True):

@@ -13,19 +13,30 @@ from xfrk.core.data.observations import Data
 from xfrk.core.data.statistics import Design, Gram
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.weighting import Expansion
 from xfrk.core.series.neighbours import NUGGET
 from xfrk.errors import InputError
-from xfrk.io.models.recipes import require
+from xfrk.io.models.specifications import require
 from xfrk.operations.slices import SAVED_WITHOUT_DATA
 
 _STATUSES: tuple[Status, ...] = ("fitted", "white", "exact", "empty", "borrowed")
-_EXTRA, _SHAPES = "extra_", "shapes_"
+_EXTRA = "extra_"
+_SHAPES = "shapes_"
 _SAVED = (
-    "theta", "fine", "noise", "converged", "iterations", "objective", "count", "log_likelihood",
-    "coefficients", "errors", "mean_noise", "variance",
-)  # fmt: skip
+    "theta",
+    "fine",
+    "noise",
+    "converged",
+    "iterations",
+    "objective",
+    "count",
+    "log_likelihood",
+    "coefficients",
+    "errors",
+    "mean_noise",
+    "variance",
+)
 _SINCE_FORMAT_3 = ("maps_gain", "ceiling", "fingerprint")
 # The arrays that a slice may have, by their names in the file, where each is a matrix.
 _MATRICES = {
@@ -79,8 +90,10 @@ def read_parameters(arrays: Mapping[str, Array], prior: Prior, shape: Sequence[i
 
 def statistic_arrays(problem: Problem, estimate: Parameters) -> dict[str, Array]:
     """Return the statistics at the fitted variance, and the centring of X and y that they use."""
-    design, weighted = problem.trend.design, problem.statistics.at(estimate.fine)
-    gram, pattern = weighted.gram(0), problem.prior.pattern
+    design = problem.trend.design
+    weighted = problem.statistics.at(estimate.fine)
+    gram = weighted.gram(0)
+    pattern = problem.prior.pattern
     return {
         "gram_row": pattern.row_indices(),
         "gram_column": pattern.indices,
@@ -99,26 +112,24 @@ class _Absent:
 
 
 def problem_from_statistics(
-    arrays: Mapping[str, Array], recipe: Recipe, sample: Data, found: Parameters
+    arrays: Mapping[str, Array], spec: Specification, sample: Data, parameters: Parameters
 ) -> Problem:
     """Rebuild a problem that can be conditioned at the fitted parameters alone."""
     (*shift, mean), (*scale, _) = arrays["design"]
-    design, size = (
-        Design(recipe.trend, np.array(shift), np.array(scale), mean, 1.0 * np.isinf(scale)),
-        recipe.prior.basis.size,
-    )
-    require(arrays["gram_cross"].shape == (size, len(recipe.trend.names()) + 1), "statistics")
-    trend = recipe.problem(sample, 0.0).trend._replace(design=design)
-    data = replace(sample, source=_Absent(), count=int(found.count))
-    problem = Problem(recipe.prior, data, trend, found.noise)
-    problem.adopt(recipe.nugget(found).roughness.local)
+    design = Design(spec.trend, np.array(shift), np.array(scale), mean, 1.0 * np.isinf(scale))
+    size = spec.prior.basis.size
+    require(arrays["gram_cross"].shape == (size, len(spec.trend.names()) + 1), "statistics")
+    trend = spec.problem(sample, 0.0).trend._replace(design=design)
+    data = replace(sample, source=_Absent(), count=int(parameters.count))
+    problem = Problem(spec.prior, data, trend, parameters.noise)
+    problem.adopt(spec.nugget(parameters).roughness.local)
     square = sparse.csr_array(
         (arrays["gram_square"], (arrays["gram_row"], arrays["gram_column"])), shape=(size, size)
     )
-    parts = (recipe.prior.pattern.pick(square), arrays["gram_cross"], arrays["gram_dense"])
+    parts = (spec.prior.pattern.pick(square), arrays["gram_cross"], arrays["gram_dense"])
     # One node, scaled so that the fitted variance gives back exactly these.
-    fine = found.fine
-    node = fine or found.mean_noise
+    fine = parameters.fine
+    node = fine or parameters.mean_noise
     grams = Gram(*((fine + node) * part[..., None] for part in parts))
     problem.statistics = Expansion(np.array([node]), grams, np.array([data.count]), np.nan)
     return problem

@@ -55,7 +55,7 @@ class _Column:
             )
 
 
-def lingering(path: Path, seen: tuple[int, int] | None, extra: int) -> dict[str, xr.Variable]:
+def stored_columns(path: Path, seen: tuple[int, int] | None, extra: int) -> dict[str, xr.Variable]:
     """Return the columns of numbers as dask arrays, chunked along the `extra` leading axes."""
     columns = {}
     with opened(path) as file:

@@ -1,4 +1,4 @@
-"""A recipe (basis, covariance, trend, method) as a JSON record with arrays beside it."""
+"""A specification (basis, covariance, trend, method) as a JSON record with arrays beside it."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass, replace
@@ -16,13 +16,13 @@ from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.covariance.matern import MaternPrior
 from xfrk.core.covariance.sar import SARPrior, normalised
-from xfrk.core.estimation.families import PropagatingRecipe
-from xfrk.core.estimation.recipe import Recipe
+from xfrk.core.estimation.families import LikelihoodSpecification
 from xfrk.core.estimation.search import Held
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Chart, Surface
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
-from xfrk.operations.recipes import recipe_for
+from xfrk.operations.specifications import specification_for
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
 
 # The options that a file of the first format implies.
@@ -66,7 +66,8 @@ def _level(
     taper = np.array(arrays[f"{prefix}_taper"], dtype=float)
     require(taper.ndim == 1 and len(taper) and np.isfinite(taper).all(), "basis")
     if record["function"] == "bspline":
-        cells, (nx, ny) = arrays[f"{prefix}_cells"].astype(np.int64), map(int, record["shape"])
+        cells = arrays[f"{prefix}_cells"].astype(np.int64)
+        (nx, ny) = map(int, record["shape"])
         origin, step = np.array([record["origin"], record["step"]], dtype=float).reshape(2, 2)
         require(
             min(nx, ny) > 0 and nx * ny <= MAX_GRID_CELLS and record["degree"] in (1, 2), "lattice"
@@ -82,7 +83,8 @@ def _level(
             taper, Chart(**record["chart"]), origin, step, (nx, ny), int(record["degree"]), cells
         )
     knots = np.array(arrays[f"{prefix}_knots"], dtype=float)
-    radius, spacing = float(record["radius"]), float(record["spacing"])
+    radius = float(record["radius"])
+    spacing = float(record["spacing"])
     require(knots.shape == (len(taper), 2) and np.isfinite(knots).all(), "list of knots")
     require(
         record["function"] in FUNCTIONS and 0 < radius * spacing < np.inf and radius > 0,
@@ -102,37 +104,43 @@ def _choice(record: Mapping[str, Any]) -> Any:
     return WITH_SETTINGS[name](**record["settings"]) if name in WITH_SETTINGS else name
 
 
-def recipe_record(recipe: Recipe, arrays: dict[str, Array]) -> dict[str, Any]:
-    """Return a recipe's record, and add its arrays to `arrays`."""
-    prior, basis, held = recipe.prior, recipe.prior.basis, recipe.options.held
+def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Return a specification's record, and add its arrays to `arrays`."""
+    prior = spec.prior
+    basis = spec.prior.basis
+    held = spec.options.held
     covariance: Any = prior.settings if isinstance(prior, SARPrior) else prior.name
     if isinstance(prior, MaternPrior):
-        covariance, arrays["anchors"] = Matern(prior.nu), prior.anchors
-    if isinstance(recipe, PropagatingRecipe) and recipe.typical is not None:
-        arrays["typical"] = recipe.typical
+        covariance = Matern(prior.nu)
+        arrays["anchors"] = prior.anchors
+    if isinstance(spec, LikelihoodSpecification) and spec.typical is not None:
+        arrays["typical"] = spec.typical
     if basis.cells is not None:
         arrays["observed_cells"] = basis.cells
     return {
-        "is_smooth": recipe.is_smooth,
+        "is_smooth": spec.is_smooth,
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
         ],
-        "open_ended": basis.open_ended,
+        "open_ended": basis.is_automatic,
         "normalised_a_wght": basis.unit_variance and basis.unit_variance.a_wght,
         "covariance": _choice_record(covariance),
-        "method": _choice_record(recipe.options.method),
-        "trend": recipe.trend.record(),
+        "method": _choice_record(spec.options.method),
+        "trend": spec.trend.record(),
         "fixed": {name: values.tolist() for name, values in held.of_k.items()},
         "fixed_fine": held.fine,
         "fixed_nugget_ratio": held.nugget_ratio,
-        "options": recipe.options.plain,
-        "ranges": dict(recipe.trend.ranges),
+        "options": spec.options.plain,
+        "ranges": dict(spec.trend.ranges),
     }
 
 
-def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Recipe:
-    """Rebuild a recipe from the whole record."""
-    record, surface = whole["recipe"], field.system.surface
+def read_specification(
+    whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Field
+) -> Specification:
+    """Rebuild a specification from the whole record."""
+    record = whole["recipe"]
+    surface = field.system.surface
     levels = tuple(
         _level(item, f"level{n}", arrays, surface) for n, item in enumerate(record["levels"])
     )
@@ -159,7 +167,7 @@ def read_recipe(whole: Mapping[str, Any], arrays: Mapping[str, Array], field: Fi
     trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
     options = replace(FitOptions.read(given), held=held)
     learnt: dict[str, Any] = {"typical": arrays["typical"]} if "typical" in arrays else {}
-    return recipe_for(options, field)(
+    return specification_for(options, field)(
         make_prior(covariance, basis, anchors),
         trend,
         options,

@@ -18,10 +18,10 @@ from xfrk.core.estimation.em import estimate_by_em
 from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
 from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
-from xfrk.core.estimation.outliers import Neighbourhood, wild
+from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.part import windows
-from xfrk.core.estimation.problem import Behind, Group, LeastSquares, Problem, least_squares
+from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
 from xfrk.core.estimation.search import ONE_STEP, Held, search
 from xfrk.core.estimation.usual import Usual, UsualTrend, rescaled
@@ -38,22 +38,25 @@ from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
 
 # Default bases past the first size start from a part of the data; past the second, they end there.
-_START_FROM_PART, _ESTIMATE_ON_PART = 60_000, 500_000
+_START_FROM_PART = 60_000
+_ESTIMATE_ON_PART = 500_000
 # Past this size, the search's last step is confirmed without its derivatives.
-_DEAR = 20_000
+_LARGE_BASIS = 20_000
 # Variance maps whose logs span less than this never spoil a factor.
 _SAFE_SPREAD = 6.0
 # From this slack on, the estimate on such a part gets just one step on the whole.
 ROUGH = 30
 # The fine knots in such a part.
-_STARTING_PART, _FINAL_PART = 30_000, 150_000
+_STARTING_PART = 30_000
+_FINAL_PART = 150_000
 # Results get a ceiling if one left-out prediction is the first of these times the greatest value
 # seen. It is then at the second.
-_OVERSHOOT, _CEILING = 3.0, 1.25
+_OVERSHOOT = 3.0
+_CEILING = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Specification:
     """What the slices of one model share: K's model on a basis, the learnt trend, the options.
 
     Without `is_smooth` the mean is bilinear between a grid's cells, as model format 1 has it.
@@ -84,19 +87,21 @@ class Recipe:
         if trend.is_exact:
             trend = trend._replace(is_exact=False, residuals=0 * trend.residuals)
         problem = Problem(self.prior, data, trend, noise or 0.0)
-        problem.is_scant, problem.variance = True, self.usual.parameters.variance
+        problem.is_scant = True
+        problem.variance = self.usual.parameters.variance
         return problem
 
     @property
     def is_estimated_on_part(self) -> bool:
         """Whether the basis is so large that windows of the data give its final parameters."""
-        return self.prior.basis.open_ended and self.prior.basis.size > _ESTIMATE_ON_PART
+        return self.prior.basis.is_automatic and self.prior.basis.size > _ESTIMATE_ON_PART
 
     @cached_property
     def held(self) -> Held:
         """What the search leaves alone. Cell means without errors are met, if the knots can."""
-        held, basis = self.options.held, self.prior.basis
-        if basis.cells is None or not basis.open_ended or self.options.has_noise:
+        held = self.options.held
+        basis = self.prior.basis
+        if basis.cells is None or not basis.is_automatic or self.options.has_noise:
             return held
         thin = thinness(basis.surface, basis.levels[-1], basis.cells)
         return replace(held, least_fine=not thin.any())
@@ -105,53 +110,72 @@ class Recipe:
         """Return a slice's D."""
         logs = parameters.variance_maps
         local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
-        is_noise, roughness = self.options.noise_sd == "nugget", Roughness(self.prior.basis, local)
+        is_noise = self.options.noise_sd == "nugget"
+        roughness = Roughness(self.prior.basis, local)
         return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
 
     def covariance(self, parameters: Parameters) -> Covariance:
         """Return a slice's K."""
-        even, local = self.prior.at(parameters.theta), self.nugget(parameters).roughness.local
+        even = self.prior.at(parameters.theta)
+        local = self.nugget(parameters).roughness.local
         return even if local is None else even.scaled(local.at_knots)
 
-    def predictor(self, problem: Problem, found: Parameters) -> Predictor:
+    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
         """Return what predicts a slice that has been concluded."""
-        return self.posterior(problem, found)
+        return self.posterior(problem, parameters)
 
-    def posterior(self, problem: Problem, found: Parameters, variances: bool = True) -> Posterior:
+    def posterior(
+        self, problem: Problem, parameters: Parameters, variances: bool = True
+    ) -> Posterior:
         """Condition on a slice. One that its trend explains exactly has no error."""
-        basis, terms, nugget = self.prior.basis, len(problem.trend.beta), self.nugget(found)
+        basis = self.prior.basis
+        terms = len(problem.trend.beta)
+        nugget = self.nugget(parameters)
         problem.adopt(nugget.roughness.local)
         far: Floats = np.zeros(len(basis.levels))
         inverse: Floats = np.empty(0)
         root: Floats = np.zeros((terms, terms))
         fields: Floats = np.zeros((basis.size, terms + 1))
-        beta, between = problem.trend.beta, None
+        beta = problem.trend.beta
+        between = None
         if not problem.trend.is_exact:
-            given = problem.condition(found.theta, found.fine)
-            beta, root, fields = given.beta, given.trend_root, given.fields
+            solve = problem.condition(parameters.theta, parameters.fine)
+            beta = solve.beta
+            root = solve.trend_root
+            fields = solve.weights
             if variances:
-                far = given.covariance.greatest_variances() if basis.open_ended else far
-                inverse = given.system.inverse
-            level, span = basis.levels[-1], basis.spans[-1]
-            if basis.open_ended and isinstance(level, SplineLevel) and level.degree == 1:
-                weights = given.gram.shared[self.prior.pattern.diagonal[span]]
+                far = solve.covariance.greatest_variances() if basis.is_automatic else far
+                inverse = solve.system.inverse
+            level = basis.levels[-1]
+            span = basis.spans[-1]
+            if basis.is_automatic and isinstance(level, SplineLevel) and level.degree == 1:
+                weights = solve.gram.shared[self.prior.pattern.diagonal[span]]
                 seen = weights > 1e-4 * weights.mean()
                 between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
         return Posterior(
-            basis=basis, nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
-            transform=replace(self.options.transform, ceiling=found.ceiling),
-            origin=Behind(problem.without_factor(), found),
-            pattern=self.prior.pattern, design=problem.trend.design, beta=beta, trend_root=root,
-            fields=fields, inverse=inverse, far=far, between=between,
-        )  # fmt: skip
+            basis=basis,
+            nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
+            transform=replace(self.options.transform, ceiling=parameters.ceiling),
+            conditioning=SolvedProblem(problem.without_factor(), parameters),
+            pattern=self.prior.pattern,
+            design=problem.trend.design,
+            beta=beta,
+            trend_root=root,
+            weights=fields,
+            inverse=inverse,
+            far=far,
+            between=between,
+        )
 
-    def at_data(self, problem: Problem, found: Parameters) -> Posterior:
+    def at_data(self, problem: Problem, parameters: Parameters) -> Posterior:
         """Return the posterior on the problem's present data, for use where no level has faded."""
-        posterior = Recipe.posterior(self, problem, found, variances=False)
-        return replace(posterior, inverse=problem.condition(found.theta, found.fine).system.inverse)
+        posterior = Specification.posterior(self, problem, parameters, variances=False)
+        return replace(
+            posterior, inverse=problem.condition(parameters.theta, parameters.fine).system.inverse
+        )
 
     def with_usual(self, usual: Usual) -> Self:
-        """Return the recipe for slices that are new to a model."""
+        """Return the specification for slices that are new to a model."""
         return replace(self, usual=usual)
 
     def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
@@ -164,11 +188,11 @@ class Recipe:
         return 1
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
-        """Return the recipe for a tile, whose richest slice is `data`, given the overview's."""
+        """Return a tile's specification, given the overview's. Its richest slice is `data`."""
         return replace(self, usual=usual)
 
     def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
-        """Return the recipe for a cube, given its richest slice's estimate and some other slices.
+        """Return a cube's specification, given its richest slice's estimate and other slices.
 
         `spreads` are the standard deviations of the trend's terms over all the slices.
         """
@@ -180,50 +204,55 @@ class Recipe:
             trend = UsualTrend.of([self.described(one, richest) for one in problems], spreads)
         return replace(self, usual=Usual(richest.learnt(), trend))
 
-    def _screened(self, problem: Problem, found: Parameters) -> Parameters:
+    def _screened(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Add the gross errors, for a warning, and any ceiling."""
-        sample, transform = problem.data.sample, self.options.transform
-        if transform.family or not self.prior.basis.open_ended or len(sample) < 20:
-            return found
-        mean, variance = self.at_data(problem, found).left_out(sample)
+        sample = problem.data.sample
+        transform = self.options.transform
+        if transform.family or not self.prior.basis.is_automatic or len(sample) < 20:
+            return parameters
+        mean, variance = self.at_data(problem, parameters).left_out(sample)
         around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), problem.trend.residuals)
-        some = sample.take(wild(around, sample.value - mean, variance))
+        some = sample.take(gross_errors(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
         ceiling = self._ceiling(sample, mean, variance)
-        return replace(found, gross_errors=named if len(some) else None, ceiling=ceiling)
+        return replace(parameters, gross_errors=named if len(some) else None, ceiling=ceiling)
 
-    def _ceiling(self, given: Observations, mean: Floats, variance: Floats) -> float:
+    def _ceiling(self, observations: Observations, mean: Floats, variance: Floats) -> float:
         """Return a ceiling for the normal field, if its left-out predictions run far past the data.
 
         A sharp edge takes a huge variance on the log scale, and exp(mean + variance / 2) explodes.
         """
-        logs = self.options.transform.log_rates(given)
+        logs = self.options.transform.log_rates(observations)
         if logs is None or not np.any(mean + variance / 2 > logs.max() + np.log(_OVERSHOOT)):
             return np.inf
         return float(logs.max() + np.log(_CEILING))
 
-    def localised(self, problem: Problem, found: Parameters) -> Parameters:
+    def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Add variance maps to a stationary estimate, if they are wanted."""
         wanted = self.options.is_local(self.prior.basis)
         if wanted is False or problem.trend.is_exact or problem.is_scant:
-            return found
-        even, given = self.at_data(problem, found), problem.condition(found.theta, found.fine)
-        maps = estimate_map(self.prior.pyramid, given, even, forced=bool(wanted))
-        del even, given  # One factor at a time.
+            return parameters
+        even = self.at_data(problem, parameters)
+        solve = problem.condition(parameters.theta, parameters.fine)
+        maps = estimate_map(self.prior.pyramid, solve, even, forced=bool(wanted))
+        del even, solve  # One factor at a time.
         if maps is None:
-            return found
+            return parameters
         logs = maps.logs
         while np.ptp(logs) > _SAFE_SPREAD:
             try:
-                self.posterior(problem, replace(found, variance_maps=logs), variances=False)
+                self.posterior(problem, replace(parameters, variance_maps=logs), variances=False)
                 break
             except np.linalg.LinAlgError:  # A flat region, such as sea ice, has defeated rounding.
                 logs = np.maximum(logs, logs.min() + 2)
-        return replace(found, variance_maps=logs, maps_gain=maps.gain)
+        return replace(parameters, variance_maps=logs, maps_gain=maps.gain)
 
-    def estimate_group(self, group: Group, warm: Parameters | None, slack: float = 1) -> Parameters:
+    def estimate_group(
+        self, group: Group, warm: Parameters | None, tolerance_factor: float = 1
+    ) -> Parameters:
         """Estimate the parameters that a group of fields share."""
-        method, held = self.options.method, self.held
+        method = self.options.method
+        held = self.held
         if isinstance(method, EM):
             return estimate_by_em(group, held, method)
         if isinstance(method, Moments):
@@ -232,17 +261,19 @@ class Recipe:
         exact = partial(likelihood_terms, self.options.method == "reml")
         terms = reduced_terms if self.options.method == "reduced" else exact
         basis = self.prior.basis
-        is_dear = terms is exact and basis.open_ended and basis.size > _DEAR
-        if is_dear and isinstance(group, Problem):
-            return search(group, terms, held, warm, slack, partial(self.log_likelihood, group))
-        return search(group, terms, held, warm, slack)
+        is_large = terms is exact and basis.is_automatic and basis.size > _LARGE_BASIS
+        if is_large and isinstance(group, Problem):
+            return search(
+                group, terms, held, warm, tolerance_factor, partial(self.log_likelihood, group)
+            )
+        return search(group, terms, held, warm, tolerance_factor)
 
     def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
         """Return the log-likelihood, or REML's, at some parameters."""
         return problem.condition(theta, fine).log_likelihood(self.options.method == "reml")
 
     def estimate(
-        self, problem: Problem, warm: Parameters | None = None, slack: float = 1
+        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
     ) -> Parameters:
         """Estimate one field's parameters."""
         if problem.trend.is_exact:
@@ -250,18 +281,19 @@ class Recipe:
         if problem.is_scant:
             return self._borrowed(problem)
         basis = self.prior.basis
-        is_large = basis.open_ended and basis.size > (
+        is_large = basis.is_automatic and basis.size > (
             _ESTIMATE_ON_PART if warm else _START_FROM_PART
         )
         if is_large and self.options.method in ("reml", "ml"):
             final = self.is_estimated_on_part
             # Recycling apart, so that the part's buffers are gone before the whole needs room.
             with meanwhile(problem.prepare), recycling():
-                rough = self._estimate_on_part(problem, warm, final, max(slack, 10))
+                rough = self._estimate_on_part(problem, warm, final, max(tolerance_factor, 10))
             if rough and final:
                 return replace(rough, noise=problem.noise)
-            warm, slack = rough or warm, ONE_STEP if rough and slack >= ROUGH else slack
-        return replace(self.estimate_group(problem, warm, slack), noise=problem.noise)
+            warm = rough or warm
+            tolerance_factor = ONE_STEP if rough and tolerance_factor >= ROUGH else tolerance_factor
+        return replace(self.estimate_group(problem, warm, tolerance_factor), noise=problem.noise)
 
     def _borrowed(self, problem: Problem) -> Parameters:
         """Return the usual parameters, with a slice's own scale if slices have one."""
@@ -280,16 +312,16 @@ class Recipe:
             known = None
         if learnt is None or problem.trend.is_exact:
             return problem, self.conclude(problem, self.estimate(problem))
-        found = self._borrowed(problem) if known is None else known.learnt()
-        return problem, self._settled(problem, found)
+        parameters = self._borrowed(problem) if known is None else known.learnt()
+        return problem, self._settled(problem, parameters)
 
-    def _settled(self, problem: Problem, found: Parameters) -> Parameters:
+    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Describe a slice under parameters that are final."""
-        found = found if problem.is_scant else self._screened(problem, found)
-        return self.described(problem, found)
+        parameters = parameters if problem.is_scant else self._screened(problem, parameters)
+        return self.described(problem, parameters)
 
     def _estimate_on_part(
-        self, problem: Problem, warm: Parameters | None, final: bool, slack: float
+        self, problem: Problem, warm: Parameters | None, final: bool, tolerance_factor: float
     ) -> Parameters | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
         knots = _FINAL_PART if final else min(_STARTING_PART, self.prior.basis.size // 4)
@@ -302,7 +334,7 @@ class Recipe:
         return (
             None
             if part.trend.is_exact
-            else smaller.estimate_group(part, warm, 1 if final else slack)
+            else smaller.estimate_group(part, warm, 1 if final else tolerance_factor)
         )
 
     def no_estimate(self, variance: float) -> Parameters:
@@ -341,7 +373,7 @@ class Recipe:
                 white, fine = self._white(problem)
                 if value - white < 0.75 * np.log(problem.data.count):
                     status = "white"
-                if status == "white" and self.prior.basis.open_ended:
+                if status == "white" and self.prior.basis.is_automatic:
                     estimate = self._flattened(estimate, problem, fine)
                     value = self.log_likelihood(problem, estimate.theta, fine)
             scale = problem.trend.design.scale
@@ -352,15 +384,15 @@ class Recipe:
             estimate = self.localised(problem, estimate)
         return self.described(problem, replace(estimate, status=status, log_likelihood=value))
 
-    def described(self, problem: Problem, found: Parameters) -> Parameters:
+    def described(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Add to a slice's final parameters what its summary shows."""
-        coefficients, errors = self.posterior(problem, found, variances=False).coefficients()
+        coefficients, errors = self.posterior(problem, parameters, variances=False).coefficients()
         return replace(
-            found,
+            parameters,
             count=problem.data.count,
             coefficients=coefficients,
             errors=errors,
-            mean_noise=float(problem.data.sample.noises(found.noise).mean()),
+            mean_noise=float(problem.data.sample.noises(parameters.noise).mean()),
             variance=problem.variance,
         )
 

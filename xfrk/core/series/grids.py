@@ -1,0 +1,182 @@
+"""Series on grids and other dense places: patterns, or else persistence."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.specification import Specification
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.joint import solve_jointly
+from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.patterns import LIBRARY, Patterns, SliceSummary, UncertainCovariates, updated
+
+# Twice the widest halo of a window under persistence.
+_PERSISTENT_SLICES = 10
+
+
+def gaussian_specification(spec: Specification) -> Specification:
+    """Return the specification for normal data, or for pseudo-observations that stay fixed."""
+    return Specification(spec.prior, spec.trend, spec.options, usual=spec.usual)
+
+
+def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
+    """Return a slice's observations, or their pseudo-observations."""
+    observations = time_slice.data(spec).gather()
+    pseudo = time_slice.found.pseudo_observations
+    return (
+        observations if pseudo is None else replace(observations, value=pseudo[0], noise=pseudo[1])
+    )
+
+
+def is_usable(time_slice: TimeSlice) -> bool:
+    """Say whether a slice has a field to share."""
+    return time_slice.found.has_covariance
+
+
+@dataclass(frozen=True, eq=False)
+class GridSeries(Method):
+    """`first` and `second` are the shared [θ, σδ²] without and with patterns.
+
+    `ridges` holds the variances of the patterns' coefficients, and is empty without patterns. `rho`
+    has a value a level. `inflation` multiplies every variance, so that held-out values are covered.
+    """
+
+    first: Floats
+    second: Floats
+    ridges: Floats
+    rho: Floats
+    inflation: Floats
+
+    @property
+    def summary(self) -> str:
+        if self.needs_summaries:
+            return "patterns from the other slices"
+        return (
+            f"persistence of {self.rho[0]:g} (coarse levels) and {self.rho[-1]:g} (finest) a step"
+        )
+
+    @property
+    def needs_summaries(self) -> bool:
+        return bool(len(self.ridges))
+
+    @property
+    def memory(self) -> int:
+        return LIBRARY if self.needs_summaries else _PERSISTENT_SLICES
+
+    def window(self, knots: int) -> tuple[int, int]:
+        if not self.rho.any():
+            return super().window(knots)
+        return (20, 5) if knots < 20_000 else (12, 4) if knots < 60_000 else (6, 2)
+
+    def draw_correlation(self, correlation: float) -> float:
+        return max(float(self.rho.max()), min(correlation, 0.3))
+
+    def shared(self, spec: Specification) -> Parameters | None:
+        return None if spec.options.transform.family else as_parameters(self.first)
+
+    def problem(
+        self,
+        spec: Specification,
+        time: float,
+        observations: Observations,
+        noise: float,
+        summaries: Sequence[SliceSummary],
+    ) -> tuple[Problem, Patterns | None]:
+        """Return a slice's problem, with the series' variances on its patterns."""
+        problem = gaussian_specification(spec).problem(Data.of(observations), noise)
+        problem.trend = problem.trend._replace(is_exact=False)
+        problem.observe(problem.data)
+        patterns = Patterns.of(spec.prior.basis, time, summaries) if self.needs_summaries else None
+        if patterns:
+            patterns.give(problem, self.ridges)
+        return problem, patterns
+
+    def estimated(
+        self, spec: Specification, problem: Problem, patterns: Patterns | None
+    ) -> Parameters:
+        """Return the shared parameters with a slice's own variance maps and ridges."""
+        parameters = replace(as_parameters(self.second), noise=problem.noise)
+        parameters = gaussian_specification(spec).localised(problem, parameters)
+        if patterns:
+            evidence = patterns.evidence(
+                problem.condition(parameters.theta, parameters.fine), self.ridges
+            )
+            variances = updated(self.ridges, evidence)
+            patterns.give(problem, variances)
+            parameters = replace(parameters, pattern_variances=variances)
+        return parameters
+
+    def conclude(
+        self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
+    ) -> Parameters:
+        found = time_slice.found
+        factor = self.inflation.item()
+        if not is_usable(time_slice):
+            return found
+        if self.needs_summaries or spec.options.transform.family:
+            observations = solved_rows(spec, time_slice)
+            problem, patterns = self.problem(
+                spec, time_slice.time, observations, found.noise, summaries
+            )
+            second = self.estimated(spec, problem, patterns)
+            found = replace(
+                found,
+                theta=second.theta,
+                fine=second.fine,
+                variance_maps=second.variance_maps,
+                pattern_variances=second.pattern_variances,
+            )
+        if found.pattern_variances is not None:
+            found = replace(found, pattern_variances=found.pattern_variances * factor)
+        return replace(found, theta=spec.prior.times(found.theta, factor), fine=found.fine * factor)
+
+    def solve(
+        self,
+        spec: Specification,
+        time_slices: Sequence[TimeSlice],
+        summaries: Sequence[SliceSummary],
+    ) -> Callable[[int], Predictor | None]:
+        usable = [number for number, time_slice in enumerate(time_slices) if is_usable(time_slice)]
+
+        def ready(number: int) -> tuple[Problem, Parameters]:
+            time, _, found = time_slice = time_slices[number]
+            observations = solved_rows(spec, time_slice)
+            problem, patterns = self.problem(spec, time, observations, found.noise, summaries)
+            if patterns and found.pattern_variances is not None:
+                patterns.give(problem, found.pattern_variances)
+            return problem, found
+
+        joint = None
+        if self.rho.any() and usable:
+            steps = np.array([time_slices[number].time for number in usable])
+            joint = solve_jointly(
+                gaussian_specification(spec), steps, parallel_map(ready, usable), self.rho
+            )
+
+        def predictor(number: int) -> Predictor | None:
+            if number not in usable:
+                return time_slices[number].alone(spec)
+            return with_covariate_variance(
+                joint(usable.index(number))
+                if joint
+                else gaussian_specification(spec).posterior(*ready(number))
+            )
+
+        return predictor
+
+
+def with_covariate_variance(posterior: Posterior) -> Posterior:
+    """Add the uncertainty of a posterior's patterns, if it has any."""
+    patterns = posterior.design.learnt
+    if not isinstance(patterns, Patterns):
+        return posterior
+    return UncertainCovariates(
+        **vars(posterior), covariate_variance=patterns.covariate_variance(posterior.beta)
+    )
