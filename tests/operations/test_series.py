@@ -206,7 +206,7 @@ def test_a_grid_gets_a_map_for_each_step(moving):
         (made.series, {"pool": "time"}, "time cannot be combined with pool"),
         (made.series, {"time_step": "1D"}, "already have a slice"),
         (made.tracks, {"time_step": "soon"}, "does not suit"),
-        (made.tracks, {"family": "student"}, "cannot be combined with time"),
+        (made.tracks, {"family": "censored"}, "cannot be combined with time"),
     ],
 )
 def test_what_cannot_be_a_series_is_refused(make, options, message):

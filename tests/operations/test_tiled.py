@@ -90,7 +90,8 @@ def test_a_tiled_model_is_a_model(grid, model, tmp_path):
     assert 0.8 < model.residuals().std() < 1.2
     assert model.parameters.n_observations == grid.z.count()
     assert model.predict(grid, max_distance="10km").z.isnull().equals(grid.z.isnull())
-    assert_same(grid.frk.fit("z", basis=model.basis, fixed=model.parameters).predict(grid), out)
+    with pytest.warns(xfrk.FRKWarning, match="not held"):
+        assert_same(grid.frk.fit("z", basis=model.basis, fixed=model.parameters).predict(grid), out)
     assert_whole(model, grid.frk.grid("90km", crs="EPSG:3035"), tmp_path)
 
 

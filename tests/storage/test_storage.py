@@ -186,3 +186,18 @@ def test_large_models_of_format_2_still_open(name):
     expected = xr.load_dataset(folder / "expected.nc", group=name)
     out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
+
+
+def test_no_damaged_byte_gives_another_number(saved):
+    whole, grid = saved.read_bytes(), made.plane_grid()
+    expected = xfrk.load(saved).predict(grid)
+    values = made.points().z.values[:1].tobytes()
+    places = [*np.linspace(200, len(whole) - 9, 24).astype(int), whole.find(values) % len(whole)]
+    refusals = 0
+    for place in places:
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
+        try:
+            xr.testing.assert_equal(xfrk.load(saved).predict(grid), expected)
+        except xfrk.InputError:
+            refusals += 1
+    assert refusals > 3

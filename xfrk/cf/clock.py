@@ -231,6 +231,14 @@ def dates_of(variable: xr.Variable) -> xr.Variable | None:
     return None if dates is None else xr.Variable(variable.dims, dates.reshape(values.shape), attrs)
 
 
+def _zoned_dates(variable: xr.Variable) -> xr.Variable | None:
+    """Return `dates_of` a variable. CF's numbers count from an epoch in UTC."""
+    dates = dates_of(variable)
+    if dates is not None and has_epoch(variable):
+        dates.attrs[ZONE] = _UTC
+    return dates
+
+
 def from_parts(parts: Mapping[str, Array], start: Array | None = None) -> Array:
     """Return dates from a year and a month or day_of_year, or a `start`, and any finer parts."""
     is_possible: Any = True
@@ -285,6 +293,8 @@ class Clock:
         zone = dates.attrs.get(ZONE)
         if self.zone is not None and values.dtype.kind == "M":
             values = _moved_to_zone(values, zone or self.zone, _UTC)
+        elif self.units is not None and zone not in (None, _UTC):  # An epoch is in UTC.
+            values = _moved_to_zone(values, zone, _UTC)
         elif self.zone is None and zone not in (None, _UTC):
             warn(
                 f"{name!r} is in the time zone {zone}, and the fitted times had none. It counts as "
@@ -304,7 +314,7 @@ class Clock:
         is_numbers = times.dtype.kind in "fiu"
         if is_numbers and self.units and times.attrs.get("units", self.units) == self.units:
             return times.values.astype(float)
-        dates = dates_of(times)
+        dates = _zoned_dates(times)
         if dates is None:
             kind = "numbers" if is_numbers else "no dates"
             raise InputError(
@@ -345,7 +355,7 @@ class Clock:
     ) -> tuple[Array, Array]:
         """Return the model's labels and a target's, such that those of one instant are equal."""
         own = dates_of(mine)
-        other = dates_of(theirs)
+        other = _zoned_dates(theirs)
         if own is None or other is None:
             is_number = mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
             if is_number and self.calendar is None and self.units is not None:

@@ -164,7 +164,7 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
     if len(bands) > _MOST_BANDS:
         raise InputError(f"a GeoTIFF holds {_MOST_BANDS:,} bands at most. Write NetCDF or Zarr.")
     system = positions.system
-    (dx, dy) = grid.step
+    dx, dy = grid.step
     crs = system.definition and parse_crs(system.definition)
     unit = system.metres / crs.axis_info[0].unit_conversion_factor if crs and system.metres else 1
     top = grid.origin[1] + dy * (grid.shape[1] - 0.5)

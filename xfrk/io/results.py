@@ -64,7 +64,7 @@ def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
 def write(result: xr.Dataset, path: Path) -> str:
     """Write NetCDF, or Zarr or GeoTIFF by the name's ending. Return the main variable's name."""
     positions = result.encoding.get("positions")
-    (result, renamed) = writable(result)
+    result, renamed = writable(result)
     legal = {first: name for name, first in renamed.items()}
     result.encoding = {"positions": positions and tuple(legal.get(n, n) for n in positions)}
     is_raster = path.suffix.lower() in rasters.SUFFIXES

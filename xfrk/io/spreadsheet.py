@@ -108,7 +108,7 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
     """Read a table. Names match `needed` in any letter case; other unclear columns stay text."""
     sheet = read_sheet(path, dialect.encoding)
     spelt = {name.casefold(): name for name in needed}
-    (columns, shown) = text_columns(sheet, dialect)
+    columns, shown = text_columns(sheet, dialect)
     ds = xr.Dataset()
     for heading, column, below in zip(sheet.header, columns, sheet.units, strict=True):
         name, units = (heading, None) if heading.casefold() in spelt else _name_and_units(heading)

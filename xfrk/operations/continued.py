@@ -119,17 +119,20 @@ def _positions(columns: dict[str, Array]) -> Floats:
     return np.column_stack([columns[rows.X].ravel(), columns[rows.Y].ravel()])
 
 
-def _placed(column: Array, at: Ints, count: int, other: Array, other_at: Ints, axis: int) -> Array:
-    """Return a column at some of `count` locations. Elsewhere it has what never changes of them."""
-    absent = "" if column.dtype == object else np.nan
-    shape = list(
-        np.broadcast_shapes(column.shape[:-1], other.shape[:-1] if other.shape[axis] == 1 else ())
-    )
-    placed = np.full((*shape, count), absent, np.result_type(column, np.float32))
-    if other.shape[axis] == 1:
-        placed[..., other_at] = other
+def _placed(column: Array, at: Ints, count: int) -> Array:
+    """Return a column at some of `count` locations, and blank at the rest."""
+    blank = "" if column.dtype == object else np.nan
+    placed = np.full((*column.shape[:-1], count), blank, np.result_type(column, np.float32))
     placed[..., at] = column
     return placed
+
+
+def _completed(column: Array, values: Array, at: Ints) -> Array:
+    """Return a column with further values at some locations."""
+    slices = np.broadcast_shapes(column.shape[:-1], values.shape[:-1])
+    completed = np.broadcast_to(column, (*slices, column.shape[-1])).copy()
+    completed[..., at] = values
+    return completed
 
 
 def _on_joint_locations(
@@ -151,24 +154,16 @@ def _on_joint_locations(
     before = {}
     after = {}
     for key in old:
-        is_own = key in (rows.VALUE, rows.ANGLE)
-        nothing = np.empty(0, int)
-        before[key] = _placed(
-            old[key],
-            known,
-            count,
-            fresh[key][..., nothing if is_own else ...],
-            nothing if is_own else locations,
-            axis,
-        )
-        after[key] = _placed(
-            fresh[key],
-            locations,
-            count,
-            old[key][..., nothing if is_own else ...],
-            nothing if is_own else known,
-            axis,
-        )
+        before[key] = _placed(old[key], known, count)
+        after[key] = _placed(fresh[key], locations, count)
+        if key in (rows.VALUE, rows.ANGLE):
+            continue
+        # What never changes of a location is known at the other table's times too.
+        if fresh[key].shape[axis] == 1:
+            before[key] = _completed(before[key], fresh[key][..., is_added], locations[is_added])
+        if old[key].shape[axis] == 1:
+            is_gone = ~np.isin(known, locations)
+            after[key] = _completed(after[key], old[key][..., is_gone], known[is_gone])
     for key in (rows.X, rows.Y):
         after[key] = before[key]
     dims = (*past.dims[:extra], "_location")

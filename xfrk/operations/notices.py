@@ -177,7 +177,7 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
             yield marked, message
 
 
-def _warn_of_wild(field: Field, parameters: Array) -> None:
+def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
     marked = np.vectorize(lambda found: found.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
         gross_errors = np.vstack([found.gross_errors for found in parameters[marked]])
@@ -185,11 +185,8 @@ def _warn_of_wild(field: Field, parameters: Array) -> None:
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in gross_errors), 3)
         warn(
             f"{len(gross_errors):,} of the values of {field.name!r}{where} are "
-            "wildly contradicted by "
-            f"their "
-            f'neighbours: {named}. Mask them, or pass family="student", which takes away their '
-            f"pull. "
-            "model.outliers() marks them."
+            f"wildly contradicted by their neighbours: {named}. Mask them, or pass "
+            'family="student", which takes away their pull. model.outliers() marks them.'
         )
 
 
@@ -224,7 +221,7 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
         where = "" if field.is_single else f" in {_which(field, marked)}"
         cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
-    _warn_of_wild(field, parameters)
+    _warn_of_gross_errors(field, parameters)
     _warn_of_little_information(field, parameters)
     dropped = np.array([np.isnan(p.coefficients) & (p.status != "empty") for p in parameters.flat])
     if dropped.any():

@@ -155,13 +155,13 @@ class _Window(NamedTuple):
 def _solve(
     function: OfSlice, spec: Specification, learnt: Learnt, clock: Steps, own: _Window, part: Slice
 ) -> Iterator[Any]:
-    (found, *library) = part.items
+    found, *library = part.items
     method = learnt.method
     time_slices = _time_slices(own.line, own.steps, part.tables[0], found)
     solved = lru_cache(2)(
         method.solve(spec, time_slices, [one for array in library for one in array if one])
     )
-    fitted = np.flatnonzero([time_slice.found.status != "empty" for time_slice in time_slices])
+    fitted = np.flatnonzero([time_slice.parameters.status != "empty" for time_slice in time_slices])
     network = None
     if isinstance(method, SiteCovariance):
         network = method.network, method.mean, np.diag(np.linalg.inv(method.precision))

@@ -122,7 +122,7 @@ def look_at(field: Field) -> Seen:
 
 def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf) -> Survey:
     """Return what the default basis is chosen from. `wanted` marks the only gaps to be filled."""
-    (everything, pilot, counts) = seen
+    everything, pilot, counts = seen
     surface = field.system.surface
     xy = None
     corners = everything.sample.corners

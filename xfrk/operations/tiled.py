@@ -293,7 +293,7 @@ def _blended(transform: Transform | None, sums: Floats, overview: Floats) -> Flo
     values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
     if transform is not None:
         draws = values[:-3]
-        (mean, noise, size) = values[-3:]
+        mean, noise, size = values[-3:]
         draws = mean + (draws - mean) * total / np.sqrt(sums[-1] + rest**2 + 1e-300)
         values[:-3] = size * transform.inverse(draws, noise)
     return values

@@ -45,7 +45,7 @@ def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats, float] | None:
     """
     if field.grid is None:
         return None
-    (origin, step, shape) = field.grid
+    origin, step, shape = field.grid
     sample = seen.everything.sample
     side, side_for_all = (
         int(np.clip(min(shape) // 16, 1, max(8, np.sqrt(8 * np.prod(shape) / count))))
@@ -145,7 +145,7 @@ def sampled(field: Field) -> Field:
     table = field.table
     extra = len(field.extra_dims)
     (seen,) = compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra))))
-    (x, y) = in_systems(table, Conversion())
+    x, y = in_systems(table, Conversion())
     most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
     x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
     limit = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64)

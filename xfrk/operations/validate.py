@@ -215,7 +215,7 @@ def residuals(fit: Fit) -> xr.DataArray:
     _check_observations(fit)
     field = fit.field
     dims = field.table.dims
-    (mean, se, _, values) = _left_out(fit)
+    mean, se, _, values = _left_out(fit)
     if field.period:
         angle, error = (v.data for v in results.with_error(fit, dims, mean, se).values())
         given = directions.nearest_turn(field.table.columns[rows.ANGLE][0], angle, field.period)

@@ -30,7 +30,7 @@ class Pilot(NamedTuple):
 
     spec: Specification
     problem: Problem
-    found: Parameters
+    parameters: Parameters
     is_gaining: bool
 
 
@@ -72,7 +72,7 @@ def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) 
     problem.release()
     status: Status = "exact" if problem.is_flat or problem.is_scant else "fitted"
     richest = replace(
-        pilot.found, status=status, count=problem.data.count, variance=problem.variance
+        pilot.parameters, status=status, count=problem.data.count, variance=problem.variance
     )
     needs_pilots = isinstance(field.transform, Likelihood) or (
         spec.trend.terms and (lends_trend or field.transform.family)
@@ -85,7 +85,7 @@ def condition(field: Field, spec: Specification, counts: Ints, pilot: Pilot | No
     """Return the fit of a single slice from its estimate, or that of a cube as a graph."""
     if field.is_single:
         problem = pilot.problem if pilot else spec.problem(Data.of(field.source()))
-        found = spec.conclude(problem, pilot.found if pilot else spec.estimate(problem))
+        found = spec.conclude(problem, pilot.parameters if pilot else spec.estimate(problem))
         return Fit(field, spec, None).with_single(problem, found)
     if field.time_axis is not None:
         return fit_series(field, spec, counts)

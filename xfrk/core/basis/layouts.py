@@ -96,7 +96,7 @@ class _Placer:
     def splines(self, count: int) -> Level:
         """Return quadratic B-splines, with the rim of knots that they need to sum to one."""
         keep = self._keeper()
-        (low, high) = self._box()
+        low, high = self._box()
 
         def laid(spacing: float) -> Level:
             shape = np.ceil((high - low) / spacing - 1e-9).astype(int) + 2

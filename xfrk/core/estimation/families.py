@@ -161,7 +161,7 @@ class RobustSpecification(_PseudoObserved):
     def _reweigh(self, problem: Problem, parameters: Parameters, around: Neighbourhood) -> bool:
         """Set each value's weight from its cavity; say whether any changed much."""
         given = problem.given
-        (mean, variance) = self._cavities(problem, parameters)
+        mean, variance = self._cavities(problem, parameters)
         residual = given.value - mean
         before = _pseudo(problem)
         doubt = around.contradiction(residual / np.sqrt(variance), residual)
@@ -288,9 +288,9 @@ class LikelihoodSpecification(_PseudoObserved):
     def _update(self, problem: Problem, parameters: Parameters) -> float:
         """Take a step to the pseudo-observations' fixed point; return how far the means moved."""
         given = problem.given
-        (value, spread) = _pseudo(problem)
+        value, spread = _pseudo(problem)
         noise = given.noises(problem.noise)
-        (mean, variance) = self._cavities(problem, parameters)
+        mean, variance = self._cavities(problem, parameters)
         known = np.isfinite(variance)
         variance = np.maximum(variance - noise, 1e-9 * variance)
         mean = np.where(known, mean, value)
@@ -330,7 +330,7 @@ class LikelihoodSpecification(_PseudoObserved):
         optional = [members for members in self.prior.optional if free[members].all()]
         for members in optional:
             free[members] = x[members].any()
-        (centre, precision) = self._penalty(space.start)
+        centre, precision = self._penalty(space.start)
         last = 0 * x
         stride = 1.0
         bounds = (space.low, space.high)

@@ -39,7 +39,7 @@ def _residual_moments(solve: Solve, pattern: Pattern) -> Callable[[int], _Moment
         return direct
 
     def scaled(order: int) -> _Moments:
-        (pulled, square, trace) = direct(0)
+        pulled, square, trace = direct(0)
         factor = share**order
         return _Moments(factor * pulled, factor * square, factor * trace)
 

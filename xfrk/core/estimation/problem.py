@@ -223,17 +223,19 @@ class SolvedProblem:
     """The `ConditioningData` of a posterior: its problem, at its parameters. It holds no factor."""
 
     problem: Problem
-    found: Parameters
+    parameters: Parameters
 
     @property
     def data(self) -> Data:
         return self.problem.data
 
     def covariance(self) -> Covariance | None:
-        return None if self.problem.trend.is_exact else self.problem.covariance(self.found.theta)
+        return (
+            None if self.problem.trend.is_exact else self.problem.covariance(self.parameters.theta)
+        )
 
     def _square(self) -> Floats:
-        return self.problem.statistics.at(self.found.fine).gram(0).square()
+        return self.problem.statistics.at(self.parameters.fine).gram(0).square()
 
     def factor(self) -> System | None:
         covariance = self.covariance()

@@ -66,7 +66,7 @@ class Pyramid:
     def rungs(self) -> list[Level]:
         """The rungs, coarse first. The first has two spacings across the data."""
         level = self.basis.levels[-1]
-        (low, high) = self._box
+        low, high = self._box
         finest = level.step if isinstance(level, SplineLevel) else np.full(2, level.spacing)
         across = np.pi * EARTH_RADIUS / level.spacing
         if self._chart is not None:

@@ -104,7 +104,7 @@ class Request:
         self, posterior: Predictor, places: Places, normal: Normal, own: Floats | None
     ) -> list[Floats]:
         """Return the outputs, given the normal field at the places."""
-        (mean, variance, fine, unreached) = normal
+        mean, variance, fine, unreached = normal
         basis = posterior.basis
         if (sites := posterior.sites) is not None:
             distance, site = self.nearest(posterior, places)

@@ -98,7 +98,7 @@ class _Trial:
             given = with_covariate_variance(posterior(number))
             mean, smooth = given.at(held, variance)[:2]
             # A value with a large error of its own says little.
-            weight = 1 / (1 + held.noises(0.0) / self.time_slices[number].found.variance)
+            weight = 1 / (1 + held.noises(0.0) / self.time_slices[number].parameters.variance)
             return np.array([mean - held.value, smooth + given.nugget.diagonal(held), weight])
 
         return np.hstack(parallel_map(one, self.held))
@@ -142,7 +142,7 @@ def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
     method = replace(bare, ridges=FIRST_VARIANCES)
     time_slices = [trial.time_slices[n] for n in trial.held]
     made = [
-        method.problem(trial.spec, m.time, trial.kept[n], m.found.noise, trial.summaries)
+        method.problem(trial.spec, m.time, trial.kept[n], m.parameters.noise, trial.summaries)
         for n, m in zip(trial.held, time_slices, strict=True)
     ]
     problems = [problem for problem, _ in made]
@@ -176,7 +176,7 @@ def choose(
     if len(time_slices) < 2 or not tested:
         return Method()
     points = [basis.surface.embed(given.xy) for given in kept]
-    (share, size) = _gaps(points)
+    share, size = _gaps(points)
     held = {}
     for n in sorted(tested):
         hidden = _hidden(points[n], kept[n].xy, np.clip(share, *_HIDDEN_SHARES), size, n)

@@ -39,8 +39,8 @@ def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
             found.append([np.median(steps[lag:] - steps[:-lag]), -np.log(correlation)])
     if not found:
         return np.array([0.2, 1.0])
-    (near, first) = found[0]
-    (far, second) = found[-1]
+    near, first = found[0]
+    far, second = found[-1]
     power = np.clip(np.log(second / first) / np.log(far / near), 0.3, 1.7) if far > near else 1.0
     return np.array([near / first ** (1 / power), power])
 
@@ -132,8 +132,8 @@ class TimeInterpolator(Predictor):
         return fields[:, 0], fields[:, 1:], rest
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        (weights, left) = self._weights(places)
-        (mean, modes, rest) = self._usual(places)
+        weights, left = self._weights(places)
+        mean, modes, rest = self._usual(places)
         means, smooth, fine = np.array([end.anchor(places)[:3] for end in self.ends]).swapaxes(0, 1)
         # The ends' errors are alike where both have a gap, so they are added as if the same.
         carried = np.sum(abs(weights) * np.sqrt(smooth), axis=0) ** 2

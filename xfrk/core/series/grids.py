@@ -29,7 +29,7 @@ def gaussian_specification(spec: Specification) -> Specification:
 def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
     """Return a slice's observations, or their pseudo-observations."""
     observations = time_slice.data(spec).gather()
-    pseudo = time_slice.found.pseudo_observations
+    pseudo = time_slice.parameters.pseudo_observations
     return (
         observations if pseudo is None else replace(observations, value=pseudo[0], noise=pseudo[1])
     )
@@ -37,7 +37,7 @@ def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
 
 def is_usable(time_slice: TimeSlice) -> bool:
     """Say whether a slice has a field to share."""
-    return time_slice.found.has_covariance
+    return time_slice.parameters.has_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class GridSeries(Method):
     def conclude(
         self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
     ) -> Parameters:
-        found = time_slice.found
+        found = time_slice.parameters
         factor = self.inflation.item()
         if not is_usable(time_slice):
             return found

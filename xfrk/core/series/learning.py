@@ -91,7 +91,7 @@ def learn(
     def fitted(numbers: Ints, shared: Parameters | None) -> None:
         found = parallel_map(lambda n: fit(time_slices[n], shared), numbers)
         for n, one in zip(numbers, found, strict=True):
-            time_slices[n] = time_slices[n]._replace(found=one)
+            time_slices[n] = time_slices[n]._replace(parameters=one)
 
     if has_family:
         fitted(wanted, None)

@@ -21,7 +21,7 @@ class TimeSlice(NamedTuple):
 
     time: float
     columns: rows.Columns
-    found: Parameters
+    parameters: Parameters
 
     def data(self, spec: Specification) -> Data:
         """Return the observations."""
@@ -29,9 +29,9 @@ class TimeSlice(NamedTuple):
 
     def alone(self, spec: Specification) -> Predictor | None:
         """Return what the slice predicts by itself; None if it could not be fitted."""
-        if self.found.status == "empty":
+        if self.parameters.status == "empty":
             return None
-        return spec.predictor(spec.problem(self.data(spec), self.found.noise), self.found)
+        return spec.predictor(spec.problem(self.data(spec), self.parameters.noise), self.parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Method:
         self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
     ) -> Parameters:
         """Return a slice's final parameters, given those that it has by itself."""
-        return time_slice.found
+        return time_slice.parameters
 
     def solve(
         self,

@@ -101,7 +101,7 @@ class _Learner:
 
     def improved(self, state: "_State", values: Floats, nu: float, rounds: int) -> "_State":
         """Return the state after some rounds of EM."""
-        (mean, covariance, weights) = state
+        mean, covariance, weights = state
         counts = np.isfinite(values).sum(axis=0)
         for _ in range(rounds):
             precision = _inverse(covariance)
@@ -169,7 +169,7 @@ class AtSites(Predictor):
 
     def _overlaid(self, places: Places, variance: bool, gaps_only: bool) -> Normal:
         normal = self.spatial.at(places, variance)
-        (hit, site) = self._sites(places, gaps_only)
+        hit, site = self._sites(places, gaps_only)
         normal.mean[hit] = self.values[site]
         normal.fine[hit] = 0
         # Σ includes measurement error, which the field's own error leaves out.
@@ -195,7 +195,7 @@ class AtSites(Predictor):
         self, spatial: Draws, at_sites: Floats, places: Places, numbers: Ints, members: slice
     ) -> Floats:
         values = spatial(places, numbers, members)
-        (hit, site) = self._sites(places, gaps_only=True)
+        hit, site = self._sites(places, gaps_only=True)
         values[hit] = at_sites[site, members]
         return values
 
@@ -206,8 +206,8 @@ class AtSites(Predictor):
         return replace(self, conditioning=None, spatial=self.spatial.alone())
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        (mean, variance) = self.spatial.left_out(observations)
-        (hit, site) = self._sites(observations, False)
+        mean, variance = self.spatial.left_out(observations)
+        hit, site = self._sites(observations, False)
         mean[hit], variance[hit] = self.alone_of[:, site]
         return mean, variance
 
@@ -274,7 +274,7 @@ class SiteCovariance(Method):
         self, spec: Specification, time_slice: TimeSlice, network: Network
     ) -> Predictor | None:
         values = site_values(spec, time_slice.columns)
-        found = time_slice.found
+        found = time_slice.parameters
         if found.status == "empty":
             return None
         full, gaps, covariance = _completed(self.precision, values[self.rows] - self.mean)
@@ -310,17 +310,17 @@ class SiteCovariance(Method):
     ) -> Data:
         """Return the observations, and the filled sites with their errors."""
         seen = time_slice.data(spec).gather()
-        (places, valid) = rows.places(time_slice.columns)
+        places, valid = rows.places(time_slice.columns)
         gaps = gaps[valid[self.rows[gaps]]]
         # Their errors are not independent, and the others already say part of what they do.
-        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.found.noise
+        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.parameters.noise
         filled = Observations(**vars(places.take(self.rows[gaps])), value=full[gaps], noise=errors)
-        return Data.of(replace(seen, noise=seen.noises(time_slice.found.noise)).joined(filled))
+        return Data.of(replace(seen, noise=seen.noises(time_slice.parameters.noise)).joined(filled))
 
     def conclude(
         self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
     ) -> Parameters:
-        found = time_slice.found
+        found = time_slice.parameters
         if found.status in ("empty", "exact") and found.count:
             spare = as_parameters(self.first)
             noise = spec.options.common_noise or 0.0
@@ -335,7 +335,7 @@ class SiteCovariance(Method):
                 cause="",
             )
             found = replace(found, coefficients=np.zeros(len(found.errors)))
-            predictor = self._predictor(spec, time_slice._replace(found=found), self.network)
+            predictor = self._predictor(spec, time_slice._replace(parameters=found), self.network)
             assert isinstance(predictor, AtSites)
             coefficients, errors = predictor.spatial.coefficients()  # type: ignore[attr-defined]
             found = replace(found, coefficients=coefficients, errors=errors)

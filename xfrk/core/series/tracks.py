@@ -238,7 +238,7 @@ class OnTracks(Predictor):
             return sizes * np.hstack([np.cos(phases), np.sin(phases)])
 
         residuals = self.residuals
-        (targets, weights, _) = self._kriged(places)
+        targets, weights, _ = self._kriged(places)
         normal = self.at(places)
         used = np.unique(weights.indices)
         weights = weights[:, used]
@@ -327,7 +327,7 @@ class TrackSpecification(Specification):
         """Estimate the covariance in space and time of what the mean map leaves."""
         _, given, residuals = self._parts(problem, parameters, np.empty(0))
         variance = np.mean(residuals.values**2)
-        (*sides, span) = np.ptp(residuals.points, axis=0)
+        *sides, span = np.ptp(residuals.points, axis=0)
         spacing = max(sides) / np.sqrt(len(given))
         start = [
             [0.3 * variance, spacing * reach, (span or 1) * share]

@@ -67,7 +67,7 @@ def _level(
     require(taper.ndim == 1 and len(taper) and np.isfinite(taper).all(), "basis")
     if record["function"] == "bspline":
         cells = arrays[f"{prefix}_cells"].astype(np.int64)
-        (nx, ny) = map(int, record["shape"])
+        nx, ny = map(int, record["shape"])
         origin, step = np.array([record["origin"], record["step"]], dtype=float).reshape(2, 2)
         require(
             min(nx, ny) > 0 and nx * ny <= MAX_GRID_CELLS and record["degree"] in (1, 2), "lattice"

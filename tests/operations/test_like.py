@@ -1,0 +1,136 @@
+"""Conditioning on new data with what a model has learnt."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xfrk
+from tests import made
+from tests.command import xfrk_says
+from xfrk.core.estimation import specification
+
+STORED = Path(__file__).parents[1] / "storage"
+
+
+@pytest.fixture(scope="module")
+def network():
+    return made.network(50, 26)
+
+
+@pytest.fixture(scope="module")
+def history(network):
+    return network.isel(time=slice(42)).frk.fit("z", time=True)
+
+
+def gap_error(out, ds):
+    return made.rms((out.z - ds.truth).where(ds.z.isnull()))
+
+
+def test_a_new_field_is_kriged_with_the_models_covariance_and_no_search(monkeypatch):
+    old, new, grid = made.points(), made.points(120, seed=1), made.plane_grid()
+    model = old.frk.fit("z", trend="h", stationary=True)
+    same = new.frk.fit("z", trend="h", basis=model.basis, fixed=model.parameters).predict(grid)
+    monkeypatch.setattr(specification, "search", None)
+    out = new.frk.fit("z", like=model).predict(grid)
+    np.testing.assert_allclose(out.z, same.z, atol=1e-6)
+    np.testing.assert_allclose(out.z_se / same.z_se, float((out.z_se / same.z_se).mean()), 1e-6)
+
+
+def test_a_new_slice_has_a_scale_of_its_own_unless_the_slices_were_pooled():
+    ds = made.series(5)
+    new = ds.isel(time=4)
+    for pool, ratio in ((None, 3), ("time", 1)):
+        model = ds.isel(time=slice(4)).frk.fit("z", pool=pool)
+        plain, wide = (new.assign(z=k * new.z).frk.fill("z", like=model).z_se.max() for k in (1, 3))
+        assert wide / plain == pytest.approx(ratio, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "option", [{"trend": "lon"}, {"family": "student"}, {"time": False}, {"noise_sd": 0.2}]
+)
+def test_an_option_that_contradicts_the_model_is_named(option, history, network):
+    with pytest.raises(xfrk.InputError, match=f"{next(iter(option))}=.*contradicts"):
+        network.frk.fit("z", like=history, **option)
+
+
+def test_a_chain_of_mornings_is_as_good_as_a_refit_and_does_not_grow(history, network, tmp_path):
+    history.save(path := tmp_path / "model.nc")
+    maps, sizes = [], []
+    for day in range(42, 50):
+        model = network.isel(time=day).frk.fit("z", like=path)
+        model.save(path)
+        maps.append(model.predict(network.drop_dims("time")))
+        sizes.append(path.stat().st_size)
+    mornings, new = xr.concat(maps, "time"), network.isel(time=slice(42, None))
+    np.testing.assert_array_equal(mornings.time, new.time)
+    assert gap_error(mornings, new) < 1.25 * gap_error(network.frk.fill("z", time=True), new)
+    assert gap_error(mornings, new) < 0.6 * gap_error(new.frk.fill("z"), new)
+    assert max(sizes[3:]) < 1.02 * sizes[3]
+
+
+def test_stations_come_go_and_change_their_order(history, network):
+    day = network.isel(time=[42])
+    silent = day.assign(z=day.z.where(day.p >= 5))
+    expected = silent.frk.fit("z", like=history).predict(day.drop_vars("z"))
+    out = day.isel(p=slice(None, 4, -1)).frk.fit("z", like=history).predict(day.drop_vars("z"))
+    np.testing.assert_allclose(out.z, expected.z, atol=1e-6)
+
+    opened = day.isel(p=[0]).assign_coords(lon=("p", [0.0], made.LON), lat=("p", [46.0], made.LAT))
+    guess = silent.frk.fit("z", like=history).predict(opened.drop_vars("z")).z
+    more = xr.concat([silent, opened.assign(z=guess + 3)], "p")
+    assert more.frk.fit("z", like=history).predict(opened.drop_vars("z")).z > guess + 0.1
+
+
+def test_a_time_that_comes_again_replaces_its_data(history, network):
+    day, places = network.isel(time=[42]), network.drop_dims("time")
+    wrong = day.assign(z=day.z + 50).frk.fit("z", like=history)
+    mended = day.frk.fit("z", like=wrong).predict(places)
+    np.testing.assert_allclose(
+        mended.z, day.frk.fit("z", like=history).predict(places).z, atol=0.02
+    )
+
+
+@pytest.mark.parametrize("kind", [{"rho": 0.95}, {"ground": 1.5}], ids=["persistence", "patterns"])
+def test_a_new_cloudy_day_is_filled_about_as_well_as_by_a_refit(kind):
+    ds = made.weather(10, (16, 18), **kind)
+    model, day = ds.isel(time=slice(9)).frk.fit("z", time=True), ds.isel(time=[9])
+    refit = gap_error(ds.frk.fill("z", time=True), day)
+    assert gap_error(day.frk.fill("z", like=model), day) < 1.25 * refit
+
+
+@pytest.mark.filterwarnings("ignore:.*white noise")
+def test_cross_validation_conditions_each_fold(history, network):
+    new = network.isel(time=slice(42, 46))
+    alone = new.frk.cross_validate("z", folds=3).rmse.mean()
+    assert new.frk.cross_validate("z", like=history, folds=3).rmse.mean() < 0.6 * alone
+
+
+@pytest.mark.filterwarnings("ignore::xfrk.FRKWarning")
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [("format_1", "sphere"), ("format_2", "local"), ("format_2", "rain"), ("format_2", "tiles")],
+)
+def test_a_model_of_an_earlier_format_takes_new_data(folder, name):
+    new = xr.load_dataset(STORED / folder / "expected.nc", group=name)
+    path = STORED / folder / f"{name}.nc"
+    shifted = new.assign(z=new.z + 20).drop_vars("z_se")
+    out = shifted.frk.fit("z", like=path).predict(new.drop_vars(["z", "z_se"]))
+    assert float((out.z - new.z).mean()) == pytest.approx(20, abs=1)
+
+
+def test_observations_in_a_target_at_an_unseen_time_are_pointed_out(history, network):
+    with pytest.warns(xfrk.FRKWarning, match="like"):
+        history.predict(network.isel(time=[45]))
+
+
+def test_the_command_takes_a_mornings_table(history, network, folder):
+    history.save("model.nc")
+    day = network.isel(time=[42])
+    day.z.to_dataframe().dropna().to_csv("today.csv")
+    network.drop_dims("time").to_netcdf("places.nc")
+    assert not xfrk_says("fit", "today.csv", "z", "--like", "model.nc", "-o", "model.nc")[0]
+    assert not xfrk_says("predict", "model.nc", "--onto", "places.nc", "-o", "out.nc")[0]
+    expected = day.frk.fit("z", like=history).predict(day.drop_vars("z"))
+    np.testing.assert_allclose(xr.load_dataset("out.nc").z, expected.z, atol=1e-4)
