@@ -59,8 +59,7 @@ def _svd(data, file):
 
 def table(data):
     def row(file):
-        # Without time, one of Madrid's cases stands for the cost of all eight.
-        ours, alone = isolated(_filled, data, file, True, 8), isolated(_filled, data, file, None, 1)
+        ours, alone = (isolated(_filled, data, file, time, 8) for time in (True, None))
         svd = "" if ours["chosen"] == "neighbours" else isolated(_svd, data, file)["score"]
         found = [ours[key] for key in ("score", "coverage", "chosen", "seconds")]
         return [file, *found, ours["seconds"] / alone["seconds"], alone["score"], svd]

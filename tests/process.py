@@ -6,12 +6,20 @@ import sys
 from pathlib import Path
 
 
-def in_new_process(code, **environment):
-    """Return what some Python prints. It can import the tests' modules."""
+def started(code, *arguments, **environment):
+    """Start some Python, which can import the tests' modules."""
     paths = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
-    environment = os.environ | {"PYTHONPATH": paths} | environment
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=600
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": paths} | environment,
+        stdout=subprocess.PIPE,
+        text=True,
     )
-    assert done.returncode == 0, done.stderr[-2000:]
-    return done.stdout.strip()
+
+
+def in_new_process(code, **environment):
+    """Return what some Python prints."""
+    with started(code, **environment) as process:
+        printed = process.communicate()[0]
+    assert process.returncode == 0
+    return printed.strip()

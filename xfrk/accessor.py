@@ -190,8 +190,9 @@ class DatasetAccessor(_Geometry):
         ----------
         name : str
             The variable.
-        where : boolean DataArray or str, optional
-            The gaps that may be filled, such as an ocean mask. By default, all.
+        where : boolean DataArray, polygons or str, optional
+            The gaps that may be filled, such as an ocean mask, as in `Model.predict`. By default,
+            all.
         exceed : sequence of float, optional
             Values for ``{name}_exceedance``, as in `Model.predict`.
         {options}
@@ -220,6 +221,7 @@ class DatasetAccessor(_Geometry):
         trend: str | Sequence[str] | None = None,
         bins: int | Sequence[float] | None = None,
         robust: bool = True,
+        directions: int | None = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -239,6 +241,9 @@ class DatasetAccessor(_Geometry):
             and latitudes. Bins are closed on the right.
         robust : bool, default True
             Use Cressie and Hawkins's estimator, which outliers hardly move.
+        directions : int, optional
+            Sort the pairs into so many sectors, on a further dimension ``direction``. That is in
+            degrees anticlockwise from east, as the model's ``anisotropy_angle`` is.
         coords, crs : optional
             As for `fit`.
 
@@ -257,7 +262,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.variogram import variogram
 
         options = FitOptions.read({"trend": trend, "coords": coords, "crs": crs})
-        return variogram(self._ds, name, options, bins, robust)
+        return variogram(self._ds, name, options, bins, robust, directions)
 
     def cross_validate(
         self,
@@ -266,6 +271,7 @@ class DatasetAccessor(_Geometry):
         folds: int | str = 5,
         block: float | str | None = None,
         seed: int = 0,
+        by: str | None = None,
         **fit_options: Unpack[FitKeywords],
     ) -> xr.Dataset:
         """Predict each observation from others, and score the predictions.
@@ -284,6 +290,9 @@ class DatasetAccessor(_Geometry):
             Hold out whole squares of this side, such as ``"200km"``, to test the filling of gaps.
         seed : int, default 0
             Seeds the folds.
+        by : str, optional
+            Give the scores, and their ``count``, for each label of this variable, each step of
+            this dimension, or each ``"fold"``. They then lie on a dimension of that name.
         **fit_options
             As for `fit`.
 
@@ -305,7 +314,7 @@ class DatasetAccessor(_Geometry):
         check_folds(folds, block, seed)
         options = _options(fit_options)
         fitted = fit(self._ds, name, options)
-        return cross_validate(self._ds, fitted, folds, block, seed, options.like)
+        return cross_validate(self._ds, fitted, folds, block, seed, options.like, by)
 
     def select(
         self,

@@ -16,8 +16,10 @@ from xfrk.io.models import container
 from xfrk.operations import (
     average,
     describe,
+    intervals,
     parameters,
     patterns,
+    periods,
     predict,
     simulate,
     validate,
@@ -71,6 +73,7 @@ class Model:
         where: Any = None,
         support: str = "points",
         exceed: float | Sequence[float] | None = None,
+        period: str | float | None = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -98,13 +101,19 @@ class Model:
             number, in km for longitudes and latitudes and in the data's units otherwise.
         fine_scale : bool, default False
             Where a target is an observed location, add the predicted δ and use its error.
-        where : boolean DataArray or str, optional
-            Predict only where this mask, or this variable of the target, is true. The rest is NaN.
+        where : boolean DataArray, polygons or str, optional
+            Predict only where this mask, or this variable of the target, is true; a mask may be on
+            another grid. Or predict only the cells that reach into some polygons: a GeoDataFrame,
+            or the path of a vector file. The rest is NaN.
         support : {"points", "cells"}, default "points"
             With ``"cells"``, give the mean over each of the target's cells, and that mean's error.
         exceed : sequence of float, optional
             Values for ``{name}_exceedance``: the probability of a value above each, on a new
             dimension ``threshold``.
+        period : str, optional
+            With ``time``: give the mean over each period, and that mean's error. It is a pandas
+            frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error comes from 200 seeded
+            draws, so is itself uncertain by up to 5%.
         coords, crs : optional
             Override the detection of the target's positions, as in `Dataset.frk.fit`.
 
@@ -121,7 +130,10 @@ class Model:
         ['tmax', 'tmax_se', 'tmax_exceedance']
         """
         read = predict.open_target(self._fit, target, chunks, coords, crs, where, support)
-        return predict.predict(self._fit, read, se, quantiles, max_distance, fine_scale, exceed)
+        asked = predict.Asked.read(self._fit, se, quantiles, max_distance, fine_scale, exceed)
+        if period is not None:
+            return periods.predict(self._fit, read, asked, period)
+        return predict.predict(self._fit, read, asked)
 
     def local_sd(
         self,
@@ -161,8 +173,8 @@ class Model:
     ) -> xr.Dataset:
         """Return the mean pattern and the leading modes of a series that was fitted with `time`.
 
-        They come from up to 48 slices spread over the series, each as fitted by itself. Under a
-        transform or a family they are on the scale on which the field is normal.
+        They come from up to 24 slices spread over the series; at stations the mean is the lasting
+        field. Under a transform or a family they are on the scale on which the field is normal.
 
         Parameters
         ----------
@@ -196,8 +208,11 @@ class Model:
     ) -> xr.Dataset:
         """Draw fields that agree with the data.
 
-        The draws are exact at the fitted covariance parameters. They carry the trend's uncertainty
-        and the fine scale, so their mean and spread are those of `predict`.
+        The draws carry the trend's uncertainty and the fine scale, so their mean and spread are
+        those of `predict`. For one solve without a family they are exact at the fitted parameters.
+        With ``time`` they are also correlated from one time to the next: jointly at stations, and
+        only roughly on grids. Two variables drawn with one seed share their random numbers, which
+        correlates their errors, so give each its own.
 
         Parameters
         ----------
@@ -230,6 +245,7 @@ class Model:
         target: xr.Dataset | xr.DataArray,
         regions: Any = None,
         *,
+        period: str | float | None = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -243,9 +259,14 @@ class Model:
         target : Dataset or DataArray
             The cells, as for `predict`. Those without a covariate are left out. Loose points
             weigh the same, unless the target has a variable with the standard name ``cell_area``.
-        regions : DataArray, array or str, optional
-            A label for each cell, NaN for none, such as a 2-D mask from regionmask; or a boolean
-            mask of one region; or the name of either in `target`. By default, the whole target.
+        regions : polygons, DataArray, array or str, optional
+            Polygons in any coordinate system, as a GeoDataFrame or the path of a vector file. They
+            may overlap, and a cell counts by the share of it that lies inside. Or a label for each
+            cell, NaN for none, such as a 2-D mask from regionmask; or a boolean mask of one region;
+            or the name of either in `target`. A mask may be on another grid. By default, the whole
+            target.
+        period : str, optional
+            With ``time``: also average over each period, as in `predict`.
         coords, crs : optional
             As for `predict`.
 
@@ -261,7 +282,7 @@ class Model:
         >>> dict(april.frk.fit("tmax").average(grid, grid.lon > -105).sizes)
         {'region': 1}
         """
-        return average.average(self._fit, target, regions, coords, crs)
+        return average.average(self._fit, target, regions, coords, crs, period)
 
     def residuals(self) -> xr.DataArray:
         """Return standardised leave-one-out residuals, on the input's own dimensions.
@@ -314,6 +335,28 @@ class Model:
         Any of the parameters, or the whole Dataset, can be passed to a fit as ``fixed=``.
         """
         return parameters.parameters(self._fit)
+
+    def parameter_intervals(self) -> xr.Dataset:
+        """Return 95% intervals for the covariance parameters and the trend's coefficients.
+
+        They come from the likelihood's curvature, on the log scale for variances and ranges, and
+        without any variance maps. A parameter that was fixed has no width. One that the data
+        leave open, as they often do a coarse level's, spans many orders of magnitude.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``low`` and ``high`` on ``parameter``, whose labels are such as
+            ``"range[0]"`` for level 0, or ``"coefficient[elevation]"``.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> intervals = april.frk.fit("tmax", trend="elevation").parameter_intervals()
+        >>> bool(intervals.high.sel(parameter="coefficient[elevation]") < 0)
+        True
+        """
+        return intervals.parameter_intervals(self._fit)
 
     @property
     def coefficients(self) -> xr.Dataset:

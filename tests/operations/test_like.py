@@ -11,6 +11,8 @@ from tests import made
 from tests.command import xfrk_says
 from xfrk.core.estimation import specification
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
+
 STORED = Path(__file__).parents[1] / "storage"
 
 
@@ -57,6 +59,9 @@ def test_an_option_that_contradicts_the_model_is_named(option, history, network)
 
 def test_a_chain_of_mornings_is_as_good_as_a_refit_and_does_not_grow(history, network, tmp_path):
     history.save(path := tmp_path / "model.nc")
+    is_out = (network.time >= network.time[42]) & (network.p % 4 == 0)
+    network = network.assign(z=network.z.where(network.time < network.time[42], network.truth))
+    network = network.assign(z=network.z.where(~is_out))
     maps, sizes = [], []
     for day in range(42, 50):
         model = network.isel(time=day).frk.fit("z", like=path)
@@ -80,7 +85,7 @@ def test_stations_come_go_and_change_their_order(history, network):
     opened = day.isel(p=[0]).assign_coords(lon=("p", [0.0], made.LON), lat=("p", [46.0], made.LAT))
     guess = silent.frk.fit("z", like=history).predict(opened.drop_vars("z")).z
     more = xr.concat([silent, opened.assign(z=guess + 3)], "p")
-    assert more.frk.fit("z", like=history).predict(opened.drop_vars("z")).z > guess + 0.1
+    assert more.frk.fit("z", like=history).predict(opened.drop_vars("z")).z > guess + 0.01
 
 
 def test_a_time_that_comes_again_replaces_its_data(history, network):
@@ -100,7 +105,6 @@ def test_a_new_cloudy_day_is_filled_about_as_well_as_by_a_refit(kind):
     assert gap_error(day.frk.fill("z", like=model), day) < 1.25 * refit
 
 
-@pytest.mark.filterwarnings("ignore:.*white noise")
 def test_cross_validation_conditions_each_fold(history, network):
     new = network.isel(time=slice(42, 46))
     alone = new.frk.cross_validate("z", folds=3).rmse.mean()

@@ -1,12 +1,16 @@
 """Masks and labels that users lay over a dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
+from xfrk.cf.crs import conversion
 from xfrk.cf.field import variable_of
+from xfrk.cf.polygons import Overlay, are_polygons, flat_positions
+from xfrk.cf.positions import Positions, find_positions
 from xfrk.errors import InputError
 
 
@@ -42,9 +46,55 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
     return variable
 
 
-def allowed(ds: xr.Dataset, where: Any, dims: Sequence[Any]) -> xr.Variable:
+def _nearest(mask: xr.DataArray, positions: Positions) -> xr.Variable | None:
+    """Return a raster's values at other positions, and none beyond it; None if it is no raster."""
+    try:
+        own = find_positions(mask.to_dataset(name="mask"), "mask")
+    except InputError:
+        return None
+    convert = conversion(positions.system, own.system)
+    if convert is None or len(own.dims) != 2 or mask.squeeze().ndim != 2:
+        return None
+    surface = own.system.surface
+    values = mask.squeeze().variable
+    centres = surface.embed(np.column_stack(flat_positions(own, values.sizes)))
+    sizes = {**positions.y.sizes, **positions.x.sizes}
+    places = convert(np.column_stack(flat_positions(positions, sizes)))
+    is_known = np.isfinite(centres).all(axis=1)
+    is_placed = np.isfinite(places).all(axis=1)
+    mesh = centres.reshape(*values.shape, -1)
+    sides = [np.linalg.norm(np.gradient(mesh, axis=axis), axis=-1) for axis in (0, 1)]
+    reach = (0.5001 * np.hypot(*sides)).ravel()[is_known]
+    distance, cell = cKDTree(centres[is_known]).query(surface.embed(places[is_placed]))
+    is_inside = np.zeros(len(places), bool)
+    is_inside[is_placed] = distance <= reach[cell]
+    taken = np.zeros(len(places), values.dtype)
+    taken[is_placed] = values.values.ravel()[is_known][cell]
+    outside: Any = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, np.nan)
+    taken = np.where(is_inside, taken, outside).reshape(tuple(sizes.values()))
+    return xr.Variable(list(sizes), taken, mask.attrs)
+
+
+def laid_over(
+    ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any], positions: Callable[[], Positions]
+) -> xr.Variable:
+    """Return what `aligned` does, or else a raster on another grid at the dataset's positions."""
+    try:
+        return aligned(ds, given, option, dims)
+    except InputError:
+        if not isinstance(given, xr.DataArray) or (taken := _nearest(given, positions())) is None:
+            raise
+        return taken
+
+
+def allowed(
+    ds: xr.Dataset, where: Any, dims: Sequence[Any], positions: Callable[[], Positions]
+) -> xr.Variable:
     """Return the `where` option as a boolean variable on some of `dims`."""
-    mask = aligned(ds, where, "where", dims)
+    if are_polygons(where, ds):
+        overlay = Overlay.of(where, ds, positions(), "where")
+        return overlay.cells.copy(data=np.diff(overlay.shares.indptr)[overlay.cells.values] > 0)
+    mask = laid_over(ds, where, "where", dims, positions)
     if mask.dtype != bool:
         raise InputError(f"where must be boolean, not {mask.dtype}. Compare it, as in mask == 1.")
     return mask

@@ -39,9 +39,9 @@ class Positions:
 
     def steady(self, dims: Iterable[Hashable]) -> "Positions":
         """Return the positions without those of `dims` along which they only repeat."""
-        parameters = self
+        positions = self
         for dim in dims:
-            pair = parameters.x, parameters.y
+            pair = positions.x, positions.y
             if all(part.ndim > 1 and part.sizes.get(dim, 0) > 1 for part in pair):
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", RuntimeWarning)  # A place that is never given.
@@ -49,9 +49,9 @@ class Positions:
                         [getattr(p, end)(dim).compute() for p in pair] for end in ("min", "max")
                     )
                 if all(a.equals(b) for a, b in zip(low, high, strict=True)):
-                    rest = tuple(other for other in parameters.dims if other != dim)
-                    parameters = replace(parameters, x=low[0], y=low[1], dims=rest)
-        return parameters
+                    rest = tuple(other for other in positions.dims if other != dim)
+                    positions = replace(positions, x=low[0], y=low[1], dims=rest)
+        return positions
 
     def grid(self) -> Grid | None:
         """Return the axes if they are evenly spaced."""

@@ -1,7 +1,7 @@
 """The times to map when a target gives none: even steps, or the stamps that the data share."""
 
-import numbers
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ _MOST_BY_DEFAULT = 100
 _NANOSECOND_DAYS = 106_000
 
 
-def _shown(times: xr.Variable, step: Any = None) -> xr.Variable:
+def shown(times: xr.Variable, step: Any = None) -> xr.Variable:
     """Return times as dates, unless they are numbers that are to be stepped through as such."""
     if clock.has_epoch(times) and not isinstance(step, str):
         return times
@@ -40,19 +40,20 @@ def _shown(times: xr.Variable, step: Any = None) -> xr.Variable:
     return times if dates is None else dates
 
 
-def _numbers(values: Array) -> Floats:
+def numbers(values: Array) -> Floats:
+    """Return times as numbers: dates and durations in days."""
     return values.astype(float) if values.dtype.kind in "fiu" else clock.days(values)
 
 
 def _ends(values: Array) -> Array:
-    numbers = _numbers(values).ravel()
-    return values.ravel()[[np.nanargmin(numbers), np.nanargmax(numbers)]]
+    counted = numbers(values).ravel()
+    return values.ravel()[[np.nanargmin(counted), np.nanargmax(counted)]]
 
 
 def default_step(times: xr.Variable, scale: float) -> str | float:
     """Return a round step under half a time scale, unless that would give very many maps."""
-    ends = _ends(_shown(times).values)
-    span = float(np.ptp(_numbers(ends)))
+    ends = _ends(shown(times).values)
+    span = float(np.ptp(numbers(ends)))
     wanted = max(min(scale / 2, span / 2), 2 * span / _MOST_BY_DEFAULT)
     if ends.dtype.kind in "fium":
         return float(f"{wanted or 1:.1g}")
@@ -79,24 +80,25 @@ def _date_edges(ends: Array, step: Any) -> Array:
 
 def step_edges(times: xr.Variable, step: Any) -> Array:
     """Return the edges of the steps that cover some times."""
-    ends = _ends(_shown(times, step).values)
+    ends = _ends(shown(times, step).values)
     wrong = f"time_step={step!r} does not suit these times"
     if ends.dtype.kind not in "fium":
         try:
             return _date_edges(ends, step)
         except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f'{wrong} ({error}). Give one such as "6h", "1D" or "MS".') from None
-    span = float(np.ptp(_numbers(ends)))
-    if not isinstance(step, numbers.Real) or not span / _MOST_STEPS < float(step) < np.inf:
+    span = float(np.ptp(numbers(ends)))
+    if not isinstance(step, Real) or not span / _MOST_STEPS < float(step) < np.inf:
         raise InputError(
             f"{wrong}. Give a number that cuts their span of {span:g} into at most {_MOST_STEPS:,}."
         )
-    first, last = np.floor(_numbers(ends) / float(step))
+    first, last = np.floor(numbers(ends) / float(step))
     edges = np.arange(first, last + 2) * float(step)
     return pd.to_timedelta(edges, "D").to_numpy() if ends.dtype.kind == "m" else edges
 
 
-def _axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
+def time_axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
+    """Return times on a dimension, with the attributes that say what others `like` them mean."""
     kept = {key: like.attrs[key] for key in (clock.ZONE, "units", "calendar") if key in like.attrs}
     axis = xr.Variable([name], values, {"long_name": "time"} | kept)
     if values.dtype.kind in "MO":
@@ -108,7 +110,7 @@ def _axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
 def with_steps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -> xr.Dataset:
     """Return a target with a time axis: the middle of each step, with the step as its bounds."""
     edges = step_edges(times, step)
-    axis = _axis(name, edges[:-1] + (edges[1:] - edges[:-1]) / 2, _shown(times, step))
+    axis = time_axis(name, edges[:-1] + (edges[1:] - edges[:-1]) / 2, shown(times, step))
     axis.attrs["bounds"] = f"{name}_bounds"
     bounds = (name, "bounds"), np.column_stack([edges[:-1], edges[1:]])
     return ds.assign_coords({name: axis}).assign({axis.attrs["bounds"]: bounds})
@@ -119,16 +121,16 @@ def with_stamps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -
 
     Given a `step`, each has the stamp nearest to its middle, or its own start if it holds none.
     """
-    shown = _shown(times, step)
-    stamps = np.sort(pd.unique(shown.values[~pd.isna(shown.values)]))
+    dates = shown(times, step)
+    stamps = np.sort(pd.unique(dates.values[~pd.isna(dates.values)]))
     if step is not None:
         edges = step_edges(times, step)
-        limits = _numbers(edges)
-        numbers = _numbers(stamps)
-        owner = np.searchsorted(limits, numbers, "right") - 1
-        off_centre = abs(numbers - (limits[owner] + limits[owner + 1]) / 2)
+        limits = numbers(edges)
+        counted = numbers(stamps)
+        owner = np.searchsorted(limits, counted, "right") - 1
+        off_centre = abs(counted - (limits[owner] + limits[owner + 1]) / 2)
         nearest = pd.Series(off_centre).groupby(owner).idxmin()
         chosen = edges[:-1].astype(np.result_type(edges, stamps))
         chosen[nearest.index] = stamps[nearest]
         stamps = chosen
-    return ds.assign_coords({name: _axis(name, stamps, shown)})
+    return ds.assign_coords({name: time_axis(name, stamps, dates)})

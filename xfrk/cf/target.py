@@ -155,7 +155,7 @@ def read_target(
     if field.time_name is not None or field.long is not None:
         for name in dated_variables(ds):  # In a ragged file, each time belongs to one station.
             ds = flatten(ds, name)
-    if isinstance(where, xr.DataArray):
+    if isinstance(where, xr.DataArray) and where.name not in where.coords:
         where = with_models_names(field, where.to_dataset(name=rows.WHERE))[rows.WHERE]
     ds = with_models_names(field, ds)
     positions, convert = locate(ds, field.system, field.position_names, coords, crs)
@@ -200,7 +200,7 @@ def read_target(
         columns |= corner_columns(ds, positions)
     if where is not None:
         mask_dims = [*(dim for dim in field.extra_dims if dim in ds.dims), *positions.dims]
-        columns[rows.WHERE] = allowed(ds, where, mask_dims)
+        columns[rows.WHERE] = allowed(ds, where, mask_dims, lambda: positions)
 
     columns |= (timing.columns or {}) | row_column(field, positions)
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)

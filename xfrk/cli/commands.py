@@ -1,6 +1,5 @@
 """The commands. Each imports its work when run, so that `--help` is quick."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -8,11 +7,14 @@ from typer.core import TyperCommand
 
 from xfrk.cli.cluster import running
 from xfrk.cli.flags import (
+    Append,
     Exceed,
     InputFlags,
     Inputs,
+    ModelFile,
     ModelFlags,
     Output,
+    Period,
     Picture,
     ScaleFlags,
     TargetFlags,
@@ -62,20 +64,22 @@ def krige(
     target: TargetFlags,
     scale: ScaleFlags,
     plot: Picture = None,
+    append: Append = False,
 ) -> None:
     """Fit a variable, and predict it with its standard error onto a target or a new grid."""
     from xfrk.cli import jobs
+    from xfrk.cli.destination import Destination
 
     others = [flags.stations, model.knots, model.options["like"], target.onto, target.where]
-    jobs.check_outputs([*inputs, *others], output, plot)
+    destination = Destination(output, plot, append).checked([*inputs, *others])
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         onto = jobs.open_target(flags, target, jobs.trend_variables(options))
         fitted = ds.frk.fit(variable, **options)
         if not scale.quiet:
             print(fitted)
-        result = jobs.predicted(fitted, onto, flags, target, scale)
-        jobs.deliver(result, variable, output, plot, scale)
+        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table)
+        destination.deliver(result, variable, scale)
 
 
 @app.command(cls=_Command)
@@ -88,23 +92,29 @@ def fill(
     model: ModelFlags,
     scale: ScaleFlags,
     where: Annotated[
-        str | None, typer.Option(help="Fill only where this variable, or this file, is above zero.")
+        str | None,
+        typer.Option(
+            help="Fill only in these polygons, or where this variable or file is above zero."
+        ),
     ] = None,
     exceed: Exceed = None,
     plot: Picture = None,
+    append: Append = False,
 ) -> None:
     """Fill a variable's gaps on its own grid, leaving observed cells unchanged."""
     from xfrk.cli import jobs, values
+    from xfrk.cli.destination import Destination
 
-    jobs.check_outputs(
-        [*inputs, flags.stations, model.knots, model.options["like"], where], output, plot
-    )
+    others = [flags.stations, model.knots, model.options["like"], where]
+    destination = Destination(output, plot, append).checked([*inputs, *others])
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
+        if destination.is_table:
+            ds = jobs.with_own_columns(ds, variable)
         allowed = jobs.mask(ds, where, flags)
         levels = values.number_list("--exceed", exceed)
         filled = ds.frk.fill(variable, where=allowed, exceed=levels, **options)
-        jobs.deliver(filled, variable, output, plot, scale)
+        destination.deliver(filled, variable, scale)
 
 
 @app.command(cls=_Command)
@@ -119,9 +129,10 @@ def fit(
 ) -> None:
     """Fit a variable, and save the model for `xfrk predict`."""
     from xfrk.cli import jobs
+    from xfrk.cli.destination import Destination
 
-    jobs.check_outputs([*inputs, flags.stations, model.knots], output)
-    if output.suffix.lower() in (".tif", ".tiff", ".zarr"):
+    is_table = Destination(output).checked([*inputs, flags.stations, model.knots]).is_table
+    if is_table or output.suffix.lower() in (".tif", ".tiff", ".zarr"):
         raise InputError(
             f"a model is a NetCDF file, so {output} would mislead. End the name in .nc."
         )
@@ -136,20 +147,23 @@ def fit(
 @app.command(cls=_Command)
 @with_groups
 def predict(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `xfrk fit`.")],
+    model: ModelFile,
     output: Output,
     flags: InputFlags,
     target: TargetFlags,
     scale: ScaleFlags,
     plot: Picture = None,
+    append: Append = False,
 ) -> None:
     """Predict from a saved model onto a target or a new grid. The input flags read the target."""
     from dataclasses import replace
 
     from xfrk.cli import jobs
+    from xfrk.cli.destination import Destination
     from xfrk.model import load
 
-    jobs.check_outputs([str(model), target.onto, target.where], output, plot)
+    inputs = [str(model), target.onto, target.where]
+    destination = Destination(output, plot, append).checked(inputs)
     target = replace(
         target,
         onto_coords=target.onto_coords or flags.coords,
@@ -158,8 +172,43 @@ def predict(
     with running(scale):
         fitted = load(model)
         onto = jobs.open_target(flags, target, fitted._fit.spec.trend.variables)
-        result = jobs.selected(jobs.predicted(fitted, onto, flags, target, scale), flags)
-        jobs.deliver(result, fitted._fit.field.name, output, plot, scale)
+        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table)
+        destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
+
+
+@app.command(cls=_Command)
+@with_groups
+def average(
+    model: ModelFile,
+    output: Output,
+    flags: InputFlags,
+    scale: ScaleFlags,
+    onto: Annotated[
+        str | None, typer.Option(help="A file with the cells and the trend's variables.")
+    ] = None,
+    resolution: Annotated[
+        str | None, typer.Option(help="Or a grid over the data, such as 4km or 0.25deg.")
+    ] = None,
+    regions: Annotated[
+        str | None,
+        typer.Option(help="A file of polygons; or a raster, or a variable of --onto, of labels."),
+    ] = None,
+    period: Period = None,
+    append: Append = False,
+) -> None:
+    """Give a saved model's means over regions, and over periods, with their standard errors."""
+    from xfrk.cli import jobs
+    from xfrk.cli.destination import Destination
+    from xfrk.model import load
+
+    destination = Destination(output, None, append).checked([str(model), onto, regions])
+    target = TargetFlags(
+        onto, resolution, onto_coords=flags.coords, onto_crs=flags.crs, where=regions, period=period
+    )
+    with running(scale):
+        fitted = load(model)
+        result = jobs.averaged(fitted, flags, target)
+        destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
 
 
 @app.command(cls=_Command)
@@ -177,8 +226,13 @@ def validate(
         str | None, typer.Option(help="Hold out squares of this side, such as 200km.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Seeds the folds.")] = 0,
+    by: Annotated[
+        str | None, typer.Option(help="Score each label of this variable or dimension apart.")
+    ] = None,
 ) -> None:
     """Cross-validate a fit, and print its scores."""
+    import pandas as pd
+
     from xfrk.cli import jobs
     from xfrk.cli.values import number_or_text
     from xfrk.operations.validate import FAMILY_SCORES, score_of
@@ -187,18 +241,16 @@ def validate(
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         held = ds.frk.cross_validate(
-            variable, folds=number_or_text(folds), block=side, seed=seed, **options
+            variable, folds=number_or_text(folds), block=side, seed=seed, by=by, **options
         )
     print(f"{variable}: {int(held[variable].count()):,} observations held out")
-    for name in (
-        "mae",
-        "rmse",
-        "bias",
-        "crps",
-        "interval_score",
-        "coverage",
-        *(k for k in FAMILY_SCORES if k in held and not held[k].ndim),
-    ):
+    names = ["mae", "rmse", "bias", "crps", "interval_score", "coverage"]
+    names += [name for name in FAMILY_SCORES if name in held and held[name].ndim == bool(by)]
+    if by is not None:
+        columns = {name: score_of(held, name).to_series() for name in ["count", *names]}
+        print(pd.DataFrame(columns).to_string(float_format="{:.4g}".format))
+        return
+    for name in names:
         score = score_of(held, name)
         print(f"  {name:<16}{float(score):<12.5g}{score.attrs['long_name']}")
 

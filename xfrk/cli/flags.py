@@ -24,11 +24,20 @@ _input, _model, _basis, _target, _cluster = map(
 
 Inputs = Annotated[
     list[str],
-    typer.Argument(metavar="IN...", help="NetCDF, CSV or GeoTIFF files, or a Zarr store."),
+    typer.Argument(
+        metavar="IN...", help="NetCDF, Zarr, GeoTIFF, GRIB, CSV, Parquet or vector files."
+    ),
 ]
 Variable = Annotated[str, typer.Argument(metavar="VARIABLE", help="The variable or column.")]
 Output = Annotated[
-    Path, typer.Option("--output", "-o", help="The file to write: NetCDF, NAME.zarr or NAME.tif.")
+    Path, typer.Option("--output", "-o", help="The file: NetCDF, or .zarr, .tif, .csv, .parquet.")
+]
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `xfrk fit`.")]
+Append = Annotated[
+    bool, typer.Option("--append", help="Add the result's times to a NetCDF file or a Zarr store.")
+]
+Period = Annotated[
+    str | None, _target("With --time: the mean over each period, such as MS or YS; or all.")
 ]
 Exceed = Annotated[
     str | None, _target("Values, such as 0.1,20: give the probability of one above each.")
@@ -57,7 +66,7 @@ class InputFlags:
         list[str] | None, _input("A further code for a missing value. Repeatable.")
     ] = None
     stations: Annotated[
-        str | None, _input("A CSV file of positions, for an input with a column for each station.")
+        str | None, _input("A list of the stations' positions, for a table that only names them.")
     ] = None
 
 
@@ -144,10 +153,11 @@ class TargetFlags:
     ] = False
     where: Annotated[
         str | None,
-        _target("Predict only where this variable of the target, or this file, is above zero."),
+        _target("Predict only in these polygons, or where this variable or file is above zero."),
     ] = None
     onto_support: Annotated[str, _target("points, or cells for the mean over each.")] = "points"
     exceed: Exceed = None
+    period: Period = None
     no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
 
 

@@ -1,6 +1,5 @@
 """The steps that the commands are made of."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 
 from xfrk.cf.field import Field, variable_of
 from xfrk.cf.missing import numeric
+from xfrk.cf.polygons import are_polygons
 from xfrk.cf.positions import find_positions
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
@@ -16,38 +16,13 @@ from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
 from xfrk.cli.selecting import select
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, listing, require_extra
-from xfrk.io import rasters
-from xfrk.io.atomic import check_destination, replacing
-from xfrk.io.datasets import expand, open_inputs
-from xfrk.io.results import OTHER_ENDINGS, write
-from xfrk.lazy.graphs import compute
+from xfrk.errors import InputError, listing
+from xfrk.io.datasets import open_inputs
 from xfrk.model import Model, load
-from xfrk.plot.maps import draw_result
 
 # Without --chunks, a variable of more values than this is read in pieces.
 _IN_MEMORY = 20_000_000
 _CHUNK_CELLS = 1_000_000
-
-
-def check_outputs(inputs: list[str | None], output: Path, picture: Path | None = None) -> None:
-    """Refuse outputs that cannot be written, or that would replace a file among `inputs`."""
-    taken: list[Path] = []
-    for name in filter(None, inputs):
-        with suppress(InputError):  # A variable's name, or a missing file that is reported later.
-            taken += expand([name])
-    for path in filter(None, (output, picture)):
-        taken.append(check_destination(path, taken))
-    if output.suffix.lower() in OTHER_ENDINGS:
-        raise InputError(
-            f"the result is NetCDF, so {output} would mislead. End the name in .nc, .zarr or .tif."
-        )
-    if output.suffix.lower() in rasters.SUFFIXES:
-        rasters.require_rasters()
-    if picture is not None:
-        figure = require_extra("matplotlib.figure", "plot", "--plot").Figure()
-        if picture.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-            raise InputError(f"--plot {picture} has no picture's ending. Use .png, .pdf or .svg.")
 
 
 def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:
@@ -136,7 +111,12 @@ def _grid_over(field: Field, target: TargetFlags, covariates: list[str]) -> xr.D
 
 
 def predicted(
-    model: Model, onto: xr.Dataset | None, flags: InputFlags, target: TargetFlags, scale: ScaleFlags
+    model: Model,
+    onto: xr.Dataset | None,
+    flags: InputFlags,
+    target: TargetFlags,
+    scale: ScaleFlags,
+    is_table: bool,
 ) -> xr.Dataset:
     """Return the lazy prediction that the flags ask for."""
     field = model._fit.field
@@ -146,6 +126,8 @@ def predicted(
     if onto is None:
         onto = _grid_over(field, target, covariates)
         crs = None
+    if is_table:
+        onto = with_own_columns(onto, field.name)
     chunks = values.chunk_sizes(scale.chunks)
     if not isinstance(chunks, int):
         dims = find_positions(onto, None, coords, crs, field.system, field.position_names).dims
@@ -163,40 +145,53 @@ def predicted(
         fine_scale=target.fine_scale,
         support=target.onto_support,
         exceed=values.number_list("--exceed", target.exceed),
+        period=_period(target),
         where=mask(onto, target.where, flags),
         coords=coords,
         crs=crs,
     )
 
 
-def deliver(
-    result: xr.Dataset, name: str, output: Path, picture: Path | None, scale: ScaleFlags
-) -> None:
-    """Write a result, then draw it from the file, which spares computing it twice."""
-    if picture is not None and f"{name}_se" not in result:
-        raise InputError("--plot draws the standard error too. Leave out --no-se.")
-    is_raster = output.suffix.lower() in rasters.SUFFIXES
-    result = compute(result)[0] if is_raster and picture else result
-    written = write(result, output)
-    if picture is not None:
-        positions = result.encoding.get("positions")
-        if not is_raster:
-            result = open_inputs([str(output)], None, values.dialect(InputFlags()), [])
-            name = written
-            positions = positions if set(positions or ()) <= set(result.variables) else None
-        with result, replacing(picture) as draft:
-            draw_result(result, name, positions, headless=True).savefig(draft, dpi=130)
-    if not scale.quiet:
-        print(f"wrote {listing(filter(None, (output, picture)))}")
+def averaged(model: Model, flags: InputFlags, target: TargetFlags) -> xr.Dataset:
+    """Return the means over the regions that `target.where` names."""
+    covariates = model._fit.spec.trend.variables
+    onto = open_target(flags, target, covariates)
+    crs = target.onto_crs
+    if onto is None:
+        onto = _grid_over(model._fit.field, target, covariates)
+        crs = None
+    regions = None if target.where is None else _overlay(onto, target.where, flags, "--regions")
+    coords = values.names(target.onto_coords)
+    return model.average(onto, regions, period=_period(target), coords=coords, crs=crs)
 
 
-def mask(ds: xr.Dataset, where: str | None, flags: InputFlags) -> xr.DataArray | None:
-    """Return what --where allows: a variable of the dataset, or the one in a file on its grid."""
-    if where is None:
-        return None
-    if where not in ds.variables and Path(where).expanduser().exists():
-        file = open_inputs([where], None, values.dialect(flags), [])
-        if len(names := [name for name, v in file.items() if v.ndim]) != 1:
-            raise InputError(f"--where {where} must hold one variable, not: {listing(names)}.")
-        return file[names[0]].copy(data=numeric(file.variables[names[0]], where).data > 0)
-    return xr.DataArray(numeric(variable_of(ds, where), where) > 0)
+def _period(target: TargetFlags) -> Any:
+    return None if target.period is None else values.number_or_text(target.period)
+
+
+def with_own_columns(ds: xr.Dataset, name: str) -> xr.Dataset:
+    """Return a dataset whose other columns are coordinates, so that a result keeps them."""
+    mine = {name, *(f"{name}_{ending}" for ending in ("se", "filled", "status"))}
+    return ds.set_coords([key for key, v in ds.data_vars.items() if v.ndim and key not in mine])
+
+
+def _overlay(ds: xr.Dataset, text: str, flags: InputFlags, flag: str) -> Path | xr.DataArray:
+    """Return what a flag names: a variable of the dataset, a vector file, or a raster."""
+    if are_polygons(text, ds):
+        return Path(text)
+    if text in ds.variables or not Path(text).expanduser().exists():
+        return xr.DataArray(variable_of(ds, text), name=text)
+    file = open_inputs([text], None, values.dialect(flags), [])
+    mappings = [name for name, v in file.items() if not v.ndim]
+    bounds = {v.attrs.get("bounds") for v in file.variables.values()}
+    if len(names := [name for name, v in file.items() if v.ndim and name not in bounds]) != 1:
+        raise InputError(f"{flag} {text} must hold one variable, not: {listing(names)}.")
+    return file.set_coords(mappings)[names[0]]
+
+
+def mask(ds: xr.Dataset, where: str | None, flags: InputFlags) -> Path | xr.DataArray | None:
+    """Return what --where allows."""
+    given = None if where is None else _overlay(ds, where, flags, "--where")
+    if not isinstance(given, xr.DataArray):
+        return given
+    return given.copy(data=numeric(given.variable, where).data > 0)

@@ -20,7 +20,7 @@ from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, name_of,
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
 _RESULTS = (
     "log_likelihood reduced_log_likelihood n_observations converged iterations level_sd "
-    "longest_range shortest_range local_variance"
+    "longest_range shortest_range local_variance moving_variance moving_range moving_time_scale"
 ).split()
 SUPPORTS = ("points", "cells")
 

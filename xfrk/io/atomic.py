@@ -1,7 +1,10 @@
 """Writes that either finish or leave the earlier file as it was."""
 
+import ctypes
 import os
+import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,6 +12,9 @@ from pathlib import Path
 
 from xfrk.errors import InputError
 from xfrk.io.damage import reading_inputs
+
+# AT_FDCWD; and RENAME_EXCHANGE on Linux, which is RENAME_SWAP on macOS.
+_HERE, _EXCHANGE = -100, 2
 
 
 def _would_replace(path: Path, kept: Path) -> bool:
@@ -38,6 +44,24 @@ def check_destination(path: str | os.PathLike[str], kept: Iterable[str | Path] =
     return path
 
 
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, where the system can; say whether it did."""
+    if sys.platform not in ("linux", "darwin"):
+        return False
+    library = ctypes.CDLL(None)
+    names = os.fsencode(first), os.fsencode(second)
+    if hasattr(library, "renameat2"):
+        return not library.renameat2(_HERE, names[0], _HERE, names[1], _EXCHANGE)
+    return hasattr(library, "renamex_np") and not library.renamex_np(*names, _EXCHANGE)
+
+
+def drafts_of(path: Path) -> list[Path]:
+    """Return the folders of a path's drafts, other than any that holds the only earlier version."""
+    pattern = re.compile(re.escape(f".{path.name}.") + r"\w{8}")
+    folders = [one for one in path.parent.iterdir() if pattern.fullmatch(one.name) and one.is_dir()]
+    return [folder for folder in folders if not (folder / "earlier").exists()]
+
+
 def _move_into_place(draft: Path, path: Path, sidecars: Iterable[str]) -> None:
     """Replace a file or a folder, and the files that belong beside it."""
     earlier = draft.parent / "earlier"
@@ -46,7 +70,9 @@ def _move_into_place(draft: Path, path: Path, sidecars: Iterable[str]) -> None:
             os.fsync(written.fileno())
         if path.exists():
             shutil.copymode(path, draft)
-    elif path.exists():  # One folder cannot replace another in a single step.
+    elif path.exists():
+        if _exchange(draft, path):
+            return
         path.rename(earlier)
     try:
         draft.replace(path)

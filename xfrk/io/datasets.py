@@ -14,10 +14,10 @@ import xarray as xr
 from xfrk.cf.missing import RANGE_ATTRIBUTES, numeric
 from xfrk.cf.source import check_whole
 from xfrk.errors import InputError, listing, require_extra
-from xfrk.io import rasters
+from xfrk.io import formats, rasters
 from xfrk.io.joining import join
 from xfrk.io.spreadsheet import Dialect, read_csv
-from xfrk.io.stations import read_wide
+from xfrk.io.stations import read_with_stations, with_stations
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")
@@ -28,12 +28,9 @@ _FOREIGN_MARKS = {
     b"\x1f\x8b": "a gzip archive",
     b"BZh9": "a bzip2 archive",
     b"\xfd7zXZ": "an xz archive",
-    b"GRIB": "GRIB",
     b"BUFR": "BUFR",
-    b"PAR1": "a Parquet file",
     b"ARROW1": "an Arrow or Feather file",
-    b"SQLite format": "an SQLite database or a GeoPackage",
-    b"\x00\x00\x27\x0a": "a shapefile",
+    b"SQLite format": "an SQLite database",
     b"\x0e\x03\x13\x01": "HDF4",
     b"\x93NUMPY": "a NumPy array",
     b"MATLAB ": "a MATLAB file",
@@ -168,6 +165,12 @@ def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Sequence[str]) 
         return _without_codes(_open_arrays(path, "zarr", chunks, needed), dialect, needed)
     with path.open("rb") as file:
         start = file.read(16)
+    if start.startswith(b"GRIB"):
+        return _without_codes(formats.read_grib(path, chunks, needed), dialect, needed)
+    if start.startswith(b"PAR1") or path.suffix.lower() in formats.VECTOR_SUFFIXES:
+        read = formats.read_parquet if start.startswith(b"PAR1") else formats.read_points
+        table = _without_codes(read(path, needed), dialect._replace(stations=None), needed)
+        return table if dialect.stations is None else with_stations(table, path, dialect, needed)
     for mark, kind in _FOREIGN_MARKS.items():
         if start.startswith(mark):
             raise InputError(f"{path} is {kind}, which is not read. Save it as CSV or NetCDF.")
@@ -176,7 +179,7 @@ def _open_one(path: Path, chunks: Any, dialect: Dialect, needed: Sequence[str]) 
     if start.startswith(rasters.MARKS):
         return _without_codes(rasters.read_geotiff(path, chunks, needed), dialect, needed)
     if dialect.stations is not None:
-        return read_wide(path, dialect, needed)
+        return read_with_stations(path, dialect, needed)
     return read_csv(path, dialect, needed)
 
 

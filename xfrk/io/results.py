@@ -1,6 +1,7 @@
 """Writing the command's results, a chunk at a time."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,14 @@ import xarray as xr
 
 from xfrk._runtime.progress import tick
 from xfrk.errors import require_extra
-from xfrk.io import rasters
+from xfrk.io import rasters, tables
 from xfrk.io.atomic import replacing
 from xfrk.io.names import with_text_of_any_length, writable
 from xfrk.lazy.graphs import compute
 
 # Endings that name a format which is not written.
 OTHER_ENDINGS = """
-    .csv .tsv .txt .xyz .asc .xls .xlsx .ods .parquet .pq .feather .arrow .json .geojson .gpkg .shp
+    .tsv .txt .xyz .asc .xls .xlsx .ods .feather .arrow .json .geojson .gpkg .shp
     .kml .kmz .sqlite .db .grib .grib2 .grb .grb2 .bufr .img .bil .vrt .jp2 .gtiff .geotiff .cog
     .png .jpg .jpeg .gif .bmp .webp .pdf .svg .eps .html .xml .npy .npz .mat .rds .rdata .pkl
     .pickle .zip .gz .bz2 .xz .tar .7z .nc3 .hdf4 .h4
@@ -61,8 +62,15 @@ def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
             tick(len(places))
 
 
-def write(result: xr.Dataset, path: Path) -> str:
-    """Write NetCDF, or Zarr or GeoTIFF by the name's ending. Return the main variable's name."""
+def write(result: xr.Dataset, path: Path, before_swap: Callable[[], None] | None = None) -> str:
+    """Write NetCDF, or another format by the name's ending. Return the main variable's name.
+
+    `before_swap` is called when the draft is complete, to close the file that it replaces.
+    """
+    if path.suffix.lower() in tables.SUFFIXES:
+        with replacing(path) as draft:
+            tables.write_table(result, draft)
+        return str(next(iter(result)))
     positions = result.encoding.get("positions")
     result, renamed = writable(result)
     legal = {first: name for name, first in renamed.items()}
@@ -84,4 +92,6 @@ def write(result: xr.Dataset, path: Path) -> str:
             _write_from_cluster(result.copy(), draft, client)
         else:
             compute(result.to_netcdf(draft, engine="netcdf4", compute=False))
+        if before_swap is not None:
+            before_swap()
     return str(next(iter(result)))

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xfrk.cf.roles import role_of
-from xfrk.cf.times import is_time
+from xfrk.cf.times import is_date_part, is_time
 from xfrk.errors import InputError, warn
 from xfrk.io import cells
 from xfrk.io.text import Sheet, read_sheet
@@ -29,7 +29,8 @@ class Dialect(NamedTuple):
     needs_times: bool = False
 
 
-def _name_and_units(heading: str) -> tuple[str, str | None]:
+def name_and_units(heading: str) -> tuple[str, str | None]:
+    """Split a heading such as "tmax (degC)"."""
     found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", heading)
     return (found[1], found[2]) if found else (heading, None)
 
@@ -111,7 +112,7 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
     columns, shown = text_columns(sheet, dialect)
     ds = xr.Dataset()
     for heading, column, below in zip(sheet.header, columns, sheet.units, strict=True):
-        name, units = (heading, None) if heading.casefold() in spelt else _name_and_units(heading)
+        name, units = (heading, None) if heading.casefold() in spelt else name_and_units(heading)
         name = (
             name if spelt.get(name.casefold()) in sheet.header else spelt.get(name.casefold(), name)
         )
@@ -132,6 +133,9 @@ def read_csv(path: Path, dialect: Dialect, needed: Collection[str]) -> xr.Datase
                 if (values < 0).any() or not attrs
                 else attrs
             )
+        is_dated = is_time(name) or is_date_part(name)
+        if not (is_needed or is_dated or role) and column.str.fullmatch(r"0\d+").any():
+            values = column.fillna("").to_numpy(object)  # Ids, whose leading zeros matter.
         try:
             is_heard = is_needed or is_time(name) or column.str.contains(":").any()
             with warnings.catch_warnings(action=None if is_heard else "ignore"):

@@ -1,16 +1,19 @@
-"""A table with dates down and stations across, joined to the stations' positions by name."""
+"""A table of values joined by name to the stations' positions: stations across, or one a row."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xfrk.cf import clock, times
 from xfrk.errors import InputError, listing, warn
-from xfrk.io.spreadsheet import Dialect, column_values, read_csv, text_columns
+from xfrk.io.spreadsheet import Dialect, column_values, name_and_units, read_csv, text_columns
 from xfrk.io.text import read_sheet
 
 
@@ -39,7 +42,78 @@ def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variabl
     raise InputError(f"{path} has no column of dates beside its stations. Add one, named time.")
 
 
-def read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
+def _as_names(column: xr.DataArray) -> pd.Series:
+    """Return a column as text, with whole numbers as they were written."""
+    values = pd.Series(column.values)
+    if column.dtype.kind == "f":
+        is_whole = values % 1 == 0
+        return values.where(is_whole, 0).astype("int64").astype(str).where(is_whole, "")
+    return values.astype(str)
+
+
+def _rows_in(listed: pd.Series, names: pd.Series) -> pd.Series:
+    """Return each name's row in a list: as it is written, or else as a spreadsheet may have it."""
+    rows = pd.Series(np.nan, names.index)
+    for spelling in (str, _key):
+        keys = listed.map(spelling)
+        keys = keys[(listed != "") & ~keys.duplicated(keep=False)]
+        rows = rows.fillna(names.map(spelling).map(pd.Series(keys.index, keys.to_numpy())))
+    return rows.where(names != "")
+
+
+def with_stations(
+    table: xr.Dataset, path: Path, dialect: Dialect, needed: Sequence[str]
+) -> xr.Dataset:
+    """Give each row of a long table the columns of its station."""
+    assert dialect.stations is not None
+    sites = read_csv(dialect.stations, dialect, needed[1:])
+    joins = []
+    for name, column in table.data_vars.items():
+        if name == needed[0] or times.is_time(name, column.variable) or times.is_date_part(name):
+            continue
+        if column.ndim:
+            numbers, distinct = pd.factorize(_as_names(column))
+            for key, listed in sites.data_vars.items():
+                if listed.dtype.kind not in "mM":
+                    rows = _rows_in(_as_names(listed), pd.Series(distinct))
+                    score = rows.count(), str(name).lower() == str(key).lower()
+                    joins.append((score, name, key, rows.to_numpy()[numbers]))
+    if not joins or max(join[0] for join in joins)[0] < 2:
+        raise InputError(
+            f"no column of {path} names the stations in {dialect.stations}. Give both files a "
+            "column of the same ids."
+        )
+    _, name, key, rows = max(joins, key=lambda join: join[0])
+    is_placed = np.isfinite(rows)
+    if not is_placed.all():
+        listed = _as_names(sites[key]).map(_key)
+        unplaced = _as_names(table[name])[~is_placed].unique()
+        if twice := [one for one in unplaced if one and (listed == _key(one)).sum() > 1]:
+            raise InputError(
+                f"{dialect.stations} names a station twice: {listing(twice)}. Drop one."
+            )
+        warn(
+            f"{dialect.stations} has no position for {listing(unplaced)}. Their "
+            f"{np.sum(~is_placed):,} rows are left out."
+        )
+    sites = sites.isel(point=rows[is_placed].astype(int))
+    table = table.isel(point=is_placed)
+    # The list's own dates, such as when a station opened, are not those of the values.
+    added = {k: v for k, v in sites.items() if k not in table and not times.is_time(k, v.variable)}
+    return table.assign(added).assign({name: sites[key]}).set_coords([name])
+
+
+def read_with_stations(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
+    """Read a table that has a column for the variable, or else one for each station."""
+    header = []
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        header = [name_and_units(name)[0] for name in read_sheet(path, dialect.encoding).header]
+    if needed[0].casefold() in map(str.casefold, header):
+        return with_stations(read_csv(path, dialect, needed), path, dialect, needed)
+    return _read_wide(path, dialect, needed)
+
+
+def _read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
     """Read one variable on (time, station), with the other columns of the stations' own table."""
     assert dialect.stations is not None
     listed = read_sheet(dialect.stations, dialect.encoding)

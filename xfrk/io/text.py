@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from charset_normalizer import from_bytes
 
 from xfrk.errors import InputError, warn
 from xfrk.io.cells import cleaned, is_angle
+from xfrk.io.fixed_width import is_ghcn_list, split_fixed
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -86,11 +88,11 @@ def _is_number(cell: str) -> bool:
     )
 
 
-def _header_at(rows: list[list[str]]) -> int | None:
-    """Return the row of names: the fullest row of text above the first that holds numbers."""
+def _header_at(rows: list[list[str]], numbers: int) -> int | None:
+    """Return the row of names: the fullest row of text above the first with so many numbers."""
     widths = [sum(map(bool, row)) for row in rows]
     usual = Counter(
-        w for w, row in zip(widths, rows, strict=True) if sum(map(_is_number, row)) >= 2
+        w for w, row in zip(widths, rows, strict=True) if sum(map(_is_number, row)) >= numbers
     )
     if not usual:
         return None
@@ -98,7 +100,9 @@ def _header_at(rows: list[list[str]]) -> int | None:
     for at, row in enumerate(rows):
         words = [cell for cell in row if cell and not _is_number(cell)]
         if len(words) >= 2 and widths[at] >= least and len(row) >= usual.most_common(1)[0][0]:
-            below = [other for other in rows[at + 1 : at + 4] if sum(map(_is_number, other)) >= 2]
+            below = [
+                other for other in rows[at + 1 : at + 4] if sum(map(_is_number, other)) >= numbers
+            ]
             is_comment = row[0].startswith("#") and rows[at + 1 : at + 2] != below[:1]
             if below and not is_comment:
                 return at
@@ -132,13 +136,37 @@ def read_sheet(path: Path, encoding: str | None, names: Collection[str] = ()) ->
     `names` are some that the header should hold, in lower case and without leading zeros.
     """
     text = _decode(path, encoding).rstrip("\x1a")
+    try:
+        sheet = _separated(path, text, names)
+    except InputError:
+        if (lined_up := _lined_up(text)) is None:
+            raise
+        return lined_up
+    return _lined_up(text) or sheet if is_ghcn_list(text) else sheet
+
+
+def _lined_up(text: str) -> Sheet | None:
+    if (rows := split_fixed(text)) is None:
+        return None
+    (_, header), *body = rows
+    units = _units_row(header, body)
+    cells = [row for _, row in body]
+    if sum(map(_is_number, cells[0])) < 2:
+        return None
+    return Sheet([header[0].lstrip("# "), *header[1:]], cells, [n for n, _ in body], " ", units)
+
+
+def _separated(path: Path, text: str, names: Collection[str]) -> Sheet:
     head = "\n".join(text[:1_000_000].splitlines()[:_SNIFFED_LINES])
     try:
-        fits = {}
-        for separator in _SEPARATORS:
+        fits: dict[str, tuple[bool, bool, float, int]] = {}
+        # A table of ids, dates and values has only one number in a row.
+        for numbers, separator in product((2, 1), _SEPARATORS):
+            if numbers == 1 and (separator == " " or (fits and separator == _SEPARATORS[0])):
+                break
             rows = [row for _, row in _split(head, separator)]
             at = _header_among(names, rows)
-            if (at := _header_at(rows) if at is None else at) is not None:
+            if (at := _header_at(rows, numbers) if at is None else at) is not None:
                 even = sum(len(row) == len(rows[at]) for row in rows[at:]) / len(rows[at:])
                 fits[separator] = (even > 0.5, separator != " ", round(even, 1), at)
         if not fits:

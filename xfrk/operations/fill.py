@@ -10,6 +10,7 @@ import xarray as xr
 from xfrk.cf import directions, output
 from xfrk.cf.field import variable_of
 from xfrk.cf.masks import allowed
+from xfrk.cf.positions import find_positions
 from xfrk.cf.target import own_target
 from xfrk.cf.tidy import tidied
 from xfrk.core.arrays import Array, Floats
@@ -27,7 +28,11 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     """Return the result of `Dataset.frk.fill`."""
     variable_of(ds, name)
     exceed = read_thresholds(None, exceed)
-    mask = None if where is None else allowed(tidied(ds, [name]), where, ds[name].dims)
+    mask = None
+    if where is not None:
+        tidy = tidied(ds, [name])
+        positions = partial(find_positions, tidy, name, options.coords, options.crs)
+        mask = allowed(tidy, where, ds[name].dims, positions)
     fit = fit_field(ds, name, options, mask, lazily=True)
     field = fit.field
     table = fit.field.table

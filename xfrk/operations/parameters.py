@@ -1,6 +1,5 @@
 """A fit's parameters and coefficients as labelled data."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,9 @@ _LONG_NAMES = {
     "level_sd": "standard deviation of a level's weights, away from its edge",
     "longest_range": "correlation range along the anisotropy's direction",
     "shortest_range": "correlation range across the anisotropy's direction",
+    "moving_variance": "variance of what moves about the mean map",
+    "moving_range": "distance over which what moves changes by about its own size",
+    "moving_time_scale": "time in which it does so: in days, or in the units of the times",
     "log_likelihood": "log-likelihood, without any variance maps; the restricted one for REML",
     "reduced_log_likelihood": "log-likelihood of the data reduced to the basis",
     "n_observations": "number of observations fitted",
@@ -31,12 +33,10 @@ _LONG_NAMES = {
 
 
 def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
-    found: dict[str, Any] = fit.spec.prior.report(one.theta)
-    found |= fit.spec.prior.implied(one.theta)
-    fine, noise = replace(fit.spec.nugget(one), noise=one.mean_noise).split
-    found |= {"fine_scale_variance": fine, "noise_variance": noise}
+    found = fit.spec.report(one)
     if "process_variance" in found:
-        found["nugget_ratio"] = (fine + noise) / (found["process_variance"] or np.nan)
+        nugget = found["fine_scale_variance"] + found["noise_variance"]
+        found["nugget_ratio"] = nugget / (found["process_variance"] or np.nan)
     if fit.spec.options.is_local(fit.spec.prior.basis) is not False:
         found["local_variance"] = one.is_local
     found["log_likelihood"] = one.log_likelihood
@@ -71,7 +71,8 @@ def parameters(fit: Fit) -> xr.Dataset:
     units = fit.field.attrs.get("units") if fit.field.transform.is_linear else None
     known = {"anisotropy_angle": "degree", "level_sd": units}
     known |= {
-        f"{end}range": fit.field.system.distance_units for end in ("", "longest_", "shortest_")
+        f"{end}range": fit.field.system.distance_units
+        for end in ("", "longest_", "shortest_", "moving_")
     }
     for name in set(_LONG_NAMES) & set(out.data_vars):
         unit = f"({units})2" if units and name.endswith("variance") else known.get(name)

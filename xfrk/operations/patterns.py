@@ -13,7 +13,6 @@ from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.learning import Learnt
-from xfrk.core.series.sites import SiteCovariance
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.lazy.targets import over_target
 from xfrk.operations import results
@@ -29,9 +28,9 @@ def _at(
     out = np.full((len(wanted), len(valid)), np.nan)
     if learnt is not None and len(places):
         found = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
-        if isinstance(method := learnt.method, SiteCovariance):  # A site has a mean of its own.
-            site = method.network.find(places, spec.prior.basis.surface.embed(places.xy))
-            found[0] = np.where(site >= 0, method.mean[site], found[0])
+        if sites := learnt.method.site_climate():  # A site has a mean of its own.
+            site = sites.network.find(places, spec.prior.basis.surface.embed(places.xy))
+            found[0] = np.where(site >= 0, sites.means[site], found[0])
         out[: len(found), valid] = found
     return out
 

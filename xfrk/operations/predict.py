@@ -1,9 +1,8 @@
 """Predictions onto a target."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -128,34 +127,47 @@ def read_thresholds(fit: Fit | None, exceed: Any) -> tuple[float, ...]:
     return _monotonic("exceed", levels)
 
 
-def predict(
-    fit: Fit,
-    target: Target,
-    se: bool = True,
-    quantiles: Sequence[float] | None = None,
-    max_distance: float | str | None = None,
-    fine_scale: bool = False,
-    exceed: Any = None,
-) -> xr.Dataset:
+class Asked(NamedTuple):
+    """What `Model.predict` is asked for. `reach` is `max_distance` in the model's units."""
+
+    se: bool = True
+    quantiles: tuple[float, ...] = ()
+    reach: float | None = None
+    fine_scale: bool = False
+    thresholds: tuple[float, ...] = ()
+
+    @classmethod
+    def read(
+        cls, fit: Fit, se: bool, quantiles: Any, max_distance: Any, fine_scale: bool, exceed: Any
+    ) -> Self:
+        """Check the arguments."""
+        reach = None
+        if max_distance is not None:
+            reach = length_in("max_distance", max_distance, fit.field.system.distance_metres)
+        return cls(
+            bool(se), _probabilities(quantiles), reach, fine_scale, read_thresholds(fit, exceed)
+        )
+
+
+def predict(fit: Fit, target: Target, asked: Asked) -> xr.Dataset:
     """Return the result of `Model.predict`."""
-    field = fit.field
-    levels = _probabilities(quantiles)
-    thresholds = read_thresholds(fit, exceed)
-    reach = (
-        None
-        if max_distance is None
-        else length_in("max_distance", max_distance, field.system.distance_metres)
-    )
-    has_se = bool(se or field.period)
     values = answer(
         fit,
         target,
-        se=has_se,
-        quantiles=levels,
-        max_distance=reach,
-        fine_scale=fine_scale,
-        thresholds=thresholds,
+        se=bool(asked.se or fit.field.period),
+        quantiles=asked.quantiles,
+        max_distance=asked.reach,
+        fine_scale=asked.fine_scale,
+        thresholds=asked.thresholds,
     )
+    return labelled(fit, target, asked, values)
+
+
+def labelled(fit: Fit, target: Target, asked: Asked, values: Any) -> xr.Dataset:
+    """Return a prediction from the outputs of its `Request`."""
+    field = fit.field
+    se, levels, _, _, thresholds = asked
+    has_se = bool(se or field.period)
     dims = target.dims
     frame = target.frame
     variables = results.with_error(fit, dims, values[0], values[1] if has_se else None)

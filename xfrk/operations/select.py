@@ -114,7 +114,8 @@ def select(
         if criterion == "aic":
             return fit, _aic(fit)
         if criterion == "cv":
-            return fit, float(score_of(cross_validate(ds, fit, *folding, options.like), "rmse"))
+            held = cross_validate(ds, fit, *folding, options.like, None)
+            return fit, float(score_of(held, "rmse"))
         target = own_target(fit.field)
         return fit, float(np.nanmean(np.asarray(answer(fit, target)[1])))
 

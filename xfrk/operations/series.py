@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -15,18 +15,22 @@ from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.noise.white import Memory, White
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.climate import TimeInterpolator, white_at
-from xfrk.core.series.learning import Learnt, Plan, learn, plan, summary
+from xfrk.core.series.climate import TimeInterpolator
+from xfrk.core.series.learning import Layout, Learnt, Plan, learn, plan, summary
 from xfrk.core.series.method import Method, TimeSlice
 from xfrk.core.series.patterns import LIBRARY
-from xfrk.core.series.sites import MOST_SITES, SiteCovariance
+from xfrk.core.series.sites.series import MOST_SITES
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
 from xfrk.operations.borrowing import Loan, usual_of
 from xfrk.operations.cubes import fit_slice
 from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
+
+# A grid is tried as sites if it has no more observed cells than this for each time.
+_CELLS_PER_TIME = 4
 
 
 @dataclass(frozen=True)
@@ -116,11 +120,11 @@ def _fit_slice(spec: Specification, time_slice: TimeSlice, shared: Parameters | 
 
 
 def _learn(
-    spec: Specification, at_sites: bool, own: tuple[_Line, Floats, Plan], part: Slice
+    spec: Specification, own: tuple[_Line, Floats, Plan], part: Slice
 ) -> list[Learnt | None]:
     line, steps, chosen = own
     time_slices = _time_slices(line, steps, part.tables[0], [spec.empty(0)] * len(steps))
-    return [learn(spec, time_slices, chosen, at_sites, partial(_fit_slice, spec))]
+    return [learn(spec, time_slices, chosen, partial(_fit_slice, spec))]
 
 
 def _summary(spec: Specification, part: Slice) -> Any:
@@ -152,6 +156,14 @@ class _Window(NamedTuple):
     keys: Floats
 
 
+def _white(
+    memories: tuple[Memory, Memory], line: int, step: float, key: float, members: int, seed: int
+) -> White:
+    """Return the noise for the draws at a step, which is step `key` of the whole series."""
+    smooth, fine = (memory.streams(line, key) for memory in memories)
+    return White(members, seed, smooth, fine, line, round(key - step, 3))
+
+
 def _solve(
     function: OfSlice, spec: Specification, learnt: Learnt, clock: Steps, own: _Window, part: Slice
 ) -> Iterator[Any]:
@@ -162,10 +174,8 @@ def _solve(
         method.solve(spec, time_slices, [one for array in library for one in array if one])
     )
     fitted = np.flatnonzero([time_slice.parameters.status != "empty" for time_slice in time_slices])
-    network = None
-    if isinstance(method, SiteCovariance):
-        network = method.network, method.mean, np.diag(np.linalg.inv(method.precision))
-    rho = method.draw_correlation(float(learnt.climate.correlation(1.0)))
+    site_climate = cache(method.site_climate)
+    memories = method.draw_memory(float(learnt.climate.correlation(1.0)))
     tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
     for number, step in enumerate(own.wanted.tolist()):
         after = int(np.searchsorted(own.steps[fitted], step))
@@ -186,15 +196,15 @@ def _solve(
                 to_steps=clock,
                 climate=learnt.climate,
                 trend=spec.trend,
-                network=network,
+                site_climate=site_climate(),
             )
-        white = partial(white_at, line=own.number, step=own.keys[number], rho=rho)
+        white = partial(_white, memories, own.number, step, float(own.keys[number]))
         yield predictor and function(predictor, Slice([parts[number] for parts in tables], [white]))
 
 
 @dataclass(frozen=True)
 class _Fitted:
-    """The parameters of a slice that an earlier model has fitted by itself."""
+    """The parameters of a slice that needs no fit by itself, or that an earlier model gave one."""
 
     parameters: Parameters
 
@@ -202,6 +212,15 @@ class _Fitted:
 def _first_fit(spec: Specification, part: Slice) -> Parameters:
     (given,) = part.items
     return given.parameters if isinstance(given, _Fitted) else fit_slice(spec, part)
+
+
+def _first_given(spec: Specification, learnt: Learnt | None) -> _Fitted | Parameters | None:
+    """Return what each slice of a line is first fitted under."""
+    if learnt is None:
+        return None
+    if not learnt.method.fits_slices_alone(spec):
+        return _Fitted(spec.empty(0))
+    return learnt.method.shared(spec)
 
 
 def _nothing(count: int) -> da.Array:
@@ -237,7 +256,7 @@ class SeriesFit(Fit):
     def _live(self, line: _Line, method: Method | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
         order = np.argsort(self.field.times)
-        least = 1 if method and method.knows_sites else len(self.spec.trend.names()) + 2
+        least = (method or Method()).least_values(self.spec)
         return order[line.of(self.counts)[order] >= least]
 
     def _summaries(self) -> da.Array:
@@ -283,7 +302,10 @@ class SeriesFit(Fit):
             pending = np.flatnonzero(~is_final[live])
             parts = []
             positions = []
-            for block in blocks(0, len(pending), Method().window(self.knots)[0]):
+            at_once = (Method() if method.fits_slices_alone(self.spec) else method).window(
+                self.knots
+            )
+            for block in blocks(0, len(pending), at_once[0]):
                 span = pending[block]
                 some = live[pending[block]]
                 items = [first[plainly(some)], *self._library(line, method, summaries, live, span)]
@@ -404,7 +426,7 @@ class SeriesFit(Fit):
             usual = spec.usual
             if len(learnt) > 1:
                 usual = usual_of(self.spec, line.of(self.first), usual.is_scaled)
-            shared = one and one.method.shared(spec)
+            shared = _first_given(spec, one)
             for at, before in enumerate(earlier):
                 known = line.of(self.first)[before] if before >= 0 else None
                 if known is not None and not is_new[at] and not spec.options.transform.family:
@@ -423,21 +445,27 @@ class SeriesFit(Fit):
         return replace(self, first=first, parameters=parameters, summaries=None)
 
 
+def _layout(field: Field, spec: Specification) -> Layout:
+    """Say whether a series' locations can be sites."""
+    if spec.options.support != "points":
+        return "field"
+    values = field.table.columns[rows.VALUE]
+    extra = tuple(range(len(field.extra_dims)))
+    most = MOST_SITES
+    if field.grid is not None:
+        most = min(most, _CELLS_PER_TIME * len(field.times))
+        if values[(0,) * len(extra)].size > 10 * most:  # Spares a pass over a large cube.
+            return "field"
+    if int(np.isfinite(values).any(axis=extra).sum()) > most:
+        return "field"
+    return "stations" if field.grid is None else "small grid"
+
+
 def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
     fit = SeriesFit(field, spec, None, learnt=[], first=None, counts=counts, steps=Steps.of(field))
-    values = field.table.columns[rows.VALUE]
-    extra = len(field.extra_dims)
-    # A small grid is a set of sites too, if its series is long enough.
-    at_sites = (
-        not field.transform.family
-        and spec.options.support == "points"
-        and (field.grid is None or values[(0,) * extra].size <= 2 * len(field.times))
-    )
-    at_sites = (
-        at_sites and int(np.isfinite(values).any(axis=tuple(range(extra))).sum()) <= MOST_SITES
-    )
-    shared = once(partial(_learn, spec, at_sites), "series")
+    layout = _layout(field, spec)
+    shared = once(partial(_learn, spec), "series")
     steps = fit.steps(field.times)
     tasks = []
     lines = list(_lines(field))
@@ -445,12 +473,12 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
         if not len(live := fit._live(line)):
             tasks.append(_nothing(1))
             continue
-        chosen = plan(line.of(counts)[live], at_sites, fit.knots)
+        chosen = plan(line.of(counts)[live], layout, fit.knots)
         own = (line, steps[live[chosen.read]], chosen)
         table = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, own, [table], [], 1, len(lines) == 1))
     learnt = list(compute(da.concatenate(tasks))[0])
     given = boxed(None, field.extra_shape)
     for line, one in zip(lines, learnt, strict=True):
-        line.of(given).fill(one and one.method.shared(spec))
+        line.of(given).fill(_first_given(spec, one))
     return replace(fit, learnt=learnt)._with_slices(given, boxed(None, field.extra_shape))

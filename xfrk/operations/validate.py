@@ -1,5 +1,6 @@
 """Cross-validation, and standardised residuals."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -129,7 +130,7 @@ def _whole(predictor: Predictor, part: Slice) -> Predictor:
 
 
 def _alone(predictor: Predictor, part: Slice) -> Predictor:
-    return predictor.alone()
+    return predictor.for_left_out()
 
 
 def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
@@ -143,15 +144,64 @@ def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
     )
 
 
-def _left_out(fit: Fit) -> Any:
-    """Return the outputs of `leave_one_out` on the data's own table."""
+def at_observations(fit: Fit, function: Evaluate, outputs: int) -> Any:
+    """Return a function of leave-one-out predictions, on the data's own table."""
+    _check_observations(fit)
     if fit.field.transform.family:
-        return _by_slice(fit, leave_one_out, 4)
-    return evaluate(fit, own_target(fit.field), Job(leave_one_out, 4, _alone, kind="data"))
+        return _by_slice(fit, function, outputs)
+    return evaluate(fit, own_target(fit.field), Job(function, outputs, _alone, kind="data"))
+
+
+def _left_out(fit: Fit) -> Any:
+    return at_observations(fit, leave_one_out, 4)
+
+
+def _labels_by(ds: xr.Dataset, field: Field, by: Any, fold: Ints) -> tuple[Ints, xr.Variable]:
+    """Return each row's number among the labels that `by` gives, or -1; and those labels."""
+    ds = tidied(ds, [field.name])
+    if by == "fold" and by not in ds.variables:
+        return fold, xr.Variable([by], np.arange(fold.max() + 1))
+    if not isinstance(by, str) or (by not in ds.variables and by not in ds.dims):
+        raise InputError(
+            f"by must name a variable or a dimension: {listing([*ds.variables, *ds.dims])}; "
+            f"not {by!r}."
+        )
+    labels = aligned(ds, ds[by], "by", field.given_dims)
+    numbers, distinct = pd.factorize(labels.values.ravel(), sort=True)
+    column = field.as_column(xr.Variable(labels.dims, numbers.reshape(labels.shape)), -1)
+    return np.asarray(column), xr.Variable([by], np.asarray(distinct), labels.attrs)
+
+
+def _scores(truth: Floats, held: Any, shares: Mapping[str, Floats]) -> xr.Dataset:
+    """Return the scores of flat columns; NaN if none has a truth and a prediction."""
+    if not len(truth):
+        return scores(0.0, 0.0, 1.0) * np.nan
+    family = {
+        name: ((), share.mean(), {"long_name": FAMILY_SCORES[name]})
+        for name, share in shares.items()
+    }
+    return scores(truth, *held).assign(family)
+
+
+def _scores_by(
+    numbers: Ints, labels: xr.Variable, truth: Floats, held: Any, shares: Mapping[str, Floats]
+) -> xr.Dataset:
+    """Return the scores of each label's rows, and how many those are."""
+    order = np.argsort(numbers, kind="stable")
+    groups = np.split(order, np.searchsorted(numbers[order], np.arange(labels.size)))[1:]
+    each = [
+        _scores(truth[at], held[:, at], {name: share[at] for name, share in shares.items()})
+        for at in groups
+    ]
+    table = xr.concat(each, labels.dims[0], data_vars="all")
+    for name, variable in _scores(truth, held, shares).items():
+        table[name].attrs = variable.attrs
+    counts = labels.dims, [len(at) for at in groups], {"long_name": "values scored"}
+    return table.assign(count=counts).assign_coords({labels.dims[0]: labels})
 
 
 def cross_validate(
-    ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int, like: Fit | None
+    ds: xr.Dataset, fit: Fit, folds: int | str, block: Any, seed: int, like: Fit | None, by: Any
 ) -> xr.Dataset:
     """Return the result of `Dataset.frk.cross_validate`, for a fit that may be `like` a model."""
     field = fit.field
@@ -159,6 +209,7 @@ def cross_validate(
     fold = (
         _named_folds(ds, field, str(folds)) if is_named else assign_folds(field, folds, block, seed)
     )
+    grouping = None if by is None else _labels_by(ds, field, by, fold)
     held: Any = np.asarray(_left_out(fit))[:3] if folds == "loo" else _held_out(fit, fold, like)
     truth = np.asarray(field.table.columns[rows.VALUE])
     if field.transform.family == "censored":
@@ -175,10 +226,25 @@ def cross_validate(
         )
     out = results.on_own_places(fit, variables, "cross-validate")
     numbers = xr.Variable(field.table.dims, fold, {"long_name": "fold; -1 for none"}).squeeze()
-    added = {"fold": field.as_given(numbers), **scores(truth, *held[:2]).variables}
-    added |= {
-        k: xr.Variable((), v.mean(), {"long_name": FAMILY_SCORES[k]}) for k, v in shares.items()
-    }
+    if field.period:
+        scored = scored.all(axis=0)
+    if not scored.any():
+        raise InputError("no observation could be predicted from the others. Use more folds.")
+    flat = np.array([held[0][scored], held[1][scored]])
+    if grouping is None:
+        table = _scores(truth[scored], flat, shares)
+    else:
+        label_numbers, labels = grouping
+        label_numbers = np.broadcast_to(
+            label_numbers[0] if field.period else label_numbers, scored.shape
+        )
+        table = _scores_by(label_numbers[scored], labels, truth[scored], flat, shares)
+        if by in out.dims:  # The scores take the data's own order.
+            table = table.reindex({by: out[by].values}).drop_vars([by])
+        else:
+            out = out.drop_vars([by], errors="ignore").assign_coords({by: table[by]})
+    added = {"fold": field.as_given(numbers)} if by != "fold" else {}
+    added |= {str(name): table.variables[name] for name in table.data_vars}
     # The data's own names come first.
     return out.assign(
         {f"{_SPARE}{k}" if k in out.variables or k in out.dims else k: v for k, v in added.items()}

@@ -26,6 +26,7 @@ from xfrk.operations.slices import Fit, boxed, stacked
 
 _BINS = 15
 _MOST_BINS = 10_000
+_MOST_DIRECTIONS = 180
 _PAIRS_A_LAG = 100
 _MOST_POINTS = 5_000_000
 
@@ -52,10 +53,20 @@ def _edges(bins: Any, field: Field, xy: Floats) -> Floats:
     return edges
 
 
-def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) -> xr.Dataset:
+def _labelled(
+    field: Field, edges: Floats, each: Any, names: tuple[str, ...], directions: int | None = None
+) -> xr.Dataset:
     """Return one array of variogram columns a slice, None for an empty one, as a Dataset."""
-    values = stacked(each, len(names), len(edges) - 1)
+    values = stacked(each, len(names), (directions or 1) * (len(edges) - 1))
     out = field.slice_frame()
+    dims = (*field.extra_dims, "lag")
+    if directions is not None:
+        values = values.reshape(*values.shape[:-1], directions, -1)
+        dims = (*field.extra_dims, "direction", "lag")
+        label = {"long_name": "middle of the sector, anticlockwise from east", "units": "degree"}
+        out = out.assign_coords(
+            direction=("direction", np.arange(directions) * 180 / directions, label)
+        )
     length = {"units": field.system.distance_units} if field.system.distance_units else {}
     units = field.attrs.get("units") if field.transform.name is None else None
     attrs = {
@@ -66,7 +77,7 @@ def _labelled(field: Field, edges: Floats, each: Any, names: tuple[str, ...]) ->
     }
     for name, column in zip(names, values, strict=True):
         column = np.nan_to_num(column).astype(np.int64) if name == "pairs" else column
-        out[name] = (*field.extra_dims, "lag"), column, attrs[name]
+        out[name] = dims, column, attrs[name]
     return out.assign_coords(
         lag=("lag", (edges[1:] + edges[:-1]) / 2, {"long_name": "middle of the bin"} | length)
     )
@@ -78,10 +89,12 @@ def _residuals(data: Data, design: Design, beta: Floats) -> tuple[Floats, Floats
     return points.xy, design.z(points) @ np.append(-beta, 1)
 
 
-def _empirical(surface: Surface, trend: Trend, edges: Floats, robust: bool, data: Data) -> Any:
+def _empirical(
+    surface: Surface, trend: Trend, edges: Floats, robust: bool, directions: int, data: Data
+) -> Any:
     fit = least_squares(trend, data)
     xy, residuals = _residuals(data, fit.design, fit.beta)
-    return np.array(empirical_variogram(surface, xy, residuals, edges, robust))
+    return np.array(empirical_variogram(surface, xy, residuals, edges, robust, directions))
 
 
 def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
@@ -92,9 +105,11 @@ def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
 
 
 def variogram(
-    ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool
+    ds: xr.Dataset, name: str, options: FitOptions, bins: Any, robust: bool, directions: int | None
 ) -> xr.Dataset:
     """Return the variogram of each slice's least-squares residuals."""
+    if directions is not None:
+        directions = check_count("directions", directions, 1, _MOST_DIRECTIONS)
     field = read_field(ds, name, options)
     trend = options.trend
     data = Data.of(field.source())
@@ -109,13 +124,14 @@ def variogram(
         trend.learn(data.sample.covariates, field.flags),
         edges,
         robust,
+        directions or 1,
     )
     if field.is_single:
         each = boxed(estimate(data), field.extra_shape)
     else:
         chunks = run_chunks(field.extra_shape, field.table.size // int(np.prod(field.extra_shape)))
         each = over_slices(partial(_of_slice, field.transform, estimate), [field.table], [], chunks)
-    return _labelled(field, edges, each, ("semivariance", "pairs", "distance"))
+    return _labelled(field, edges, each, ("semivariance", "pairs", "distance"), directions)
 
 
 def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:

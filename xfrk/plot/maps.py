@@ -15,12 +15,12 @@ _MOST_CELLS_ACROSS = 2000
 
 
 def new_figure(
-    size: tuple[float, float], columns: int = 1, headless: bool = False
+    size: tuple[float, float], columns: int = 1, headless: bool = False, rows: int = 1
 ) -> tuple[Any, Any]:
-    """Return a figure and a row of axes. A headless one is for saving, and pyplot never sees it."""
+    """Return a figure and its axes. A headless one is for saving, and pyplot never sees it."""
     module = require_extra(f"matplotlib.{'figure' if headless else 'pyplot'}", "plot", "A plot")
     figure = (module.Figure if headless else module.figure)(figsize=size, layout="constrained")
-    return figure, figure.subplots(1, columns, squeeze=False)[0]
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def literal(text: Any) -> str:
@@ -93,6 +93,15 @@ def draw(ax: Any, array: xr.DataArray, label: str, coords: Any = None, **style: 
     extend = ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
     bar = ax.inset_axes([1.03, 0, 0.035, 1])
     ax.figure.colorbar(drawn, cax=bar, label=label, extend=extend)
+
+
+def mark_places(ax: Any, xy: Floats, system: CoordinateSystem) -> None:
+    """Put a dot on a map at each of some positions, and leave its limits as they are."""
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    x = xy[:, 0] if system.kind == "plane" else wrap(xy[:, 0], np.mean(limits["xlim"]))
+    style = {"edgecolors": "white", "linewidths": 0.3 * (len(xy) < 3000), "rasterized": True}
+    ax.scatter(x, xy[:, 1], dot_size(len(xy)) / 3, "black", label="observations", **style)
+    ax.set(**limits)
 
 
 def _colours(values: Floats) -> dict[str, Any]:

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.directions import COMPONENT
+from xfrk.cf.positions import find_positions
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
@@ -22,6 +24,7 @@ from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import restored
 from xfrk.operations.validate import outliers, residuals
 from xfrk.plot import maps
+from xfrk.plot.diagnostics import draw_diagnostics
 
 
 def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
@@ -133,7 +136,24 @@ class ModelPlots:
         require_extra("matplotlib", "plot", "A plot")
         return _one_slice(self._fit, labels, whole)
 
-    def maps(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+    def diagnostics(self) -> Any:
+        """Draw four checks of the model against all of its own data.
+
+        Each value is predicted from the others. The map has each place's standardised residual, or
+        their mean over the slices. The histogram is of the probability integral transform, which is
+        right for counts and dry days too. Coverage is grouped by the predicted error. The variogram
+        is of up to 700 places in eight slices, beside that of 99 fields simulated from the model.
+        """
+        require_extra("matplotlib", "plot", "A plot")
+        return draw_diagnostics(self._fit)
+
+    def maps(
+        self,
+        target: xr.Dataset | xr.DataArray | None = None,
+        *,
+        observations: bool = False,
+        **labels: Any,
+    ) -> Any:
         """Draw the prediction and its standard error side by side.
 
         Parameters
@@ -141,6 +161,8 @@ class ModelPlots:
         target : Dataset or DataArray, optional
             As for `Model.predict`. By default a grid over the data, or the data's own locations if
             the trend needs covariates.
+        observations : bool, default False
+            Mark the places that were observed in the slice.
         """
         fit = self._slice(labels)
         field = fit.field
@@ -150,10 +172,17 @@ class ModelPlots:
             read = predict.open_target(
                 fit, field.new_grid() if target is None else target, _lazily(fit)
             )
-        result = predict.predict(fit, read)
-        return maps.draw_result(
-            _shown(fit, result, labels), field.name, result.encoding["positions"]
-        )
+        result = predict.predict(fit, read, predict.Asked())
+        names = result.encoding["positions"]
+        figure = maps.draw_result(_shown(fit, result, labels), field.name, names)
+        if observations:
+            index = _chosen(fit, labels if type(fit) is not Fit else {})
+            xy = Data.of(field.source(field.table.slice_at(list(index.values())))).sample.xy
+            system = find_positions(result, field.name, names).system
+            convert = conversion(field.system, system) or Conversion()
+            for ax in figure.axes[:2]:
+                maps.mark_places(ax, convert(xy), system)
+        return figure
 
     def local_sd(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
         """Draw `Model.local_sd`: where the field is calm, and where it is rough.

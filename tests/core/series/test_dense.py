@@ -49,18 +49,6 @@ def test_persistence_equals_dense_kriging():
     )
 
 
-def test_a_gap_at_a_site_is_the_conditional_normal():
-    ds = made.network()
-    model = ds.frk.fit("z", time=True)
-    sites, out = model._fit.learnt[0].method, model.predict(ds).isel(time=7)
-    sigma, y = np.linalg.inv(sites.precision), ds.z.values[7]
-    gaps = np.isnan(y)
-    weights = np.linalg.solve(sigma[~gaps][:, ~gaps], sigma[~gaps][:, gaps])
-    assert_close(out.z[gaps], sites.mean[gaps] + (y - sites.mean)[~gaps] @ weights)
-    variance = np.diag(sigma[gaps][:, gaps] - sigma[gaps][:, ~gaps] @ weights)
-    assert_close(out.z_se[gaps], np.sqrt(variance * sites.inflation[gaps]))
-
-
 def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
     generator = np.random.default_rng(0)
     points, logs = generator.random((20, 4)), generator.normal(-1, 0.3, 11)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -49,6 +49,7 @@ ROUGH = 30
 # The fine knots in such a part.
 _STARTING_PART = 30_000
 _FINAL_PART = 150_000
+_FEWEST_SCREENED = 20
 # Results get a ceiling if one left-out prediction is the first of these times the greatest value
 # seen. It is then at the second.
 _OVERSHOOT = 3.0
@@ -113,6 +114,16 @@ class Specification:
         is_noise = self.options.noise_sd == "nugget"
         roughness = Roughness(self.prior.basis, local)
         return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
+
+    def report(self, parameters: Parameters) -> dict[str, Any]:
+        """Return a slice's covariance parameters by name, in the user's units."""
+        fine, noise = replace(self.nugget(parameters), noise=parameters.mean_noise).split
+        return {
+            **self.prior.report(parameters.theta),
+            **self.prior.implied(parameters.theta),
+            "fine_scale_variance": fine,
+            "noise_variance": noise,
+        }
 
     def covariance(self, parameters: Parameters) -> Covariance:
         """Return a slice's K."""
@@ -207,11 +218,28 @@ class Specification:
     def _screened(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Add the gross errors, for a warning, and any ceiling."""
         sample = problem.data.sample
-        transform = self.options.transform
-        if transform.family or not self.prior.basis.is_automatic or len(sample) < 20:
+        if not self._is_screened(sample):
             return parameters
         mean, variance = self.at_data(problem, parameters).left_out(sample)
-        around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), problem.trend.residuals)
+        return self.screened(parameters, sample, problem.trend.residuals, mean, variance)
+
+    def _is_screened(self, sample: Observations) -> bool:
+        is_normal = not self.options.transform.family
+        return is_normal and self.prior.basis.is_automatic and len(sample) >= _FEWEST_SCREENED
+
+    def screened(
+        self,
+        parameters: Parameters,
+        sample: Observations,
+        about_trend: Floats,
+        mean: Floats,
+        variance: Floats,
+    ) -> Parameters:
+        """Add the gross errors and any ceiling, given the sample's leave-one-out predictions."""
+        if not self._is_screened(sample):
+            return parameters
+        transform = self.options.transform
+        around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), about_trend)
         some = sample.take(gross_errors(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
         ceiling = self._ceiling(sample, mean, variance)

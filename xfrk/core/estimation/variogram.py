@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.threads import blocks, parallel_map
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import thin
 from xfrk.core.geometry import Surface
 from xfrk.errors import InputError
@@ -40,8 +40,23 @@ def _pairs_within(points: Floats, reach: float) -> float:
     )
 
 
-def _sums(surface: Surface, points: Floats, values: Floats, edges: Floats, pairs: float) -> Floats:
-    """Return each bin's count and its sums of distance, squared difference and root difference."""
+def _sectors(surface: Surface, first: Floats, second: Floats, count: int) -> Ints:
+    """Return which of some sectors holds each line between two points. The first points east."""
+    east, north = (second - first).T[[0, -1]]
+    if surface.spherical:  # These are the components at the midpoint, times a common factor.
+        middle = first + second
+        east = middle[:, 0] * (second - first)[:, 1] - middle[:, 1] * (second - first)[:, 0]
+        north = north * np.linalg.norm(middle, axis=1)
+    return np.rint(np.arctan2(north, east) / np.pi * count).astype(int) % count
+
+
+def _sums(
+    surface: Surface, points: Floats, values: Floats, edges: Floats, pairs: float, directions: int
+) -> Floats:
+    """Return the counts, and the sums of distance, squared difference and root difference.
+
+    Each is on (direction, bin).
+    """
     tree = cKDTree(points)
     reach = surface.chord(edges[-1]) * (1 + 1e-12)
 
@@ -56,20 +71,27 @@ def _sums(surface: Surface, points: Floats, values: Floats, edges: Floats, pairs
         # Bins are closed on the right, and the first holds distance zero if it starts there.
         place = np.maximum(np.searchsorted(edges, distance), edges[0] == 0)
         columns = (None, distance, gap * gap, np.sqrt(gap))
-        return np.array([np.bincount(place, c, len(edges) + 1)[1:-1] for c in columns])
+        width = len(edges) + 1
+        if directions > 1:
+            place += width * _sectors(surface, points[i[once]], points[j[once]], directions)
+        sums = np.array([np.bincount(place, column, directions * width) for column in columns])
+        return sums.reshape(len(columns), directions, width)[..., 1:-1].astype(float)
 
     size = int(np.clip(len(points) * _BLOCK_PAIRS / max(2 * pairs, 1), 1, len(points)))
     return np.sum(parallel_map(some, blocks(0, len(points), size)), axis=0)
 
 
 def empirical_variogram(
-    surface: Surface, xy: Floats, values: Floats, edges: Floats, robust: bool
+    surface: Surface, xy: Floats, values: Floats, edges: Floats, robust: bool, directions: int = 1
 ) -> Variogram:
-    """Return the variogram. Where pairs are too many, longer lags use a thinner random sample."""
+    """Return the variogram, with the bins of each direction in turn.
+
+    Where pairs are too many, longer lags use a thinner random sample.
+    """
     shuffled = np.lexsort((values, *xy.T))[np.random.default_rng(0).permutation(len(xy))]
     points = surface.embed(xy[shuffled])
     values = values[shuffled]
-    sums = np.zeros((4, len(edges) - 1))
+    sums: Floats = np.zeros((4, directions, len(edges) - 1))
     last = len(edges) - 1
     pilot = points[:20_000]
     while last > 0:
@@ -82,8 +104,11 @@ def empirical_variogram(
             kept = int(len(points) * np.sqrt(_PAIRS / 2 / pairs))
             pairs = _PAIRS / 2
         band = edges[first : last + 1]
-        sums[:, first:last] = _sums(surface, points[:kept], values[:kept], band, pairs)
+        sums[..., first:last] = _sums(
+            surface, points[:kept], values[:kept], band, pairs, directions
+        )
         last = first
+    sums = sums.reshape(4, -1)
     count = sums[0]
     distance, squares, roots = sums[1:] / np.where(count > 0, count, np.nan)
     if robust:  # Cressie and Hawkins (1980)

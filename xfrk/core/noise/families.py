@@ -101,12 +101,18 @@ class _Count(Likelihood):
 
     def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
         """Return the normal score of the middle of each count's step in its distribution."""
+        middle = np.mean(self.probabilities(observations, mean, variance), axis=0)
+        return ndtri(np.clip(middle, 1e-15, 1 - 1e-15))
+
+    def probabilities(
+        self, observations: Observations, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
         y = observations.value
         size = observations.sizes()
         f = mean + np.sqrt(variance) * _NODES[:, None]
         under = np.where(y > 0, self._below(np.maximum(y - 1, 0), size, f), 0)
-        middle = _WEIGHTS @ (self._below(y, size, f) + under) / (2 * _WEIGHTS.sum())
-        return ndtri(np.clip(middle, 1e-15, 1 - 1e-15))
+        weights = _WEIGHTS / _WEIGHTS.sum()
+        return weights @ under, weights @ self._below(y, size, f)
 
     def forward(self, y: Floats) -> Floats:
         return np.round(y)
@@ -146,6 +152,9 @@ class Poisson(_Count):
     def inverse(self, z: Floats, noise: float) -> Floats:
         return np.exp(np.minimum(z, self.ceiling))
 
+    def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
+        return generator.poisson(np.minimum(size * self.inverse(normal, 0.0), 1e15)).astype(float)
+
     def log_rates(self, observations: Observations) -> Floats | None:
         return np.log((observations.value + 1) / observations.sizes())
 
@@ -168,6 +177,9 @@ class Binomial(_Count):
     """Successes with probability Φ(f)."""
 
     family = "binomial"
+
+    def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
+        return generator.binomial(size.astype(int), self.inverse(normal, 0.0)).astype(float)
 
     def faults(self, y: Any, size: Any) -> dict[str, Any]:
         wrong = ((size <= 0) | (abs(size - np.round(size)) > 1e-4)) & (y == y)
@@ -294,6 +306,15 @@ class Censored(Likelihood):
         return np.where(
             observations.value > self.level, z, special.ndtri_exp(log_ndtr(z) - np.log(2))
         )
+
+    def probabilities(
+        self, observations: Observations, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        at_most = super().probabilities(observations, mean, variance)[1]
+        return np.where(observations.value > self.level, at_most, 0), at_most
+
+    def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
+        return np.maximum(normal, self.level)
 
     def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
         return {"brier": (chance - (self.forward(y) > self.level)) ** 2}

@@ -132,6 +132,17 @@ class Transform:
         """Return residuals that are standard normal if the model is right."""
         return (observations.value - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
+    def probabilities(
+        self, observations: Observations, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the predicted chance of a value below each observation, and of one at most it."""
+        below = ndtr(Transform.residual(self, observations, mean, variance))
+        return below, below
+
+    def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
+        """Return observations as `forward` would give them, given the normal field with noise."""
+        return normal
+
     def threshold(self, y: Floats, noise: float) -> Floats:
         """Return the normal value above which `quantile` passes y."""
         if self.name is None:

@@ -1,6 +1,8 @@
-"""Seeded white noise for draws, the same whatever the chunks."""
+"""Seeded white noise for draws, the same whatever the chunks, and correlated in time if need be."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,18 +10,91 @@ from scipy.special import ndtri
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import hashes, scramble
 
+Streams: TypeAlias = tuple[tuple[int, float], ...]
+"""Independent streams of noise, as (number, weight). The squares of the weights add to one."""
+
+# Times closer than this many steps share their noise.
+_RESOLUTION = 2.0**-6
+# A correlation or a weight below this is none. It trades exactness against streams to sum.
+_NEGLIGIBLE = 5e-3
+_LASTING, _OF_ONE_STEP = -1, -2
+
+
+def _stream(*key: float) -> int:
+    return int(hashes(*np.array(key, float)[:, None] + 0.0)[0])
+
+
+def _autoregression(step: float, rho: float) -> dict[float, float]:
+    """Return an autoregression's value at a time, as weights on white noise that times name.
+
+    Times so far apart that ρ has died away are independent. Each midpoint is drawn given the two
+    ends (Lévy's construction), so any time needs only a few others, and no earlier draw.
+    """
+    step = round(step / _RESOLUTION) * _RESOLUTION
+    if rho < _NEGLIGIBLE:
+        return {step: 1.0}
+    span = 2.0 ** math.ceil(math.log2(math.log(_NEGLIGIBLE) / math.log(rho)))
+    start = math.floor(step / span) * span
+    before = {start: 1.0}
+    after = {start + span: 1.0}
+    while start != step:
+        span /= 2
+        link = rho**span
+        middle = {
+            time: link / (1 + link**2) * (before.get(time, 0.0) + after.get(time, 0.0))
+            for time in before | after
+        }
+        middle[start + span] = math.sqrt((1 - link**2) / (1 + link**2))
+        if step >= start + span:
+            before = middle
+            start += span
+        else:
+            after = middle
+    return before
+
+
+class Memory(NamedTuple):
+    """A correlation in time, Σ share · ρ^lag. The shares add to one, and a ρ of one lasts."""
+
+    shares: tuple[float, ...] = (1.0,)
+    rhos: tuple[float, ...] = (0.0,)
+
+    def streams(self, line: int, step: float) -> Streams:
+        """Return the noise of one series at a time."""
+        weights: dict[int, float] = {}
+        for part, (share, rho) in enumerate(zip(self.shares, self.rhos, strict=True)):
+            for time, weight in ({0.0: 1.0} if rho >= 1 else _autoregression(step, rho)).items():
+                if (weight := weight * math.sqrt(share)) > _NEGLIGIBLE:
+                    weights[_stream(line, part, time)] = weight
+        norm = math.hypot(*weights.values())
+        return tuple((number, weight / norm) for number, weight in weights.items())
+
 
 @dataclass(frozen=True)
 class White:
-    """Standard normal noise for `members` draws.
+    """Standard normal noise for `members` draws. Slices that share `streams` have correlated draws.
 
-    It is a sum of independent streams, given as (number, weight) with squares that add to one.
-    Slices that share streams have correlated draws.
+    The fine scale may have `fine_streams` of its own. In a series, `line` numbers the series, and
+    `offset` turns the steps of a part of it into those of the whole.
     """
 
     members: int
     seed: int
-    streams: tuple[tuple[int, float], ...]
+    streams: Streams
+    fine_streams: Streams | None = None
+    line: int | None = None
+    offset: float = 0.0
+
+    def lasting(self) -> Self:
+        """Return the noise that every time of the series shares."""
+        return self._only(_stream(self.line or 0, _LASTING))
+
+    def of_step(self, step: float) -> Self:
+        """Return the noise of one step of the series, which no other step shares."""
+        return self._only(_stream(self.line or 0, _OF_ONE_STEP, round(step + self.offset, 3)))
+
+    def _only(self, stream: int) -> Self:
+        return replace(self, streams=((stream, 1.0),), fine_streams=None)
 
     def _generator(self, stream: int, use: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence([self.seed, stream], spawn_key=[use]))
@@ -33,12 +108,10 @@ class White:
 
     def numbered(self, use: int, numbers: Ints, members: slice = slice(None)) -> Floats:
         """Return the rows with these numbers out of endless many, for some members."""
-        # The fine scale does not linger, so the blend of streams only names this one.
-        name = (
-            hashes(np.ravel(self.streams).astype(float)).sum()
-            if len(self.streams) > 1
-            else self.streams[0][0]
-        )
-        own = self._generator(int(name), use).integers(2**63, size=self.members, dtype=np.uint64)
-        bits = scramble(scramble(numbers.astype(np.uint64))[:, None] + own[members])
-        return ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+        rows = scramble(numbers.astype(np.uint64))[:, None]
+        total = np.zeros((len(rows), len(range(self.members)[members])))
+        for stream, weight in self.fine_streams or self.streams:
+            keys = self._generator(stream, use).integers(2**63, size=self.members, dtype=np.uint64)
+            bits = scramble(rows + keys[members])
+            total += weight * ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+        return total

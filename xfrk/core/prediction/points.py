@@ -17,12 +17,24 @@ from xfrk.errors import warn
 _SAME_PLACE = 1e-8
 
 
+def _reading_keys(predictor: Predictor, places: Places, per_time: float | None) -> Floats:
+    """Return positions, and times if they count, in units within which two are the same."""
+    keys = predictor.basis.surface.embed(places.xy) / (_SAME_PLACE * predictor.basis.extent)
+    if per_time is None or places.time is None:
+        return keys
+    return np.column_stack([keys, places.time * per_time])
+
+
 def with_sites(posterior: Predictor) -> Predictor:
     """Predict δ. At a repeated location it is the mean of the readings' δ, weighted by 1/D."""
     basis = posterior.basis
     observations = posterior.data.gather()
     points = basis.surface.embed(observations.xy)
-    rounded = np.round((points - points.min(axis=0)) / (_SAME_PLACE * basis.extent))
+    per_time: float | None = None
+    if observations.time is not None:
+        per_time = 1 / (_SAME_PLACE * float(np.ptp(observations.time) or 1))
+    keys = _reading_keys(posterior, observations, per_time)
+    rounded = np.round(keys - keys.min(axis=0, initial=np.inf))
     _, first, site = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
 
     def by_site(values: Floats) -> Floats:
@@ -35,6 +47,8 @@ def with_sites(posterior: Predictor) -> Predictor:
     residual = observations.value - posterior.at(observations, variance=False).mean
     sites = FineScaleAtSites(
         cKDTree(points[first]),
+        cKDTree(keys[first]),
+        per_time,
         by_site(gain * residual),
         (1 - by_site(gain)) ** 2,
         by_site(weight * gain * np.maximum(nugget - fine, 0)),
@@ -107,13 +121,15 @@ class Request:
         mean, variance, fine, unreached = normal
         basis = posterior.basis
         if (sites := posterior.sites) is not None:
-            distance, site = self.nearest(posterior, places)
-            if self.fine_scale:
-                at = distance <= 2 * _SAME_PLACE * basis.extent
+            if self.fine_scale and posterior.has_own_readings:
+                keys = _reading_keys(posterior, places, sites.per_time)
+                distance, site = sites.readings.query(keys, distance_upper_bound=2)
+                at = np.isfinite(distance)
                 mean[at] += sites.shift[site[at]]
                 variance[at] *= sites.kept[site[at]]
                 fine[at] = sites.left[site[at]]
             if self.max_distance is not None:
+                distance = self.nearest(posterior, places)[0]
                 mean[np.isinf(distance)] = variance[np.isinf(distance)] = np.nan
         if unreached and not basis.is_automatic and self.max_distance is None:
             self._warn_once()

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from xfrk._runtime.threads import parallel_map
+from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.data.statistics import Design
@@ -20,6 +20,9 @@ from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.between import Between
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+
+# The knots times columns that are held at once.
+_DENSE_VALUES = 10_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,13 +89,19 @@ class Posterior(Predictor):
         return Predictor.left_out(replace(self, far=0 * self.far), observations)
 
     def draw(self, white: White) -> Draws:
-        """Draw β, then η given β by a triangular solve with the factor of P."""
+        return self.draws_from(white, *self.drawn_weights(white))
+
+    def drawn_weights(self, white: White) -> tuple[Floats, Floats]:
+        """Draw β, then η given β by a triangular solve with the factor of P; a column a member."""
         system = self.conditioned_on.factor()
         z = white.normal(0, self.trend_root.shape[1])
         eta = self.weights[:, :1] - self.weights[:, 1:] @ z
         if system is not None:
             eta += system.colour(white.normal(2, len(eta)))
-        beta = self.beta[:, None] + self.trend_root @ z
+        return self.beta[:, None] + self.trend_root @ z, eta
+
+    def draws_from(self, white: White, beta: Floats, eta: Floats) -> Draws:
+        """Return draws of the field, given those of β and η."""
         return partial(self.alone()._drawn, white, beta, eta)
 
     def _drawn(
@@ -105,13 +114,18 @@ class Posterior(Predictor):
             used = np.unique(matrix.indices)
             matrix = matrix[:, used]
             some = some[used]
-        shift, fine = self.detail(places)
         values = matrix @ some + self.design.x(places) @ beta[:, members]
-        values += self.design.mean + shift[:, None]
+        return values + self.design.mean + self._unresolved(white, places, sums, numbers, members)
+
+    def _unresolved(
+        self, white: White, places: Places, sums: Floats, numbers: Ints, members: slice
+    ) -> Floats:
+        """Return draws of what the basis does not hold. `sums` are each level's row sums."""
+        shift, fine = self.detail(places)
         # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
         # point, and cautious for a mean over points.
         far = np.sqrt(self.unreached(places.xy, sums))
-        values += far.T @ white.normal(1, len(far))[:, members]
+        values = shift[:, None] + far.T @ white.normal(1, len(far))[:, members]
         if fine.any():
             values += np.sqrt(fine)[:, None] * white.numbered(3, numbers, members)
         return values
@@ -126,6 +140,14 @@ class Posterior(Predictor):
         rows, sums = self.basis.evaluate(places.xy)
         forms = self.pattern.forms(rows, k, np.empty((0, 0)))[0]
         return forms + self.unreached(places.xy, sums).sum(axis=0) + self.nugget.of_field(places)
+
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        covariance = np.diag(self.nugget.diagonal(observations))
+        if (prior := self.conditioned_on.covariance()) is not None:
+            rows = self.basis.matrix(observations.xy, observations.corners)
+            for part in blocks(0, len(observations), max(_DENSE_VALUES // self.basis.size, 1)):
+                covariance[:, part] += rows @ prior.times(rows[part].T.toarray(order="C"))
+        return self.design.mean + self.design.x(observations) @ self.beta, covariance
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return β and its standard errors in the user's units; NaN for a term that was dropped."""

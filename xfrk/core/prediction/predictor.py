@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -35,10 +35,13 @@ class FineScaleAtSites(NamedTuple):
     """The observed locations, and how each one's δ changes a prediction there.
 
     The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
-    takes the place of σδ².
+    takes the place of σδ². `tree` has the locations. `readings` has them in units within which two
+    are one, and with their times if they have any: those are times `per_time`.
     """
 
     tree: cKDTree
+    readings: cKDTree
+    per_time: float | None
     shift: Floats
     kept: Floats
     left: Floats
@@ -71,6 +74,9 @@ class Predictor(ABC):
     conditioning: ConditioningData | None = None
     sites: FineScaleAtSites | None = None
 
+    has_own_readings: ClassVar[bool] = True
+    """Whether the `data` are of the time that is predicted, so that their δ is that time's."""
+
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:
         """Return the field at places."""
@@ -101,6 +107,14 @@ class Predictor(ABC):
     def alone(self) -> Self:
         """Return all that point prediction needs, without the data, to send to other machines."""
         return replace(self, conditioning=None)
+
+    def for_left_out(self) -> Self:
+        """Return all that `left_out` needs, to send to other machines."""
+        return self.alone()
+
+    @abstractmethod
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        """Return the fitted trend at some observations, and their dense covariance about it."""
 
     def cavities(self, observations: Observations) -> tuple[Floats, Floats]:
         """Return `left_out` for observations as they were given; under a family, for all of them.

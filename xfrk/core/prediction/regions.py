@@ -47,25 +47,65 @@ class Cells(NamedTuple):
         return [Cells(self.places.take(p), self.numbers[p], self.areas[:, p]) for p in parts]
 
 
+class Regions(Protocol):
+    """Says how much of each cell lies in each region."""
+
+    @property
+    def size(self) -> int:
+        """The number of regions."""
+
+    def shares(self, marks: Array) -> sparse.csc_array:
+        """Return the shares on (region, cell), given the cells' column `REGION`."""
+
+
+class Labelled(NamedTuple):
+    """Regions whose cells are marked with one of the sorted `labels`."""
+
+    labels: Array
+
+    @property
+    def size(self) -> int:
+        """The number of regions."""
+        return len(self.labels)
+
+    def shares(self, marks: Array) -> sparse.csc_array:
+        """Return one for each cell in its own region."""
+        region = np.minimum(np.searchsorted(self.labels, marks), self.size - 1)
+        is_inside = self.labels[region] == marks
+        parts = np.ones(is_inside.sum()), region[is_inside], np.append(0, np.cumsum(is_inside))
+        return sparse.csc_array(parts, shape=(self.size, len(marks)))
+
+
+class Overlapping(NamedTuple):
+    """Regions that may overlap and hold parts of cells. Marks are columns of the `matrix`."""
+
+    matrix: sparse.csc_array
+
+    @property
+    def size(self) -> int:
+        """The number of regions."""
+        return int(self.matrix.shape[0])
+
+    def shares(self, marks: Array) -> sparse.csc_array:
+        """Return the cells' columns."""
+        return self.matrix[:, marks.astype(int)]
+
+
 @dataclass(frozen=True, eq=False)
 class CellReader:
-    """Reads the rows that lie in a region. `labels` are sorted; areas come as factors."""
+    """Reads the rows that lie in a region. Their areas come as factors."""
 
     convert: Callable[[Floats], Floats]
-    labels: Array
+    regions: Regions
 
     def __call__(self, columns: rows.Columns) -> Cells:
         """Return the cells among some rows."""
         places, valid = locate(columns, self.convert)
         factors = (column for key, column in columns.items() if key.startswith(AREA))
         area = reduce(operator.mul, factors, np.ones(len(valid)))[valid]
-        label = columns[REGION][valid]
-        region = np.minimum(np.searchsorted(self.labels, label), len(self.labels) - 1)
-        used = (self.labels[region] == label) & (area > 0)
-        count = int(used.sum())
-        areas = sparse.csc_array(
-            (area[used], region[used], np.arange(count + 1)), shape=(len(self.labels), count)
-        )
+        shares = self.regions.shares(columns[REGION][valid])
+        used = (np.diff(shares.indptr) > 0) & (area > 0)
+        areas = sparse.csc_array(shares[:, used] * area[used])
         return Cells(places.take(used), row_numbers(columns)[valid][used], areas)
 
 
@@ -140,6 +180,22 @@ def _drawn_means(ensemble: Ensemble, members: int, source: CellSource) -> Floats
     error = np.sqrt(squares / members)
     area = np.where(area > 0, area, np.nan)
     return np.array([mean / area, error / area, area])
+
+
+def means_and_draws(ensemble: Ensemble, members: int, source: CellSource) -> Floats:
+    """Return each region's mean and then its draws, end to end, in the form that `averager` has.
+
+    The draws stand among the means, so that tiles blend them as they do those.
+    """
+
+    def total(function: Callable[[Cells], tuple[Any, ...]]) -> tuple[Any, ...]:
+        return source.reduce(partial(_blockwise, function, _DRAWN_CELLS), _add)
+
+    area, mean = total(partial(_mean_sums, ensemble.predictor))
+    (draws,) = total(partial(_drawn_sums, ensemble, slice(members)))
+    area = np.where(area > 0, area, np.nan)
+    means = np.column_stack([mean, draws]) / area[:, None]
+    return np.array([means.ravel(), np.zeros(means.size), np.repeat(area, 1 + members)])
 
 
 def averager(predictor: Predictor) -> Callable[[CellSource], Floats]:

@@ -7,14 +7,15 @@ and persistence would hand that back to it.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Bools, Floats
+from xfrk.core.arrays import Bools, Floats, Ints
+from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations, hashes, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, Together
@@ -29,6 +30,7 @@ from xfrk.core.series.grids import (
 )
 from xfrk.core.series.joint import DRAWS, chained, solve_jointly
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.offsets import OffsetPrior
 from xfrk.core.series.patterns import FIRST_VARIANCES, SliceSummary, updated
 from xfrk.core.series.persistence import precision_in_time
 
@@ -140,6 +142,10 @@ def shared_parameters(
 def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
     """Return the method with patterns, estimated on the slices that have values held out."""
     method = replace(bare, ridges=FIRST_VARIANCES)
+    fine_scales = [summary.fine_scale for summary in trial.summaries]
+    smooth = float(np.median([float(np.median(one.variance)) for one in trial.summaries] or [0.0]))
+    if prior := OffsetPrior.of(fine_scales, smooth):
+        method = replace(method, offset_prior=np.array(prior))
     time_slices = [trial.time_slices[n] for n in trial.held]
     made = [
         method.problem(trial.spec, m.time, trial.kept[n], m.parameters.noise, trial.summaries)
@@ -158,12 +164,20 @@ def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
     return replace(method, second=second, ridges=ridges)
 
 
+class Choice(NamedTuple):
+    """A method, the rows that were held out at each step, and its mean square error there."""
+
+    method: Method
+    held: dict[float, Ints]
+    mean_square: float
+
+
 def choose(
     spec: Specification,
     first: Floats,
     time_slices: Sequence[TimeSlice],
     summaries: Sequence[SliceSummary],
-) -> Method:
+) -> Choice:
     """Return the method that best predicts gaps cut into some of a few consecutive slices."""
     time_slices = [time_slice for time_slice in time_slices if is_usable(time_slice)]
     basis = spec.prior.basis
@@ -174,17 +188,22 @@ def choose(
         if len(kept[n]) >= least and not {n - 1, n + 1} & set(tested) and len(tested) < 4:
             tested.append(int(n))
     if len(time_slices) < 2 or not tested:
-        return Method()
+        return Choice(Method(), {}, np.nan)
     points = [basis.surface.embed(given.xy) for given in kept]
     share, size = _gaps(points)
     held = {}
+    held_rows: dict[float, Ints] = {}
     for n in sorted(tested):
         hidden = _hidden(points[n], kept[n].xy, np.clip(share, *_HIDDEN_SHARES), size, n)
         if np.sum(~hidden) >= least / 2:
             held[n] = kept[n].take(hidden)
             kept[n] = kept[n].take(~hidden)
+            step, columns, _ = time_slices[n]
+            held_rows[step] = np.flatnonzero(rows.observed(columns, rows.places(columns)[1]))[
+                hidden
+            ]
     if not held:
-        return Method()
+        return Choice(Method(), {}, np.nan)
     trial = _Trial(spec, time_slices, kept, held, summaries)
     levels = len(basis.levels)
     rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
@@ -198,20 +217,20 @@ def choose(
         lambda n: plain.posterior(slices[n][0].without_factor(), slices[n][1], False), False
     )[0]
     losses = weight @ trial.by_rho(slices, rho) ** 2
-    if min(losses.min(), weight @ error**2) * (1 + _LEAST_GAIN) > weight @ alone**2:
-        return Method()
-    best = (
-        patterned
-        if weight @ error**2 < losses.min()
-        else replace(bare, rho=rho[:, losses.argmin()])
-    )
+    least_loss = min(losses.min(), weight @ error**2)
+    mean_square = float(min(least_loss, weight @ alone**2) / weight.sum())
+    if least_loss * (1 + _LEAST_GAIN) > weight @ alone**2:
+        return Choice(Method(), held_rows, mean_square)
+    best = patterned
+    if losses.min() <= weight @ error**2:
+        best = replace(bare, rho=rho[:, losses.argmin()])
     if spec.options.held or spec.options.transform.family:
-        return best
+        return Choice(best, held_rows, mean_square)
     if best.rho.any():
         error, variance, _ = trial.errors(
             solve_jointly(plain, trial.steps, slices, best.rho, DRAWS // 2, _ROUGH)
         )
-    return replace(best, inflation=inflation(error, variance))
+    return Choice(replace(best, inflation=inflation(error, variance)), held_rows, mean_square)
 
 
 def inflation(error: Floats, variance: Floats) -> Floats:

@@ -19,11 +19,9 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.network import SiteClimate
 from xfrk.core.series.patterns import SliceSummary
-from xfrk.core.series.sites import Network
 from xfrk.core.trend.formula import Trend
-
-_MOST_STREAMS = 24
 
 
 def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
@@ -79,23 +77,11 @@ class Climate:
         return np.exp(-((np.abs(lag) / self.memory[0]) ** self.memory[1]))
 
 
-def white_at(members: int, seed: int, line: int, step: float, rho: float) -> White:
-    """Return noise for the draws at a time, correlated by about ρ with that a step away."""
-    rho = float(np.clip(rho, 1e-3, 0.9))
-    ticks = np.floor(2 * step) - np.arange(-1, _MOST_STREAMS)  # A stream each half step.
-    age = step - ticks / 2
-    weights = np.where(age < 0, 1 + 2 * age, rho ** np.maximum(age, 0))
-    ticks = ticks[weights > 0.03]
-    weights = weights[weights > 0.03]
-    numbers = [(line << 40) + int(tick) % 2**40 for tick in ticks]
-    return White(members, seed, tuple(zip(numbers, weights / np.linalg.norm(weights), strict=True)))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TimeInterpolator(Predictor):
     """The field at `step`, or at each place's own time, from one or two `ends` at `steps`.
 
-    `network` gives fixed sites their own mean and variance.
+    `site_climate` gives fixed sites their own mean and variance.
     """
 
     ends: Sequence[Predictor]
@@ -104,7 +90,9 @@ class TimeInterpolator(Predictor):
     to_steps: Callable[[Floats], Floats]
     climate: Climate
     trend: Trend
-    network: tuple[Network, Floats, Floats] | None
+    site_climate: SiteClimate | None
+
+    has_own_readings = False
 
     def _weights(self, places: Places) -> tuple[Floats, Floats]:
         """Return each end's weight, a row an end, and the share of the spread that they leave."""
@@ -121,8 +109,8 @@ class TimeInterpolator(Predictor):
         """Return the series' mean, its modes, and the variance that those leave."""
         fields = self.climate.at(self.trend, self.basis, places)
         rest = np.full(len(places), self.climate.rest.item())
-        if self.network is not None:
-            network, means, variances = self.network
+        if self.site_climate is not None:
+            network, means, variances = self.site_climate
             site = network.find(places, self.basis.surface.embed(places.xy))
             hit = site >= 0
             site = site[site >= 0]
@@ -174,6 +162,9 @@ class TimeInterpolator(Predictor):
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         return self.ends[0].prior_variance()
+
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        return self.ends[0].before_data(observations)
 
     def alone(self) -> Self:
         return replace(self, conditioning=None, ends=[end.alone() for end in self.ends])

@@ -1,7 +1,7 @@
 """Series on grids and other dense places: patterns, or else persistence."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.offsets import OffsetPrior
 from xfrk.core.series.patterns import LIBRARY, Patterns, SliceSummary, UncertainCovariates, updated
 
 # Twice the widest halo of a window under persistence.
@@ -46,6 +48,7 @@ class GridSeries(Method):
 
     `ridges` holds the variances of the patterns' coefficients, and is empty without patterns. `rho`
     has a value a level. `inflation` multiplies every variance, so that held-out values are covered.
+    `offset_prior` is an `OffsetPrior`, or empty if the cells have no offsets of their own.
     """
 
     first: Floats
@@ -53,6 +56,7 @@ class GridSeries(Method):
     ridges: Floats
     rho: Floats
     inflation: Floats
+    offset_prior: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def summary(self) -> str:
@@ -75,8 +79,8 @@ class GridSeries(Method):
             return super().window(knots)
         return (20, 5) if knots < 20_000 else (12, 4) if knots < 60_000 else (6, 2)
 
-    def draw_correlation(self, correlation: float) -> float:
-        return max(float(self.rho.max()), min(correlation, 0.3))
+    def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
+        return Memory(rhos=(max(float(self.rho.max()), min(correlation, 0.3)),)), Memory()
 
     def shared(self, spec: Specification) -> Parameters | None:
         return None if spec.options.transform.family else as_parameters(self.first)
@@ -93,9 +97,11 @@ class GridSeries(Method):
         problem = gaussian_specification(spec).problem(Data.of(observations), noise)
         problem.trend = problem.trend._replace(is_exact=False)
         problem.observe(problem.data)
-        patterns = Patterns.of(spec.prior.basis, time, summaries) if self.needs_summaries else None
-        if patterns:
-            patterns.give(problem, self.ridges)
+        if not self.needs_summaries:
+            return problem, None
+        prior = OffsetPrior(*self.offset_prior) if len(self.offset_prior) else None
+        patterns = Patterns.of(spec.prior.basis, time, summaries, prior)
+        patterns.give(problem, self.ridges)
         return problem, patterns
 
     def estimated(
@@ -178,5 +184,7 @@ def with_covariate_variance(posterior: Posterior) -> Posterior:
     if not isinstance(patterns, Patterns):
         return posterior
     return UncertainCovariates(
-        **vars(posterior), covariate_variance=patterns.covariate_variance(posterior.beta)
+        **vars(posterior),
+        covariate_variance=patterns.covariate_variance(posterior.beta),
+        offsets=patterns.offsets,
     )

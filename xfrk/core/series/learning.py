@@ -2,33 +2,44 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.series import sites
-from xfrk.core.series.choice import choose, shared_parameters
+from xfrk.core.series.choice import Choice, choose, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
 from xfrk.core.series.grids import gaussian_specification, solved_rows
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.patterns import SliceSummary
+from xfrk.core.series.sites.learning import SiteTrial
+from xfrk.core.series.sites.readings import SliceRows
+from xfrk.core.series.sites.series import SiteSeries
+
+Layout: TypeAlias = Literal["stations", "small grid", "field"]
+"""Stations are sites, a field has too many locations to be, and a small grid tries both ways."""
+
+FitAlone: TypeAlias = Callable[[TimeSlice, Parameters | None], Parameters]
+"""Fits a slice by itself, under any shared parameters."""
 
 # Slices: to estimate shared parameters on, around those that methods are tried on, for the climate.
 _POOLED = 6
 _STRETCH = 24
 _SPREAD = 24
 _TRIED_KNOTS = 150_000
-# Sites learn from this many times at most, in runs spread over the series.
-_MOST_TIMES = 1500
-_RUN = 50
+# Sites learn from about so many values, and at least so many times, in runs spread over the series.
+_SITE_VALUES = 320_000
+_SITE_TIMES = 1500
+_RUN = 100
+# Stations give way to independent slices only if those fill held-out gaps better by this share.
+_MOST_HARM = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +53,7 @@ class Learnt:
 class Plan(NamedTuple):
     """The slices that learning reads, and among those: a rich stretch, its heart, and a spread."""
 
+    layout: Layout
     read: Ints
     stretch: Ints
     tried: Ints
@@ -50,24 +62,24 @@ class Plan(NamedTuple):
 
 def _richest(counts: Ints, length: int) -> Ints:
     length = min(length, len(counts))
-    return np.argmax(np.convolve(np.sqrt(counts), np.ones(length), "valid").round(6)) + np.arange(
-        length
-    )
+    start = np.argmax(np.convolve(np.sqrt(counts), np.ones(length), "valid").round(6))
+    return start + np.arange(length)
 
 
-def plan(counts: Ints, at_sites: bool, knots: int) -> Plan:
+def plan(counts: Ints, layout: Layout, knots: int) -> Plan:
     """Choose among slices, in order of time, that have so many observations."""
     stretch = _richest(counts, _STRETCH)
     tried = stretch[_richest(counts[stretch], int(np.clip(_TRIED_KNOTS // knots, 5, 14)))]
     fair = np.flatnonzero(counts >= 0.3 * np.median(counts))
     # Steps of the golden ratio cannot fall in with a season.
     golden = np.argsort(np.arange(len(fair)) * (5**0.5 - 1) / 2 % 1, kind="stable")
-    spread = np.sort(fair[golden[: _SPREAD * (1 + at_sites)]])
+    spread = np.sort(fair[golden[:_SPREAD]])
     read = np.union1d(stretch, spread)
-    if at_sites:
+    if layout != "field":
         every = np.arange(len(counts))
-        read = np.union1d(read, every[every // _RUN % -(-len(counts) // _MOST_TIMES) == 0])
-    return Plan(read, *(np.searchsorted(read, part) for part in (stretch, tried, spread)))
+        most = max(_SITE_TIMES, _SITE_VALUES // counts.max())
+        read = np.union1d(read, every[every // _RUN % -(-len(counts) // most) == 0])
+    return Plan(layout, read, *(np.searchsorted(read, part) for part in (stretch, tried, spread)))
 
 
 def summary(spec: Specification, time_slice: TimeSlice) -> SliceSummary | None:
@@ -76,70 +88,137 @@ def summary(spec: Specification, time_slice: TimeSlice) -> SliceSummary | None:
     return SliceSummary.of(time_slice.time, posterior) if isinstance(posterior, Posterior) else None
 
 
-def learn(
-    spec: Specification,
-    time_slices: Sequence[TimeSlice],
-    chosen: Plan,
-    at_sites: bool,
-    fit: Callable[[TimeSlice, Parameters | None], Parameters],
-) -> Learnt | None:
-    """Learn from the slices of a plan. `fit` fits one by itself, under any shared parameters."""
-    time_slices = list(time_slices)
-    has_family = bool(spec.options.transform.family)
-    wanted = np.union1d(chosen.stretch, chosen.spread)
+def _fitted(
+    time_slices: Sequence[TimeSlice], numbers: Ints, fit: FitAlone, shared: Parameters | None
+) -> list[TimeSlice]:
+    """Return the slices, of which some now have their parameters."""
+    fitted = list(time_slices)
+    each = parallel_map(lambda number: fit(time_slices[number], shared), numbers)
+    for number, parameters in zip(numbers, each, strict=True):
+        fitted[number] = fitted[number]._replace(parameters=parameters)
+    return fitted
 
-    def fitted(numbers: Ints, shared: Parameters | None) -> None:
-        found = parallel_map(lambda n: fit(time_slices[n], shared), numbers)
-        for n, one in zip(numbers, found, strict=True):
-            time_slices[n] = time_slices[n]._replace(parameters=one)
 
-    if has_family:
-        fitted(wanted, None)
-    least = len(spec.trend.names()) + 2
+def _shared(spec: Specification, time_slices: Sequence[TimeSlice], spread: Ints) -> Floats | None:
+    """Return the [θ, σδ²] that suit a few slices by themselves; None if all are flat."""
+    noise = 0.0 if spec.options.transform.family else None
+    most = min(_POOLED, max(len(time_slices) // 3, 3))
     problems: list[Problem] = []
-    for n in chosen.spread[np.argsort(np.arange(len(chosen.spread)) * 0.618 % 1)]:
-        observations = solved_rows(spec, time_slices[n])
-        if len(observations) >= least and len(problems) < min(
-            _POOLED * (1 + 2 * at_sites), max(len(time_slices) // 3, 3)
-        ):
-            problem = gaussian_specification(spec).problem(
-                Data.of(observations), 0.0 if has_family else None
-            )
+    for number in spread[np.argsort(np.arange(len(spread)) * 0.618 % 1)]:
+        observations = solved_rows(spec, time_slices[number])
+        if len(observations) >= len(spec.trend.names()) + 2 and len(problems) < most:
+            problem = gaussian_specification(spec).problem(Data.of(observations), noise)
             if not problem.is_flat:
                 problems.append(problem)
-    first = shared_parameters(spec, problems, None) if problems else None
-    del problems
-    if not has_family:
-        fitted(wanted, None if first is None else as_parameters(first))
-    made = dict(
-        zip(wanted, parallel_map(lambda n: summary(spec, time_slices[n]), wanted), strict=True)
-    )
-    stretch, spread = (
-        [s for n in part if (s := made[n])] for part in (chosen.stretch, chosen.spread)
-    )
-    if not spread:
-        return None
-    method = Method()
-    if first is not None and at_sites:
-        method = sites.learn(spec, first, time_slices)
-    elif first is not None:
-        method = choose(spec, first, [time_slices[n] for n in chosen.tried], stretch)
+    return shared_parameters(spec, problems, None) if problems else None
 
-    some = max((time_slices[n].data(spec).sample for n in chosen.spread), key=len)
+
+def _design(spec: Specification, time_slices: Sequence[TimeSlice]) -> sparse.csr_array:
+    """Return [x, a] at some of the places of the richest of some slices."""
+    some = max((time_slice.data(spec).sample for time_slice in time_slices), key=len)
     some = some.take(thin(some.xy, 3000))
     x = spec.trend.matrix(some.covariates, len(some))
-    design = sparse.hstack([sparse.csr_array(x), spec.prior.basis.matrix(some.xy)], format="csr")
+    return sparse.hstack([sparse.csr_array(x), spec.prior.basis.matrix(some.xy)], format="csr")
+
+
+def _beats_slices_alone(
+    spec: Specification, first: Floats, time_slices: Sequence[TimeSlice], trial: SiteTrial
+) -> bool:
+    """Say whether the sites fill their held-out gaps about as well as each slice by itself does."""
+    gaussian = gaussian_specification(spec)
+    times = np.flatnonzero(trial.hidden.any(axis=1))
+    ours = 0.0
+    theirs = 0.0
+    for time in times[:: max(len(times) // _SPREAD, 1)]:
+        observations, numbers = SliceRows.of(spec, time_slices[time])
+        is_held = np.isin(numbers, trial.rows[trial.hidden[time]])
+        if np.sum(~is_held) >= len(spec.trend.names()) + 2:
+            problem = gaussian.problem(Data.of(observations.take(~is_held)))
+            parameters = replace(as_parameters(first), noise=problem.noise)
+            held = observations.take(is_held)
+            mean = gaussian.posterior(problem, parameters, variances=False).predict(held, False)[0]
+            weights = 1 / (1 + held.noises(0.0) / np.nanvar(trial.readings.values))
+            theirs += weights @ (mean - held.value) ** 2
+            ours += weights @ trial.errors[time, trial.hidden[time]] ** 2
+    return ours <= theirs * (1 + _MOST_HARM)
+
+
+def _beats(choice: Choice, trial: SiteTrial) -> bool:
+    """Say whether the sites fill a choice's held-out gaps better than it does."""
+    errors = trial.errors[np.isin(trial.readings.steps, list(choice.held))]
+    return not choice.held or float(np.nanmean(errors**2)) < choice.mean_square
+
+
+def _site_climate(
+    spec: Specification, series: SiteSeries, time_slices: Sequence[TimeSlice], chosen: Plan
+) -> Climate:
+    """Return a climate whose mean is the lasting field, and whose modes are the anomalies'."""
+    spread = [time_slices[number] for number in chosen.spread]
+    spread = [one._replace(parameters=series.conclude(spec, one, ())) for one in spread]
+    lasting = series.lasting_field(spec)
+
+    def of_anomalies(time_slice: TimeSlice) -> SliceSummary:
+        predictor = series.predictors(spec, [time_slice], lasting)(0)
+        return SliceSummary.of(time_slice.time, predictor.anomalies.kriged().posterior)
+
+    summaries = parallel_map(of_anomalies, spread)
+    climate = Climate.of(summaries, _design(spec, spread))
+    beta = np.nan_to_num(lasting.coefficients()[0]) * ~series.is_changing + series.slopes
+    climate.weights[:, 0] = np.append(beta, lasting.weights[:, 0])
+    return climate
+
+
+def _at_sites(
+    spec: Specification, time_slices: Sequence[TimeSlice], chosen: Plan, trial: SiteTrial
+) -> Learnt | None:
+    if (series := trial.series()) is None:
+        return None
+    anomalies = trial.readings.values - series.mean
+    memory = fit_memory(trial.readings.steps, anomalies, float(np.nanmean(anomalies**2)))
+    return Learnt(series, replace(_site_climate(spec, series, time_slices, chosen), memory=memory))
+
+
+def learn(
+    spec: Specification, time_slices: Sequence[TimeSlice], chosen: Plan, fit: FitAlone
+) -> Learnt | None:
+    """Learn from the slices of a plan."""
+    has_family = bool(spec.options.transform.family)
+    wanted = np.union1d(chosen.stretch, chosen.spread)
+    if has_family:  # The other slices see a slice's pseudo-observations.
+        needed = wanted if chosen.layout == "field" else np.arange(len(time_slices))
+        time_slices = _fitted(time_slices, needed, fit, None)
+    first = _shared(spec, time_slices, chosen.spread)
+
+    trial = None
+    if first is not None and chosen.layout == "stations":
+        trial = SiteTrial.of(spec, time_slices, {})
+        is_better = trial and _beats_slices_alone(spec, first, time_slices, trial)
+        if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
+            return learnt
+
+    if not has_family:
+        shared = None if first is None else as_parameters(first)
+        time_slices = _fitted(time_slices, wanted, fit, shared)
+    made = parallel_map(lambda number: summary(spec, time_slices[number]), wanted)
+    summaries = {number: one for number, one in zip(wanted, made, strict=True) if one}
+    stretch = [summaries[number] for number in chosen.stretch if number in summaries]
+    spread = [summaries[number] for number in chosen.spread if number in summaries]
+    if not spread:
+        return None
+
+    method = Method()
+    if first is not None and trial is None:
+        choice = choose(spec, first, [time_slices[number] for number in chosen.tried], stretch)
+        method = choice.method
+        if chosen.layout == "small grid":
+            trial = SiteTrial.of(spec, time_slices, choice.held)
+            is_better = trial and _beats(choice, trial)
+            if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
+                return learnt
+
+    design = _design(spec, [time_slices[number] for number in chosen.spread])
     climate = Climate.of(spread, design)
-    if isinstance(method, sites.SiteCovariance):
-        values = np.array(
-            [sites.site_values(spec, time_slice.columns)[method.rows] for time_slice in time_slices]
-        )
-        steps = [time_slice.time for time_slice in time_slices]
-        variance = np.nanmean((values - method.mean) ** 2)
-    else:
-        values = np.array([design @ np.append(s.beta, s.eta) for s in stretch])
-        steps = [s.time for s in stretch]
-        variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / len(some)
-    return Learnt(
-        method, replace(climate, memory=fit_memory(np.array(steps), values, float(variance)))
-    )
+    values = np.array([design @ np.append(one.beta, one.eta) for one in stretch])
+    variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0]
+    memory = fit_memory(np.array([one.time for one in stretch]), values, float(variance))
+    return Learnt(method, replace(climate, memory=memory))

@@ -12,7 +12,9 @@ from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
+from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.network import SiteClimate
 from xfrk.core.series.patterns import SliceSummary
 
 
@@ -66,9 +68,24 @@ class Method:
         """Return the slices that one task solves, and the halo that it needs on each side."""
         return int(np.clip(100_000 // knots, 2, 16)), 1
 
-    def draw_correlation(self, correlation: float) -> float:
-        """Return the correlation of draws a step apart, given that of the series' anomalies."""
-        return 0.0
+    def least_values(self, spec: Specification) -> int:
+        """Return the values that a slice needs in order to take part."""
+        return len(spec.trend.names()) + 2
+
+    def fits_slices_alone(self, spec: Specification) -> bool:
+        """Say whether each slice is fitted by itself before `conclude`."""
+        return True
+
+    def site_climate(self) -> SiteClimate | None:
+        """Return the means and variances of single locations, if it has learnt them."""
+        return None
+
+    def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
+        """Return how the errors of the smooth field and of the fine scale last.
+
+        `correlation` is that of the series' anomalies a step apart.
+        """
+        return Memory(), Memory()
 
     def shared(self, spec: Specification) -> Parameters | None:
         """Return the parameters under which each slice is first fitted, unless it finds its own."""

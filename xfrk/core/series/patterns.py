@@ -5,11 +5,11 @@
 Fⱼ is the field that slice j gives by itself, and μ the mean of those used. A slice's own field is
 never among them, or its errors would collapse. The aⱼ have one variance for the nearest two slices,
 one for the next two, and one for the rest, each by MacKay's update. Fⱼ is uncertain where it was
-itself filled, and that is added to the error.
+itself filled, and that is added to the error. The cells' own offsets may be one more covariate.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,9 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, Places
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.solve import Solve
+from xfrk.core.noise.white import White
 from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.series.offsets import FineScale, OffsetPrior, Offsets
 
 # The other slices that a slice learns from.
 LIBRARY = 32
@@ -35,6 +37,7 @@ class SliceSummary(NamedTuple):
     beta: Floats
     eta: Floats
     variance: Floats
+    fine_scale: FineScale
 
     @classmethod
     def of(cls, time: float, posterior: Posterior) -> Self:
@@ -43,14 +46,13 @@ class SliceSummary(NamedTuple):
         design = posterior.design
         some = posterior.data.sample.take(slice(1))
         xy = basis.levels[-1].positions()
-        covariates = {name: column.repeat(len(xy)) for name, column in some.covariates.items()}
+        covariates = {name: column.repeat(len(xy), 0) for name, column in some.covariates.items()}
         level = np.where(np.arange(len(design.scale)) == 0, 1, np.inf)  # The covariates' means.
         even = replace(posterior, design=replace(design, scale=level))
         variance = even.predict(Places(xy, covariates))[1]
         beta = np.nan_to_num(posterior.coefficients()[0])
-        return cls(
-            time, beta, posterior.weights[:, 0].astype(np.float32), variance.astype(np.float32)
-        )
+        eta = posterior.weights[:, 0].astype(np.float32)
+        return cls(time, beta, eta, variance.astype(np.float32), FineScale.of(posterior))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,27 +62,41 @@ class Patterns:
     basis: Functions
     weights: Floats
     variances: Sequence[Floats]
+    offsets: Offsets | None
 
     @classmethod
-    def of(cls, basis: Functions, time: float, summaries: Sequence[SliceSummary]) -> Self:
-        """Take the patterns for the slice at a time."""
+    def of(
+        cls,
+        basis: Functions,
+        time: float,
+        summaries: Sequence[SliceSummary],
+        prior: OffsetPrior | None,
+    ) -> Self:
+        """Take the patterns for the slice at a time; given their `prior`, the offsets too."""
         others = sorted(
             (s for s in summaries if s.time != time), key=lambda s: (abs(s.time - time), s.time)
         )[:LIBRARY]
         etas = np.array([summary.eta for summary in others]).reshape(-1, basis.size)
         mean = etas.sum(axis=0) / max(len(others), 1)
         weights = np.ascontiguousarray(np.vstack([mean, etas - mean]).T)
-        return cls(basis, weights, [summary.variance for summary in others])
+        offsets = None
+        if prior and others:
+            offsets = Offsets.of(basis, [summary.fine_scale for summary in others], prior)
+        return cls(basis, weights, [summary.variance for summary in others], offsets)
 
     def __call__(self, places: Places) -> Floats:
         """Return the columns at places."""
         rows = self.basis.evaluate(places.xy, places.corners)[0]
-        return rows.to_csr(self.basis.size) @ self.weights
+        columns = rows.to_csr(self.basis.size) @ self.weights
+        if self.offsets is None:
+            return columns
+        return np.column_stack([self.offsets.at(places.xy)[0], columns])
 
     @property
     def groups(self) -> Ints:
         """Which variance each coefficient has."""
-        return np.minimum((np.arange(self.weights.shape[1]) + 1) // 2, len(FIRST_VARIANCES) - 1)
+        groups = np.minimum((np.arange(self.weights.shape[1]) + 1) // 2, len(FIRST_VARIANCES) - 1)
+        return groups if self.offsets is None else np.append(0, groups)
 
     def give(self, problem: Problem, variances: Floats) -> None:
         """Make the patterns part of a problem's X, with these variances of their coefficients."""
@@ -112,9 +128,30 @@ def updated(variances: Floats, evidence: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UncertainCovariates(Posterior):
-    """A posterior with the further variance `covariate_variance`, given at the finest knots."""
+    """A posterior whose patterns have a `covariate_variance`, given at the finest knots.
+
+    That error, and the one of any `offsets`, are the same at every time.
+    """
 
     covariate_variance: Floats
+    offsets: Offsets | None
+
+    def detail(self, places: Places) -> tuple[Floats, Floats]:
+        shift, fine = super().detail(places)
+        return shift, fine if self.offsets is None else fine + self.offsets.at(places.xy)[1]
+
+    def _unresolved(
+        self, white: White, places: Places, sums: Floats, numbers: Ints, members: slice
+    ) -> Floats:
+        plain = Posterior(**{field.name: getattr(self, field.name) for field in fields(Posterior)})
+        values = plain._unresolved(white, places, sums, numbers, members)
+        lasting = white.lasting()
+        of_patterns = np.sqrt(self.unreached(places.xy, sums)[-1])
+        values += of_patterns[:, None] * lasting.normal(1, 1)[:, members]
+        if self.offsets is not None:
+            of_offsets = np.sqrt(self.offsets.at(places.xy)[1])
+            values += of_offsets[:, None] * lasting.numbered(3, numbers, members)
+        return values
 
     def unreached(self, xy: Floats, sums: Floats) -> Floats:
         level = self.basis.levels[-1]
@@ -126,7 +163,7 @@ class UncertainCovariates(Posterior):
         return np.vstack([super().unreached(xy, sums), added])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        # The solve knew nothing of the doubt, so it is no part of a row's leverage.
+        # The solve knew nothing of that variance, so it is no part of a row's leverage.
         return Posterior.left_out(
             replace(self, covariate_variance=0 * self.covariate_variance), observations
         )

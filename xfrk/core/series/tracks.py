@@ -8,16 +8,17 @@ rounded to a slice. Far from the data, a map shows faint steps where the neighbo
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from xfrk._runtime.caching import cached_property
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, parallel_map
-from xfrk.core.arrays import Floats, Ints
+from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data.observations import Observations, Places, hashes
 from xfrk.core.estimation.families import RobustSpecification
 from xfrk.core.estimation.local import map_from
@@ -25,13 +26,16 @@ from xfrk.core.estimation.newton import Point, maximise
 from xfrk.core.estimation.outliers import Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, SolvedProblem
+from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.local import FINE
+from xfrk.core.noise.nugget import NUGGET_FLOOR
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
+from xfrk.errors import refuse_pair
 
 # Neighbours: the nearest, the nearest of every eighth point, and the nearest at any time.
 _NEAREST = 28
@@ -144,8 +148,15 @@ class SpaceTimeResiduals:
         )
 
 
+def _span(times: Floats) -> float:
+    """Return the length of the period, without any stray dates far outside it."""
+    low, high = np.quantile(times, [0.02, 0.98])
+    is_near = abs(times - (low + high) / 2) <= 2 * (high - low)
+    return float(np.ptp(times[is_near]) or np.ptp(times) or 1)
+
+
 def _estimate(
-    residuals: SpaceTimeResiduals, tolerance: float, bounds: tuple[Floats, Floats]
+    residuals: SpaceTimeResiduals, tolerance: float, free: Bools, bounds: tuple[Floats, Floats]
 ) -> tuple[SpaceTimeResiduals, bool]:
     """Maximise the likelihood, with the neighbours that the present parameters choose."""
     sizes = {thinning: len(residuals.points) // thinning for thinning in _SCORED}
@@ -171,9 +182,7 @@ def _estimate(
         information = by_error.T @ by_error + 0.5 * by_variance.T @ by_variance
         return Point(logs, -0.5 * float(z @ z + np.log(variance).sum()), gradient, information)
 
-    point, converged = maximise(
-        evaluate, evaluate(residuals.logs), np.ones(len(residuals.logs), bool), bounds, tolerance
-    )
+    point, converged = maximise(evaluate, evaluate(residuals.logs), free, bounds, tolerance)
     return replace(residuals, logs=point.at), converged
 
 
@@ -182,12 +191,25 @@ def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice
     return np.vstack([drawn(places.take(part), numbers[part], members) for part in parts])
 
 
+def _trend_errors(mean: Posterior, places: Places) -> Floats:
+    """Return x'√C without the intercept, whose error the slowest term of the residuals holds."""
+    return mean.design.x(places)[:, 1:] @ mean.trend_root[1:]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnTracks(Predictor):
-    """The `mean` map, plus a `residuals` of residuals whose variances the nugget's map scales."""
+    """The `mean` map, plus kriged `residuals`, whose variances the nugget's map scales.
+
+    `trend_errors` has `_trend_errors` at the residuals' points.
+    """
 
     mean: Posterior
     residuals: SpaceTimeResiduals
+    trend_errors: Floats
+
+    def _of_trend(self, places: Places, weights: sparse.csr_array) -> Floats:
+        """Return the errors from the trend's coefficients that the neighbours leave."""
+        return _trend_errors(self.mean, places) - weights @ self.trend_errors
 
     def _scale(self, places: Places) -> Floats:
         local = self.nugget.roughness.local
@@ -200,13 +222,15 @@ class OnTracks(Predictor):
     def at(self, places: Places, variance: bool = True) -> Normal:
         mean = self.mean.predict(places, False)[0]
         left = np.empty(len(places))
+        of_trend = np.empty(len(places))
         for block in blocks(0, len(places), _KRIGED_AT_ONCE):
             _, weights, left[block] = self._kriged(places.take(block))
             mean[block] += weights @ self.residuals.values
+            of_trend[block] = np.sum(self._of_trend(places.take(block), weights) ** 2, axis=1)
         far = self.mean.unreached(places.xy, self.basis.evaluate(places.xy)[1])[0]
         return Normal(
             mean,
-            left * self._scale(places) + far,
+            left * self._scale(places) + far + of_trend,
             self.nugget.of_field(places),
         )
 
@@ -240,6 +264,7 @@ class OnTracks(Predictor):
         residuals = self.residuals
         targets, weights, _ = self._kriged(places)
         normal = self.at(places)
+        of_trend = self._of_trend(places, weights)
         used = np.unique(weights.indices)
         weights = weights[:, used]
         nugget = np.exp(residuals.logs[NUGGET]) * residuals.shares[used] + residuals.noises[used]
@@ -247,9 +272,10 @@ class OnTracks(Predictor):
         errors = missed @ amounts[:, members] - weights @ (
             np.sqrt(nugget)[:, None] * white.numbered(1, used, members)
         )
-        errors *= np.sqrt(
-            normal.smooth / (np.sum(missed**2, axis=1) + weights**2 @ nugget + 1e-300)
-        )[:, None]
+        wanted = np.maximum(normal.smooth - np.sum(of_trend**2, axis=1), 0)
+        drawn = np.sum(missed**2, axis=1) + weights**2 @ nugget
+        errors *= np.sqrt(wanted / (drawn + 1e-300))[:, None]
+        errors += of_trend @ white.normal(2, of_trend.shape[1])[:, members]
         return (
             normal.mean[:, None]
             + errors
@@ -263,6 +289,18 @@ class OnTracks(Predictor):
         return np.exp(self.residuals.logs[:STRETCH:3]).sum() * self._scale(
             places
         ) + self.nugget.of_field(places)
+
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        logs = self.residuals.logs
+        points = _embedded(self.basis.surface, observations)
+        covariance = np.zeros((len(points), len(points)))
+        for variance, reach, scale in np.exp(logs[:STRETCH].reshape(TERMS, 3)):
+            scaled = points / [reach, reach, reach / np.exp(logs[STRETCH]), scale]
+            lag = cdist(scaled, scaled)
+            covariance += variance * (1 + lag) * np.exp(-lag)
+        size = np.sqrt(self._scale(observations))
+        covariance = size[:, None] * covariance * size + np.diag(self.nugget.diagonal(observations))
+        return self.mean.predict(observations, False)[0], covariance
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         targets = _embedded(self.basis.surface, observations)
@@ -281,6 +319,26 @@ class OnTracks(Predictor):
 class TrackSpecification(Specification):
     """Points with their own times. `motion` has the parameters of their `SpaceTimeResiduals`."""
 
+    @cached_property
+    def held(self) -> Held:
+        """What the mean map's search leaves alone. A fixed nugget is that of the residuals."""
+        held = self.options.held
+        if held.nugget_ratio is not None and held.fine is None:
+            refuse_pair("a fixed nugget_ratio", "time, for points with their own times")
+        return Held(held.of_k)
+
+    def report(self, parameters: Parameters) -> dict[str, Any]:
+        motion = np.full(NUGGET + 1, np.nan)
+        if parameters.motion is not None:
+            motion = parameters.motion
+            parameters = replace(parameters, fine=float(np.exp(motion[NUGGET])))
+        variance, reach, _ = np.exp(motion[:STRETCH].reshape(TERMS, 3).T)
+        return super().report(parameters) | {
+            "moving_variance": variance.sum(),
+            "moving_range": np.sqrt(variance.sum() / np.sum(variance / reach**2)),
+            "moving_time_scale": time_scale(motion),
+        }
+
     def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
         return parameters  # The mean map needs no variance map.
 
@@ -293,9 +351,12 @@ class TrackSpecification(Specification):
         pooled = self.posterior(problem, parameters, variances=False)
         observations = problem.data.gather()
         assert observations.time is not None
-        observations = observations.take(
-            np.argsort(hashes(*observations.xy.T, observations.time), kind="stable")
-        )
+        # A row that comes twice, as from overlapping files, is one reading.
+        readings = hashes(*observations.xy.T, observations.time, observations.value)
+        observations = observations.take(np.sort(np.unique(readings, return_index=True)[1]))
+        assert observations.time is not None
+        shuffled = np.argsort(hashes(*observations.xy.T, observations.time), kind="stable")
+        observations = observations.take(shuffled)
         coarse = np.arange(self.prior.basis.size) < self.prior.basis.spans[0].stop
         far = (
             pooled.far
@@ -327,19 +388,24 @@ class TrackSpecification(Specification):
         """Estimate the covariance in space and time of what the mean map leaves."""
         _, given, residuals = self._parts(problem, parameters, np.empty(0))
         variance = np.mean(residuals.values**2)
-        *sides, span = np.ptp(residuals.points, axis=0)
+        sides = np.ptp(residuals.points[:, :-1], axis=0)
+        span = _span(residuals.points[:, -1])
         spacing = max(sides) / np.sqrt(len(given))
         start = [
-            [0.3 * variance, spacing * reach, (span or 1) * share]
+            [0.3 * variance, spacing * reach, span * share]
             for reach, share in ((0.3, 0.02), (1.5, 0.1), (5, 1))
         ]
         logs = np.log(np.append(start, [1, 0.1 * variance / given.weights().mean()]))
         room = np.append(np.tile([9, 5, 7], TERMS), [1.5, 11])
+        free = np.ones(len(logs), bool)
+        if (fine := self.options.held.fine) is not None:
+            logs[NUGGET] = np.log(max(fine, NUGGET_FLOOR * variance))
+            free[NUGGET] = False
         residuals = replace(residuals, logs=logs)
         converged = False
         for tolerance in (5.0, 0.3):
             residuals, converged = _estimate(
-                residuals, tolerance, (logs - room, logs + np.minimum(room, 5))
+                residuals, tolerance, free, (logs - room, logs + np.minimum(room, 5))
             )
         parameters = replace(
             parameters, converged=converged, log_likelihood=np.nan, motion=residuals.logs
@@ -357,7 +423,7 @@ class TrackSpecification(Specification):
     def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
         if (logs := parameters.motion) is None:
             return super().predictor(problem, parameters)
-        mean, _, residuals = self._parts(problem, parameters, logs)
+        mean, observations, residuals = self._parts(problem, parameters, logs)
         fine = float(np.exp(logs[NUGGET]))
         nugget = self.nugget(replace(parameters, fine=fine, variance_maps=parameters.motion_maps))
         return OnTracks(
@@ -366,6 +432,7 @@ class TrackSpecification(Specification):
             transform=mean.transform,
             mean=mean,
             residuals=residuals,
+            trend_errors=_trend_errors(mean, observations),
             conditioning=SolvedProblem(problem.without_factor(), parameters),
         )
 
@@ -376,8 +443,8 @@ class RobustTrackSpecification(TrackSpecification, RobustSpecification):
 
     def _neighbourhood(self, observations: Observations) -> Neighbourhood:
         points = _embedded(self.prior.basis.surface, observations)
-        *sides, span = np.ptp(points, axis=0)
-        points[:, -1] *= max(sides) / (span or 1)  # The period counts as wide as the region.
+        width = np.ptp(points[:, :-1], axis=0).max()
+        points[:, -1] *= width / _span(points[:, -1])  # The period counts as wide as the region.
         return replace(super()._neighbourhood(observations), points=points)
 
     def _cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:

@@ -14,7 +14,8 @@ from xfrk.core.series.climate import Climate
 from xfrk.core.series.grids import GridSeries
 from xfrk.core.series.learning import Learnt
 from xfrk.core.series.method import Method
-from xfrk.core.series.sites import SiteCovariance
+from xfrk.core.series.site_covariance import SiteCovariance
+from xfrk.core.series.sites.series import SiteSeries
 from xfrk.core.tiles import Tiling
 from xfrk.io.models import results, specifications
 from xfrk.lazy.slices import boxed
@@ -27,6 +28,7 @@ _METHODS: dict[str, type[Method]] = {
     "independent": Method,
     "fields": GridSeries,
     "sites": SiteCovariance,
+    "site series": SiteSeries,
 }
 Arrays = dict[str, Array]
 
@@ -82,9 +84,13 @@ def _read_usual(
     return Usual(parameters, UsualTrend(**trend) if trend else None, **flags)
 
 
+def _fields(record: Any) -> Arrays:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
 def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
     kinds = {kind: name for name, kind in _METHODS.items()}
-    own = [{} if one is None else vars(one.method) | vars(one.climate) for one in fit.learnt]
+    own = [{} if one is None else _fields(one.method) | _fields(one.climate) for one in fit.learnt]
     arrays["counts"] = fit.counts
     return {
         "methods": [one and kinds[type(one.method)] for one in fit.learnt],
@@ -96,7 +102,7 @@ def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
 
 def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fit) -> SeriesFit:
     def made(kind: Any, own: Arrays) -> Any:
-        return kind(**{field.name: own[field.name] for field in fields(kind)})
+        return kind(**{field.name: own[field.name] for field in fields(kind) if field.name in own})
 
     each = zip(record["methods"], _unpack("learnt", record["learnt"], arrays), strict=True)
     (first,) = _unpack("first", record["first"], arrays)

@@ -1,0 +1,132 @@
+"""Series at stations: what they remember, and their errors over time."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+from tests import made
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
+
+
+def gap_error(out, ds):
+    return made.rms((out.z - ds.truth).where(ds.z.isnull()))
+
+
+@pytest.fixture(scope="module")
+def split():
+    ds = made.network(60, 130)
+    return ds.isel(p=slice(40)).frk.fit("z", time=True), ds.isel(p=slice(40, None)).drop_vars("z")
+
+
+def test_a_mean_over_time_is_covered_away_from_the_stations(split):
+    model, others = split
+    assert (
+        made.covered(others.truth.mean("time"), model.predict(others, period="all").squeeze())
+        > 0.87
+    )
+    means = model.simulate(others, members=100, seed=0).z.mean("time")
+    z = (means.mean("realization") - others.truth.mean("time")) / means.std("realization")
+    assert 0.75 < made.rms(z) < 1.3
+
+
+def test_linear_trends_are_covered_by_the_draws(split):
+    model, others = split
+    days = xr.DataArray(np.arange(60) - 29.5, dims="time")
+    slopes = xr.dot(model.simulate(others, members=100, seed=0).z, days, dim="time")
+    z = (slopes.mean("realization") - xr.dot(others.truth, days, dim="time")) / slopes.std(
+        "realization"
+    )
+    assert float((abs(z) < 1.96).mean()) > 0.87
+    assert made.rms(z) > 0.6
+
+
+def test_a_gap_follows_the_stations_own_values_around_it():
+    ds = made.network(200, 12)
+    own = lfilter([0.3], [1, -0.97], np.random.default_rng(1).normal(size=(200, 12)), axis=0)
+    ds = ds.assign(z=ds.z + own, truth=ds.truth + own)
+    shuffled = ds.isel(time=np.random.default_rng(0).permutation(200)).assign_coords(time=ds.time)
+    with_memory = gap_error(ds.frk.fill("z", time=True), ds)
+    assert with_memory < 0.5 * gap_error(shuffled.frk.fill("z", time=True), shuffled)
+
+
+def test_a_closed_station_still_shapes_the_map():
+    ds = made.network(30, 25)
+    ds.z[:, 0] += 6
+    ds.z[12:, 0] = np.nan
+    out = ds.frk.fit("z", time=True).predict(ds.drop_vars("z")).z[20:, 0]
+    assert float((out - ds.truth[20:, 0]).mean()) == pytest.approx(6, abs=0.8)
+
+
+def test_a_reading_that_is_declared_as_bad_is_not_believed():
+    ds = made.network(30, 20)
+    ds["sd"] = xr.full_like(ds.truth, 0.02)
+    bad = ds.copy(deep=True)
+    bad.z[5:8, :4] += 30
+    bad.sd[5:8, :4] = 500
+    clean, spoilt = (
+        gap_error(one.frk.fill("z", time=True, noise_sd="sd"), ds) for one in (ds, bad)
+    )
+    assert spoilt < 1.2 * clean
+
+
+def test_a_covariate_that_changes_in_time_has_its_coefficient():
+    ds = made.network(30, 20)
+    h = ds.truth.copy(data=np.random.default_rng(2).normal(size=(30, 20)))
+    moved = ds.assign(z=ds.z + 2 * h, truth=ds.truth + 2 * h, h=h)
+    model = moved.frk.fit("z", trend="h", time=True)
+    assert float(model.coefficients.estimate.sel(term="h").mean()) == pytest.approx(2, abs=0.05)
+    assert gap_error(model.predict(moved), moved) < 1.25 * gap_error(
+        ds.frk.fill("z", time=True), ds
+    )
+
+
+def test_the_order_of_the_sites_and_the_units_change_nothing():
+    ds = made.network(20, 15)
+    out = ds.frk.fill("z", time=True)
+    other = (1000 * ds + 273).isel(p=slice(None, None, -1)).frk.fill("z", time=True)
+    other = other.isel(p=slice(None, None, -1))
+    np.testing.assert_allclose((other.z - 273) / 1000, out.z, atol=2e-3)
+    np.testing.assert_allclose(other.z_se / 1000, out.z_se, atol=2e-3)
+
+
+def test_draws_are_joint_across_the_windows_of_a_long_series():
+    ds = made.network(300, 8)
+    ds.z[140:160, 0] = np.nan
+    model = ds.frk.fit("z", time=True)
+    draws = model.simulate(ds.isel(time=slice(146, 155)), members=400, seed=0).z[..., 0].values
+    neighbours = np.diag(np.corrcoef(draws.T), 1)
+    assert neighbours.min() > neighbours.max() - 0.2 > 0.3
+
+
+def test_the_fine_scale_of_one_time_is_not_known_at_another():
+    ds = made.network(12, 20)
+    noon = ds.drop_dims("time").assign_coords(time=ds.time[[4]] + np.timedelta64(12, "h"))
+    model = ds.frk.fit("z", time=True)
+    xr.testing.assert_equal(model.predict(noon, fine_scale=True), model.predict(noon))
+
+
+def test_a_large_grid_learns_each_cells_own_offset():
+    ds = made.weather(14, (22, 22))
+    ground = xr.DataArray(0.6 * made.rough((22, 22), 0, seed=9), dims=("lat", "lon"))
+    rough = ds.assign(z=0.3 * ds.z + ground, truth=0.3 * ds.truth + ground)
+    assert gap_error(rough.frk.fill("z", time=True), rough) < 0.3
+
+
+def test_tracks_survive_repeated_rows_and_a_stray_date():
+    ds, new = made.tracks(400), made.tracks(300, seed=4)
+    clean = made.rms(ds.frk.fit("z", time=True).predict(new).z - new.z)
+    stray = ds.assign_coords(time=ds.time.where(ds.p > 0, np.datetime64("1900-01-01")))
+    out = xr.concat([stray, stray], "p").frk.fit("z", time=True).predict(new)
+    assert made.rms(out.z - new.z) < 1.15 * clean
+    assert made.covered(new.z, out) > 0.9
+
+
+def test_tracks_honour_their_nugget_and_the_trends_error():
+    ds = made.tracks(300)
+    model = ds.frk.fit("z", time=True, trend="h", fixed={"fine_scale_variance": 0.25})
+    assert float(model.parameters.fine_scale_variance) == pytest.approx(0.25)
+    with pytest.warns(match="far outside"):
+        near, far = (model.predict(ds.assign(h=h)).z_se.min() for h in (0.5, 500))
+    assert 0.5 <= near < far / 10

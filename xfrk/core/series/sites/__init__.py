@@ -1,0 +1,1 @@
+"""Series at fixed sites: a lasting field, and anomalies that follow an autoregression."""

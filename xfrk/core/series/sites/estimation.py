@@ -1,0 +1,401 @@
+"""Learning the sites' autoregression by EM, with the gaps as missing data.
+
+    y[t] = μ + (X[t] - X̄) γ + u[t]        u[t] = A u[t-1] + e[t]
+
+X[t] - X̄ is how far the covariates are from each site's usual ones. With S₀₀, S₁₀ and Sₑ the
+expected sums of u[t-1]u[t-1]', u[t]u[t-1]' and e[t]e[t]' over T steps,
+
+    A = A₀ + (S₁₀ - A₀S₀₀)(S₀₀ + λI)⁻¹        Σ = (Sₑ + νΣ₀) / (T + ν)
+
+A₀ is ρI, except that the largest pattern, which is the weather of the whole region, has its own ρ.
+Σ₀ is a spatial model fitted to Sₑ, and μ has a spatial prior of that form. λ and ν are those that
+best fill gaps cut into the data. One Σ serves the whole series, so seasons are not told apart.
+"""
+
+import operator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xfrk._runtime.progress import tick
+from xfrk._runtime.threads import blocks, parallel_map, thread_count
+from xfrk.core.arrays import Bools, Floats, Ints
+from xfrk.core.series.sites.readings import Readings, lattice, on_lattice
+from xfrk.core.series.sites.smoother import Dynamics, Smoother, inverse
+
+# The candidates for ν, over the number of sites; and for λ, over the mean of S₀₀'s diagonal.
+_STRENGTHS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0)
+_RIDGES = (np.inf, 1.0, 0.1, 0.01, 0.001)
+# Less shrinkage must lower the held-out mean square error by this share. A later candidate has had
+# more rounds of EM, which alone gains about half of that.
+_LEAST_GAIN = 0.02
+# With fewer times for each site a full A would fit the innovations away, so λ is infinite.
+_TIMES_PER_SITE = 3
+# Rounds of EM: from the start, for each candidate, and at the end with nothing held out.
+_FIRST_ROUNDS, _TRIAL_ROUNDS, _LAST_ROUNDS = 8, 2, 6
+# A run ends at a pause of more steps than this, or when it holds so many sites² × times.
+_LONGEST_PAUSE, _RUN_SIZE = 8, 7_000_000
+# No eigenvalue of A is larger, so that the sites forget in the end.
+_GREATEST_EIGENVALUE = 0.998
+# The ranges of the spatial model's parts, as shares of the network's width.
+_RANGES = (0.02, 0.07, 0.25, 1.0)
+_MOST_TERMS = 12
+
+
+class SpatialParts:
+    """Covariances among the sites, to be added: a nugget, a constant, each term, and Matérns."""
+
+    def __init__(self, points: Floats, terms: Floats) -> None:
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        lags = [distances / (share * distances.max()) for share in _RANGES]
+        varied = terms[:, np.ptp(terms, axis=0) > 0][:, :_MOST_TERMS]
+        scaled = (varied - varied.mean(axis=0)) / varied.std(axis=0)
+        self.parts = np.array(
+            [
+                np.eye(len(points)),
+                np.ones(distances.shape),
+                *(np.outer(column, column) for column in scaled.T),
+                *(np.exp(-lag) for lag in lags),
+                *((1 + 2 * lag) * np.exp(-2 * lag) for lag in lags[:-1]),
+            ]
+        )
+
+    def even(self, variance: float, of_constant: float) -> Floats:
+        """Return weights that share a variance evenly, and add some to the constant."""
+        weights = np.full(len(self.parts), variance / len(self.parts))
+        weights[1] += of_constant
+        return weights
+
+    def covariance(self, weights: Floats) -> Floats:
+        """Return the weighted sum."""
+        return np.tensordot(weights, self.parts, 1)
+
+    def refitted(self, sample: Floats, weights: Floats) -> Floats:
+        """Return weights under which a sample covariance is likelier."""
+        flat = self.parts.reshape(len(weights), -1)
+        for _ in range(4):
+            precision = inverse(self.covariance(weights))
+            seen = flat @ (precision @ sample @ precision).ravel()
+            expected = flat @ precision.ravel()
+            weights = weights * np.maximum(seen / (expected + 1e-300), 1e-4) ** 0.75
+            weights[0] = max(weights[0], 1e-7 * weights.sum())
+        return weights
+
+
+class Shrinkage(NamedTuple):
+    """Which of the candidates ν and λ are."""
+
+    strength: int
+    ridge: int
+
+
+@dataclass(frozen=True, eq=False)
+class SiteModel:
+    """μ with its covariance, γ, the dynamics, and the weights of the spatial models of e and μ.
+
+    `information` is the precision of each site's μ from its own readings, given the others' μ.
+    """
+
+    mean: Floats
+    mean_covariance: Floats
+    information: Floats
+    slopes: Floats
+    dynamics: Dynamics
+    innovation_weights: Floats
+    mean_weights: Floats
+    shrinkage: Shrinkage
+
+
+class _Sums(NamedTuple):
+    """What a round of EM needs of some runs."""
+
+    times: int
+    pairs: int
+    squares: Floats  # of all the u[t]
+    earlier: Floats  # S₀₀
+    later: Floats
+    lagged: Floats  # S₁₀
+    mean_gradient: Floats
+    mean_precision: Floats
+    slope_gradient: Floats
+    slope_precision: Floats
+
+    def plus(self, other: "_Sums") -> "_Sums":
+        return _Sums(*map(operator.add, self, other))
+
+
+def _sums(smoother: Smoother, changes: Floats, for_mean: bool) -> _Sums:
+    """Return the sums of a run. `changes` is X - X̄ on (time, site, term)."""
+    filled = smoother.mean
+    unknown = smoother.unknown
+    squares = filled.T @ filled
+    lagged = filled[1:].T @ filled[:-1]
+    ends = {time: np.outer(filled[time], filled[time]) for time in (0, smoother.length - 1)}
+    for time, spread in smoother.spreads():
+        sites = unknown[time]
+        squares[sites[:, None], sites] += spread.own
+        if time in ends:
+            ends[time][sites[:, None], sites] += spread.own
+        if spread.onward.size:
+            lagged[unknown[time + 1][:, None], sites] += spread.onward.T
+    gradient = smoother.dynamics.times_precision(filled)
+    weighted = np.zeros(changes.shape)
+    for term in range(changes.shape[2]):
+        weighted[..., term] = smoother.dynamics.times_precision(changes[..., term])
+    return _Sums(
+        times=smoother.length,
+        pairs=smoother.length - 1,
+        squares=squares,
+        earlier=squares - ends[smoother.length - 1],
+        later=squares - ends[0],
+        lagged=lagged,
+        mean_gradient=gradient.sum(axis=0),
+        mean_precision=smoother.shift_precision() if for_mean else np.zeros(0),
+        slope_gradient=np.tensordot(gradient, changes, 2),
+        slope_precision=np.tensordot(weighted, changes, ([0, 1], [0, 1])),
+    )
+
+
+def _without(pattern: Floats, matrix: Floats) -> Floats:
+    """Project a pattern of length one out of both sides of a matrix."""
+    matrix = matrix - np.outer(pattern, pattern @ matrix)
+    return matrix - np.outer(matrix @ pattern, pattern)
+
+
+def _transition(sums: _Sums, precision: Floats, ridge: float) -> Floats:
+    """Return A, with ρ by generalised least squares."""
+    identity = np.eye(len(precision))
+    if not sums.pairs:
+        return 0 * identity
+    last = len(precision) - 1
+    pattern = linalg.eigh(sums.earlier, subset_by_index=(last, last))[1][:, 0]
+    own = pattern @ sums.lagged @ pattern / (pattern @ sums.earlier @ pattern)
+    own = np.clip(own, 0, _GREATEST_EIGENVALUE)
+    lagged, earlier = (_without(pattern, matrix) for matrix in (sums.lagged, sums.earlier))
+    rho = np.sum(precision * lagged) / max(np.sum(precision * earlier), 1e-300)
+    rho = np.clip(rho, 0, _GREATEST_EIGENVALUE)
+    simple = rho * identity + (own - rho) * np.outer(pattern, pattern)
+    if ridge == np.inf:
+        return simple
+    stiffened = sums.earlier + ridge * np.diag(sums.earlier).mean() * identity
+    return simple + (sums.lagged - simple @ sums.earlier) @ inverse(stiffened)
+
+
+class Filled(NamedTuple):
+    """The values with their gaps filled, and the variances there, on (time, site)."""
+
+    values: Floats
+    variances: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """EM on some readings. `changes` is X - X̄ on (time, site, term), for the terms that change."""
+
+    readings: Readings
+    changes: Floats
+    parts: SpatialParts
+
+    def without(self, hidden: Bools) -> "Learner":
+        """Return the learner that lacks some readings."""
+        values = np.where(hidden, np.nan, self.readings.values)
+        return replace(self, readings=replace(self.readings, values=values))
+
+    def _runs(self) -> list[Ints]:
+        steps = self.readings.steps
+        longest = max(_RUN_SIZE // self.readings.values.shape[1] ** 2, 30)
+        unbroken = np.split(
+            np.arange(len(steps)), 1 + np.flatnonzero(np.diff(steps) > _LONGEST_PAUSE)
+        )
+        return [
+            times[block]
+            for times in unbroken
+            for block in blocks(0, len(times), -(-len(times) // -(-len(times) // longest)))
+        ]
+
+    def _expected(self, model: SiteModel, times: Ints) -> Floats:
+        return model.mean + self.changes[times] @ model.slopes
+
+    def _smoother(self, model: SiteModel, times: Ints) -> tuple[Smoother, Ints]:
+        places = lattice(self.readings.steps[times], _LONGEST_PAUSE)
+        anomalies = self.readings.values[times] - self._expected(model, times)
+        noises = on_lattice(self.readings.noises[times], places, 0.0)
+        return Smoother(model.dynamics, on_lattice(anomalies, places, np.nan), noises), places
+
+    def start(self) -> SiteModel:
+        """Return a first model, from each site's mean difference from the others."""
+        seen = self.readings.seen
+        values = np.ma.array(self.readings.values, mask=~seen)
+        weights = seen / (self.readings.noises + values.var())
+        level = np.ma.average(values, axis=1, weights=weights)[:, None]
+        offsets = np.ma.filled(np.ma.average(values - level, axis=0, weights=weights), 0)
+        rest = (values - level - offsets).filled(0)
+        changes = self.changes[seen]
+        local = self.changes - self.changes.mean(axis=1, keepdims=True)
+        slopes = np.linalg.lstsq(local[seen], rest[seen])[0] if changes.size else np.empty(0)
+        rest = rest - local @ slopes
+        variance = np.average(rest**2, weights=weights) + 1e-9 * values.var()
+        innovation_weights = self.parts.even(variance, level.var())
+        precision = inverse(self.parts.covariance(innovation_weights))
+        return SiteModel(
+            mean=offsets + level.mean(),
+            mean_covariance=variance / len(seen) * np.eye(len(offsets)),
+            information=np.diag(precision),
+            slopes=slopes,
+            dynamics=Dynamics(0 * precision, precision, precision),
+            innovation_weights=innovation_weights,
+            mean_weights=self.parts.even(offsets.var() + 0.01 * variance, values.var()),
+            shrinkage=Shrinkage(_STRENGTHS.index(1.0), 0),
+        )
+
+    def _with_mean(self, model: SiteModel, sums: _Sums) -> SiteModel:
+        """Take a Newton step in μ, which is exact, and one of EM in γ."""
+        prior = inverse(self.parts.covariance(model.mean_weights))
+        covariance = inverse((sums.mean_precision + sums.mean_precision.T) / 2 + prior)
+        centre = model.mean.mean()
+        mean = model.mean + covariance @ (sums.mean_gradient - prior @ (model.mean - centre))
+        sample = np.outer(mean - centre, mean - centre) + covariance
+        weights = self.parts.refitted(sample, model.mean_weights)
+        weights[1] = model.mean_weights[1]  # The mean of the means is free.
+        slopes = model.slopes
+        if len(slopes):
+            slopes = slopes + np.linalg.lstsq(sums.slope_precision, sums.slope_gradient)[0]
+        return replace(
+            model,
+            mean=mean,
+            mean_covariance=covariance,
+            information=np.diag(sums.mean_precision).copy(),
+            slopes=slopes,
+            mean_weights=weights,
+        )
+
+    def _with_dynamics(self, model: SiteModel, sums: _Sums) -> SiteModel:
+        # The error of μ is in every anomaly, but a site's own part of it only where it was read.
+        unread = 1 - np.sqrt(self.readings.seen.mean(axis=0))
+        own_part = inverse(model.mean_covariance)
+        kept = np.eye(len(unread)) - (unread / np.diag(own_part))[:, None] * own_part
+        of_mean = kept @ model.mean_covariance @ kept.T
+        sums = sums._replace(
+            squares=sums.squares + sums.times * of_mean,
+            earlier=sums.earlier + sums.pairs * of_mean,
+            later=sums.later + sums.pairs * of_mean,
+            lagged=sums.lagged + sums.pairs * of_mean,
+        )
+        transition = _transition(sums, model.dynamics.precision, _RIDGES[model.shrinkage.ridge])
+        crossed = transition @ sums.lagged.T
+        squares: Floats = (
+            sums.later - crossed - crossed.T + transition @ sums.earlier @ transition.T
+        )
+        count = sums.pairs
+        if not count:
+            squares = sums.squares
+            count = sums.times
+        weights = self.parts.refitted(squares / count, model.innovation_weights)
+        spatial = self.parts.covariance(weights)
+        nu = _STRENGTHS[model.shrinkage.strength] * len(spatial)
+        precision = inverse((squares + nu * spatial) / (count + nu))
+        growth = np.sum(precision * sums.squares) / sums.times / np.sum(precision * squares) * count
+        start = (sums.squares + nu * growth * spatial) / (sums.times + nu)
+        dynamics = Dynamics(transition, precision, inverse(start))
+        return replace(model, dynamics=dynamics, innovation_weights=weights)
+
+    def _round(self, model: SiteModel, for_mean: bool) -> SiteModel:
+        def of_run(times: Ints) -> _Sums:
+            smoother, places = self._smoother(model, times)
+            return _sums(smoother, on_lattice(self.changes[times], places, 0.0), for_mean)
+
+        runs = self._runs()
+        batches = (runs[block] for block in blocks(0, len(runs), thread_count()))
+        sums = reduce(_Sums.plus, (one for some in batches for one in parallel_map(of_run, some)))
+        tick()
+        return self._with_dynamics(self._with_mean(model, sums) if for_mean else model, sums)
+
+    def improved(self, model: SiteModel, rounds: int, with_mean: bool = True) -> SiteModel:
+        """Return the model after some rounds of EM. μ costs as much as the rest, so takes half."""
+        for number in range(rounds):
+            model = self._round(model, with_mean and number % 2 == 0)
+        return model
+
+    def filled(self, model: SiteModel, with_variances: bool = False) -> Filled:
+        """Fill the gaps. The variances include that of μ."""
+
+        def of_run(times: Ints) -> Floats:
+            smoother, places = self._smoother(model, times)
+            variances = np.zeros(smoother.mean.shape)
+            if with_variances:
+                responses = smoother.response(np.linalg.cholesky(model.mean_covariance))
+                for time, spread in smoother.spreads():
+                    of_mean = np.sum(responses[time] ** 2, axis=1)
+                    variances[time, smoother.unknown[time]] = np.diag(spread.own) + of_mean
+                variances *= smoother.scales[:, None]
+            values = smoother.mean[places] + self._expected(model, times)
+            return np.array([values, variances[places]])
+
+        return Filled(*np.concatenate(parallel_map(of_run, self._runs()), axis=1))
+
+
+def tried(learner: Learner, hidden: Bools) -> SiteModel:
+    """Return the model whose ν and λ best fill the hidden readings. It has not seen those."""
+    kept = learner.without(hidden)
+    readings = learner.readings
+    typical = np.nanvar(readings.values)
+    weights = (typical / (typical + readings.noises))[hidden]
+
+    def loss(model: SiteModel) -> float:
+        return float(weights @ (kept.filled(model).values - readings.values)[hidden] ** 2)
+
+    def with_shrinkage(model: SiteModel, **choice: int) -> SiteModel:
+        model = replace(model, shrinkage=model.shrinkage._replace(**choice))
+        return kept.improved(model, _TRIAL_ROUNDS, with_mean=False)
+
+    best = kept.improved(kept.start(), _FIRST_ROUNDS)
+    if not hidden.any():
+        return best
+    least = loss(best)
+    for direction in (-1, 1):
+        before = best
+        while 0 <= (strength := best.shrinkage.strength + direction) < len(_STRENGTHS):
+            model = with_shrinkage(best, strength=strength)
+            if (error := loss(model)) >= least * (1 - _LEAST_GAIN * (direction < 0)):
+                break
+            best = model
+            least = error
+        if best is not before:
+            break
+    times, sites = hidden.shape
+    if times < _TIMES_PER_SITE * sites:
+        return best
+    model = best
+    for ridge in range(1, len(_RIDGES)):
+        model = with_shrinkage(model, ridge=ridge)
+        error = loss(model)
+        if error < least * (1 - _LEAST_GAIN):
+            best = model
+            least = error
+        elif error > least:
+            break
+    return best
+
+
+class Final(NamedTuple):
+    """A model of all the readings, the largest eigenvalue of its A, and T + ν."""
+
+    model: SiteModel
+    persistence: float
+    weight: float
+
+
+def completed(learner: Learner, model: SiteModel) -> Final:
+    """Finish a tried model on all the readings, and make it stationary."""
+    model = learner.improved(model, _LAST_ROUNDS)
+    transition = model.dynamics.transition
+    largest = float(abs(np.linalg.eigvals(transition)).max())
+    if largest > _GREATEST_EIGENVALUE:
+        transition = transition * _GREATEST_EIGENVALUE / largest
+        model = replace(model, dynamics=replace(model.dynamics, transition=transition))
+    times, sites = learner.readings.values.shape
+    weight = times + _STRENGTHS[model.shrinkage.strength] * sites
+    return Final(model, min(largest, _GREATEST_EIGENVALUE), weight)
