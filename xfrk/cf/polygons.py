@@ -215,9 +215,14 @@ class _Cells:
         edge = shapely.transform(shape.boundary, lambda xy: xy / self._reach)
         window = shapely.box(*(self._tree.mins - 2), *(self._tree.maxes + 2))
         along = shapely.get_coordinates(shapely.segmentize(shapely.intersection(edge, window), 0.5))
-        along = np.unique(np.round(4 * along), axis=0) / 4
-        near = self._tree.query_ball_point(along, 1.4, p=np.inf, return_sorted=False)
-        return self._known[np.unique(np.concatenate([[], *near]).astype(int))]
+        distinct = np.unique(np.round(4 * along) @ [1, 1j]) / 4
+        along = np.column_stack([distinct.real, distinct.imag])
+        count = 4  # A grid's cells are two units wide, so no more of them are this near.
+        while True:
+            near = self._tree.query(along, count + 1, p=np.inf, distance_upper_bound=1.4)[1]
+            if np.all(near[:, -1] == self._tree.n):
+                return self._known[np.unique(near[near < self._tree.n])]
+            count *= 4
 
     def _shares(self, shape: Any) -> tuple[Ints, Floats]:
         shapely = _shapely()

@@ -122,7 +122,7 @@ def dense():
         lasting[p] + np.outer(sd[:, p], sd[:, p]) * memory + carried[:, p, :, p] for p in range(4)
     ]
     mean = np.hstack(
-        [filled + series.mean, to_mean @ series.mean + (carry @ filled.ravel()).reshape(steps, 4)]
+        [filled + series.mean, to_mean @ series.lasting_values + (carry @ filled.ravel()).reshape(steps, 4)]
     )
     by_site = at_sites.reshape(steps, sites, steps, sites)
     covariances = np.array([by_site[:, p, :, p] for p in range(sites)] + elsewhere)

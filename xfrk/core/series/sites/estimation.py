@@ -43,6 +43,8 @@ _GREATEST_EIGENVALUE = 0.998
 # The ranges of the spatial model's parts, as shares of the network's width.
 _RANGES = (0.02, 0.07, 0.25, 1.0)
 _MOST_TERMS = 12
+# The least that a site's readings say of its mean, over what the prior says.
+_LEAST_INFORMATION = 1e-3
 
 
 class SpatialParts:
@@ -97,11 +99,13 @@ class SiteModel:
     """μ with its covariance, γ, the dynamics, and the weights of the spatial models of e and μ.
 
     `information` is the precision of each site's μ from its own readings, given the others' μ.
+    `own_mean` is what those readings say of it, before the prior draws it towards the others.
     """
 
     mean: Floats
     mean_covariance: Floats
     information: Floats
+    own_mean: Floats
     slopes: Floats
     dynamics: Dynamics
     innovation_weights: Floats
@@ -185,10 +189,14 @@ def _transition(sums: _Sums, precision: Floats, ridge: float) -> Floats:
 
 
 class Filled(NamedTuple):
-    """The values with their gaps filled, and the variances there, on (time, site)."""
+    """The values with their gaps filled, the variances there, and each time's scale.
+
+    All are on (time, site). The variances are for a scale of one.
+    """
 
     values: Floats
     variances: Floats
+    scales: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,6 +252,7 @@ class Learner:
             mean=offsets + level.mean(),
             mean_covariance=variance / len(seen) * np.eye(len(offsets)),
             information=np.diag(precision),
+            own_mean=offsets + level.mean(),
             slopes=slopes,
             dynamics=Dynamics(0 * precision, precision, precision),
             innovation_weights=innovation_weights,
@@ -260,6 +269,7 @@ class Learner:
         sample = np.outer(mean - centre, mean - centre) + covariance
         weights = self.parts.refitted(sample, model.mean_weights)
         weights[1] = model.mean_weights[1]  # The mean of the means is free.
+        information = np.maximum(np.diag(sums.mean_precision), _LEAST_INFORMATION * np.diag(prior))
         slopes = model.slopes
         if len(slopes):
             slopes = slopes + np.linalg.lstsq(sums.slope_precision, sums.slope_gradient)[0]
@@ -267,7 +277,8 @@ class Learner:
             model,
             mean=mean,
             mean_covariance=covariance,
-            information=np.diag(sums.mean_precision).copy(),
+            information=information,
+            own_mean=mean + prior @ (mean - centre) / information,
             slopes=slopes,
             mean_weights=weights,
         )
@@ -330,9 +341,9 @@ class Learner:
                 for time, spread in smoother.spreads():
                     of_mean = np.sum(responses[time] ** 2, axis=1)
                     variances[time, smoother.unknown[time]] = np.diag(spread.own) + of_mean
-                variances *= smoother.scales[:, None]
             values = smoother.mean[places] + self._expected(model, times)
-            return np.array([values, variances[places]])
+            scales = np.broadcast_to(smoother.scales[places, None], values.shape)
+            return np.array([values, variances[places], scales])
 
         return Filled(*np.concatenate(parallel_map(of_run, self._runs()), axis=1))
 

@@ -22,7 +22,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, typical_of
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import Memory
-from xfrk.core.series.choice import shared_parameters
+from xfrk.core.series.choice import inflation, shared_parameters
 from xfrk.core.series.method import as_parameters
 from xfrk.core.series.sites.smoother import inverse
 from xfrk.core.trend.formula import Trend
@@ -59,8 +59,25 @@ def anomaly_specification(spec: Specification) -> Specification:
 def lasting_specification(spec: Specification, is_changing: Bools) -> Specification:
     """Return that of the lasting field, which has no measurement error and no term that changes."""
     options = replace(spec.options, noise_sd=None, held=Held(), transform=Transform())
+    # One value a site is too little for variance maps, whose own error would then last as well.
+    options = replace(options, stationary=options.stationary is not False)
     trend = _SiteTrend(spec.trend.terms, used=~is_changing)
     return Specification(spec.prior, trend, options, usual=Usual(trend=spec.usual.trend))
+
+
+def widened(spec: Specification, problem: Problem, parameters: Parameters) -> Parameters:
+    """Return parameters whose 95% intervals cover the sites that are left out, if these do not.
+
+    A few sites, such as those on summits, lie farther from the rest than a normal field allows.
+    """
+    if not parameters.has_covariance:
+        return parameters
+    sites = problem.data.sample
+    mean, variance = spec.at_data(problem, parameters).left_out(sites)
+    is_known = np.isfinite(variance)
+    factor = max(inflation((mean - sites.value)[is_known], variance[is_known]).item(), 1)
+    theta = spec.prior.times(parameters.theta, factor)
+    return replace(parameters, theta=theta, fine=factor * parameters.fine)
 
 
 def with_coefficient_prior(problem: Problem, spreads: Floats) -> Problem:

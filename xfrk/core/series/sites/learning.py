@@ -128,7 +128,7 @@ class SiteTrial:
             hidden,
             is_like_real,
             np.where(hidden, filled.values - readings.values, np.nan),
-            filled.variances + beyond.noises,
+            filled.variances * filled.scales / filled.scales.mean() + beyond.noises,
         )
 
     def _inflation(self) -> Floats:
@@ -159,7 +159,8 @@ class SiteTrial:
         slopes[self.is_changing] = model.slopes
         terms = np.repeat(self.terms[None], len(self.readings.steps), axis=0)
         terms[..., self.is_changing] += self.learner.changes
-        anomalies = self.learner.filled(model).values - model.mean - (terms - self.terms) @ slopes
+        filled = self.learner.filled(model)
+        anomalies = filled.values - model.mean - (terms - self.terms) @ slopes
         read = self.readings.values - model.mean - (terms - self.terms) @ slopes
 
         # The anomalies' field.
@@ -189,10 +190,12 @@ class SiteTrial:
 
         # The lasting field.
         spec = fields.lasting_specification(self.spec, self.is_changing)
-        mean_noise = 1 / np.maximum(model.information, 1e-3 * model.information.max() / weight)
-        means = at_sites(self.places, self.terms, model.mean - self.terms @ slopes, mean_noise)
+        # What is left of the anomalies in a whole record's mean lasts as long as the series does.
+        mean_noise = np.maximum(1 / model.information - 1 / np.quantile(model.information, 0.9), 0)
+        lasting_values = model.own_mean - self.terms @ slopes
+        means = at_sites(self.places, self.terms, lasting_values, mean_noise)
         problem = spec.problem(Data.of(means), 0.0)
-        lasting = spec.conclude(problem, spec.estimate(problem))
+        lasting = fields.widened(spec, problem, spec.conclude(problem, spec.estimate(problem)))
         coefficients = np.array([lasting.coefficients, lasting.errors])
         coefficients[:, self.is_changing] = [model.slopes, 0 * model.slopes]
 
@@ -214,10 +217,12 @@ class SiteTrial:
             precision=model.dynamics.precision,
             start_precision=model.dynamics.start_precision,
             weight=np.array(weight),
-            inflation=self._inflation(),
+            # The model has seen these innovations, so their scales are too small on the whole.
+            inflation=self._inflation() / filled.scales.mean(),
             noise=np.array(shared.noise),
             lasting=lasting_parameters,
             lasting_maps=lasting_maps,
+            lasting_values=lasting_values,
             mean_noise=mean_noise,
             coefficients=coefficients,
             anomaly=anomaly_parameters,

@@ -55,10 +55,11 @@ class SiteSeries(Method):
     inflation: Floats
     noise: Floats
 
-    # The lasting field: [θ, σδ²], any variance maps, the variance of each μ, and its coefficients
-    # above their errors.
+    # The lasting field: [θ, σδ²], any variance maps, the values that it is kriged from and their
+    # variances, and its coefficients above their errors.
     lasting: Floats
     lasting_maps: Floats
+    lasting_values: Floats
     mean_noise: Floats
     coefficients: Floats
 
@@ -126,14 +127,11 @@ class SiteSeries(Method):
         """μ - X̄γ."""
         return self.mean - self.terms @ self.slopes
 
-    def lasting_observations(self) -> Observations:
-        """Return the sites' means, less the covariates that change."""
-        return at_sites(self._places, self.terms, self._offsets, self.mean_noise)
-
     def lasting_field(self, spec: Specification) -> Posterior:
         """Krige the sites' means."""
         spec = lasting_specification(spec, self.is_changing)
-        problem = spec.problem(Data.of(self.lasting_observations()), 0.0)
+        means = at_sites(self._places, self.terms, self.lasting_values, self.mean_noise)
+        problem = spec.problem(Data.of(means), 0.0)
         return spec.posterior(problem, _with_maps(self.lasting, self.lasting_maps, 0.0))
 
     def _anomalies(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
