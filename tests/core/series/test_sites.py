@@ -57,11 +57,10 @@ def test_the_smoother_is_dense_kriging(seed, steps):
     response = np.vstack(smoother.response(np.eye(4)))
     np.testing.assert_allclose(response, (shift - weights @ shift[seen])[unknown], atol=1e-8)
 
-    spreads = [spread for _, spread in smoother.spreads()][::-1]
     for at in np.flatnonzero(seen):
         others = np.where(np.arange(values.size) == at, np.nan, values.ravel())
         weights, errors = kriged(joint, others, noises.ravel())
-        mean, variance = np.array(smoother.left_out(at // 4, spreads))[:, at % 4]
+        mean, variance = np.array(smoother.left_out(at // 4))[:, at % 4]
         assert mean == pytest.approx(weights[at] @ others[np.isfinite(others)], abs=1e-7)
         assert variance == pytest.approx(errors[at, at])
 
@@ -122,7 +121,10 @@ def dense():
         lasting[p] + np.outer(sd[:, p], sd[:, p]) * memory + carried[:, p, :, p] for p in range(4)
     ]
     mean = np.hstack(
-        [filled + series.mean, to_mean @ series.lasting_values + (carry @ filled.ravel()).reshape(steps, 4)]
+        [
+            filled + series.mean,
+            to_mean @ series.lasting_values + (carry @ filled.ravel()).reshape(steps, 4),
+        ]
     )
     by_site = at_sites.reshape(steps, sites, steps, sites)
     covariances = np.array([by_site[:, p, :, p] for p in range(sites)] + elsewhere)

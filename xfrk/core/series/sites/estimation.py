@@ -134,17 +134,7 @@ class _Sums(NamedTuple):
 def _sums(smoother: Smoother, changes: Floats, for_mean: bool) -> _Sums:
     """Return the sums of a run. `changes` is X - X̄ on (time, site, term)."""
     filled = smoother.mean
-    unknown = smoother.unknown
-    squares = filled.T @ filled
-    lagged = filled[1:].T @ filled[:-1]
-    ends = {time: np.outer(filled[time], filled[time]) for time in (0, smoother.length - 1)}
-    for time, spread in smoother.spreads():
-        sites = unknown[time]
-        squares[sites[:, None], sites] += spread.own
-        if time in ends:
-            ends[time][sites[:, None], sites] += spread.own
-        if spread.onward.size:
-            lagged[unknown[time + 1][:, None], sites] += spread.onward.T
+    squares, lagged = smoother.expected_products()
     gradient = smoother.dynamics.times_precision(filled)
     weighted = np.zeros(changes.shape)
     for term in range(changes.shape[2]):
@@ -153,8 +143,8 @@ def _sums(smoother: Smoother, changes: Floats, for_mean: bool) -> _Sums:
         times=smoother.length,
         pairs=smoother.length - 1,
         squares=squares,
-        earlier=squares - ends[smoother.length - 1],
-        later=squares - ends[0],
+        earlier=squares - smoother.expected_square(smoother.length - 1),
+        later=squares - smoother.expected_square(0),
         lagged=lagged,
         mean_gradient=gradient.sum(axis=0),
         mean_precision=smoother.shift_precision() if for_mean else np.zeros(0),
@@ -338,9 +328,9 @@ class Learner:
             variances = np.zeros(smoother.mean.shape)
             if with_variances:
                 responses = smoother.response(np.linalg.cholesky(model.mean_covariance))
-                for time, spread in smoother.spreads():
-                    of_mean = np.sum(responses[time] ** 2, axis=1)
-                    variances[time, smoother.unknown[time]] = np.diag(spread.own) + of_mean
+                own = [np.diag(smoother.covariance(time)) for time in range(smoother.length)]
+                of_mean = np.sum(np.vstack(responses) ** 2, axis=1)
+                variances[smoother.is_unknown] = np.concatenate(own) + of_mean
             values = smoother.mean[places] + self._expected(model, times)
             scales = np.broadcast_to(smoother.scales[places, None], values.shape)
             return np.array([values, variances[places], scales])

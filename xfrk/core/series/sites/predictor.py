@@ -20,7 +20,7 @@ from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.network import Network
 from xfrk.core.series.sites.fields import TERMS, with_coefficient_prior
-from xfrk.core.series.sites.smoother import Smoother, Spread
+from xfrk.core.series.sites.smoother import Smoother
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +40,6 @@ class Window:
     _drawn: dict[White, list[Floats]] = field(default_factory=dict)
 
     @cached_property
-    def spreads(self) -> list[Spread]:
-        """Each step's covariances of its unknown values, given the means."""
-        return [spread for _, spread in self.smoother.spreads()][::-1]
-
-    @cached_property
     def _responses(self) -> list[Floats]:
         return self.smoother.response(self.mean_root)
 
@@ -55,7 +50,7 @@ class Window:
     def variances(self, step: int) -> Floats:
         """Return those of a step's unknown values."""
         of_mean = np.sum(self._responses[step] ** 2, axis=1)
-        return self.factor(step) * (np.diag(self.spreads[step].own) + of_mean)
+        return self.factor(step) * (np.diag(self.smoother.covariance(step)) + of_mean)
 
     def errors(self, step: int, white: White) -> tuple[Floats, Floats]:
         """Return draws of the unknown values' errors: given the means, and from the means'."""
@@ -63,7 +58,7 @@ class Window:
         count = len(self.mean_root)
         of_mean = self._responses[step] @ lasting.normal(7, count)
         if white.line is None:  # One step alone is wanted.
-            root = square_root(self.spreads[step].own)
+            root = square_root(self.smoother.covariance(step))
             own: Floats = root @ white.normal(4, len(root))
         else:
             if lasting not in self._drawn:
@@ -78,7 +73,7 @@ class Window:
     def left_out(self, step: int) -> tuple[Floats, Floats]:
         """Return the mean and variance of each site's anomaly, without its reading at a step."""
         smoother = self.smoother
-        mean, variance = smoother.left_out(step, self.spreads)
+        mean, variance = smoother.left_out(step)
         residual = smoother.mean[step] - mean
         # Σ and the means have seen this reading, so take it out again (Sherman and Morrison).
         innovation = smoother.dynamics.innovations(smoother.mean[max(step - 1, 0) : step + 1])[-1]

@@ -239,7 +239,7 @@ class SiteSeries(Method):
                     completed,
                     self.spreads,
                     window.smoother.unknown[step],
-                    window.factor(step) * window.spreads[step].own,
+                    window.factor(step) * window.smoother.covariance(step).copy(),
                 ),
                 variances=window.variances(step),
             )

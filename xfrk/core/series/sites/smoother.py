@@ -7,9 +7,9 @@ the gaps, and the readings that have an error. One pass forwards factors that, a
 gives their means, their covariances and joint draws.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +17,8 @@ from scipy.ndimage import convolve1d
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats, Ints
+from xfrk.core.series.sites import blocks
+from xfrk.core.series.sites.blocks import Blocks
 
 # A reading counts as exact if its error's variance is below this share of its innovation's.
 _EXACT = 0.01
@@ -36,10 +38,6 @@ def inverse(matrix: Floats) -> Floats:
     return half.T @ half
 
 
-def _block(matrix: Floats, rows: Ints, columns: Ints) -> Floats:
-    return matrix.take(rows, 0).take(columns, 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """A, Σ⁻¹ and Γ⁻¹, each on (site, site)."""
@@ -54,29 +52,22 @@ class Dynamics:
         return -self.precision @ self.transition
 
     @cached_property
-    def _diagonals(self) -> dict[tuple[bool, bool], Floats]:
+    def diagonals(self) -> Floats:
+        """J[t, t], on (whether t is a run's first time, whether it is its last, site, site)."""
         onward = -self.transition.T @ self.below
-        return {
-            (True, True): self.start_precision,
-            (True, False): self.start_precision + onward,
-            (False, False): self.precision + onward,
-            (False, True): self.precision,
-        }
+        return np.array([[own + onward, own] for own in (self.precision, self.start_precision)])
 
     def diagonal(self, time: int, length: int) -> Floats:
         """Return J[t, t] in a run of some length."""
-        return self._diagonals[time == 0, time == length - 1]
+        return self.diagonals[int(time == 0), int(time == length - 1)]
 
     @cached_property
-    def _row_sums(self) -> dict[tuple[bool, bool], Floats]:
-        return {
-            (is_first, is_last): block + (not is_first) * self.below + (not is_last) * self.below.T
-            for (is_first, is_last), block in self._diagonals.items()
-        }
-
-    def row_sum(self, time: int, length: int) -> Floats:
-        """Return Σₛ J[t, s], which acts on a shift that is the same at all times."""
-        return self._row_sums[time == 0, time == length - 1]
+    def row_sums(self) -> Floats:
+        """Σₛ J[t, s], which acts on a shift that is the same at all times; as `diagonals`."""
+        sums = self.diagonals.copy()
+        sums[0] += self.below
+        sums[:, 0] += self.below.T
+        return sums
 
     @cached_property
     def roots(self) -> tuple[Floats, Floats]:
@@ -98,13 +89,6 @@ class Dynamics:
         return product
 
 
-class Spread(NamedTuple):
-    """The covariance of one time's unknown values, and their covariance with the next time's."""
-
-    own: Floats
-    onward: Floats
-
-
 class Smoother:
     """A run of anomalies on (time, site), NaN at the gaps, with the variances of their errors."""
 
@@ -116,42 +100,26 @@ class Smoother:
         is_noisy = ~is_gap & (noises * np.diag(dynamics.precision) > _EXACT)
         self.weights = np.divide(1, noises, out=np.zeros(noises.shape), where=is_noisy)
         self.is_unknown = is_gap | is_noisy
-        self.unknown = [np.flatnonzero(marks) for marks in self.is_unknown]
+        self._times, self._sites = (
+            np.ascontiguousarray(part) for part in np.nonzero(self.is_unknown)
+        )
+        self._factor = Blocks.empty(self.is_unknown.sum(axis=1))
+        blocks.factor(dynamics.diagonals, dynamics.below, self.weights, self._sites, self._factor)
 
-        # Given the next time's unknown values, a time's have the covariance in `_inverses`, and a
-        # mean that follows them by `_gains`.
-        self._inverses: list[Floats] = []
-        self._gains: list[Floats] = []
-        has_noises = is_noisy.any()
-        for time, sites in enumerate(self.unknown):
-            block = _block(dynamics.diagonal(time, self.length), sites, sites)
-            if has_noises:
-                block.flat[:: len(sites) + 1] += self.weights[time, sites]
-            if time:
-                coupling = _block(dynamics.below, sites, self.unknown[time - 1])
-                self._gains.append(-self._inverses[-1] @ coupling.T)
-                block += coupling @ self._gains[-1]
-            self._inverses.append(inverse(block))
+    def _by_time(self, values: Any) -> list[Any]:
+        return np.split(values, self._factor.starts[1:-1])
 
-    def solve(self, right: Sequence[Floats]) -> list[Floats]:
-        """Return the unknown values' covariance times a vector or a matrix, given by time."""
-        carried = list(right)
-        for time, gain in enumerate(self._gains):
-            carried[time + 1] = carried[time + 1] + gain.T @ carried[time]
-        solution: list[Floats] = [
-            block @ part for block, part in zip(self._inverses, carried, strict=True)
-        ]
-        for time in reversed(range(self.length - 1)):
-            solution[time] += self._gains[time] @ solution[time + 1]
-        return solution
+    @cached_property
+    def unknown(self) -> list[Ints]:
+        """Each time's unknown sites."""
+        return self._by_time(self._sites)
 
     @cached_property
     def mean(self) -> Floats:
         """The anomalies with the unknown ones at their means, on (time, site)."""
         mean = np.where(self.is_unknown, 0, self.anomalies)
         right = self.weights * self.anomalies - self.dynamics.times_precision(mean)
-        parts = [row[sites] for row, sites in zip(right, self.unknown, strict=True)]
-        mean[self.is_unknown] = np.concatenate(self.solve(parts))
+        mean[self.is_unknown] = blocks.solve(self._factor, right[self.is_unknown][:, None])[:, 0]
         return mean
 
     @cached_property
@@ -165,36 +133,45 @@ class Smoother:
         squares, readings = (convolve1d(x, _AROUND, mode="constant") for x in (squares, readings))
         return (_PRIOR_READINGS + squares) / (_PRIOR_READINGS + readings)
 
-    def spreads(self) -> Iterator[tuple[int, Spread]]:
-        """Yield each time and its `Spread`, from the last to the first."""
-        own = self._inverses[-1]
-        yield self.length - 1, Spread(own, np.empty((len(own), 0)))
-        for time in reversed(range(self.length - 1)):
-            onward = self._gains[time] @ own
-            own = self._inverses[time] + onward @ self._gains[time].T
-            yield time, Spread(own, onward)
+    @cached_property
+    def _covariances(self) -> Blocks:
+        covariances = Blocks.empty(np.diff(self._factor.starts))
+        blocks.covariances(self._factor, covariances)
+        return covariances
 
-    def _shift_gradients(self) -> Iterator[Floats]:
-        for time, sites in enumerate(self.unknown):
-            yield self.dynamics.row_sum(time, self.length).take(sites, 0)
+    def covariance(self, time: int) -> Floats:
+        """Return that of a time's unknown values."""
+        return blocks.square(self._covariances, time)
+
+    def expected_products(self) -> tuple[Floats, Floats]:
+        """Return the expected sums of u[t]u[t]' and of u[t]u[t-1]'."""
+        squares = self.mean.T @ self.mean
+        lagged = self.mean[1:].T @ self.mean[:-1]
+        blocks.add_by_site(self._covariances, self._sites, squares, lagged)
+        return squares, lagged
+
+    def expected_square(self, time: int) -> Floats:
+        """Return the expected u[t]u[t]' of one time."""
+        square = np.outer(self.mean[time], self.mean[time])
+        square[np.ix_(self.is_unknown[time], self.is_unknown[time])] += self.covariance(time)
+        return square
+
+    def _kinds(self, times: Ints) -> tuple[Ints, Ints]:
+        return (times == 0).astype(int), (times == self.length - 1).astype(int)
 
     def shift_precision(self) -> Floats:
         """Return the precision that the readings give to a shift of the sites' means."""
-        row_sum = self.dynamics.row_sum
-        precision = row_sum(0, self.length).copy()
-        if self.length > 1:
-            precision += (self.length - 2) * row_sum(1, 3) + row_sum(1, 2)
-        halves = []
-        carried: Floats = np.empty(0)
-        for time, gradient in enumerate(self._shift_gradients()):
-            carried = gradient + self._gains[time - 1].T @ carried if time else gradient
-            halves.append((carried, self._inverses[time] @ carried))
-        left, right = (np.vstack(parts) for parts in zip(*halves, strict=True))
-        return precision - left.T @ right
+        row_sums = self.dynamics.row_sums
+        counts = np.zeros((2, 2))
+        np.add.at(counts, self._kinds(np.arange(self.length)), 1)
+        gradients = row_sums[*self._kinds(self._times), self._sites]
+        explained = gradients.T @ blocks.solve(self._factor, gradients.copy())
+        return np.tensordot(counts, row_sums, 2) - explained
 
     def response(self, shifts: Floats) -> list[Floats]:
         """Return how the unknown values follow shifts of the means, given on (site, column)."""
-        return self.solve([gradient @ shifts for gradient in self._shift_gradients()])
+        gradients = (self.dynamics.row_sums @ shifts)[*self._kinds(self._times), self._sites]
+        return self._by_time(blocks.solve(self._factor, gradients))
 
     def draws(self, shocks: Sequence[Floats], errors: Sequence[Floats]) -> list[Floats]:
         """Return joint draws of the unknown values' errors, from white noise on (site, member).
@@ -210,28 +187,34 @@ class Smoother:
             if time + 1 < self.length:
                 part -= self.dynamics.transition[:, sites].T @ weighted[time + 1]
             right.append(part)
-        return self.solve(right)
+        return self._by_time(blocks.solve(self._factor, np.vstack(right)))
 
-    def left_out(self, time: int, spreads: Sequence[Spread]) -> tuple[Floats, Floats]:
+    def left_out(self, time: int) -> tuple[Floats, Floats]:
         """Return the mean and variance of each site's value at a time, without its own reading."""
         dynamics = self.dynamics
         block = dynamics.diagonal(time, self.length)
         now = block[:, self.unknown[time]]
-        explained = np.sum((now @ spreads[time].own) * now, axis=1)
+        explained = np.sum((now @ self.covariance(time)) * now, axis=1)
         if time:
             before = dynamics.below[:, self.unknown[time - 1]]
-            explained += np.sum((before @ spreads[time - 1].own) * before, axis=1)
-            explained += 2 * np.sum((before @ spreads[time - 1].onward) * now, axis=1)
+            explained += np.sum((before @ self.covariance(time - 1)) * before, axis=1)
+            explained += 2 * np.sum(
+                (before @ blocks.onward(self._covariances, time - 1)) * now, axis=1
+            )
         if time + 1 < self.length:
             after = dynamics.below.T[:, self.unknown[time + 1]]
-            explained += np.sum((after @ spreads[time + 1].own) * after, axis=1)
-            explained += 2 * np.sum((now @ spreads[time].onward) * after, axis=1)
+            explained += np.sum((after @ self.covariance(time + 1)) * after, axis=1)
+            explained += 2 * np.sum((now @ blocks.onward(self._covariances, time)) * after, axis=1)
             if time:
-                across = before @ self._gains[time - 1] @ spreads[time].onward
+                across = (
+                    before
+                    @ blocks.onward(self._factor, time - 1)
+                    @ blocks.onward(self._covariances, time)
+                )
                 explained += 2 * np.sum(across * after, axis=1)
         precision = np.diag(block) - explained
         sites = self.unknown[time]
-        precision[sites] = 1 / np.diag(spreads[time].own) - self.weights[time, sites]
+        precision[sites] = 1 / np.diag(self.covariance(time)) - self.weights[time, sites]
         precision = np.maximum(precision, 1e-9 * np.diag(block))
         return self.mean[time] - self._gradient[time] / precision, 1 / precision
 
