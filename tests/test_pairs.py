@@ -67,6 +67,10 @@ def check_draws(model, target, out):
         np.testing.assert_allclose(mean.z, out.z.mean(space), atol=0.01 * float(out.z.std()))
         ratio = made.rms(draws.mean(space).std("realization")) / made.rms(mean.z_se)
         assert 0.7 < ratio < 1.4
+    if "xfrk_time_model" in out.attrs and "row" not in target.dims:
+        whole = model.predict(target, period="all").compute().isel(time=0)
+        np.testing.assert_allclose(whole.z, out.z.mean("time"), atol=1e-6)
+        assert 0.8 < made.rms(draws.mean("time").std("realization")) / made.rms(whole.z_se) < 1.25
 
 
 @pytest.mark.parametrize("names", WORKING, ids="+".join)

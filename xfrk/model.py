@@ -74,6 +74,7 @@ class Model:
         support: str = "points",
         exceed: float | Sequence[float] | None = None,
         period: str | float | None = None,
+        covariates: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -114,6 +115,8 @@ class Model:
             With ``time``: give the mean over each period, and that mean's error. It is a pandas
             frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error comes from 200 seeded
             draws, so is itself uncertain by up to 5%.
+        covariates : Dataset, DataArray or a list of them, optional
+            Grids from which to sample the trend's variables where the target lacks them.
         coords, crs : optional
             Override the detection of the target's positions, as in `Dataset.frk.fit`.
 
@@ -129,7 +132,9 @@ class Model:
         >>> list(april.frk.fit("tmax").predict(april.frk.grid("20km"), exceed=[20]))
         ['tmax', 'tmax_se', 'tmax_exceedance']
         """
-        read = predict.open_target(self._fit, target, chunks, coords, crs, where, support)
+        read = predict.open_target(
+            self._fit, target, chunks, coords, crs, where, support, grids=covariates
+        )
         asked = predict.Asked.read(self._fit, se, quantiles, max_distance, fine_scale, exceed)
         if period is not None:
             return periods.predict(self._fit, read, asked, period)
@@ -168,6 +173,7 @@ class Model:
         target: xr.Dataset | xr.DataArray,
         *,
         modes: int = 6,
+        covariates: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -178,7 +184,7 @@ class Model:
 
         Parameters
         ----------
-        target, coords, crs
+        target, covariates, coords, crs
             As for `predict`. Its times are ignored.
         modes : int, default 6
             The most modes to give.
@@ -194,7 +200,7 @@ class Model:
         >>> dict(year.frk.fit("tmax", time=True).patterns(year, modes=2).sizes)
         {'station': 76, 'mode': 2}
         """
-        return patterns.patterns(self._fit, target, modes, coords, crs)
+        return patterns.patterns(self._fit, target, modes, coords, crs, covariates)
 
     def simulate(
         self,
@@ -202,6 +208,7 @@ class Model:
         *,
         members: int,
         seed: int | None = None,
+        covariates: Any = None,
         chunks: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
@@ -222,7 +229,7 @@ class Model:
             The number of draws.
         seed : int, optional
             The same seed gives the same draws under any chunking.
-        chunks, coords, crs : optional
+        covariates, chunks, coords, crs : optional
             As for `predict`. `chunks` may name ``realization``.
 
         Returns
@@ -236,7 +243,7 @@ class Model:
         >>> april.frk.fit("tmax").simulate(april, members=3, seed=0).tmax.shape
         (3, 376)
         """
-        read = predict.open_target(self._fit, target, chunks, coords, crs)
+        read = predict.open_target(self._fit, target, chunks, coords, crs, grids=covariates)
         together = chunks.get("realization", -1) if isinstance(chunks, Mapping) else -1
         return simulate.simulate(self._fit, read, members, seed, together)
 
@@ -246,6 +253,7 @@ class Model:
         regions: Any = None,
         *,
         period: str | float | None = None,
+        covariates: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -267,7 +275,7 @@ class Model:
             target.
         period : str, optional
             With ``time``: also average over each period, as in `predict`.
-        coords, crs : optional
+        covariates, coords, crs : optional
             As for `predict`.
 
         Returns
@@ -282,7 +290,7 @@ class Model:
         >>> dict(april.frk.fit("tmax").average(grid, grid.lon > -105).sizes)
         {'region': 1}
         """
-        return average.average(self._fit, target, regions, coords, crs, period)
+        return average.average(self._fit, target, regions, coords, crs, period, covariates)
 
     def residuals(self) -> xr.DataArray:
         """Return standardised leave-one-out residuals, on the input's own dimensions.

@@ -29,7 +29,7 @@ def test_a_period_of_one_time_is_that_time(model):
 
 
 def test_it_is_lazy_and_chunks_change_nothing(model):
-    lazy = model.predict(GRID, period="all", chunks=2, quantiles=[0.9], exceed=[0])
+    lazy = model.predict(GRID, period="all", chunks={"lon": 2}, quantiles=[0.9], exceed=[0])
     assert lazy.z_se.chunks is not None
     xr.testing.assert_allclose(lazy, model.predict(GRID, period="all", quantiles=[0.9], exceed=[0]))
 

@@ -103,7 +103,6 @@ def test_intervals_cover_the_parameters_of_fields_of_the_models_own_kind():
     options = {"trend": "h", "stationary": True, "covariance": xfrk.SAR(anisotropy=False)}
     out = cube.frk.fit("z", basis=truth.basis, **options).parameter_intervals()
     covered = ((out.low <= wanted * (1 + 1e-9)) & (wanted * (1 - 1e-9) <= out.high)).mean("member")
-    print(covered.to_series())
     assert covered.mean() > 0.85
     fine = out.sel(parameter="fine_scale_variance")
     assert (fine.high / fine.low).median() < 3

@@ -188,6 +188,17 @@ def test_large_models_of_format_2_still_open(name):
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "name", ["stations", "sites", "rain_at_sites", "offsets", "morning", "tracks", "tiles"]
+)
+def test_format_3_still_opens(name):
+    """These were written once, and are never to be written again."""
+    folder = FIXTURES.with_name("format_3")
+    expected = xr.load_dataset(folder / "expected.nc", group=name)
+    out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
+
+
 def test_no_damaged_byte_gives_another_number(saved):
     whole, grid = saved.read_bytes(), made.plane_grid()
     expected = xfrk.load(saved).predict(grid)

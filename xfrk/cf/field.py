@@ -20,6 +20,7 @@ from xfrk.cf.long_tables import LongRows
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.sampling import read_grids, with_covariates
 from xfrk.cf.source import sources_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
@@ -346,6 +347,7 @@ def field_of(
     used = options.trend.variables
     if name in used:
         raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
+    ds = with_covariates(ds, positions, read_grids(options.covariates), used, "data")
     longitudes = {positions.names[0], "lon", "longitude"}
     uses_longitude = positions.system.kind != "plane" and longitudes & set(used)
     meridian = _meridian(positions) if uses_longitude else None

@@ -9,8 +9,8 @@ from scipy.spatial import cKDTree
 
 from xfrk.cf.crs import conversion
 from xfrk.cf.field import variable_of
-from xfrk.cf.polygons import Overlay, are_polygons, flat_positions
-from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.polygons import Overlay, are_polygons
+from xfrk.cf.positions import Positions, find_positions, flat_positions
 from xfrk.errors import InputError
 
 

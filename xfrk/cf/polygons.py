@@ -1,7 +1,6 @@
 """Polygons laid over a dataset: the share of each cell that lies inside each of them."""
 
 import os
-from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,7 @@ from scipy.spatial import cKDTree
 from xfrk._runtime.threads import parallel_map
 from xfrk.cf.cells import corner_columns
 from xfrk.cf.crs import Conversion, conversion, system_of
-from xfrk.cf.positions import Positions
+from xfrk.cf.positions import Positions, flat_positions
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.errors import InputError, listing, require_extra, warn
 
@@ -175,11 +174,6 @@ def _shapes(table: Any, names: Array, positions: Positions, option: str) -> list
     return [
         one if one.is_empty else _placed(one, is_geographic, convert, positions) for one in flat
     ]
-
-
-def flat_positions(positions: Positions, sizes: Mapping[Hashable, int]) -> list[Floats]:
-    """Return east and north of every location, in C order on some dimensions."""
-    return [part.set_dims(sizes).values.ravel() for part in (positions.x, positions.y)]
 
 
 class _Cells:

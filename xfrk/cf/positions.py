@@ -3,7 +3,7 @@
 import re
 import warnings
 import zlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from xfrk.cf.mappings import crs_of_mapping, mapping_of
 from xfrk.cf.missing import numeric
 from xfrk.cf.roles import is_computational, named_in, role_of
 from xfrk.cf.units import degrees_in, is_degrees, is_stated, metres_in
+from xfrk.core.arrays import Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.errors import InputError, listing, warn
 
@@ -64,6 +65,11 @@ class Positions:
             if not np.abs(axis - axis[0] - step * np.arange(len(axis))).max() < 0.05 * step:
                 return None
         return Grid(np.array([axes[0][0], axes[1][0]]), steps, (len(x), self.y.size))
+
+
+def flat_positions(positions: Positions, sizes: Mapping[Hashable, int]) -> list[Floats]:
+    """Return east and north of every location, in C order on some dimensions."""
+    return [part.set_dims(sizes).values.ravel() for part in (positions.x, positions.y)]
 
 
 class _Pair(NamedTuple):

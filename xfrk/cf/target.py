@@ -18,8 +18,9 @@ from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.ragged import flatten
+from xfrk.cf.sampling import changes_in_time, read_grids, with_covariates
 from xfrk.cf.tidy import tidied
-from xfrk.cf.times import dated_variables
+from xfrk.cf.times import dated_variables, target_time, time_dims
 from xfrk.cf.timing import own_rows, row_column, timed
 from xfrk.cf.units import converted
 from xfrk.core.arrays import Array
@@ -138,6 +139,15 @@ def _chunks(ds: xr.Dataset, sizes: Mapping[Hashable, int], chunks: Any) -> Any:
     return found or None
 
 
+def _with_fitted_times(field: Field, ds: xr.Dataset) -> xr.Dataset:
+    """Return a target that has times: its own, or else those of the model's slices."""
+    labels = field.slice_frame()
+    fitted = [*dated_variables(labels), *(dim for dim in time_dims(labels) if dim in labels.coords)]
+    if not fitted or target_time(ds, fitted[0]) is not None:
+        return ds
+    return ds.assign_coords({fitted[0]: labels.variables[fitted[0]]})
+
+
 def read_target(
     field: Field,
     trend: Trend,
@@ -148,6 +158,7 @@ def read_target(
     where: Any = None,
     support: str = "points",
     time_step: Any = None,
+    grids: Any = None,
 ) -> tuple[Target, Positions]:
     """Read a target's positions, and the trend's variables there. Nothing is predicted."""
     variables = trend.variables
@@ -177,7 +188,11 @@ def read_target(
             f"the trend uses {listing(clash)}, which mean something else in the target's CRS. "
             "Predict in the model's own CRS, or fit a trend without them."
         )
+    grids = read_grids(grids)
+    if changes_in_time(grids, variables):
+        ds = _with_fitted_times(field, ds)
     ds, timing = timed(field, ds, positions, time_step)
+    ds = with_covariates(ds, positions, grids, variables, "target")
     columns = covariates(ds, variables, positions, "target", field.meridian, aliases)
     for name in variables:
         key = rows.COVARIATE + name

@@ -71,7 +71,9 @@ def krige(
     from xfrk.cli.destination import Destination
 
     others = [flags.stations, model.knots, model.options["like"], target.onto, target.where]
-    destination = Destination(output, plot, append).checked([*inputs, *others])
+    destination = Destination(output, plot, append).checked(
+        [*inputs, *others, *(flags.covariates or ())]
+    )
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         onto = jobs.open_target(flags, target, jobs.trend_variables(options))
@@ -106,7 +108,9 @@ def fill(
     from xfrk.cli.destination import Destination
 
     others = [flags.stations, model.knots, model.options["like"], where]
-    destination = Destination(output, plot, append).checked([*inputs, *others])
+    destination = Destination(output, plot, append).checked(
+        [*inputs, *others, *(flags.covariates or ())]
+    )
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         if destination.is_table:
@@ -131,7 +135,11 @@ def fit(
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
 
-    is_table = Destination(output).checked([*inputs, flags.stations, model.knots]).is_table
+    is_table = (
+        Destination(output)
+        .checked([*inputs, flags.stations, model.knots, *(flags.covariates or ())])
+        .is_table
+    )
     if is_table or output.suffix.lower() in (".tif", ".tiff", ".zarr"):
         raise InputError(
             f"a model is a NetCDF file, so {output} would mislead. End the name in .nc."
@@ -162,7 +170,7 @@ def predict(
     from xfrk.cli.destination import Destination
     from xfrk.model import load
 
-    inputs = [str(model), target.onto, target.where]
+    inputs = [str(model), target.onto, target.where, *(flags.covariates or ())]
     destination = Destination(output, plot, append).checked(inputs)
     target = replace(
         target,
@@ -201,7 +209,9 @@ def average(
     from xfrk.cli.destination import Destination
     from xfrk.model import load
 
-    destination = Destination(output, None, append).checked([str(model), onto, regions])
+    destination = Destination(output, None, append).checked(
+        [str(model), onto, regions, *(flags.covariates or ())]
+    )
     target = TargetFlags(
         onto, resolution, onto_coords=flags.coords, onto_crs=flags.crs, where=regions, period=period
     )

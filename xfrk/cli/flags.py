@@ -65,6 +65,9 @@ class InputFlags:
     missing: Annotated[
         list[str] | None, _input("A further code for a missing value. Repeatable.")
     ] = None
+    covariates: Annotated[
+        list[str] | None, _input("A grid to sample the trend's variables from. Repeatable.")
+    ] = None
     stations: Annotated[
         str | None, _input("A list of the stations' positions, for a table that only names them.")
     ] = None

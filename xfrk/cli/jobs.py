@@ -66,7 +66,16 @@ def open_data(
             sizes or dict.fromkeys(positions.dims, round(_CHUNK_CELLS ** (1 / len(positions.dims))))
         )
     progress = {"progress": False if scale.quiet else None}
-    return ds, values.fit_options(ds, flags, model) | progress | {"like": like}
+    return ds, values.fit_options(ds, flags, model) | progress | {
+        "like": like,
+        "covariates": covariate_grids(flags),
+    }
+
+
+def covariate_grids(flags: InputFlags) -> list[xr.Dataset] | None:
+    """Open the files given with --covariates. They are read only where they are sampled."""
+    dialect = values.dialect(flags)
+    return [open_inputs([path], {}, dialect, ()) for path in flags.covariates or ()] or None
 
 
 def trend_variables(options: dict[str, Any]) -> list[str]:
@@ -98,11 +107,14 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
     return select(ds, {name: text for name, text in wanted.items() if name in ds.dims})
 
 
-def _grid_over(field: Field, target: TargetFlags, covariates: list[str]) -> xr.Dataset:
-    if missing := set(covariates) - set(field.position_names):
+def _grid_over(
+    field: Field, target: TargetFlags, covariates: list[str], grids: list[xr.Dataset] | None
+) -> xr.Dataset:
+    gridded = {name for grid in grids or () for name in grid.data_vars}
+    if missing := set(covariates) - set(field.position_names) - gridded:
         raise InputError(
             f"the trend uses {listing(missing)}, which a new grid lacks. "
-            "Give a file that has it with --onto."
+            "Give a file that has it with --onto or --covariates."
         )
     resolution = None if target.resolution is None else values.number_or_text(target.resolution)
     return field.new_grid(
@@ -123,8 +135,9 @@ def predicted(
     covariates = model._fit.spec.trend.variables
     coords = values.names(target.onto_coords)
     crs = target.onto_crs
+    grids = covariate_grids(flags)
     if onto is None:
-        onto = _grid_over(field, target, covariates)
+        onto = _grid_over(field, target, covariates, grids)
         crs = None
     if is_table:
         onto = with_own_columns(onto, field.name)
@@ -146,6 +159,7 @@ def predicted(
         support=target.onto_support,
         exceed=values.number_list("--exceed", target.exceed),
         period=_period(target),
+        covariates=grids,
         where=mask(onto, target.where, flags),
         coords=coords,
         crs=crs,
@@ -157,12 +171,15 @@ def averaged(model: Model, flags: InputFlags, target: TargetFlags) -> xr.Dataset
     covariates = model._fit.spec.trend.variables
     onto = open_target(flags, target, covariates)
     crs = target.onto_crs
+    grids = covariate_grids(flags)
     if onto is None:
-        onto = _grid_over(model._fit.field, target, covariates)
+        onto = _grid_over(model._fit.field, target, covariates, grids)
         crs = None
     regions = None if target.where is None else _overlay(onto, target.where, flags, "--regions")
     coords = values.names(target.onto_coords)
-    return model.average(onto, regions, period=_period(target), coords=coords, crs=crs)
+    return model.average(
+        onto, regions, period=_period(target), covariates=grids, coords=coords, crs=crs
+    )
 
 
 def _period(target: TargetFlags) -> Any:

@@ -42,6 +42,14 @@ class FitKeywords(TypedDict, total=False):
             "A formula, such as 'bs(elevation, df=5) + lat'.",
         ),
     ]
+    covariates: Annotated[
+        Any,
+        Option(
+            "Dataset, DataArray or a list of them",
+            "Grids, each in its own coordinate system and on its own times. The trend's variables "
+            "are sampled from them where the data lack them. The model does not keep the grids.",
+        ),
+    ]
     basis: Annotated[
         Any,
         Option("Basis", "By default, levels of B-splines chosen from the data and the likelihood."),

@@ -132,6 +132,7 @@ class FitOptions:
     floor: float | None
     tiles: int | bool | None
     like: Any = None
+    covariates: Any = None
 
     def __post_init__(self) -> None:
         check_choice("support", self.support, SUPPORTS)
@@ -275,6 +276,7 @@ class FitOptions:
             get("coords"),
             get("crs"),
             get("progress"),
+            covariates=get("covariates"),
             **plain,
         )
 

@@ -143,12 +143,21 @@ def _over_periods(
     return np.array([means[..., 0], errors])
 
 
-def average(fit: Fit, target: Any, regions: Any, coords: Any, crs: Any, period: Any) -> xr.Dataset:
+def average(
+    fit: Fit, target: Any, regions: Any, coords: Any, crs: Any, period: Any, grids: Any
+) -> xr.Dataset:
     """Return the result of `Model.average`."""
     field = fit.field
     ds = with_models_names(fit.field, as_dataset(target, "the target", fit.spec.trend.variables))
     read, positions = read_target(
-        field, fit.spec.trend, ds, None, coords, crs, time_step=fit.spec.options.time_step
+        field,
+        fit.spec.trend,
+        ds,
+        None,
+        coords,
+        crs,
+        time_step=fit.spec.options.time_step,
+        grids=grids,
     )
     notices.warn_of_far_target(fit.spec.prior.basis, field, read)
     if read.by_place is not None:

@@ -120,6 +120,7 @@ def fit(
 
         # Read.
         field = read_field(ds, name, options)
+        options = replace(options, covariates=None)  # Or every task would be sent the grids.
         if field.period and isinstance(options.noise_sd, float):
             options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
         if options.tiles and rows.TIME in field.table.columns:

@@ -94,9 +94,8 @@ def parameter_intervals(fit: Fit) -> xr.Dataset:
                 for dim, at in zip(field.extra_dims, index, strict=True)
             )
             if pool not in pooled:
-                shared = np.ravel(
-                    each[tuple(slice(None) if at is None else slice(at, at + 1) for at in pool)]
-                )
+                where = (slice(None) if at is None else slice(at, at + 1) for at in pool)
+                shared = each[(*where, ...)].ravel()
                 information = np.sum([one[0] for one in shared if one], axis=0)
                 pooled[pool] = _ends(spec, parameters, information, each[index][1])
             ends = pooled[pool]

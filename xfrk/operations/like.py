@@ -18,7 +18,7 @@ from xfrk.operations.survey import counts_of
 from xfrk.settings import name_of
 
 # These describe the new data or the call, and not the model.
-_OF_THE_CALL = ("like", "coords", "crs", "progress")
+_OF_THE_CALL = ("like", "covariates", "coords", "crs", "progress")
 
 
 def _terms(trend: Trend) -> set[frozenset[str]]:

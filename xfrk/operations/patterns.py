@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.sampling import read_grids, with_covariates
 from xfrk.cf.target import as_dataset, read_target
+from xfrk.cf.target import locate as locate_target
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
@@ -35,7 +37,7 @@ def _at(
     return out
 
 
-def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Dataset:
+def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any) -> xr.Dataset:
     """Return the result of `Model.patterns`."""
     field = fit.field
     axis = fit.field.time_axis
@@ -48,6 +50,12 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any) -> xr.Data
         refuse_pair("patterns", "a direction")
     dim = field.extra_dims[axis]
     ds = as_dataset(given, "the target", fit.spec.trend.variables)
+    if grids is not None:
+        positions = locate_target(ds, field.system, field.position_names, coords, crs)[0]
+        at_times = ds.drop_dims([dim], errors="ignore").assign_coords(field.slice_frame().coords)
+        ds = with_covariates(
+            at_times, positions, read_grids(grids), fit.spec.trend.variables, "target"
+        )
     varying = [
         name for name in fit.spec.trend.variables if name in ds.variables and dim in ds[name].dims
     ]

@@ -80,13 +80,16 @@ def open_target(
     where: Any = None,
     support: str = "points",
     trend: Trend | None = None,
+    grids: Any = None,
 ) -> Target:
     """Read a target. It is lazy if it or the model's cube is chunked, or if chunks are given."""
     if chunks is None and not fit.field.is_single and fit.field.table.chunks is not None:
         chunks = {}
     step = fit.spec.options.time_step
     trend = trend or fit.spec.trend
-    read = read_target(fit.field, trend, target, chunks, coords, crs, where, support, step)[0]
+    read = read_target(fit.field, trend, target, chunks, coords, crs, where, support, step, grids)[
+        0
+    ]
     notices.warn_of_far_target(fit.spec.prior.basis, fit.field, read)
     return read
 

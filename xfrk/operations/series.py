@@ -20,7 +20,6 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.climate import TimeInterpolator
 from xfrk.core.series.learning import Layout, Learnt, Plan, learn, plan, summary
 from xfrk.core.series.method import Method, TimeSlice
-from xfrk.core.series.patterns import LIBRARY
 from xfrk.core.series.sites.series import MOST_SITES
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
@@ -281,7 +280,8 @@ class SeriesFit(Fit):
             return []
         steps = self.field.times[live]
         ends = [
-            np.argsort(abs(steps - steps[span][at]), kind="stable")[: LIBRARY + 2] for at in (0, -1)
+            np.argsort(abs(steps - steps[span][at]), kind="stable")[: method.memory + 2]
+            for at in (0, -1)
         ]
         return [line.of(summaries, live[ends[0].min() : ends[1].max() + 1])]
 

@@ -48,11 +48,6 @@ from xfrk.operations.tiling import Tiles, in_systems, sampled, windows
 from xfrk.operations.whole import fit_within
 
 _OVERVIEW_KNOTS = 10_000
-# A task's slices, and its halo in time: without `time`, and with it on grids and at sites.
-# A saved model's parts follow from these, so they belong to its format.
-_RUN = (16, 0)
-_SERIES_RUN = (32, 8)
-_SITES_RUN = (2000, 50)
 
 
 class Part(NamedTuple):
@@ -85,7 +80,7 @@ def _parts(field: Field, tiles: Tiles) -> list[Part]:
     if axis is not None:
         is_series = field.time_axis is not None
         order = np.argsort(field.times) if is_series else np.arange(field.extra_shape[axis])
-        core, halo = _RUN if not is_series else _SERIES_RUN if field.grid else _SITES_RUN
+        core, halo = tiles.run
         count = max(-(-(len(order) - 2 * halo) // core), 1)
         spans = blocks(0, len(order), -(-len(order) // count))
         runs = [(order[max(s.start - halo, 0) : s.stop + halo], order[s]) for s in spans]
@@ -397,7 +392,7 @@ class TiledFit(Fit):
     def conditioned_on(
         self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
     ) -> Fit:
-        sample = sampled(field)
+        sample = sampled(field, self.tiles.sample_size)
         overview = self.overview.conditioned_on(sample, counts_of(sample), None, new_times)
         fit = with_overview(field, overview, counts, self.tiles, wanted)
         pending = {
@@ -556,7 +551,7 @@ def fit_tiles(
     field: Field, options: FitOptions, trend: Trend, counts: Ints, tiles: Tiles, wanted: Any
 ) -> TiledFit:
     """Fit the overview, and leave the tiles to the graph."""
-    overview = fit_within(sampled(field), options, trend, None, _OVERVIEW_KNOTS)
+    overview = fit_within(sampled(field, tiles.sample_size), options, trend, None, _OVERVIEW_KNOTS)
     return with_overview(field, overview, counts, tiles, wanted)
 
 

@@ -25,17 +25,25 @@ from xfrk.operations.survey import Seen
 # The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
 ONE_SOLVE = 300_000
 _ONE_SERIES = 100_000
-_SAMPLED = 15_000  # The locations of an overview. Loading a model samples them again.
+# The locations of an overview; then a task's slices, and its halo in time. Each is without `time`,
+# with it on a grid, and with it at sites.
+_SAMPLED = (15_000, 5_000, MOST_SITES // 2)
+_RUNS = ((16, 0), (32, 8), (2000, 50))
 _TILE = 40_000
 _SERIES_TILE = 15_000
 _SITES_A_TILE = 400
 
 
 class Tiles(NamedTuple):
-    """A tiling, and about how many finest knots each of its boxes has."""
+    """A tiling, and about how many finest knots each of its boxes has.
+
+    `run` is a task's slices and its halo in time. The overview has about `sample_size` locations.
+    """
 
     tiling: Tiling
     knots: int
+    run: tuple[int, int]
+    sample_size: int
 
 
 def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats, float] | None:
@@ -97,7 +105,10 @@ def plan_tiles(
     if not (is_needed or options.tiles):
         return None
     tiling = Tiling.of(field.system.surface, xy, loads, knots, thinned)
-    return Tiles(tiling, knots) if len(tiling) > 1 or is_needed else None
+    if len(tiling) == 1 and not is_needed:
+        return None
+    kind = 0 if not is_series else 1 if field.grid else 2
+    return Tiles(tiling, knots, _RUNS[kind], _SAMPLED[kind])
 
 
 def in_systems(table: Table, convert: Callable[[Floats], Floats]) -> tuple[Array, Array]:
@@ -140,13 +151,12 @@ def windows(
         )
 
 
-def sampled(field: Field) -> Field:
-    """Return the field at a sample of the locations that ever have a value."""
+def sampled(field: Field, most: int) -> Field:
+    """Return the field at about so many of the locations that ever have a value."""
     table = field.table
     extra = len(field.extra_dims)
     (seen,) = compute(np.isfinite(table.columns[rows.VALUE]).any(axis=tuple(range(extra))))
     x, y = in_systems(table, Conversion())
-    most = _SAMPLED if field.time_axis is None else _SAMPLED // 3 if field.grid else MOST_SITES // 2
     x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
     limit = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64)
     found = []

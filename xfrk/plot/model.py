@@ -152,6 +152,7 @@ class ModelPlots:
         target: xr.Dataset | xr.DataArray | None = None,
         *,
         observations: bool = False,
+        covariates: Any = None,
         **labels: Any,
     ) -> Any:
         """Draw the prediction and its standard error side by side.
@@ -163,14 +164,20 @@ class ModelPlots:
             the trend needs covariates.
         observations : bool, default False
             Mark the places that were observed in the slice.
+        covariates : optional
+            As for `Model.predict`.
         """
         fit = self._slice(labels)
         field = fit.field
-        if target is None and set(fit.spec.trend.variables) - set(field.position_names):
+        if (
+            target is None
+            and covariates is None
+            and set(fit.spec.trend.variables) - set(field.position_names)
+        ):
             read = own_target(field)
         else:
             read = predict.open_target(
-                fit, field.new_grid() if target is None else target, _lazily(fit)
+                fit, field.new_grid() if target is None else target, _lazily(fit), grids=covariates
             )
         result = predict.predict(fit, read, predict.Asked())
         names = result.encoding["positions"]
@@ -203,7 +210,13 @@ class ModelPlots:
         ax.set_title(maps.literal(", ".join(title)))
         return figure
 
-    def patterns(self, target: xr.Dataset | xr.DataArray | None = None, modes: int = 3) -> Any:
+    def patterns(
+        self,
+        target: xr.Dataset | xr.DataArray | None = None,
+        modes: int = 3,
+        *,
+        covariates: Any = None,
+    ) -> Any:
         """Draw `Model.patterns`: the mean, and the leading modes.
 
         Parameters
@@ -213,11 +226,15 @@ class ModelPlots:
             covariates.
         modes : int, default 3
             The most modes to draw.
+        covariates : optional
+            As for `Model.predict`.
         """
         fit = self._fit
         name = self._fit.field.name
         require_extra("matplotlib", "plot", "A plot")
-        found = patterns(fit, _default_target(fit) if target is None else target, modes, None, None)
+        found = patterns(
+            fit, _default_target(fit) if target is None else target, modes, None, None, covariates
+        )
         positions = found.encoding["positions"]
         found = found.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
         count = 1 + found.sizes[MODE]

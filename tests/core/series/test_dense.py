@@ -70,3 +70,42 @@ def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
     for at, step in enumerate(1e-6 * np.eye(11)):
         moved = replace(residuals, logs=logs + step).left_out(own)
         assert_close(slopes[:, :, at].T, (np.array(moved[:2]) - [error, variance]) / 1e-6, 1e-4)
+
+
+def test_patterns_are_covariates_with_ridge_priors():
+    ds = made.weather(6, (16, 18), ground=1.5)
+    model = ds.frk.fit("z", time=True, stationary=True)
+    fit = model._fit
+    assert "patterns" in repr(model)
+    assert not len(fit.learnt[0].method.offset_prior)
+    rows = model.basis.matrix(ds).toarray()
+    values = ds.z.values.reshape(6, -1)
+
+    def kriged(day, parameters, x, ridge):
+        """Return the mean, and its part on the basis."""
+        seen = np.isfinite(values[day])
+        field = rows @ fit.spec.prior.at(parameters.theta).matrix() @ rows.T
+        precision = np.linalg.inv(field[seen][:, seen] + parameters.fine * np.eye(seen.sum()))
+        information = x[seen].T @ precision @ x[seen] + np.diag(ridge)
+        beta = np.linalg.solve(information, x[seen].T @ precision @ values[day, seen])
+        smooth = field[:, seen] @ precision @ (values[day, seen] - x[seen] @ beta)
+        return x @ beta + smooth, smooth
+
+    ones = np.ones((len(rows), 1))
+    others = np.array([kriged(day, fit.first[day], ones, [0])[1] for day in (1, 3, 0, 4, 5)])
+    x = np.column_stack([ones, others.mean(0), *(others - others.mean(0))])
+    ridge = np.append(0, 1 / fit.parameters[2].pattern_variances[[0, 1, 1, 2, 2, 3]])
+    expected = kriged(2, fit.parameters[2], x, ridge)[0]
+    np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-4)
+
+
+def test_a_time_between_slices_is_kriged_from_them_and_the_mean():
+    ds = made.weather(6, (10, 12), rho=0.9)
+    model, grid = ds.frk.fit("z", time=True), ds.drop_dims("time")
+    scale, power = model._fit.learnt[0].climate.memory
+    one, near, far = np.exp(-((np.array([1, 0.25, 0.75]) / scale) ** power))
+    weights = np.linalg.solve([[1, one], [one, 1]], [near, far])
+    mean = model.patterns(grid).z_mean.values
+    expected = mean + np.tensordot(weights, model.predict(grid).z.values[2:4] - mean, 1)
+    later = grid.assign_coords(time=ds.time[[2]] + np.timedelta64(6, "h"))
+    np.testing.assert_allclose(model.predict(later).z[0], expected, atol=1e-6)

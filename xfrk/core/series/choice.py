@@ -25,6 +25,7 @@ from xfrk.core.series.grids import (
     GridSeries,
     gaussian_specification,
     is_usable,
+    limits,
     solved_rows,
     with_covariate_variance,
 )
@@ -207,7 +208,9 @@ def choose(
     trial = _Trial(spec, time_slices, kept, held, summaries)
     levels = len(basis.levels)
     rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
-    bare = GridSeries(first, first, np.empty(0), np.zeros(levels), np.ones(1))
+    bare = GridSeries(
+        first, first, np.empty(0), np.zeros(levels), np.ones(1), limits(basis.size, False)
+    )
     plain = gaussian_specification(spec)
     patterned = _with_patterns(trial, bare)
     error, variance, weight = trial.errors(lambda n: plain.posterior(*trial.ready(patterned, n)))
@@ -223,7 +226,7 @@ def choose(
         return Choice(Method(), held_rows, mean_square)
     best = patterned
     if losses.min() <= weight @ error**2:
-        best = replace(bare, rho=rho[:, losses.argmin()])
+        best = replace(bare, rho=rho[:, losses.argmin()], limits=limits(basis.size, True))
     if spec.options.held or spec.options.transform.family:
         return Choice(best, held_rows, mean_square)
     if best.rho.any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
@@ -17,8 +17,10 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.offsets import OffsetPrior
-from xfrk.core.series.patterns import LIBRARY, Patterns, SliceSummary, UncertainCovariates, updated
+from xfrk.core.series.patterns import Patterns, SliceSummary, UncertainCovariates, updated
 
+# The other slices that a slice takes its patterns from.
+_LIBRARY = 32
 # Twice the widest halo of a window under persistence.
 _PERSISTENT_SLICES = 10
 
@@ -37,6 +39,14 @@ def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
     )
 
 
+def limits(knots: int, is_persistent: bool) -> Ints:
+    """Return a new series' `limits`. A window's factors must fit in memory together."""
+    window = Method().window(knots)
+    if is_persistent:
+        window = (20, 5) if knots < 20_000 else (12, 4) if knots < 60_000 else (6, 2)
+    return np.array([*window, _LIBRARY])
+
+
 def is_usable(time_slice: TimeSlice) -> bool:
     """Say whether a slice has a field to share."""
     return time_slice.parameters.has_covariance
@@ -48,6 +58,7 @@ class GridSeries(Method):
 
     `ridges` holds the variances of the patterns' coefficients, and is empty without patterns. `rho`
     has a value a level. `inflation` multiplies every variance, so that held-out values are covered.
+    `limits` are the slices of a window, those of its halo, and those that give patterns.
     `offset_prior` is an `OffsetPrior`, or empty if the cells have no offsets of their own.
     """
 
@@ -56,6 +67,7 @@ class GridSeries(Method):
     ridges: Floats
     rho: Floats
     inflation: Floats
+    limits: Ints
     offset_prior: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
@@ -72,12 +84,10 @@ class GridSeries(Method):
 
     @property
     def memory(self) -> int:
-        return LIBRARY if self.needs_summaries else _PERSISTENT_SLICES
+        return int(self.limits[2]) if self.needs_summaries else _PERSISTENT_SLICES
 
     def window(self, knots: int) -> tuple[int, int]:
-        if not self.rho.any():
-            return super().window(knots)
-        return (20, 5) if knots < 20_000 else (12, 4) if knots < 60_000 else (6, 2)
+        return int(self.limits[0]), int(self.limits[1])
 
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
         return Memory(rhos=(max(float(self.rho.max()), min(correlation, 0.3)),)), Memory()
@@ -100,7 +110,7 @@ class GridSeries(Method):
         if not self.needs_summaries:
             return problem, None
         prior = OffsetPrior(*self.offset_prior) if len(self.offset_prior) else None
-        patterns = Patterns.of(spec.prior.basis, time, summaries, prior)
+        patterns = Patterns.of(spec.prior.basis, time, summaries, self.memory, prior)
         patterns.give(problem, self.ridges)
         return problem, patterns
 

@@ -23,8 +23,6 @@ from xfrk.core.noise.white import White
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.offsets import FineScale, OffsetPrior, Offsets
 
-# The other slices that a slice learns from.
-LIBRARY = 32
 FIRST_VARIANCES = np.array([1.0, 0.05, 0.02, 0.005])
 # A slice's variances are drawn towards the series' by this many degrees of freedom.
 _SHRINKAGE = 2.0
@@ -70,12 +68,13 @@ class Patterns:
         basis: Functions,
         time: float,
         summaries: Sequence[SliceSummary],
+        most: int,
         prior: OffsetPrior | None,
     ) -> Self:
         """Take the patterns for the slice at a time; given their `prior`, the offsets too."""
         others = sorted(
             (s for s in summaries if s.time != time), key=lambda s: (abs(s.time - time), s.time)
-        )[:LIBRARY]
+        )[:most]
         etas = np.array([summary.eta for summary in others]).reshape(-1, basis.size)
         mean = etas.sum(axis=0) / max(len(others), 1)
         weights = np.ascontiguousarray(np.vstack([mean, etas - mean]).T)

@@ -19,6 +19,7 @@ from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, results, specifications
 from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.groups import ROOT, check_groups, read_group, write_group
+from xfrk.io.models.migration import migrated
 from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
 from xfrk.operations.continued import Continued
 from xfrk.operations.slices import Fit
@@ -89,7 +90,7 @@ def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint
 
 def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -> Fit:
     root = xr.decode_cf(read_group(path, ROOT), decode_times=False)
-    record = json.loads(root.attrs["xfrk_model"])
+    record = migrated(json.loads(root.attrs["xfrk_model"]), version)
     arrays = {str(name): variable.values for name, variable in root.variables.items()}
     lazy = {}
     if not whole and (len(arrays["status"]) > 1 or "tiles" in record):

@@ -76,6 +76,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     table = field.table
     frames = {}
     record, frames[COORDINATES] = _frame_parts(field.frame)
+    record["long"] = None
     if field.long is not None:
         record["long"], frames[LONG_ROWS] = _frame_parts(field.long.frame)
         record["long"] |= {"dims": field.long.dims, "wide_dims": field.long.wide_dims}
@@ -116,7 +117,7 @@ def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     """Decode just the times that were decoded when the model was fitted."""
     coders: dict[Any, Any] = dict.fromkeys(frame.variables, False)
     durations: dict[Any, Any] = dict.fromkeys(frame.variables, False)
-    resolutions = record.get("resolutions", {})
+    resolutions = record["resolutions"]
     for key in record["times"]:
         use_cftime = key in record["cftimes"] or None
         coders[key] = xr.coders.CFDatetimeCoder(use_cftime, resolutions.get(key, "ns"))
@@ -129,12 +130,12 @@ def _decoded(frame: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     for variable in frame.variables.values():
         variable.attrs.pop("coordinates", None)
         variable.encoding.setdefault("_FillValue", None)
-    return frame.set_coords(record["coords"]).rename(record.get("renamed", {}))
+    return frame.set_coords(record["coords"]).rename(record["renamed"])
 
 
 def _clock(record: Mapping[str, Any], frame: xr.Dataset) -> Clock | None:
     """Return the saved clock, or that by which formats 1 and 2 counted."""
-    if record.get("time_name") is None or "clock" in record:
+    if record["time_name"] is None or "clock" in record:
         return record.get("clock") and Clock(**record["clock"])
     times = frame.variables.get(record["time_name"])
     if times is None:
@@ -150,7 +151,7 @@ def read_field(
     """Rebuild a field from undecoded coordinates and its columns."""
     shape = tuple(record["shape"])
     arrays = {}
-    grid = record.get("grid")
+    grid = record["grid"]
     for number, key in enumerate(record["columns"]):
         column = columns[f"column{number}"].data
         require(all(n in (1, size) for n, size in zip(column.shape, shape, strict=True)), "table")
@@ -159,7 +160,7 @@ def read_field(
         arrays[rows.VALUE].shape == shape and record["transform"] in (None, *TRANSFORMS), "table"
     )
     frame = _decoded(read_frame(COORDINATES), record)
-    long = record.get("long")
+    long = record["long"]
     if long is not None:
         given = _decoded(read_frame(LONG_ROWS), long)
         long = LongRows(given, tuple(long["dims"]), tuple(long["wide_dims"]))
@@ -171,9 +172,9 @@ def read_field(
         dims=tuple(record["dims"]),
         frame=frame,
         clock=_clock(record, frame),
-        has_stamps=record.get("has_stamps", False),
+        has_stamps=record["has_stamps"],
         long=long,
-        flags=tuple(record.get("flags", ())),
+        flags=tuple(record["flags"]),
         mapping=record["mapping"],
         position_names=tuple(record["position_names"]),
         system=CoordinateSystem(**record["system"]),
@@ -181,8 +182,8 @@ def read_field(
         weights_name=record["weights_name"],
         covariate_units=record["covariate_units"],
         transform=Transform(record["transform"]),
-        period=record.get("period"),
-        size_name=record.get("size_name"),
-        time_name=record.get("time_name"),
+        period=record["period"],
+        size_name=record["size_name"],
+        time_name=record["time_name"],
         grid=grid and Grid(np.array(grid[0]), np.array(grid[1]), (grid[2][0], grid[2][1])),
     )

@@ -17,7 +17,7 @@ from xfrk.core.series.method import Method
 from xfrk.core.series.site_covariance import SiteCovariance
 from xfrk.core.series.sites.series import SiteSeries
 from xfrk.core.tiles import Tiling
-from xfrk.io.models import results, specifications
+from xfrk.io.models import migration, results, specifications
 from xfrk.lazy.slices import boxed
 from xfrk.operations.series import SeriesFit, Steps
 from xfrk.operations.slices import Fit
@@ -102,6 +102,8 @@ def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
 
 def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fit) -> SeriesFit:
     def made(kind: Any, own: Arrays) -> Any:
+        if kind is GridSeries and "limits" not in own:
+            own = own | {"limits": np.array(migration.grid_series_limits(own["rho"], fit.knots))}
         return kind(**{field.name: own[field.name] for field in fields(kind) if field.name in own})
 
     each = zip(record["methods"], _unpack("learnt", record["learnt"], arrays), strict=True)
@@ -126,6 +128,8 @@ def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
     parts = [part and fit_record(part, own) for part, own in zip(kept, each, strict=True)]
     return {
         "knots": fit.tiles.knots,
+        "run": fit.tiles.run,
+        "sample_size": fit.tiles.sample_size,
         "parts": parts,
         "shapes": _pack("part", each, arrays),
         "failures": dict(fit.failures),
@@ -150,10 +154,10 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
 def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
     """Rebuild a fit. One of a single slice has yet to be `restored`, unless it is tiled."""
     spec = specifications.read_specification(record, arrays, field)
-    spec = replace(spec, usual=_read_usual(record.get("usual"), arrays, spec))
-    shape = record.get("slices", field.extra_shape)
+    spec = replace(spec, usual=_read_usual(record["usual"], arrays, spec))
+    shape = field.extra_shape if record["slices"] is None else record["slices"]
     parameters = results.read_parameters(arrays, spec.prior, shape)
-    for number, cause in record.get("causes", {}).items():
+    for number, cause in record["causes"].items():
         parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
     fit = Fit(replace(field, transform=spec.options.transform), spec, parameters)
     fit = _read_series(record["series"], arrays, fit) if "series" in record else fit
@@ -162,12 +166,12 @@ def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Fiel
     tiling = Tiling(
         field.system.surface, *(arrays[f"tile_{name}"] for name in ("boxes", "halos", "marks"))
     )
-    tiles = Tiles(tiling, tiled["knots"])
+    tiles = Tiles(tiling, tiled["knots"], tuple(tiled["run"]), tiled["sample_size"])
     kept = []
     labelled = part_fields(fit.field, tiles)
     stored = _unpack("part", tiled["shapes"], arrays)
     for part, own, part_field in zip(tiled["parts"], stored, labelled, strict=True):
         kept.append(part and light(read_fit(part, own, part_field)))
-    overview = restored(fit, sampled(fit.field))
+    overview = restored(fit, sampled(fit.field, tiles.sample_size))
     whole = TiledFit.of(fit.field, overview, tiles, arrays["tile_counts"], kept)
-    return replace(whole, failures={int(n): str(v) for n, v in tiled.get("failures", {}).items()})
+    return replace(whole, failures={int(n): str(v) for n, v in tiled["failures"].items()})

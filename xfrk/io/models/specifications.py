@@ -25,9 +25,6 @@ from xfrk.core.trend.formula import Trend
 from xfrk.operations.specifications import specification_for
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
 
-# The options that a file of the first format implies.
-_FORMAT_1 = {"stationary": True}
-
 
 def require(condition: Any, what: str) -> None:
     """Refuse stored values that the compiled kernels, which check no bounds, must not see."""
@@ -162,15 +159,15 @@ def read_specification(
         "noise_sd": whole["noise_sd"],
         "pool": whole["pool"],
         "fine_scale_weights": field.weights_name,
-        **record.get("options", _FORMAT_1),
+        **record["options"],
     }
-    trend = replace(Trend.from_record(record["trend"]), ranges=record.get("ranges", {}))
+    trend = replace(Trend.from_record(record["trend"]), ranges=record["ranges"])
     options = replace(FitOptions.read(given), held=held)
     learnt: dict[str, Any] = {"typical": arrays["typical"]} if "typical" in arrays else {}
     return specification_for(options, field)(
         make_prior(covariance, basis, anchors),
         trend,
         options,
-        bool(record.get("is_smooth")),
+        bool(record["is_smooth"]),
         **learnt,
     )
