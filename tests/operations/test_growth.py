@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests import made
@@ -22,6 +23,7 @@ def scattered(count, times):
     return places.assign_coords(time=("p", np.resize(times, count)))
 
 
+@pytest.mark.slow
 def test_a_track_through_a_series_needs_no_map_for_each_day():
     ds = made.network(64, 10)
     model = ds.frk.fit("z", time=True)
@@ -30,6 +32,7 @@ def test_a_track_through_a_series_needs_no_map_for_each_day():
     assert many < 2 * few
 
 
+@pytest.mark.slow
 def test_draws_on_tracks_do_not_hold_every_places_neighbours():
     ds = made.tracks(200)
     model = ds.frk.fit("z", time=True, stationary=True)

@@ -98,6 +98,7 @@ def test_a_time_that_comes_again_replaces_its_data(history, network):
 
 
 @pytest.mark.parametrize("kind", [{"rho": 0.95}, {"ground": 1.5}], ids=["persistence", "patterns"])
+@pytest.mark.slow
 def test_a_new_cloudy_day_is_filled_about_as_well_as_by_a_refit(kind):
     ds = made.weather(10, (16, 18), **kind)
     model, day = ds.isel(time=slice(9)).frk.fit("z", time=True), ds.isel(time=[9])

@@ -28,6 +28,7 @@ def test_a_period_of_one_time_is_that_time(model):
     np.testing.assert_allclose(model.predict(days, period="D").z_se, model.predict(days).z_se)
 
 
+@pytest.mark.slow
 def test_it_is_lazy_and_chunks_change_nothing(model):
     lazy = model.predict(GRID, period="all", chunks={"lon": 2}, quantiles=[0.9], exceed=[0])
     assert lazy.z_se.chunks is not None
@@ -35,6 +36,7 @@ def test_it_is_lazy_and_chunks_change_nothing(model):
 
 
 @pytest.mark.parametrize("kind", ["log", "grid", "tracks", "tiles"])
+@pytest.mark.slow
 def test_errors_over_regions_and_periods_are_those_of_the_draws(kind):
     ds, options = {
         "log": (np.exp(made.network(12, 20) / 3), {"transform": "log"}),

@@ -91,6 +91,7 @@ def test_the_order_of_the_sites_and_the_units_change_nothing():
     np.testing.assert_allclose(other.z_se / 1000, out.z_se, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_draws_are_joint_across_the_windows_of_a_long_series():
     ds = made.network(300, 8)
     ds.z[140:160, 0] = np.nan
@@ -114,6 +115,7 @@ def test_a_large_grid_learns_each_cells_own_offset():
     assert gap_error(rough.frk.fill("z", time=True), rough) < 0.3
 
 
+@pytest.mark.slow
 def test_tracks_survive_repeated_rows_and_a_stray_date():
     ds, new = made.tracks(400), made.tracks(300, seed=4)
     clean = made.rms(ds.frk.fit("z", time=True).predict(new).z - new.z)

@@ -8,7 +8,7 @@ from tests import made
 from tests.dense import assert_close, assert_same, assert_whole
 from xfrk.core.geometry import Surface
 from xfrk.core.tiles import Tiling
-from xfrk.operations import tiled, tiling
+from xfrk.operations import tiling
 
 
 @pytest.fixture(scope="module")
@@ -106,8 +106,7 @@ def test_points_are_tiled_with_a_trend_a_family_and_validation():
 @pytest.mark.parametrize("time", [None, True])
 @pytest.mark.slow
 def test_a_series_is_tiled(time, tmp_path, monkeypatch):
-    monkeypatch.setattr(tiled, "_RUN", (3, 0))
-    monkeypatch.setattr(tiled, "_SERIES_RUN", (2, 2))
+    monkeypatch.setattr(tiling, "_RUNS", ((3, 0), (2, 2)))
     ds = made.weather(7, (14, 34), rho=0.95)
     model, gaps = ds.frk.fit("z", time=time, tiles=250), ds.truth.where(ds.z.isnull())
     out = model.predict(ds)

@@ -53,6 +53,7 @@ def test_the_envelope_holds_the_data_unless_the_covariance_is_wrong():
 @pytest.mark.parametrize(
     "names", ["local", "binomial", "cells", "sites", "grid_series", "tracks", "pool", "tiles"]
 )
+@pytest.mark.slow
 def test_every_kind_of_model_has_its_figure(names):
     ds, options = case({names})
     figure = ds.frk.fit("z", **options).plot.diagnostics()

@@ -41,6 +41,7 @@ def small_prediction():
     return model.predict(ds.isel(p=slice(3))).to_array().values.ravel().tolist()
 
 
+@pytest.mark.slow
 def test_the_kernels_run_as_plain_python():
     code = f"from {__name__} import small_prediction; print(*small_prediction())"
     plain = in_new_process(code, NUMBA_DISABLE_JIT="1")

@@ -80,6 +80,7 @@ print(most[0])
     assert in_new_process(code, OMP_NUM_THREADS="1") == "1"
 
 
+@pytest.mark.slow
 def test_models_are_saved_loaded_and_pickled_in_many_threads_at_once(folder):
     code = """
 import pickle, sys

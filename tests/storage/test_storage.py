@@ -180,6 +180,7 @@ def test_format_2_still_opens(name):
     "name", ["runs", "series_runs", "library", "site_runs", "overview", "series_overview", "sample"]
 )
 @pytest.mark.filterwarnings("ignore:some targets lie where no basis")
+@pytest.mark.slow
 def test_large_models_of_format_2_still_open(name):
     """They are long or wide enough to need several runs, windows, or a sample."""
     folder = FIXTURES.with_name("format_2") / "large"

@@ -128,7 +128,8 @@ def _read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Datase
     if len(matched) < 2:
         raise InputError(
             f"the columns of {path} ({listing(sheet.header, 6)}) are not named as any stations in "
-            f"{dialect.stations} are. Give that file a column of those names."
+            f"{dialect.stations} are. Give that file a column of those names. A long table needs "
+            f"a column {needed[0]!r} beside its ids."
         )
     used = {headings[at] for at in matched}
     for file, keys in (

@@ -96,7 +96,8 @@ def _header_at(rows: list[list[str]], numbers: int) -> int | None:
     )
     if not usual:
         return None
-    least = max(2, usual.most_common(1)[0][0] - 1)
+    # A wide table's first heading is often blank. A narrow one has none to spare.
+    least = max(2, usual.most_common(1)[0][0] - (numbers > 1))
     for at, row in enumerate(rows):
         words = [cell for cell in row if cell and not _is_number(cell)]
         if len(words) >= 2 and widths[at] >= least and len(row) >= usual.most_common(1)[0][0]:

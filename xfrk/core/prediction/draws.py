@@ -1,4 +1,4 @@
-"""Exact draws from the conditional distribution of the field."""
+"""Draws from the conditional distribution of the field."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
