@@ -12,6 +12,7 @@ from benchmarks import (
     families,
     lasting,
     like,
+    merging,
     methods,
     polygons,
     scale,
@@ -19,6 +20,7 @@ from benchmarks import (
     speed,
     study,
     tiles,
+    usual,
     zoo,
 )
 
@@ -27,6 +29,7 @@ SUITES = {
     "stations": accuracy.stations,
     "globe": accuracy.globe,
     "speed": speed.table,
+    "usual": usual.table,
     "large": speed.large,
     "startup": speed.startup,
     "study": study.table,
@@ -46,6 +49,7 @@ SUITES = {
     "length": series.length,
     "like": like.table,
     "lasting": lasting.table,
+    "merging": merging.table,
     "polygons": polygons.table,
     "families": families.table,
     "rain": families.all_rain,

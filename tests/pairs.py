@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+import xfrk
 from tests import made
 
 
@@ -37,6 +38,10 @@ FEATURES = {
     "noise": Feature("noise", "noise_sd", {"noise_sd": "sd"}),
     "trend": Feature("trend", "trend", {"trend": "h"}),
     "basis": Feature("basis", "basis"),
+    "vertical": Feature("vertical", "vertical", {"vertical": "h"}),
+    "varying": Feature("trend", "varying", {"trend": "h", "varying": "h"}),
+    "covariates": Feature("trend", "covariates", {"trend": "h"}),
+    "sources": Feature("sources", "sources"),
     "nugget": Feature("fixed", "fixed", {"fixed": {"fine_scale_variance": 0.005}}),
 }
 _SHAPE = (16, 26)
@@ -48,7 +53,10 @@ def _normal_field(names, steps):
     for step in range(1, steps):
         weather[step] = 0.85 * weather[step - 1] + 0.53 * weather[step]
     h = made.rough(_SHAPE, 1.0, 2)
-    values = 0.5 * weather + 0.3 * h * ("trend" in names) + 0.07 * made.rough(_SHAPE, 0, 3, steps)
+    slope = 0.3 * bool(names & {"trend", "varying", "covariates"})
+    if names & {"varying", "vertical"}:
+        slope += 0.15 * made.rough(_SHAPE, 3.0, 5)
+    values = 0.5 * weather + h * slope + 0.07 * made.rough(_SHAPE, 0, 3, steps)
     hidden = made.rough(_SHAPE, 0.8, 4, steps) > 0.7
     dims = ("time", "y", "x")
     coords = {"time": made.days(steps), "y": np.arange(16.0), "x": np.arange(26.0)}
@@ -90,12 +98,20 @@ def _observed(f, names, generator):
     return np.maximum(both, 1.0) if "censored" in names else both
 
 
+def _source(ds, generator):
+    """Return another quantity that follows the field, at places of its own."""
+    at = {"y": 15 * generator.random(150), "x": 25 * generator.random(150)}
+    ds = ds[["f", "h"]].interp({key: ("probe", values) for key, values in at.items()})
+    return ds.assign(f=3 - 2 * ds.f + generator.normal(0, 0.2, ds.f.shape))
+
+
 def case(names):
     """Return data for some features, with their `truth` and what is `hidden`, and the options."""
     generator = np.random.default_rng(0)
     is_cube = any(FEATURES[name].kind == "layout" for name in names)
     ds = _normal_field(names, 14 if names & {"sites", "long_table"} else 6)
-    ds = _laid_out(ds if is_cube else ds.isel(time=0, drop=True), names, generator)
+    whole = ds if is_cube else ds.isel(time=0, drop=True)
+    ds = _laid_out(whole, names, generator)
     truth, seen = _observed(ds.f.values, names, generator)
     ds = ds.assign(truth=ds.f.copy(data=truth), z=ds.f.copy(data=seen).where(~ds.hidden))
     ds = ds.assign(sd=xr.full_like(ds.h, 0.1 / 1.5 if "sqrt" in names else 0.1)).drop_vars("f")
@@ -107,6 +123,11 @@ def case(names):
     options = {key: value for name in names for key, value in FEATURES[name].options.items()}
     if "basis" in names:
         options["basis"] = ds[["x", "y"]].frk.basis([40, 300], function="bspline")
+    if "sources" in names:
+        options["sources"] = {"probes": xfrk.Source(_source(whole, generator), "f")}
+    if "covariates" in names:
+        options["covariates"] = whole.h
+        ds = ds.drop_vars("h")
     if "chunks" in names:
         ds["z"] = ds.z.chunk({ds.z.dims[0]: -(-ds.z.shape[0] // 2)})
     return ds, options

@@ -21,7 +21,7 @@ REFUSED = {
         (["cells"], ["log", "sqrt", "tracks", *LIKELIHOODS]),
         (["poisson", "binomial"], ["log", "sqrt", "noise"]),
         (["tracks"], ["tiles", *LIKELIHOODS]),
-        (["tiles"], ["pool", "basis"]),
+        (["tiles"], ["pool", "basis", "sources"]),
     ]
     for pair in itertools.product(firsts, seconds)
 }
@@ -56,19 +56,21 @@ def check_prediction(out, ds):
     assert 0.55 < made.rms(error) / made.rms(out.z_se.where(ds.hidden)) < 1.6
 
 
-def check_draws(model, target, out):
+def check_draws(model, target, out, grids):
     """Draws have the prediction's mean and spread, and regional means agree with both."""
-    draws = model.simulate(target, members=150, seed=0).z.compute()
+    draws = model.simulate(target, members=150, seed=0, **grids).z.compute()
     assert made.rms(draws.mean("realization") - out.z) < 0.2 * made.rms(out.z_se)
     assert 0.85 < made.rms(draws.std("realization")) / made.rms(out.z_se) < 1.15
     if "row" not in target.dims:
         space = [dim for dim in out.z.dims if dim != "time"]
-        mean = model.average(target.drop_vars(["x_b", "y_b"], errors="ignore")).squeeze("region")
+        mean = model.average(target.drop_vars(["x_b", "y_b"], errors="ignore"), **grids).squeeze(
+            "region"
+        )
         np.testing.assert_allclose(mean.z, out.z.mean(space), atol=0.01 * float(out.z.std()))
         ratio = made.rms(draws.mean(space).std("realization")) / made.rms(mean.z_se)
         assert 0.7 < ratio < 1.4
     if "xfrk_time_model" in out.attrs and "row" not in target.dims:
-        whole = model.predict(target, period="all").compute().isel(time=0)
+        whole = model.predict(target, period="all", **grids).compute().isel(time=0)
         np.testing.assert_allclose(whole.z, out.z.mean("time"), atol=1e-6)
         assert 0.8 < made.rms(draws.mean("time").std("realization")) / made.rms(whole.z_se) < 1.25
 
@@ -77,16 +79,26 @@ def check_draws(model, target, out):
 def test_features_work_together(names, tmp_path):
     ds, options = case(set(names))
     model, target = ds.frk.fit("z", **options), ds.drop_vars("z")
-    out = model.predict(target).compute()
-    as_observed = model.predict(target, support=options.get("support", "points")).compute()
+    grids = {"covariates": options.get("covariates")}
+    again = grids | {"sources": options.get("sources")}
+    out = model.predict(target, **grids).compute()
+    as_observed = model.predict(target, support=options.get("support", "points"), **grids).compute()
     check_prediction(as_observed, ds)
-    check_draws(model, target, out)
+    check_draws(model, target, out, grids)
+    if "sources" in names:
+        assert -3 < float(model.sources.scale.median()) < -1
+    if "varying" in names:
+        slopes = model.coefficient_map(target).compute()
+        assert float(slopes.h_coefficient.mean()) > 0.1
+        assert 0 < float(slopes.h_coefficient_se.mean()) < 0.5
 
     model.save(tmp_path / "model.nc")
-    for twin in (xfrk.load(tmp_path / "model.nc"), ds.frk.fit("z", like=tmp_path / "model.nc")):
-        xr.testing.assert_allclose(twin.predict(target).compute(), out, rtol=1e-4, atol=1e-5)
+    like = ds.frk.fit("z", like=tmp_path / "model.nc", **again)
+    for twin in (xfrk.load(tmp_path / "model.nc"), like):
+        same = twin.predict(target, **grids).compute()
+        xr.testing.assert_allclose(same, out, rtol=1e-4, atol=1e-5)
 
-    filled = ds.frk.fill("z", like=model).compute()
+    filled = ds.frk.fill("z", like=model, **again).compute()
     np.testing.assert_allclose(filled.z, as_observed.z.where(ds.hidden, ds.z), rtol=1e-3, atol=1e-3)
 
     residuals = abs(model.residuals().compute())

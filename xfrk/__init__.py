@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from xfrk import accessor, tutorial  # noqa: F401  (the first registers `.frk`)
 from xfrk.errors import FRKWarning, InputError
-from xfrk.settings import EM, SAR, Matern, Moments
+from xfrk.settings import EM, SAR, Matern, Moments, Source
 from xfrk.version import __version__
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ __all__ = [
     "Matern",
     "Model",
     "Moments",
+    "Source",
     "__version__",
     "load",
     "scores",

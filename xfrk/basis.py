@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xfrk.cf.columns import covariates
 from xfrk.cf.grid import axis_attrs
 from xfrk.cf.points import position_table
 from xfrk.cf.target import as_dataset, locate
@@ -40,14 +41,16 @@ class Basis(Placed):
         """The knots, as a Dataset on ``knot``: their position, ``level`` and ``radius``.
 
         Levels count from 0, coarse first. The radius is in km for longitudes and latitudes. For a
-        B-spline it is half the side of its square support.
+        B-spline it is half the side of its square support. The knots of a model's further terms,
+        such as those of ``vertical``, have the level -1, and ``term`` names them.
         """
         functions = self._functions
         units = self._system.distance_units
         positions = functions.positions().T
-        levels = functions.per_knot(np.arange(len(functions.levels), dtype=float)).astype(np.int32)
-        radii = functions.per_knot([level.reach for level in functions.levels])
-        return xr.Dataset(
+        is_flat = np.array([not term.group for term in functions.terms])
+        levels = functions.per_knot(np.where(is_flat, is_flat.cumsum() - 1, -1)).astype(np.int32)
+        radii = functions.per_knot([term.level.reach for term in functions.terms])
+        knots = xr.Dataset(
             {
                 "level": ("knot", levels, {"long_name": "level, coarse first"}),
                 "radius": (
@@ -61,6 +64,10 @@ class Basis(Placed):
                 for axis, name in enumerate(self._names)
             },
         )
+        if functions.added:
+            groups = np.array([term.group for term in functions.terms])
+            knots["term"] = "knot", functions.per_knot(groups), {"long_name": "further term"}
+        return knots
 
     def matrix(
         self, ds: xr.Dataset | xr.DataArray, *, coords: Sequence[str] | None = None, crs: Any = None
@@ -70,7 +77,7 @@ class Basis(Placed):
         Parameters
         ----------
         ds : Dataset or DataArray
-            Points, a grid or a swath.
+            Points, a grid or a swath, with the variables that any further terms need.
         coords, crs : optional
             Override the detection of its positions, as in `Dataset.frk.fit`.
 
@@ -79,8 +86,12 @@ class Basis(Placed):
         scipy.sparse.csr_array
             S, one row a location in C order. A location without a position has an empty row.
         """
-        positions, convert = locate(as_dataset(ds, "ds"), self._system, self._names, coords, crs)
-        places, valid = locate_rows(position_table(positions).loaded().flat(), convert)
-        found = self._functions.matrix(places.xy)
+        ds = as_dataset(ds, "ds")
+        positions, convert = locate(ds, self._system, self._names, coords, crs)
+        needed = {name for term in self._functions.added for name in term.variables}
+        columns = covariates(ds, sorted(needed), positions, "target", None)
+        table = position_table(positions).with_variables(columns)
+        places, valid = locate_rows(table.loaded().flat(), convert)
+        found = self._functions.matrix(places)
         indptr = found.indptr[np.concatenate([[0], np.cumsum(valid)])]
         return sparse.csr_array((found.data, found.indices, indptr), shape=(len(valid), len(self)))

@@ -14,6 +14,7 @@ from xfrk.basis import Basis
 from xfrk.errors import InputError
 from xfrk.io.models import container
 from xfrk.operations import (
+    added_terms,
     average,
     describe,
     intervals,
@@ -22,6 +23,7 @@ from xfrk.operations import (
     periods,
     predict,
     simulate,
+    sources,
     validate,
     variogram,
 )
@@ -157,7 +159,7 @@ class Model:
         Parameters
         ----------
         target, chunks, coords, crs
-            As for `predict`, but the trend's variables are not needed.
+            As for `predict`. Only ``vertical`` and ``varying`` need the trend's variables.
 
         Examples
         --------
@@ -167,6 +169,38 @@ class Model:
         True
         """
         return predict.local_sd(self._fit, target, chunks, coords, crs)
+
+    def coefficient_map(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        chunks: Any = None,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """Return the coefficients that the fit's ``varying`` names, at each place, with errors.
+
+        Under a transform or a family they are on the scale on which the field is normal.
+
+        Parameters
+        ----------
+        target, chunks, coords, crs
+            As for `predict`, but the trend's variables are not needed.
+
+        Returns
+        -------
+        Dataset
+            ``{variable}_coefficient`` and ``{variable}_coefficient_se`` for each.
+
+        Examples
+        --------
+        >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+        >>> model = april.frk.fit("tmax", trend="elevation", varying="elevation")
+        >>> lapse = model.coefficient_map(april.frk.grid("20km"))
+        >>> bool(lapse.elevation_coefficient.mean() < 0)
+        True
+        """
+        return added_terms.coefficient_map(self._fit, target, chunks, coords, crs)
 
     def patterns(
         self,
@@ -370,6 +404,17 @@ class Model:
     def coefficients(self) -> xr.Dataset:
         """The trend's ``estimate`` and ``se`` on ``term``, by GLS, in the user's units."""
         return parameters.coefficients(self._fit)
+
+    @property
+    def sources(self) -> xr.Dataset:
+        """What was learnt of each of the fit's ``sources``, on ``source``.
+
+        ``count`` is the number of observations that were merged. The source shows ``scale`` times
+        the field, plus a ``bias`` on average, plus ``noise`` of that standard deviation. These are
+        in its ``units``, or on the normal scale if it has a transform or a family of counts. A
+        source that did not help has a count and a scale of zero.
+        """
+        return sources.learnt_of_sources(self._fit)
 
     @property
     def basis(self) -> Basis:

@@ -1,6 +1,6 @@
 """Covariances and methods that have settings, and the pairings of them that make sense."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 from xfrk.errors import InputError, check_choice, check_count, check_positive, listing
@@ -45,6 +45,48 @@ class SAR:
             check_positive("a_wght", self.a_wght)
         if self.nu is not None and self.nu != 0:
             check_positive("nu", self.nu)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Further observations for the option ``sources`` of a fit, with settings of their own.
+
+    A source sees b f(s) + x(s)'γ + d(s) + ε, where f is the field that is mapped. Its scale b, its
+    own trend γ, its smooth bias d and the variance of ε are all estimated.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        Points, a grid or a swath, in any known coordinate system, with the trend's variables
+        unless ``covariates`` has them. Each observation goes to the slice that is nearest in time.
+    name : str, optional
+        The variable. By default that of the fit, or else the only one.
+    noise_sd : float or str, optional
+        Its known measurement error, or the name of a variable of them. More may be estimated.
+    family : {"gaussian", "student", "poisson", "binomial", "censored"}, default "gaussian"
+        As for a fit. ``"student"`` suits private sensors, some of which are badly placed.
+    support : {"points", "cells"}, default "points"
+        With ``"cells"`` each value is the mean over its cell.
+
+    Examples
+    --------
+    >>> april = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990-04-01")
+    >>> nights = xfrk.Source(april, "tmin", family="student")
+    >>> model = april.thin(station=4).frk.fit("tmax", sources={"nights": nights})
+    >>> bool(model.sources.scale.sel(source="nights") > 0.3)
+    True
+    """
+
+    data: Any = field(repr=False)
+    name: str | None = None
+    _: KW_ONLY
+    noise_sd: float | str | None = None
+    family: str = "gaussian"
+    support: str = "points"
+
+    def __post_init__(self) -> None:
+        if self.noise_sd in ("nugget", "variogram"):
+            raise InputError("a source's noise is always estimated. Give a number, or a name.")
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,8 @@ def _in_models_order(timed: Timed, name: str, model: Field) -> Timed:
     return timed._replace(extra_dims=tuple(order))
 
 
-def _in_models_system(field: Field, model: Field) -> Field:
+def in_models_system(field: Field, model: Field) -> Field:
+    """Return a field with its positions in a model's coordinate system."""
     convert = conversion(field.system, model.system)
     if convert is None:
         raise InputError(
@@ -126,20 +127,25 @@ def _check_kind(field: Field, model: Field) -> None:
 
 def read_like(ds: xr.Dataset, name: str, options: FitOptions, model: Field) -> Field:
     """Read a variable in a model's coordinate system, units and times."""
-    ds, positions, sources = located(ds, name, options, model)
+    ds, positions, files = located(ds, name, options, model)
     if name in ds.data_vars:  # A table has no attributes, and means what the model's data did.
         ds = ds.assign({name: ds[name].assign_attrs({**model.attrs, **ds[name].attrs})})
     timed = None
     if model.time_name is not None:
         timed = _in_models_order(_timed_like(ds, name, positions, model, options), name, model)
-    field = field_of(ds, name, positions, sources, options, timed, model)
+    field = field_of(ds, name, positions, files, options, timed, model)
     _check_kind(field, model)
+    return in_models_system(with_models_covariates(field, ds, options, model), model)
+
+
+def with_models_covariates(
+    field: Field, ds: xr.Dataset, options: FitOptions, model: Field
+) -> Field:
+    """Return a field of a dataset with its covariates in a model's units."""
     columns = {}
     for variable in options.trend.variables:
         key = rows.COVARIATE + variable
         column = xr.Variable(field.table.dims, field.table.columns[key])
         columns[key] = in_fitted_units(model, ds, variable, column).data
-    field = replace(
-        field, table=field.table.with_columns(columns), covariate_units=model.covariate_units
-    )
-    return _in_models_system(field, model)
+    table = field.table.with_columns(columns)
+    return replace(field, table=table, covariate_units=model.covariate_units)

@@ -15,18 +15,20 @@ from xfrk.cf.cells import corner_columns
 from xfrk.cf.clock import Clock
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
+from xfrk.cf.files import files_of
 from xfrk.cf.grid import make_grid
 from xfrk.cf.long_tables import LongRows
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.sampling import read_grids, with_covariates
-from xfrk.cf.source import sources_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.automatic import Grid
+from xfrk.core.basis.terms import Sensor
 from xfrk.core.data import rows
+from xfrk.core.data.observations import Observations
 from xfrk.core.geometry import longitude_span
 from xfrk.core.noise.families import Likelihood
 from xfrk.core.noise.transforms import Transform
@@ -45,12 +47,13 @@ class Field:
 
     `frame` holds its coordinates, and `dims` their original order. `meridian` is the longitude
     about which a trend sees longitudes. `covariate_units` guards against a target in other units.
-    A direction has a `period`, and its components as the first extra dimension. `sources` are the
+    A direction has a `period`, and its components as the first extra dimension. `files` are the
     files that it was read from. `size_name` is the variable of exposures or trials, and `time_name`
     the times along which observations inform one another, which the `clock` counts. With
     `has_stamps` many observations share each time. `long` has the rows of a long table that has
     been made wide. `flags` are the trend's variables whose numbers are codes. A series that goes on
-    from a model's is solved with the slices at some `earlier_times`.
+    from a model's is solved with the slices at some `earlier_times`. The further sources that the
+    `sensors` describe are in the column `rows.BESIDE`.
     """
 
     name: str
@@ -68,7 +71,7 @@ class Field:
     transform: Transform
     grid: Grid | None = None
     period: float | None = None
-    sources: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
     size_name: str | None = None
     time_name: Hashable | None = None
     clock: Clock | None = None
@@ -76,6 +79,7 @@ class Field:
     long: LongRows | None = None
     flags: tuple[str, ...] = ()
     earlier_times: Floats | None = None
+    sensors: tuple[Sensor, ...] = ()
 
     @property
     def time_axis(self) -> int | None:
@@ -147,8 +151,25 @@ class Field:
             table or self.table, partial(rows.observations, transform=self.transform)
         )
 
+    @cached_property
+    def beside(self) -> list[Observations]:
+        """The further sources' observations in all the slices. Each set comes once."""
+        if rows.BESIDE not in self.table.columns:
+            return []
+        (column,) = compute(self.table.columns[rows.BESIDE])
+        return list({id(one): one for sets in column.flat for one in sets}.values())
+
     def observed_cells(self) -> Floats | None:
-        """Return the corners of the cells that ever have a value, if the values are cell means."""
+        """Return the corners of the cells whose means are ever observed, by any source."""
+        each = [self._own_cells(), *(one.corners for one in self.beside)]
+        cells = [corners for corners in each if corners is not None]
+        if len(cells) < 2:
+            return cells[0] if cells else None
+        most = max(corners.shape[1] for corners in cells)
+        alike = [np.pad(one, [(0, 0), (0, most - one.shape[1]), (0, 0)], "edge") for one in cells]
+        return np.unique(np.concatenate(alike), axis=0)
+
+    def _own_cells(self) -> Floats | None:
         columns = self.table.columns
         if rows.FIRST_CORNER not in columns:
             return None
@@ -304,7 +325,7 @@ def located(
 ) -> tuple[xr.Dataset, Positions, tuple[str, ...]]:
     """Return tidy data, a variable's positions in them, and the files that they came from."""
     variable_of(ds, name)
-    sources = sources_of(ds)
+    files = files_of(ds)
     ds = tidied(ds, [name, *options.variables])
     familiar: Any = () if model is None else (model.system, model.position_names)
     positions = find_positions(ds, name, options.coords, options.crs, *familiar).steady(
@@ -319,21 +340,21 @@ def located(
     return (
         ds.assign_coords({name: value}) if name in ds.coords else ds.assign({name: value}),
         positions,
-        sources,
+        files,
     )
 
 
 def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     """Read a variable and what the options name beside it. Chunked data stay lazy."""
-    ds, positions, sources = located(ds, name, options)
-    return field_of(ds, name, positions, sources, options)
+    ds, positions, files = located(ds, name, options)
+    return field_of(ds, name, positions, files, options)
 
 
 def field_of(
     ds: xr.Dataset,
     name: str,
     positions: Positions,
-    sources: tuple[str, ...],
+    files: tuple[str, ...],
     options: FitOptions,
     timed: Timed | None = None,
     model: Field | None = None,
@@ -366,6 +387,8 @@ def field_of(
             columns[key] = xr.Variable((), source)
         elif source is not None:
             columns[key] = numeric(lookup(ds, source, option, "data"), source).astype(float)
+    if options.vertical and columns[rows.COVARIATE + options.vertical].dtype.kind != "f":
+        raise InputError(f"vertical needs numbers, and {options.vertical!r} holds text.")
     for key, column in columns.items():
         if not set(column.dims) <= set(value.dims):
             raise InputError(
@@ -413,7 +436,7 @@ def field_of(
         transform=options.transform,
         grid=positions.grid(),
         period=period,
-        sources=sources,
+        files=files,
         time_name=time,
         clock=clock,
         has_stamps=timed.has_stamps,

@@ -136,7 +136,7 @@ def _in_space(corners: xr.Variable, weights: xr.Variable, is_category: bool) -> 
     return nearest.where(weights[0].notnull())
 
 
-def _in_time(grid: xr.Dataset, time: Hashable, wanted: xr.Variable) -> tuple[Ints, Ints, Floats]:
+def in_time(grid: xr.Dataset, time: Hashable, wanted: xr.Variable) -> tuple[Ints, Ints, Floats]:
     """Return the grid's times before and after each wanted one, and the latter's weight or NaN."""
     own = grid.variables[time].to_base_variable()
     counter = clock.Clock.of(own)
@@ -201,7 +201,7 @@ def _sampled(ds: xr.Dataset, positions: Positions, grid: xr.Dataset, name: str) 
         )
     (dim,) = grid[time].dims
     wanted = ds.variables[own_time].to_base_variable()
-    before, after, share = (xr.Variable(wanted.dims, part) for part in _in_time(grid, time, wanted))
+    before, after, share = (xr.Variable(wanted.dims, part) for part in in_time(grid, time, wanted))
     values = xr.Variable(["_time" if d == dim else d for d in values.dims], values.data)
     if size > _MOST_IN_MEMORY and values.chunks is None:
         values = values.chunk({"_time": 1})

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xfrk.cf import clock
+from xfrk.cf.files import check_whole, files_of, packing_in
 from xfrk.cf.ragged import flatten
 from xfrk.cf.roles import role_of
-from xfrk.cf.source import check_whole, packing_in, sources_of
 
 
 def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
@@ -58,7 +58,7 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
 
 def tidied(ds: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
     """Return a dataset in plain arrays, with the `used` variables each at its own positions."""
-    sources = sources_of(ds)
+    sources = files_of(ds)
     used = [name for name in used if name in ds.variables]
     for path in sources:
         check_whole(path)

@@ -70,10 +70,8 @@ def krige(
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
 
-    others = [flags.stations, model.knots, model.options["like"], target.onto, target.where]
-    destination = Destination(output, plot, append).checked(
-        [*inputs, *others, *(flags.covariates or ())]
-    )
+    read = [*inputs, *flags.files, *model.files, *target.files, model.options["like"]]
+    destination = Destination(output, plot, append).checked(read)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         onto = jobs.open_target(flags, target, jobs.trend_variables(options))
@@ -107,10 +105,8 @@ def fill(
     from xfrk.cli import jobs, values
     from xfrk.cli.destination import Destination
 
-    others = [flags.stations, model.knots, model.options["like"], where]
-    destination = Destination(output, plot, append).checked(
-        [*inputs, *others, *(flags.covariates or ())]
-    )
+    read = [*inputs, *flags.files, *model.files, where, model.options["like"]]
+    destination = Destination(output, plot, append).checked(read)
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         if destination.is_table:
@@ -135,11 +131,8 @@ def fit(
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
 
-    is_table = (
-        Destination(output)
-        .checked([*inputs, flags.stations, model.knots, *(flags.covariates or ())])
-        .is_table
-    )
+    # The model given as --like may be overwritten: that is how a chain of mornings goes on.
+    is_table = Destination(output).checked([*inputs, *flags.files, *model.files]).is_table
     if is_table or output.suffix.lower() in (".tif", ".tiff", ".zarr"):
         raise InputError(
             f"a model is a NetCDF file, so {output} would mislead. End the name in .nc."
@@ -170,8 +163,8 @@ def predict(
     from xfrk.cli.destination import Destination
     from xfrk.model import load
 
-    inputs = [str(model), target.onto, target.where, *(flags.covariates or ())]
-    destination = Destination(output, plot, append).checked(inputs)
+    read = [str(model), *flags.files, *target.files]
+    destination = Destination(output, plot, append).checked(read)
     target = replace(
         target,
         onto_coords=target.onto_coords or flags.coords,
@@ -210,7 +203,7 @@ def average(
     from xfrk.model import load
 
     destination = Destination(output, None, append).checked(
-        [str(model), onto, regions, *(flags.covariates or ())]
+        [str(model), onto, regions, *flags.files]
     )
     target = TargetFlags(
         onto, resolution, onto_coords=flags.coords, onto_crs=flags.crs, where=regions, period=period

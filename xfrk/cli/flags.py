@@ -2,10 +2,11 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -72,6 +73,29 @@ class InputFlags:
         str | None, _input("A list of the stations' positions, for a table that only names them.")
     ] = None
 
+    @property
+    def files(self) -> list[str | None]:
+        """What the flags name that may be files."""
+        return [self.stations, *(self.covariates or ())]
+
+
+class SourceFlag(NamedTuple):
+    """One `--source`: its name, its file, and the settings that follow them."""
+
+    name: str
+    path: str
+    settings: dict[str, str]
+
+    @classmethod
+    def read(cls, text: str) -> "SourceFlag":
+        """Split a flag's text. A bare file gives the source its name."""
+        first, *rest = re.split(r",\s*(variable|noise_sd|family|support)=", text)
+        name, equals, path = first.partition("=")
+        if not equals or Path(first).expanduser().exists():
+            name = Path(first).stem
+            path = first
+        return cls(name.strip(), path.strip(), dict(zip(rest[::2], rest[1::2], strict=True)))
+
 
 def _with_fit_options(group: type) -> type:
     """Give a group a flag for each option of a fit that has one."""
@@ -96,6 +120,18 @@ class ModelFlags:
         """The options of a fit, as they were typed."""
         return {name: getattr(self, name) for name, option in OPTIONS.items() if option.flag}
 
+    @property
+    def files(self) -> list[str | None]:
+        """What the flags name that may be files, but for `--like`."""
+        return [self.knots, *(SourceFlag.read(text).path for text in self.source or ())]
+
+    source: Annotated[
+        list[str] | None,
+        _model(
+            "Further observations: NAME=FILE, then any of ,variable= ,noise_sd= ,family= "
+            ",support=. Repeatable."
+        ),
+    ] = None
     a_wght: Annotated[float | None, _model("LatticeKrig's a_wght, for sar.")] = None
     nu: Annotated[float | None, _model("The levels' decay for sar; the smoothness for matern.")] = (
         None
@@ -162,6 +198,11 @@ class TargetFlags:
     exceed: Exceed = None
     period: Period = None
     no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
+
+    @property
+    def files(self) -> list[str | None]:
+        """What the flags name that may be files."""
+        return [self.onto, self.where]
 
 
 @dataclass(frozen=True)

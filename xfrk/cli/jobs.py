@@ -13,12 +13,13 @@ from xfrk.cf.positions import find_positions
 from xfrk.cf.tidy import tidied
 from xfrk.cf.times import layer_dims
 from xfrk.cli import values
-from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, TargetFlags
+from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags
 from xfrk.cli.selecting import select
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
 from xfrk.io.datasets import open_inputs
 from xfrk.model import Model, load
+from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.
 _IN_MEMORY = 20_000_000
@@ -69,7 +70,23 @@ def open_data(
     return ds, values.fit_options(ds, flags, model) | progress | {
         "like": like,
         "covariates": covariate_grids(flags),
+        "sources": _sources(flags, model),
     }
+
+
+def _sources(flags: InputFlags, model: ModelFlags) -> dict[str, Source] | None:
+    """Open the files given with --source."""
+    sources = {}
+    for name, path, settings in map(SourceFlag.read, model.source or ()):
+        if name in sources:
+            raise InputError(f"--source names {name!r} twice. Give each as NAME=FILE.")
+        given: dict[str, Any] = dict(settings)
+        variable = given.pop("variable", None)
+        if "noise_sd" in given:
+            given["noise_sd"] = values.number_or_text(given["noise_sd"])
+        ds = open_inputs([path], None, values.dialect(flags), list(filter(None, [variable])))
+        sources[name] = Source(ds, variable, **given)
+    return sources or None
 
 
 def covariate_grids(flags: InputFlags) -> list[xr.Dataset] | None:
@@ -81,7 +98,9 @@ def covariate_grids(flags: InputFlags) -> list[xr.Dataset] | None:
 def trend_variables(options: dict[str, Any]) -> list[str]:
     """Return the variables that a target needs, given the keywords of a fit."""
     like = options["like"]
-    return (Trend.parse(options.get("trend")) if like is None else like._fit.spec.trend).variables
+    if like is not None:
+        return list(like._fit.spec.trend.variables)
+    return [*Trend.parse(options.get("trend")).variables, *filter(None, [options.get("vertical")])]
 
 
 def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:

@@ -50,6 +50,35 @@ class FitKeywords(TypedDict, total=False):
             "are sampled from them where the data lack them. The model does not keep the grids.",
         ),
     ]
+    vertical: Annotated[
+        str | None,
+        Option(
+            "str",
+            "The name of a variable such as elevation or depth. Places are then alike only if they "
+            "are close in it too. A target needs it as well.",
+            "A variable such as elevation. Places are alike only if they are close in it too.",
+            plain=True,
+            names_variable=True,
+        ),
+    ]
+    varying: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "str or list of str",
+            "Variables of the trend whose coefficients vary smoothly from place to place. "
+            "`Model.coefficient_map` gives them.",
+            "A variable of the trend whose coefficient varies from place to place. Repeatable.",
+            list[str],
+        ),
+    ]
+    sources: Annotated[
+        Mapping[str, Any] | None,
+        Option(
+            "mapping",
+            "Further observations by name: each a DataArray, a Dataset or an `xfrk.Source`. Their "
+            "bias, scale and noise are estimated, and the map is still of what these data measure.",
+        ),
+    ]
     basis: Annotated[
         Any,
         Option("Basis", "By default, levels of B-splines chosen from the data and the likelihood."),

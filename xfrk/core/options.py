@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Any, Self, cast
 
@@ -15,7 +15,7 @@ from xfrk.core.noise.families import FAMILIES, make_transform
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import LARGEST, InputError, check_choice, check_count, listing, refuse_pair, warn
-from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, name_of, pair
+from xfrk.settings import SAR, CovarianceChoice, MethodChoice, Moments, Source, name_of, pair
 
 # Entries of `model.parameters` that describe a fit, so that all of it can be passed as `fixed`.
 _RESULTS = (
@@ -106,6 +106,27 @@ def _read_family(name: Any, plain: dict[str, Any]) -> Transform:
     return make_transform(name, family, plain["floor"])
 
 
+def read_varying(given: Any) -> tuple[str, ...]:
+    """Check the option `varying`."""
+    names = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"varying must name one or more variables of the trend, not {given!r}.")
+    return tuple(dict.fromkeys(names))
+
+
+def read_sources(given: Any) -> dict[str, Source]:
+    """Check the option `sources`."""
+    if given is None:
+        return {}
+    is_named = isinstance(given, Mapping) and all(isinstance(key, str) and key for key in given)
+    if not is_named or hasattr(given, "data_vars"):
+        raise InputError(
+            'sources must map names to data, such as {"satellite": swaths}; '
+            f"not be a {type(given).__name__}."
+        )
+    return {name: one if isinstance(one, Source) else Source(one) for name, one in given.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class FitOptions:
     """The options that `fit` documents, with their defaults filled in."""
@@ -131,6 +152,9 @@ class FitOptions:
     trials: float | str | None
     floor: float | None
     tiles: int | bool | None
+    vertical: str | None = None
+    varying: tuple[str, ...] = ()
+    sources: Mapping[str, Source] = field(default_factory=dict)
     like: Any = None
     covariates: Any = None
 
@@ -142,6 +166,9 @@ class FitOptions:
             refuse_pair("stationary=False", "another covariance or method than SAR by REML or ML")
         if self.support == "cells" and self.transform.name:
             refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
+        for name in ("vertical", "varying", "sources"):
+            if getattr(self, name) and not self._may_be_local:
+                refuse_pair(name, "another covariance or method than SAR by REML or ML")
         if self.transform.family:
             self._check_family()
         if self.tiles and self.bars_tiles:
@@ -158,11 +185,17 @@ class FitOptions:
         """Names an option that needs one solve, if there is one."""
         others = {
             "basis": self.basis is not None,
+            "sources": self.sources,
             "fixed, other than the nugget": self.held.of_k or self.held.nugget_ratio,
             "pool": self.pool,
             "another covariance or method than SAR by REML or ML": not self._may_be_local,
         }
         return next((name for name, is_given in others.items() if is_given), "")
+
+    def without_data(self) -> Self:
+        """Return the options without the grids and the sources' data, to send to every task."""
+        sources = {name: replace(source, data=None) for name, source in self.sources.items()}
+        return replace(self, covariates=None, sources=sources)
 
     def _check_time(self) -> None:
         if self.time is not True and not isinstance(self.time, str):
@@ -263,8 +296,11 @@ class FitOptions:
         )
         if pool and isinstance(method, Moments):
             raise InputError('moments cannot pool slices. Use method="em", or leave pool out.')
+        vertical = plain["vertical"]
+        if vertical is not None and not isinstance(vertical, str):
+            raise InputError(f"vertical must be the name of a variable, not {vertical!r}.")
         return cls(
-            Trend.parse(get("trend")),
+            replace(Trend.parse(get("trend")), carried=(vertical,) if vertical else ()),
             get("basis"),
             covariance,
             method,
@@ -277,6 +313,8 @@ class FitOptions:
             get("crs"),
             get("progress"),
             covariates=get("covariates"),
+            varying=read_varying(get("varying")),
+            sources=read_sources(get("sources")),
             **plain,
         )
 

@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.files import check_whole
 from xfrk.cf.missing import RANGE_ATTRIBUTES, numeric
-from xfrk.cf.source import check_whole
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import formats, rasters
 from xfrk.io.joining import join

@@ -85,6 +85,10 @@ class Table:
             wanted |= {d: c for d, c in zip(self.dims, column.chunks, strict=True) if sum(c) > 1}
         return table.chunked(wanted)
 
+    def without(self, *names: str) -> Self:
+        """Return the table without some columns, if it has them."""
+        return replace(self, columns={k: c for k, c in self.columns.items() if k not in names})
+
     def chunked(self, wanted: Mapping[Hashable, Any]) -> Self:
         """Return the table in dask arrays. Dimensions that are not named keep their chunks."""
         current = self.chunks or self.shape

@@ -3,7 +3,7 @@ the new times.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +16,12 @@ from xfrk.cf.field import Field
 from xfrk.cf.target import Target, own_target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
+from xfrk.core.data.observations import Observations
 from xfrk.core.geometry import match_places
 from xfrk.core.options import FitOptions
 from xfrk.core.series.learning import Learnt
 from xfrk.errors import InputError
+from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
 from xfrk.operations.slices import Fit, Job, OfSlice
 from xfrk.operations.survey import counts_of
@@ -109,10 +111,18 @@ def _flat(table: Table, extra: int) -> dict[str, Array]:
     """Return a table's columns in memory, with their locations on one last axis."""
     shape = table.shape[extra:]
     columns = {}
-    for key, column in table.loaded().columns.items():
+    for key, column in table.without(rows.BESIDE).loaded().columns.items():
         everywhere = np.broadcast_to(column, column.shape[:extra] + shape)
         columns[key] = everywhere.reshape(*column.shape[:extra], math.prod(shape))
     return columns
+
+
+def _beside(table: Table, extra: int) -> dict[str, Array]:
+    """Return any column of further sources, as `_flat` shapes it."""
+    if rows.BESIDE not in table.columns:
+        return {}
+    (column,) = compute(table.columns[rows.BESIDE])
+    return {rows.BESIDE: column.reshape(*column.shape[:extra], 1)}
 
 
 def _positions(columns: dict[str, Array]) -> Floats:
@@ -168,8 +178,8 @@ def _on_joint_locations(
         after[key] = before[key]
     dims = (*past.dims[:extra], "_location")
     return (
-        Table(dims, (*past.shape[:extra], count), before),
-        Table(dims, (*new.shape[:extra], count), after),
+        Table(dims, (*past.shape[:extra], count), before | _beside(past, extra)),
+        Table(dims, (*new.shape[:extra], count), after | _beside(new, extra)),
         locations,
     )
 
@@ -180,7 +190,7 @@ def _end_to_end(past: Table, new: Table, axis: int) -> Table:
     for key, old in past.columns.items():
         fresh = new.columns[key]
         is_steady = (
-            key not in (rows.VALUE, rows.ANGLE)
+            key not in (rows.VALUE, rows.ANGLE, rows.BESIDE)
             and old.shape == fresh.shape
             and old.shape[axis] == 1
         )
@@ -252,6 +262,22 @@ def _joint_series(model: Fit, field: Field) -> _Joint:
     return _Joint(replace(_bare_like(field, table, frame), time_name=time, grid=grid), locations)
 
 
+def _joint_sets(
+    old: Iterable[Observations], fresh: Iterable[Observations], kept: Floats
+) -> tuple[Observations, ...]:
+    """Return the sources' new points, after their old ones from the period that is `kept`."""
+    sets = {one.source: one for one in fresh}
+    for one in old if len(kept) else ():
+        assert one.time is not None
+        is_kept = (one.time >= kept.min()) & (one.time <= kept.max())
+        if (new := sets.get(one.source)) is not None and new.time is not None:
+            is_kept &= ~_are_among(one.time, new.time)
+            sets[one.source] = one.take(is_kept).joined(new)
+        elif is_kept.any():
+            sets[one.source] = one.take(is_kept)
+    return tuple(sets.values())
+
+
 def _joint_points(model: Fit, field: Field) -> _Joint:
     """Join new points to the model's that are nearest in time, up to about as many as it had."""
     extra = len(field.extra_dims)
@@ -272,6 +298,11 @@ def _joint_points(model: Fit, field: Field) -> _Joint:
             for part in (column[..., kept], fresh[key])
         )
         columns[key] = np.concatenate(list(parts), axis=-1)
+    for key, column in _beside(field.table, extra).items():
+        earlier = _beside(model.field.table, extra)[key]
+        columns[key] = column = column.copy()
+        for index in np.ndindex(column.shape):
+            column[index] = _joint_sets(earlier[index], column[index], before[kept])
     table = Table(
         (*field.extra_dims, "_point"), (*field.extra_shape, len(kept) + len(after)), columns
     )

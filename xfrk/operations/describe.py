@@ -9,6 +9,7 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.operations import added_terms, sources
 from xfrk.operations.slices import Fit
 from xfrk.settings import name_of
 
@@ -30,7 +31,9 @@ def describe_basis(functions: Functions, system: CoordinateSystem) -> str:
     spacings = [f"{float(f'{level.spacing:.3g}'):,g}{units}" for level in functions.levels[::-1]]
     apart = " and ".join(filter(None, [", ".join(spacings[:-1]), spacings[-1]]))
     levels = f"{count} levels" if count > 1 else "1 level"
-    return f"{functions.size:,} {functions.levels[0].label} on {levels}, {apart} apart"
+    text = f"{functions.flat.size:,} {functions.levels[0].label} on {levels}, {apart} apart"
+    more = functions.size - functions.flat.size
+    return f"{text}, and {more:,} in further terms" if more else text
 
 
 def _title(fit: Fit) -> str:
@@ -126,6 +129,9 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name
+    lines |= added_terms.summary_lines(fit)
+    for number, text in enumerate(sources.summary_lines(fit)):
+        lines["sources" if number == 0 else " " * number] = text
     local = sum(found.is_local for found in fit.parameters.flat)
     where = "" if field.is_single else f" in {local:,} slices"
     return (

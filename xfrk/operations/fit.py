@@ -24,15 +24,18 @@ from xfrk.core.estimation.search import Held
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
 from xfrk.core.series.tracks import TrackSpecification, time_scale
+from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.operations import notices
 from xfrk.operations.lay_out import given_basis
 from xfrk.operations.like import fit_like
+from xfrk.operations.screening import screened
 from xfrk.operations.slices import Fit
+from xfrk.operations.sources import with_sources
 from xfrk.operations.survey import Seen, check_domain, look_at, survey_of
 from xfrk.operations.tiled import TiledFit, fit_tiles
 from xfrk.operations.tiling import ONE_SOLVE, plan_tiles
-from xfrk.operations.whole import condition, estimate, informed
+from xfrk.operations.whole import Pilot, condition, estimate, informed
 from xfrk.settings import SAR
 
 
@@ -70,6 +73,12 @@ def _bases(
     return [partial(survey.basis, spacing) for spacing in spacings], survey if is_cut else None
 
 
+def _on_one_basis(
+    options: FitOptions, trend: Trend, wanted: Any, field: Field, seen: Seen
+) -> Pilot:
+    return estimate(field, options, trend, seen, _bases(field, options, seen, wanted)[0])
+
+
 def _for_tiles(options: FitOptions, tiled: FitOptions) -> FitOptions:
     """Return the options of a fit on the basis of a model that was solved by tiles."""
     held = options.held
@@ -92,6 +101,7 @@ def _fit_like(
     check_domain(field)
     if (everything := Data.of(field.source())).count:
         notices.warn_of_data(ds, field, options, everything)
+    field = with_sources(field, options, everything, options.like.spec)
     wanted = None if where is None else field.as_column(where, False)
     result = fit_like(options.like, field, everything, wanted)
     if lazily and (result.tile_options or field.table.chunks is not None):
@@ -120,7 +130,10 @@ def fit(
 
         # Read.
         field = read_field(ds, name, options)
-        options = replace(options, covariates=None)  # Or every task would be sent the grids.
+        if options.sources:
+            check_domain(field)
+            field = with_sources(field, options, Data.of(field.source()))
+        options = options.without_data()
         if field.period and isinstance(options.noise_sd, float):
             options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
         if options.tiles and rows.TIME in field.table.columns:
@@ -131,12 +144,16 @@ def fit(
         notices.warn_of_data(ds, field, options, seen.everything)
         trend = options.trend.learn(seen.everything.sample.covariates, field.flags)
         check_trend(trend, seen.everything)
+        for varying in options.varying:
+            trend.column_of(varying)
 
         # Lay out.
         wanted = None if where is None else field.as_column(where, False)
         tiles = plan_tiles(field, options, seen)
         pilot = None
-        if tiles is None:
+        if field.sensors:
+            field, seen, pilot = screened(field, partial(_on_one_basis, options, trend, wanted))
+        elif tiles is None:
             bases, finer = _bases(field, options, seen, wanted)
 
             # Reduce and estimate.

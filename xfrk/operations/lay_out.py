@@ -21,8 +21,9 @@ from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import Domain, from_levels, latticekrig, lay_out
 from xfrk.core.basis.level import Level
-from xfrk.core.data.observations import Data, Observations, Source
+from xfrk.core.data.observations import Chunks, Data, Observations
 from xfrk.core.geometry import wrap
+from xfrk.core.places import Places
 from xfrk.errors import InputError, check_count
 
 Parts: TypeAlias = tuple[Functions, CoordinateSystem, tuple[Hashable, Hashable]]
@@ -53,18 +54,18 @@ def given_basis(field: Field, basis: Any, data: Data) -> Functions:
             "Build it from the same dataset, with the same coords and crs."
         )
     xy = data.sample.xy
-    if not basis._functions.matrix(xy[:: max(1, len(xy) // 5000)]).nnz:
+    if not basis._functions.flat.matrix(Places(xy[:: max(1, len(xy) // 5000)])).nnz:
         raise InputError(
             "no basis function reaches an observation. Check the knots' positions and units."
         )
-    return basis._functions
+    return basis._functions.flat
 
 
 def _steps_in_chunk(level: Level, chunk: Observations) -> Floats:
     return level.steps_to(chunk.xy) if len(chunk) else np.full(level.size, np.inf)
 
 
-def steps_to_data(source: Source, level: Level) -> Floats:
+def steps_to_data(source: Chunks, level: Level) -> Floats:
     """Return `Level.steps_to` over all the positions of a source."""
     return source.reduce(partial(_steps_in_chunk, level), np.minimum)
 
@@ -147,7 +148,7 @@ def _domain(domain: Any, home: Positions) -> Domain | None:
 def _support_counts(functions: Functions, chunk: Observations) -> Floats:
     counts = np.zeros(functions.size)
     for block in functions.blocks(slice(0, len(chunk))):
-        matrix = functions.matrix(chunk.xy[block])
+        matrix = functions.matrix(Places(chunk.xy[block]))
         counts += np.bincount(matrix.indices[matrix.data > 0], minlength=functions.size)
     return counts
 

@@ -9,7 +9,8 @@ import numpy as np
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field
 from xfrk.core.data.observations import Data
-from xfrk.core.options import FitOptions
+from xfrk.core.options import FitOptions, read_sources, read_varying
+from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, warn
 from xfrk.operations.continued import continued
@@ -18,7 +19,7 @@ from xfrk.operations.survey import counts_of
 from xfrk.settings import name_of
 
 # These describe the new data or the call, and not the model.
-_OF_THE_CALL = ("like", "covariates", "coords", "crs", "progress")
+_OF_THE_CALL = ("like", "covariates", "sources", "coords", "crs", "progress")
 
 
 def _terms(trend: Trend) -> set[frozenset[str]]:
@@ -36,6 +37,8 @@ def _agrees(name: str, value: Any, options: FitOptions, model: Fit) -> bool:
         return bool(value) == (options.time is not None)
     if name == "transform":
         return bool(value == options.transform.name)
+    if name == "varying":
+        return set(read_varying(value)) == set(options.varying)
     if name == "pool":
         return set(value if isinstance(value, list | tuple | set) else [value]) == set(options.pool)
     if name == "basis":
@@ -64,13 +67,14 @@ def read_options(given: Mapping[str, Any]) -> FitOptions:
             )
     time = given["time"] if isinstance(given.get("time"), str) else options.time and True
     of_the_call: dict[str, Any] = {name: given.get(name) for name in _OF_THE_CALL}
+    of_the_call["sources"] = read_sources(given.get("sources"))
     return replace(options, time=time, **of_the_call)
 
 
 def _warn_of_unreached(model: Fit, data: Data) -> None:
     xy = data.sample.xy[:: max(len(data.sample) // 20_000, 1)]
-    reach = model.spec.prior.basis.evaluate(xy)[1].max(axis=0)
-    if model.spec.prior.basis.is_automatic and (share := np.mean(reach < 0.5)) > 0:
+    lost = model.spec.prior.basis.flat.evaluate(Places(xy))[1].min(axis=0)
+    if model.spec.prior.basis.is_automatic and (share := np.mean(lost > 0.75)) > 0:
         warn(
             f"{share:.1%} of the new observations lie beyond the region of the model, which has no "
             "basis there. They can only mislead its trend. Leave them out, or fit without like."

@@ -77,6 +77,11 @@ def parameters(fit: Fit) -> xr.Dataset:
     for name in set(_LONG_NAMES) & set(out.data_vars):
         unit = f"({units})2" if units and name.endswith("variance") else known.get(name)
         out[name].attrs = {"long_name": _LONG_NAMES[name]} | ({"units": unit} if unit else {})
+    for name in set(map(str, out.data_vars)) - set(_LONG_NAMES):
+        if name.endswith(("_variance", "_range", "_scale")):  # Those of the further terms.
+            out[name].attrs = {"long_name": name.replace("_", " ")}
+            if name.endswith("_range") and known["range"]:
+                out[name].attrs["units"] = known["range"]
     return out.assign_coords({level: np.arange(out.sizes[level])}) if level in out.dims else out
 
 

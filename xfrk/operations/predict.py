@@ -197,7 +197,9 @@ def labelled(fit: Fit, target: Target, asked: Asked, values: Any) -> xr.Dataset:
 
 def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.DataArray:
     """Return the result of `Model.local_sd`."""
-    target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
+    has_terms = fit.spec.options.vertical or fit.spec.options.varying
+    trend = fit.spec.trend if has_terms else Trend.parse(None)
+    target = open_target(fit, given, chunks, coords, crs, trend=trend)
     field = fit.field
     dims = target.dims
     values = evaluate(

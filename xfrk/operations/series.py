@@ -447,7 +447,7 @@ class SeriesFit(Fit):
 
 def _layout(field: Field, spec: Specification) -> Layout:
     """Say whether a series' locations can be sites."""
-    if spec.options.support != "points":
+    if spec.options.support != "points" or spec.prior.sources:
         return "field"
     values = field.table.columns[rows.VALUE]
     extra = tuple(range(len(field.extra_dims)))

@@ -173,8 +173,10 @@ class Fit:
         spec = self.spec
         levels = self.spec.prior.basis.levels
         like = {"like": "an earlier model"} if spec.usual.is_handed_down else {}
+        merged = {"varying": spec.options.varying, "sources": spec.options.sources}
         return (
             like
+            | {name: ", ".join(names) for name, names in merged.items() if names}
             | {
                 "trend": str(spec.trend),
                 "basis": f"{levels[0].label}: {' + '.join(str(level.size) for level in levels)}",

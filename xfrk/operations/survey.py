@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xfrk.cf.field import Field
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.cells import areas
+from xfrk.core.basis.level import Level
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, merge_summaries, summarise
 from xfrk.errors import InputError, TooFewError, listing
@@ -16,6 +17,8 @@ from xfrk.lazy.graphs import compute
 from xfrk.operations.lay_out import steps_to_data
 
 _PILOTS = 12
+# What a source's observation counts for in choosing the knots, each of which it makes dearer.
+_SOURCE_WEIGHT = 0.15
 
 
 def check_domain(field: Field) -> None:
@@ -41,6 +44,15 @@ def check_domain(field: Field) -> None:
         )
 
 
+def _counts_beside(field: Field) -> Floats:
+    """Return what the further sources' observations in each slice count for."""
+    if not field.beside:
+        return np.zeros(field.extra_shape)
+    (column,) = compute(field.table.columns[rows.BESIDE])
+    counts = [sum(map(len, sets)) for sets in column.flat]
+    return _SOURCE_WEIGHT * np.reshape(counts, field.extra_shape)
+
+
 def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
     """Return, from one pass, all slices as one set of data, the richest slice, and their counts."""
     source = field.source()
@@ -56,7 +68,8 @@ def _survey_cube(field: Field) -> tuple[Data, Data, Any]:
         scan(summarise, merge_summaries), finite.sum(axis=axes), spread
     )
     # Ties go by the values, so that the order of the slices cannot change the pilot.
-    richness = counts * (1 + (spread > 0) * counts.max())
+    merged = counts + (counts > 2) * _counts_beside(field)
+    richness = merged * (1 + (spread > 0) * merged.max())
     ranking = np.lexsort((-spread.ravel(), -richness.ravel()))
     pilots = (
         Data.of(field.source(table.slice_at(np.unravel_index(at, counts.shape)).loaded()))
@@ -120,6 +133,11 @@ def look_at(field: Field) -> Seen:
     return Seen(everything, pilot, counts)
 
 
+def _steps_to_all(reference: Data, beside: Floats, level: Level) -> Floats:
+    steps = steps_to_data(reference.source, level)
+    return np.minimum(steps, level.steps_to(beside)) if len(beside) else steps
+
+
 def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf) -> Survey:
     """Return what the default basis is chosen from. `wanted` marks the only gaps to be filled."""
     everything, pilot, counts = seen
@@ -136,12 +154,18 @@ def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf
             *compute(*map(field.table.columns.get, (rows.X, rows.Y)), ever)
         )
         xy = np.column_stack([x[ever], y[ever]])
+    count = min(pilot.count, round(counts[counts > 0].mean()))
+    beside = np.empty((0, 2))
+    if field.beside:
+        beside = np.unique(np.vstack([one.xy for one in field.beside]), axis=0)
+        each = _counts_beside(field)
+        count += round(each[each > 0].mean())
     return Survey(
         surface,
-        everything.sample.xy,
-        min(pilot.count, round(counts[counts > 0].mean())),
+        np.vstack([everything.sample.xy, beside]),
+        count,
         field.grid,
-        partial(steps_to_data, everything.source),
+        partial(_steps_to_all, everything, beside),
         None if corners is None else float(np.median(areas(surface, corners))),
         xy,
         most,

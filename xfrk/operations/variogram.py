@@ -168,7 +168,7 @@ def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
     i, j, lag = np.array([pair[:3] for pair in pairs], dtype=int).reshape(-1, 3).T
     gamma = (nugget[i] + nugget[j]) / 2
     if (covariance := posterior.conditioned_on.covariance()) is not None:
-        first, second = (posterior.basis.matrix(p.xy, p.corners) for p in map(sample.take, (i, j)))
+        first, second = (posterior.basis.matrix(sample.take(ends)) for ends in (i, j))
         differences = first - second
         for some in blocks(0, len(i), max(1, 10_000_000 // posterior.basis.size)):
             d = differences[some].T.toarray(order="C")

@@ -1,22 +1,26 @@
 """Fitting a field, or one tile of it, on a single basis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis import added
 from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.terms import Sensor, Term
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.refinement import refine
+from xfrk.core.estimation.roughness import with_roughness
 from xfrk.core.estimation.specification import ROUGH, Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
+from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
 from xfrk.operations.cubes import fit_slices
 from xfrk.operations.series import fit_series
@@ -34,6 +38,16 @@ class Pilot(NamedTuple):
     is_gaining: bool
 
 
+def with_terms(
+    basis: Functions, options: FitOptions, trend: Trend, sample: Places, sensors: Sequence[Sensor]
+) -> Functions:
+    """Return flat levels with the terms that the options and the further sources add."""
+    terms: list[Term] = [*added.varying(basis, trend, options.varying, sample)]
+    if options.vertical is not None:
+        terms += added.layers(basis, options.vertical, sample.covariates[options.vertical])
+    return added.with_terms(basis, [*terms, *added.biases(basis, sensors)])
+
+
 def estimate(
     field: Field,
     options: FitOptions,
@@ -47,15 +61,30 @@ def estimate(
     cells = field.observed_cells()
 
     def on(basis: Callable[[], Functions]) -> Specification:
-        prior = make_prior(
-            options.covariance, replace(basis(), cells=cells), seen.everything.sample.xy
-        )
+        sample = seen.everything.sample
+        functions = with_terms(replace(basis(), cells=cells), options, trend, sample, field.sensors)
+        prior = make_prior(options.covariance, functions, sample.xy)
         spec = specification_for(options, field)(prior, trend, replace(options, basis=None))
         if overview is None:
             return spec
         return spec.borrowing(overview.usual.on(overview.prior, prior), seen.pilot)
 
-    return Pilot(*refine([partial(on, basis) for basis in bases], seen.pilot, tolerance_factor))
+    pilot = Pilot(*refine([partial(on, basis) for basis in bases], seen.pilot, tolerance_factor))
+    return _roughened(pilot, seen.pilot, tolerance_factor) if options.varying else pilot
+
+
+def _roughened(pilot: Pilot, data: Data, tolerance_factor: float) -> Pilot:
+    """Let the fine scale grow with a varying coefficient's covariate, if the data ask for that."""
+    spec, problem, parameters, _ = pilot
+    if (
+        problem.trend.is_exact
+        or (basis := with_roughness(spec.at_data(problem, parameters))) is None
+    ):
+        return pilot
+    spec = replace(spec, prior=spec.prior.on(basis))
+    problem = spec.problem(data)
+    parameters = spec.estimate(problem, parameters, tolerance_factor)
+    return Pilot(spec, problem, parameters, pilot.is_gaining)
 
 
 def _term_spreads(trend: Trend, seen: Seen) -> Floats:

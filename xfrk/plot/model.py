@@ -17,8 +17,8 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
 from xfrk.core.noise.families import Likelihood
-from xfrk.errors import InputError, listing, refuse_pair, require_extra
-from xfrk.operations import predict, variogram
+from xfrk.errors import InputError, check_choice, listing, refuse_pair, require_extra
+from xfrk.operations import added_terms, predict, variogram
 from xfrk.operations.patterns import MODE, patterns
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import restored
@@ -200,15 +200,39 @@ class ModelPlots:
             By default a grid over the data.
         """
         fit = self._slice(labels)
-        sd = predict.local_sd(
-            fit, fit.field.new_grid() if target is None else target, _lazily(fit), None, None
-        )
+        if target is None:
+            has_terms = fit.spec.options.vertical or fit.spec.options.varying
+            target = _default_target(fit) if has_terms else fit.field.new_grid()
+        sd = predict.local_sd(fit, target, _lazily(fit), None, None)
         figure, (ax,) = maps.new_figure((7, 4.2))
         label = maps.with_units("standard deviation", sd.attrs.get("units"))
         maps.draw(ax, _shown(fit, sd, labels), label, cmap="magma")
         title = [f"Spread of {fit.field.name} about its trend", *_said(self._fit, labels)]
         ax.set_title(maps.literal(", ".join(title)))
         return figure
+
+    def coefficient_map(
+        self,
+        target: xr.Dataset | xr.DataArray | None = None,
+        name: str | None = None,
+        **labels: Any,
+    ) -> Any:
+        """Draw `Model.coefficient_map`: a coefficient that varies, beside its standard error.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray, optional
+            By default a grid over the data.
+        name : str, optional
+            Which of the fit's ``varying``. By default the first.
+        """
+        fit = self._slice(labels)
+        target = fit.field.new_grid() if target is None else target
+        result = added_terms.coefficient_map(fit, target, _lazily(fit), None, None)
+        names = fit.spec.options.varying
+        name = check_choice("name", name or names[0], names)
+        shown = _shown(fit, result, labels)
+        return maps.draw_result(shown, f"{name}_coefficient", result.encoding["positions"])
 
     def patterns(
         self,

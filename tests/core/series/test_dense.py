@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from tests import made
 from tests.dense import assert_close
-from xfrk.core.data.observations import Places
+from xfrk.core.places import Places
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.tracks import SpaceTimeResiduals
 from xfrk.operations.slices import slice_data

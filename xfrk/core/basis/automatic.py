@@ -21,10 +21,14 @@ from xfrk.errors import TooFewError
 
 _COARSEST_ACROSS = 12
 _LEVEL_RATIO = 6.0
+# Among scattered points the finest knots are about half the data's spacing apart.
+_SCATTERED_RATIO = 14.0
 # In mean spacings: 1.4 times the least one. Functions then overlap two rings of knots, not three.
 _GLOBE_BANDWIDTH = 1.22
 # Up to this many knots the finest basis is fitted straight away.
 _FIRST_RUNG = 12_000
+# The finest knots are at most so many, plus so many for each site. The bound that is lower counts.
+_KNOTS = ((200, 3.7), (35_000, 1.5))
 _FEW_CELLS = 8_000
 _MANY_CELLS = 100_000
 # A grid's cells stay as knots this far into a gap, unless few knots would go.
@@ -53,10 +57,10 @@ def knot_budget(is_global: bool = False) -> float:
     )
 
 
-def _ratios(across: float) -> list[float]:
+def _ratios(across: float, step: float = _LEVEL_RATIO) -> list[float]:
     """Return each level's spacing over the finest's, coarse first."""
     span = np.log(max(across / _COARSEST_ACROSS, 1))
-    gaps = int(np.clip(np.ceil(span / np.log(_LEVEL_RATIO) - 0.25), 1, 4))
+    gaps = int(np.clip(np.ceil(span / np.log(step) - 0.25), 1, 4))
     ratio = max(float(np.exp(span / gaps)), 4.0)
     return [ratio**power for power in range(gaps, -1, -1)]
 
@@ -186,8 +190,7 @@ class Survey:
             discs = np.minimum(radii, 3 * np.median(radii)) ** 2 * np.pi / 6
             if np.mean(radii > 3 * np.median(radii)) <= 0.1 and area > 2 * discs.sum():
                 area = max(float(1.3 * discs.sum()), least**2)
-        knots = min(6.0 * max(sites, 30), 50_000 + 1.5 * sites)
-        knots = min(knots, self.most)
+        knots = min(self.most, *(least + each * sites for least, each in _KNOTS))
         return (
             max(float(np.sqrt(area / knots)), least),
             float(np.sqrt(area / knot_budget(self._chart is None))),
@@ -223,10 +226,10 @@ class Survey:
             ratios = _ratios(self._split * max(shape))[:-1]
             levels = [*(_lattice(cells.chart, low, high, cells.step * r, 2) for r in ratios), cells]
         elif self._chart is None:
-            ratios = _ratios(np.pi * EARTH_RADIUS / spacing)
+            ratios = _ratios(np.pi * EARTH_RADIUS / spacing, _SCATTERED_RATIO)
             levels = [self._trimmed(globe_level(spacing * ratio)) for ratio in ratios]
         else:
-            ratios = _ratios(np.ptp(self._box, axis=0).max() / spacing)
+            ratios = _ratios(np.ptp(self._box, axis=0).max() / spacing, _SCATTERED_RATIO)
             steps = [np.full(2, spacing * ratio) for ratio in ratios]
             levels = [self._trimmed(_lattice(self._chart, *self._box, each, 2)) for each in steps]
         return Functions(self.surface, tuple(levels), is_automatic=True)
@@ -238,6 +241,21 @@ class Survey:
         if np.sum(near.steps_to(self.xy) <= MARGIN) > _TRIM_BELOW * level.size:
             return level
         return near.around(self.steps_to(near))
+
+
+def coarsened(finest: Level, ratio: float) -> Level:
+    """Return a level of the default basis over the finest one's region, `ratio` times as coarse."""
+    xy = finest.positions()[finest.taper >= finest.taper.max()]
+    level: Level
+    if isinstance(finest, SplineLevel):  # Linear ones overlap far fewer functions.
+        points = finest.place(xy)
+        level = _lattice(
+            finest.chart, points.min(axis=0), points.max(axis=0), ratio * finest.step, 1
+        )
+    else:
+        level = globe_level(ratio * finest.spacing)
+    steps = level.steps_to(xy)
+    return level.around(steps) if np.mean(steps <= MARGIN) < _TRIM_BELOW else level
 
 
 def _roughly_near(level: SplineLevel, xy: Floats) -> SplineLevel:

@@ -11,6 +11,7 @@ from xfrk.core.covariance.identity import IdentityPrior
 from xfrk.core.covariance.matern import MaternPrior, anchor_count
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.covariance.sar import SARPrior, normalised
+from xfrk.core.covariance.sources import SourcePrior
 from xfrk.core.data.observations import thin
 from xfrk.settings import SAR, CovarianceChoice, Matern
 
@@ -21,7 +22,7 @@ def make_prior(covariance: CovarianceChoice, basis: Functions, xy: Floats) -> Pr
         current = basis.unit_variance and basis.unit_variance.a_wght
         if covariance.normalize and covariance.a_wght and current != covariance.a_wght:
             basis = normalised(basis, covariance.a_wght)
-        return SARPrior(basis, covariance)
+        return (SourcePrior if basis.sensors else SARPrior)(basis, covariance)
     if covariance == "identity":
         return IdentityPrior(basis)
     check_dense(basis.size)

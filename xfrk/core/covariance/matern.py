@@ -15,6 +15,7 @@ from xfrk.core.covariance.prior import (
     range_parameter,
     variance_parameter,
 )
+from xfrk.core.places import Places
 
 
 def anchor_count(knots: int) -> int:
@@ -59,7 +60,7 @@ class MaternPrior(Prior):
 
     @cached_property
     def _geometry(self) -> tuple[Floats, Floats]:
-        projector = linalg.pinv(self.basis.matrix(self.anchors).toarray(), rtol=1e-7)
+        projector = linalg.pinv(self.basis.matrix(Places(self.anchors)).toarray(), rtol=1e-7)
         return projector, pdist(self.basis.surface.embed(self.anchors))
 
     def at(self, theta: Floats) -> Covariance:

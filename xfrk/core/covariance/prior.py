@@ -1,7 +1,7 @@
 """The interface of a model for K, and what the models with a dense K share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,13 @@ def variance_parameter(level: int | None, share: float) -> Parameter:
 def range_parameter(level: int | None, start: float, low: float, high: float) -> Parameter:
     """Return a range between two distances."""
     return Parameter("range", level, np.log(min(start, high)), np.log(low), np.log(max(high, low)))
+
+
+class SourceEntries(NamedTuple):
+    """Where θ has a source's log noise variance, and its scale less one."""
+
+    noise: int
+    scale: int
 
 
 class Slope(NamedTuple):
@@ -120,9 +127,14 @@ class Prior(ABC):
         """Groups of parameters that stay at zero unless the data clearly prefer them."""
         return []
 
-    def optional_limit(self, count: int) -> float:
-        """Return the size that so many observations can justify in an optional parameter."""
-        return np.inf
+    def bounds(self, count: int) -> Floats:
+        """Return each parameter's start and bounds, a row each, for so many observations."""
+        return np.array([[p.start, p.low, p.high] for p in self.parameters]).reshape(-1, 3)
+
+    @property
+    def sources(self) -> Sequence[SourceEntries]:
+        """Where θ has the parameters of each further source."""
+        return ()
 
     def couplings(self) -> list[csr_array] | None:
         """Return each level's pattern of K⁻¹, where it may pass the overlap of the functions."""
@@ -152,13 +164,18 @@ class Prior(ABC):
         """Marks the variances in θ."""
         return np.array([parameter.is_variance for parameter in self.parameters], bool)
 
+    @cached_property
+    def process_variances(self) -> Bools:
+        """Marks those of the flat levels."""
+        return np.array([p.name in ("variance", "process_variance") for p in self.parameters], bool)
+
     def times(self, theta: Floats, factor: float) -> Floats:
         """Return the θ of K times a factor."""
         return theta + np.log(factor) * self.variances
 
     def report(self, theta: Floats) -> dict[str, Floats]:
         """Return the parameters by name in the user's units; each is one number or one a level."""
-        found: dict[str, Any] = {"process_variance": np.exp(theta[self.variances]).sum()}
+        found: dict[str, Any] = {"process_variance": np.exp(theta[self.process_variances]).sum()}
         for parameter, value in zip(self.parameters, np.exp(theta), strict=True):
             if parameter.level is None:
                 found[parameter.name] = value
@@ -182,9 +199,10 @@ class Prior(ABC):
             if chosen:
                 theta[chosen] = np.log(self.per_level(name, values, len(chosen)))
         total = fixed.get("process_variance")
-        if total is not None and np.isnan(theta[self.variances]).all() and sum(self.variances) == 1:
-            theta[self.variances] = np.log(self.per_level("process_variance", total, 1))
-        if total is not None and not np.allclose(np.exp(theta[self.variances]).sum(), total):
+        summed = self.process_variances
+        if total is not None and np.isnan(theta[summed]).all() and sum(summed) == 1:
+            theta[summed] = np.log(self.per_level("process_variance", total, 1))
+        if total is not None and not np.allclose(np.exp(theta[summed]).sum(), total):
             raise InputError(
                 "process_variance is the levels' sum. Fix variance, one value a level."
             )

@@ -1,6 +1,6 @@
 """Spatial autoregressions on the knots: the default model, and LatticeKrig's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions, UnitVariance
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.basis.terms import Term
 from xfrk.core.covariance.autoregression import Autoregression
 from xfrk.core.covariance.operators import Stencil, latticekrig_stencil, stencil
 from xfrk.core.covariance.prior import Parameter, Prior, range_parameter, variance_parameter
@@ -25,6 +26,9 @@ _MAX_ANISOTROPY = 20.0
 # A grid's own cells are finer beside the field, and their islands are larger.
 _MAX_TRIMMED_RANGE = 30.0
 _MAX_TRIMMED_CELLS = 80.0
+# An added term starts with this share of the data's variance.
+_ADDED_SHARE = 0.1
+_OWN = ("variance", "range", "stretch")
 _NODES, _WEIGHTS = roots_sh_legendre(64)
 
 
@@ -57,41 +61,66 @@ class SARPrior(Prior):
         self.settings = settings
 
     def on(self, basis: Functions) -> Prior:
-        return SARPrior(basis, self.settings)
+        return type(self)(basis, self.settings)
+
+    def _key(self, term: Term, name: str) -> tuple[str, int | None]:
+        """Return the name and the level of one of a term's parameters."""
+        if term.group:
+            return f"{term.group}_{name}", None
+        return name, [level is term.level for level in self.basis.levels].index(True)
+
+    def _of_term(self, term: Term) -> Iterator[Parameter]:
+        level = term.level
+        settings = self.settings
+        if term.group:
+            yield variance_parameter(0, _ADDED_SHARE)
+        elif settings.nu is None:
+            yield variance_parameter(0, 0.9 / len(self.basis.levels))
+        if settings.a_wght is None:
+            h = level.spacing
+            longest = _most_spacings(level) * h if _is_trimmed(level) else self.basis.extent
+            yield range_parameter(0, 6 * h, h, longest)
+            if settings.anisotropy and isinstance(level, SplineLevel) and not term.group:
+                yield from (Parameter(name, 0, 0.0, -1.0, 1.0) for name in ("stretch", "shear"))
+
+    def of_terms(self) -> list[Parameter]:
+        """Return the parameters of K: the flat levels' first."""
+        parameters = [] if self.settings.nu is None else [variance_parameter(None, 0.9)]
+        one_a_group = {term.group: term for term in self.basis.added}.values()
+        for term in (*self.basis.flat.terms, *one_a_group):
+            for parameter in self._of_term(term):
+                name, level = self._key(term, parameter.name)
+                parameters.append(parameter._replace(name=name, level=level))
+        return parameters
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        levels = self.basis.levels
-        settings = self.settings
-        found = [] if settings.nu is None else [variance_parameter(None, 0.9)]
-        for number, level in enumerate(levels):
-            if settings.nu is None:
-                found.append(variance_parameter(number, 0.9 / len(levels)))
-            if settings.a_wght is None:
-                h = level.spacing
-                longest = _most_spacings(level) * h if _is_trimmed(level) else self.basis.extent
-                found.append(range_parameter(number, 6 * h, h, longest))
-                if settings.anisotropy and isinstance(level, SplineLevel):
-                    bounds = (0.0, -1.0, 1.0)
-                    found += [Parameter(name, number, *bounds) for name in ("stretch", "shear")]
-        return found
+        return self.of_terms()
 
     @cached_property
     def _index(self) -> dict[tuple[str, int | None], int]:
         return {(p.name, p.level): number for number, p in enumerate(self.parameters)}
 
     @property
-    def optional(self) -> list[list[int]]:
+    def _anisotropies(self) -> list[list[int]]:
         return [[i, i + 1] for (name, _), i in self._index.items() if name == "stretch"]
 
-    def optional_limit(self, count: int) -> float:
+    @property
+    def optional(self) -> list[list[int]]:
+        return self._anisotropies
+
+    def bounds(self, count: int) -> Floats:
+        table = super().bounds(count)
         # A few hundred stations often favour an extreme direction that then predicts badly.
-        return float(np.tanh(np.log(np.clip(np.sqrt(count) / 7, 2, _MAX_ANISOTROPY))))
+        limit = np.tanh(np.log(np.clip(np.sqrt(count) / 7, 2, _MAX_ANISOTROPY)))
+        for members in self._anisotropies:
+            table[members, 1:] = -limit, limit
+        return table
 
     def _stencils(self) -> list[Stencil]:
         a_wght = self.settings.a_wght
         if a_wght is None:
-            return [stencil(level) for level in self.basis.levels]
+            return [stencil(term.level) for term in self.basis.terms]
         stencils = [latticekrig_stencil(level, a_wght) for level in self.basis.levels]
         degree = max(int((part.weights[0] < 0).sum(axis=1).max()) for part in stencils)
         if a_wght <= degree:
@@ -113,26 +142,28 @@ class SARPrior(Prior):
         return weights / weights.sum()
 
     def at(self, theta: Floats) -> Autoregression:
-        count = len(self.basis.levels)
+        count = len(self.basis.terms)
         index = self._index
         log_tau = np.zeros(count)
         coefficients = np.zeros((count, 4))
         jacobian = np.zeros((count, 5, self.size))
-        for number, level in enumerate(self.basis.levels):
-            at = index.get(("variance", number), 0)
-            share = 1.0 if self.settings.nu is None else self._shares[number]
+        for number, term in enumerate(self.basis.terms):
+            level = term.level
+            variance, reach, stretch = (self._key(term, name) for name in _OWN)
+            at = index.get(variance, 0)
+            share = 1.0 if variance in index else self._shares[variance[1]]
             log_tau[number] = -theta[at] - np.log(share)
             jacobian[number, 0, at] = -1
-            if ("range", number) not in index:
+            if reach not in index:
                 coefficients[number, 0] = 1
                 continue
-            at = index["range", number]
+            at = index[reach]
             kappa2 = 8 * (level.spacing / np.exp(theta[at])) ** 2
             log_tau[number] -= np.log(kappa2 * (4 * np.pi + kappa2))
             coefficients[number] = kappa2, 1, 1, 0
             jacobian[number, :2, at] = 2 + 2 * kappa2 / (4 * np.pi + kappa2), -2 * kappa2
-            if ("stretch", number) in index:
-                at = index["stretch", number]
+            if stretch in index:
+                at = index[stretch]
                 a, c = theta[at : at + 2]
                 root = np.sqrt(1 - a * a)
                 coefficients[number, 1:] = 1 + a, 1 - a, c * root
@@ -144,7 +175,7 @@ class SARPrior(Prior):
         if self.settings.nu is not None:
             found["variance"] = found["process_variance"] * self._shares
         if "stretch" in found:
-            a, c = theta[np.array(self.optional).T]
+            a, c = theta[np.array(self._anisotropies).T]
             b = c * np.sqrt(1 - a * a)
             del found["stretch"], found["shear"]
             found["anisotropy"] = np.sqrt((1 + np.hypot(a, b)) / (1 - np.hypot(a, b)))
@@ -191,7 +222,7 @@ class SARPrior(Prior):
                 )
             turn = 2 * np.radians(np.nan_to_num(angle))
             a, b = stretch * np.cos(turn), stretch * np.sin(turn)
-            theta[np.array(self.optional).T] = a, b / np.sqrt(1 - a * a)
+            theta[np.array(self._anisotropies).T] = a, b / np.sqrt(1 - a * a)
         return theta
 
 

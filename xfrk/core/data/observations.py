@@ -1,21 +1,22 @@
 """Observations as plain arrays, and the summary that one pass over them gives."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from xfrk._runtime.limits import MAX_CATEGORIES
-from xfrk.core.arrays import Array, Floats, Ints
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.places import Places
 
 _Result = TypeVar("_Result")
 
 SAMPLE_SIZE = 250_000
 
 
-class Source(Protocol):
+class Chunks(Protocol):
     """Observations that may lie in many chunks, on many machines."""
 
     def reduce(
@@ -26,42 +27,13 @@ class Source(Protocol):
         """Apply `function` to every chunk and merge the results. This is one pass."""
 
 
-@dataclass(frozen=True, eq=False)
-class Places:
-    """Positions, with what the trend and the fine scale need there."""
-
-    xy: Floats
-    covariates: Mapping[str, Array] = field(default_factory=dict)
-    weight: Floats | None = None  # Vδ
-    corners: Floats | None = None  # on (place, corner, axis), if each stands for a cell's mean
-    size: Floats | None = None  # the exposure or the trials of a count
-    time: Floats | None = None  # where each has its own
-    row: Floats | None = None  # which of the fitted data's locations each is, where that is known
-
-    def __len__(self) -> int:
-        return len(self.xy)
-
-    def take(self, which: slice | Array) -> Self:
-        """Return some of the rows."""
-        columns = {k: v[which] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        covariates = {name: column[which] for name, column in self.covariates.items()}
-        return replace(self, covariates=covariates, **columns)
-
-    def sizes(self) -> Floats:
-        """Return the exposures or the trials."""
-        return np.ones(len(self)) if self.size is None else self.size
-
-    def weights(self) -> Floats:
-        """Return Vδ."""
-        return np.ones(len(self)) if self.weight is None else self.weight
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations(Places):
-    """Finite values at valid places. They are a `Source` of one chunk."""
+    """Finite values at valid places. They are a `Chunks` of one chunk."""
 
     value: Floats
     noise: Floats | None = None  # the variance of each one's measurement error
+    beside: tuple["Observations", ...] = ()  # the further sources' in the same slice, all normal
 
     def reduce(
         self,
@@ -77,7 +49,7 @@ class Observations(Places):
 
     def joined(self, other: "Observations") -> "Observations":
         """Return these rows followed by the other's."""
-        columns = {
+        columns: Any = {
             name: np.concatenate([column, getattr(other, name)])
             for name, column in vars(self).items()
             if isinstance(column, np.ndarray)
@@ -145,7 +117,7 @@ def _after(first: Callable[[Any], Any], second: Callable[[Any], _Result], chunk:
 
 
 class _Changed(NamedTuple):
-    source: Source
+    source: Chunks
     change: Callable[[Observations], Observations]
 
     def reduce(
@@ -160,12 +132,12 @@ class _Changed(NamedTuple):
 class Data:
     """One field's observations: their source, their count, and a sample that is in memory."""
 
-    source: Source
+    source: Chunks
     count: int
     sample: Observations
 
     @classmethod
-    def of(cls, source: Source) -> Self:
+    def of(cls, source: Chunks) -> Self:
         """Summarise a source in one pass."""
         count, some = source.reduce(summarise, merge_summaries)
         return cls(source if count > len(some) else some, count, some)

@@ -6,8 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from xfrk.core.arrays import Array, Bools, Floats
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import Transform
+from xfrk.core.places import Places
 from xfrk.errors import InputError
 
 Columns: TypeAlias = Mapping[str, Array]
@@ -23,6 +24,7 @@ SIZE = "size"
 TIME = "time"
 ROW = "row"
 SLICE = "slice"  # The one slice in which each place is wanted, or -1.
+BESIDE = "beside"  # For each slice, one tuple of the further sources' observations.
 FIRST_CORNER = "corner_0_x"
 ANGLE = "angle"  # A direction as it was given; its values are its components.
 
@@ -69,7 +71,8 @@ def places(columns: Columns) -> tuple[Places, Bools]:
     corners = None
     if FIRST_CORNER in columns:
         corners = as_corners([columns[key] for key in corners_in(columns)])
-    return Places(xy, covariates, weight, corners, *map(columns.get, (SIZE, TIME, ROW))), valid
+    size, time, row = map(columns.get, (SIZE, TIME, ROW))
+    return Places(xy, covariates, weight, corners, size, time, row), valid
 
 
 def observed(columns: Columns, valid: Bools) -> Bools:
@@ -93,4 +96,5 @@ def observations(columns: Columns, transform: Transform) -> Observations:
             "fine_scale_weights is zero at an observation, and must be positive there."
         )
     value = transform.forward(columns[VALUE][valid].astype(float))
-    return Observations(**vars(at), value=value, noise=None if sd is None else sd**2)
+    beside = columns[BESIDE][0] if BESIDE in columns and len(valid) else ()
+    return Observations(**vars(at), value=value, noise=None if sd is None else sd**2, beside=beside)

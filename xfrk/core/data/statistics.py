@@ -12,9 +12,10 @@ import numpy as np
 from xfrk._runtime.threads import parallel_map, shares
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.basis.functions import Functions
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.rows import add_gram
+from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
 
 
@@ -56,7 +57,8 @@ class Design:
 
     `ridge` is each coefficient's prior precision, zero for a flat prior. A term that a slice cannot
     determine has an infinite scale, so is zero everywhere, and a ridge that keeps C finite.
-    `learnt` gives further columns of X, which come from other slices; `ridge` covers them too.
+    Each of so many `sources` then has the same columns again, which only its own rows fill.
+    `learnt` gives further columns of X, which come from other slices; `ridge` covers them all.
     `centre` is the prior mean of the trend's own coefficients, if it is not zero.
     """
 
@@ -67,6 +69,7 @@ class Design:
     ridge: Floats
     learnt: Callable[[Places], Floats] | None = None
     centre: Floats | None = None
+    sources: int = 0
 
     @classmethod
     def of(cls, trend: Trend, sample: Observations) -> Self:
@@ -82,6 +85,22 @@ class Design:
         """Return the design with some terms dropped."""
         return replace(self, scale=np.where(idle, np.inf, self.scale), ridge=self.ridge + idle)
 
+    def with_sources(self, count: int, precision: float) -> Self:
+        """Return the design with columns for some sources, whose priors have a precision."""
+        ridge = np.append(self.ridge, np.full(count * len(self.shift), precision))
+        return replace(self, ridge=ridge, sources=count)
+
+    @property
+    def of_trends(self) -> int:
+        """The number of columns before those that are `learnt`."""
+        return (1 + self.sources) * len(self.shift)
+
+    @property
+    def of_field(self) -> Bools:
+        """Marks the columns that are no source's own."""
+        columns = np.arange(len(self.ridge))
+        return (columns < len(self.shift)) | (columns >= self.of_trends)
+
     def prior_squares(self) -> Floats:
         """Return what the coefficients' prior adds to Z'Σ⁻¹Z, as if it observed them."""
         centre = np.zeros(len(self.ridge))
@@ -93,6 +112,8 @@ class Design:
     def x(self, places: Places) -> Floats:
         """Return X."""
         x = (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+        if self.sources:
+            x = np.hstack([x * (n in (0, places.source)) for n in range(1 + self.sources)])
         return x if self.learnt is None else np.hstack([x, self.learnt(places)])
 
     def z(self, observations: Observations) -> Floats:
@@ -123,7 +144,7 @@ class Accumulator:
                 some = chunk.take(block)
                 z = self.design.z(some)
                 weights = np.ascontiguousarray(weigh(some))
-                rows = self.basis.evaluate(some.xy, some.corners)[0]
+                rows = self.basis.evaluate(some)[0]
                 add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
                 for layer in range(layers):
                     dense[..., layer] += (z * weights[:, layer, None]).T @ z

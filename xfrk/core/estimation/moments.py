@@ -60,7 +60,7 @@ def _bin_sums(
         member = sparse.csr_array((ones, place), shape=(len(centres), len(some)))
         columns = [ones, residual, residual**2, some.weights(), some.noises(noise)]
         sums[:, :5] += member @ np.column_stack(columns)
-        binned = (member @ basis.matrix(some.xy)).tocoo()
+        binned = (member @ basis.matrix(some)).tocoo()
         sums[binned.row, 5 + binned.col] += binned.data
     return sums
 

@@ -13,8 +13,8 @@ _NEGLIGIBLE = 0.05
 _MAX_RADIUS = 4.0
 # Over longer steps the curvature changes too much for a secant to help.
 _SECANT_LENGTH = 0.3
-# A step that gains what it promised leaves about a hundredth of that to gain.
-_LAST_STEP = 100
+# A step that gains what it promised leaves under a tenth of that to gain.
+_LAST_STEP = 10
 
 
 class Point(NamedTuple):

@@ -38,10 +38,13 @@ def windows(basis: Functions, data: Data, knots: int) -> tuple[Functions, Data]:
     differences between windows inform the coarser levels. About `knots` fine knots remain.
     """
     surface = basis.surface
-    xy = data.sample.xy
+    xy = np.vstack([one.xy for one in (data.sample, *data.sample.beside)])
     centres = _spread(surface.embed(xy[thin(xy, 20_000)]), _WINDOWS)
     steps = np.sqrt(knots / _WINDOWS / np.pi) - MARGIN
     inside = partial(_within, surface, centres, steps * basis.levels[-1].spacing)
     chosen = data.source.reduce(inside, Observations.joined)
-    levels = tuple(level.around(level.steps_to(chosen.xy)) for level in basis.levels)
-    return replace(basis, levels=levels), Data.of(chosen)
+    chosen = replace(chosen, beside=tuple(map(inside, data.sample.beside)))
+    xy = np.vstack([one.xy for one in (chosen, *chosen.beside)])
+    levels = tuple(level.around(level.steps_to(xy)) for level in basis.levels)
+    added = tuple(replace(t, level=t.level.around(t.level.steps_to(xy))) for t in basis.added)
+    return replace(basis, levels=levels, added=added), Data.of(chosen)

@@ -18,17 +18,21 @@ from xfrk.core.covariance.systems import System
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.data.statistics import Accumulator, Design
 from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.sets import Merged, ObservationSet, WeightedSet, within
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.linalg.cholesky import reserve
 from xfrk.core.linalg.forms import inverse_forms
 from xfrk.core.noise.local import VarianceMap
 from xfrk.core.noise.nugget import Roughness
-from xfrk.core.noise.weighting import Expansion, Repeated, take_statistics
+from xfrk.core.noise.weighting import Expansion, Repeated, Weighted, take_statistics
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError
 
 # Up to this many linear combinations are quicker to solve for than to add to the factor.
 _FEW_ROWS = 100
+# The prior variance of a source's own coefficients, over the field's. It is as good as flat, and
+# lets a slice lack the source.
+_VAGUE = 1e4
 
 
 class LeastSquares(NamedTuple):
@@ -38,6 +42,15 @@ class LeastSquares(NamedTuple):
     beta: Floats
     residuals: Floats
     is_exact: bool
+
+    def with_sources(self, count: int) -> "LeastSquares":
+        """Return the trend with columns for the own trends of so many sources."""
+        if not count:
+            return self
+        spread = np.mean(self.residuals**2) or self.design.mean**2 or 1.0
+        design = self.design.with_sources(count, 1 / (_VAGUE * spread))
+        beta = np.pad(self.beta, (0, len(design.ridge) - len(self.beta)))
+        return self._replace(design=design, beta=beta)
 
 
 def _check_count(trend: Trend, data: Data) -> None:
@@ -104,9 +117,9 @@ class Problem:
     def __init__(self, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> None:
         self.prior = prior
         self.data = data
-        self.trend = trend
         self.noise = noise
         self.variance = float(np.mean(trend.residuals**2))
+        self.trend = trend.with_sources(len(prior.sources))
         self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
         self.is_scant = False  # Whether it says too little for a covariance of its own.
         self.kept: dict[str, Any] = {}
@@ -144,6 +157,30 @@ class Problem:
             return Repeated(data, self.accumulate, self.noise)  # Cheaper for a solve or two.
         return take_statistics(data, self.accumulate, self.noise)
 
+    @cached_property
+    def _reached(self) -> list[Observations]:
+        reached = (within(self.prior.basis, one) for one in self.given.beside)
+        return [observations for observations in reached if len(observations)]
+
+    @cached_property
+    def sets(self) -> list[ObservationSet]:
+        """The further sources that have observations in this slice."""
+        return [
+            ObservationSet.of(one, self.prior.sources[one.source - 1], self.accumulate)
+            for one in self._reached
+        ]
+
+    @property
+    def count(self) -> int:
+        """The number of observations in all the sets."""
+        return self.data.count + sum(map(len, self._reached))
+
+    def weighted(self, theta: Floats, fine: float) -> tuple[Weighted, list[WeightedSet]]:
+        """Return the statistics of all the observations at some parameters, and the sources'."""
+        sets = [one.at(theta) for one in self.sets]
+        reference = self.statistics.at(fine)
+        return Merged(reference, sets) if sets else reference, sets
+
     def _forget(self) -> None:
         self._is_fleeting = True
         self._latest = None
@@ -164,6 +201,7 @@ class Problem:
         """Swap X, or only the prior of its coefficients."""
         if design.learnt is not self.trend.design.learnt:
             self._forget()
+            vars(self).pop("sets", None)
         self.trend = self.trend._replace(design=design)
         self._latest = None
 
@@ -196,12 +234,9 @@ class Problem:
             if not (self._even and np.array_equal(self._even[0], theta)):
                 self._even = None
                 self._even = theta.copy(), self.prior.at(theta)
-            solve = Solve(
-                self._scaled(self._even[1]),
-                self.statistics.at(fine),
-                self.data.count,
-                self.trend.design,
-            )
+            weighted, sets = self.weighted(theta, fine)
+            covariance = self._scaled(self._even[1])
+            solve = Solve(covariance, weighted, self.count, self.trend.design, sets)
             self._latest = (theta.copy(), fine, solve)
         return self._latest[2]
 
@@ -235,7 +270,8 @@ class SolvedProblem:
         )
 
     def _square(self) -> Floats:
-        return self.problem.statistics.at(self.parameters.fine).gram(0).square()
+        weighted, _ = self.problem.weighted(self.parameters.theta, self.parameters.fine)
+        return weighted.gram(0).square()
 
     def factor(self) -> System | None:
         covariance = self.covariance()
@@ -280,7 +316,7 @@ class Together(NamedTuple):
         """Return the sum over the problems, none of which keeps its factor."""
 
         def one(problem: Problem) -> Any:
-            _ = problem.statistics
+            _ = problem.statistics, problem.sets
             return function(problem.without_factor())
 
         terms = parallel_map(one, self.problems)

@@ -7,7 +7,7 @@ from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.specification import ROUGH, Specification
 from xfrk.core.estimation.warm import on_finer_basis
 
 # The log-likelihood, for each observation, that halving the knot spacing must gain to go on.
@@ -26,14 +26,16 @@ def refine(
         parameters = spec.estimate(
             problem,
             warm,
-            tolerance_factor=tolerance_factor if make is ladder[-1] else max(tolerance_factor, 10),
+            tolerance_factor=tolerance_factor
+            if make is ladder[-1]
+            else max(tolerance_factor, ROUGH),
         )
         if problem.trend.is_exact:
             break
         if spec.is_estimated_on_part:
             value = spec.log_likelihood(problem, parameters.theta, parameters.fine)
             parameters = replace(parameters, objective=value)
-        if last and parameters.objective - last[1].objective < _GAIN * data.count:
+        if last and parameters.objective - last[1].objective < _GAIN * problem.count:
             break
         last = spec.prior.on(spec.prior.basis), parameters  # Without its pattern and analysis.
     else:

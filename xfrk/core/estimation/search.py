@@ -20,7 +20,11 @@ Terms: TypeAlias = Callable[[Floats, float, Problem], tuple[float, Floats, Float
 """Gives one field's log-likelihood, gradient and information, by θ and then log σδ²."""
 
 
-ONE_STEP = 1e9  # The slack that allows one step at most.
+ONE_STEP = 1e9  # The factor on the tolerance that allows one step at most.
+# The default model's search ends at a gain in log-likelihood that no test could detect, plus this
+# much for each observation. That is about the share by which the gain would lower the errors.
+_UNDETECTABLE = 0.6
+_IMMATERIAL = 2e-4
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,8 @@ class Space:
         weight = totals.weight / totals.fields
         self._noise = totals.noise / totals.fields
         nugget = np.log(np.array([0.1, NUGGET_FLOOR, 100]) * variance / weight)
-        table = np.array([[p.start, p.low, p.high] for p in prior.parameters]).reshape(-1, 3)
+        table = prior.bounds(totals.observations)
         table[prior.variances] += np.log(variance)
-        for members in prior.optional:
-            table[members, 1:] = prior.optional_limit(totals.observations) * np.array([-1, 1])
         self.start, self.low, self.high = np.vstack([table, nugget]).T
         with np.errstate(divide="ignore"):
             fine = np.nan if held.fine is None else np.log(held.fine)
@@ -58,7 +60,7 @@ class Space:
         self._held = np.append(prior.hold(held.of_k), fine)
         self.free: Bools = np.isnan(self._held)
         if self._ratio is not None and held.fine is not None:
-            implied = self._ratio * np.exp(self._held[:-1][prior.variances]).sum()
+            implied = self._ratio * np.exp(self._held[:-1][prior.process_variances]).sum()
             if not np.isclose(implied, held.fine + self._noise):
                 raise InputError("fix nugget_ratio or the nugget's variances, not both.")
             self._ratio = None
@@ -76,7 +78,7 @@ class Space:
         jacobian = np.eye(len(x))
         if self._ratio is None:
             return float(np.exp(x[-1])), jacobian
-        shares = self._ratio * np.exp(x[:-1]) * self._prior.variances
+        shares = self._ratio * np.exp(x[:-1]) * self._prior.process_variances
         fine = float(shares.sum() - self._noise)
         if fine <= np.exp(self.low[-1]):
             return float(np.exp(self.low[-1])), np.diag(np.append(np.ones(len(shares)), 0))
@@ -128,9 +130,8 @@ def search(
     optional = [members for members in group.prior.optional if free[members].all()]
     for members in optional:
         free[members] = x[members].any()
-    # The few parameters of a classic model are cheap to pin down. With many, a gain that is far
-    # below what a test could detect no longer moves the map.
-    tolerance = 0.08 + 1e-5 * totals.observations
+    # The few parameters of a classic model are cheap to pin down.
+    tolerance = _UNDETECTABLE + _IMMATERIAL * totals.observations
     if free.sum() < 3 or not group.prior.basis.is_automatic:
         tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
     tolerance *= tolerance_factor
@@ -149,7 +150,7 @@ def search(
     climb = partial(maximise, evaluate, value_only=value_only if value else None)
     point = evaluate(x)
     if tolerance_factor == ONE_STEP:
-        point = climb(point, free, bounds, 30 * tolerance / tolerance_factor, steps=1)[0]
+        point = climb(point, free, bounds, tolerance / tolerance_factor, steps=1)[0]
         return Parameters(
             point.at[:-1], space.fine(point.at)[0], np.nan, True, evaluations, point.value
         )

@@ -9,21 +9,33 @@ of Pazdernik et al., with β by generalised least squares; a `ridge` adds a prio
 rounding has made P or C⁻¹ singular, as happens when D is tiny beside K.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.covariance.prior import Covariance
 from xfrk.core.data.statistics import Design
+from xfrk.core.estimation.sets import WeightedSet
 from xfrk.core.noise.weighting import Weighted
 
 
 class Solve:
-    """The solve for one slice's statistics, at given parameters. It holds the factor of P."""
+    """The solve for one slice's statistics, at given parameters. It holds the factor of P.
+
+    `weighted` and `count` include those of any further `sets`.
+    """
 
     def __init__(
-        self, covariance: Covariance, weighted: Weighted, count: int, design: Design
+        self,
+        covariance: Covariance,
+        weighted: Weighted,
+        count: int,
+        design: Design,
+        sets: Sequence[WeightedSet] = (),
     ) -> None:
+        self.sets = sets
         self.covariance = covariance
         self.weighted = weighted
         self.count = count

@@ -31,6 +31,7 @@ from xfrk.core.noise.local import VarianceMap
 from xfrk.core.noise.nugget import NUGGET_FLOOR, Nugget, Roughness
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.between import Between
+from xfrk.core.prediction.far import Far
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
@@ -40,12 +41,11 @@ from xfrk.settings import EM, Moments
 # Default bases past the first size start from a part of the data; past the second, they end there.
 _START_FROM_PART = 60_000
 _ESTIMATE_ON_PART = 500_000
-# Past this size, the search's last step is confirmed without its derivatives.
-_LARGE_BASIS = 20_000
 # Variance maps whose logs span less than this never spoil a factor.
 _SAFE_SPREAD = 6.0
-# From this slack on, the estimate on such a part gets just one step on the whole.
-ROUGH = 30
+# The factor on a search's tolerance where its result is only a start, or serves only a tile. The
+# estimate on a part then gets just one step on the whole.
+ROUGH = 5
 # The fine knots in such a part.
 _STARTING_PART = 30_000
 _FINAL_PART = 150_000
@@ -54,6 +54,23 @@ _FEWEST_SCREENED = 20
 # seen. It is then at the second.
 _OVERSHOOT = 3.0
 _CEILING = 1.25
+
+
+def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters) -> Parameters:
+    """Add each source's count, its mean excess over its scale times the field, and its error."""
+    counts = np.zeros(len(problem.prior.sources))
+    biases = np.full(len(counts), np.nan)
+    errors = np.full(len(counts), np.nan)
+    for one in problem.sets:
+        observations = one.observations
+        weighted = one.at(parameters.theta)
+        field = posterior.predict(replace(observations, source=0), variance=False)[0]
+        excess = observations.value + one.shift - weighted.scale * field
+        number = observations.source - 1
+        counts[number] = len(observations)
+        biases[number] = np.average(excess, weights=1 / weighted.variances())
+        errors[number] = np.median(observations.noises(0.0))
+    return replace(parameters, source_counts=counts, source_biases=biases, source_errors=errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +119,8 @@ class Specification:
         """What the search leaves alone. Cell means without errors are met, if the knots can."""
         held = self.options.held
         basis = self.prior.basis
-        if basis.cells is None or not basis.is_automatic or self.options.has_noise:
+        is_met = self.options.support == "cells" and not (self.options.has_noise or basis.sensors)
+        if basis.cells is None or not basis.is_automatic or not is_met:
             return held
         thin = thinness(basis.surface, basis.levels[-1], basis.cells)
         return replace(held, least_fine=not thin.any())
@@ -143,7 +161,7 @@ class Specification:
         terms = len(problem.trend.beta)
         nugget = self.nugget(parameters)
         problem.adopt(nugget.roughness.local)
-        far: Floats = np.zeros(len(basis.levels))
+        far = None
         inverse: Floats = np.empty(0)
         root: Floats = np.zeros((terms, terms))
         fields: Floats = np.zeros((basis.size, terms + 1))
@@ -155,7 +173,7 @@ class Specification:
             root = solve.trend_root
             fields = solve.weights
             if variances:
-                far = solve.covariance.greatest_variances() if basis.is_automatic else far
+                far = Far(solve.covariance) if basis.is_automatic else None
                 inverse = solve.system.inverse
             level = basis.levels[-1]
             span = basis.spans[-1]
@@ -288,9 +306,7 @@ class Specification:
             return estimate_by_moments(group, held, method)
         exact = partial(likelihood_terms, self.options.method == "reml")
         terms = reduced_terms if self.options.method == "reduced" else exact
-        basis = self.prior.basis
-        is_large = terms is exact and basis.is_automatic and basis.size > _LARGE_BASIS
-        if is_large and isinstance(group, Problem):
+        if terms is exact and self.prior.basis.is_automatic and isinstance(group, Problem):
             return search(
                 group, terms, held, warm, tolerance_factor, partial(self.log_likelihood, group)
             )
@@ -316,7 +332,7 @@ class Specification:
             final = self.is_estimated_on_part
             # Recycling apart, so that the part's buffers are gone before the whole needs room.
             with meanwhile(problem.prepare), recycling():
-                rough = self._estimate_on_part(problem, warm, final, max(tolerance_factor, 10))
+                rough = self._estimate_on_part(problem, warm, final, tolerance_factor / 2)
             if rough and final:
                 return replace(rough, noise=problem.noise)
             warm = rough or warm
@@ -396,6 +412,7 @@ class Specification:
                 own
                 and not self.options.held
                 and not self.held.least_fine
+                and not problem.sets
                 and self.options.method in ("reml", "ml")
             ):
                 white, fine = self._white(problem)
@@ -414,7 +431,10 @@ class Specification:
 
     def described(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Add to a slice's final parameters what its summary shows."""
-        coefficients, errors = self.posterior(problem, parameters, variances=False).coefficients()
+        posterior = self.posterior(problem, parameters, variances=False)
+        coefficients, errors = posterior.coefficients()
+        if self.prior.sources:
+            parameters = _with_sources(problem, posterior, parameters)
         return replace(
             parameters,
             count=problem.data.count,

@@ -122,7 +122,7 @@ def typical_of(prior: Prior, slices: Sequence[Parameters]) -> Parameters | None:
 
 def rescaled(problem: Problem, usual: Parameters) -> Parameters:
     """Return the usual parameters times the scale that suits a slice."""
-    freedom = problem.data.count - np.sum(problem.trend.design.ridge == 0)
+    freedom = problem.count - np.sum(problem.trend.design.ridge == 0)
     has_noise = problem.data.sample.noises(problem.noise).any()
     scale = 1.0
     scaled = usual

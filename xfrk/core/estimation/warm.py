@@ -14,10 +14,12 @@ def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
     before = old.basis.levels
     after = new.basis.levels
     source = np.round(np.linspace(0, len(before) - 1, len(after)) + 1e-9).astype(int)
+    least_variance = np.exp(estimate.theta[old.process_variances]).min()
     theta = []
     for parameter in new.parameters:
         if parameter.level is None:
-            theta.append(known[parameter.name, None])
+            start = parameter.start + parameter.is_variance * np.log(least_variance)
+            theta.append(known.get((parameter.name, None), start))
             continue
         match = source[parameter.level]
         value = known.get((parameter.name, match), parameter.start)

@@ -93,11 +93,17 @@ class Pyramid:
 
     def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
         """Yield blocks of knots, the map for each, and the last rung's functions there."""
-        nodes = np.concatenate(list(map(self._nodes, self.basis.levels)))
-        finest = self.basis.spans[-1]
-        for span, which in (slice(0, finest.start), COARSE), (finest, FINE):
+        nodes = np.concatenate([self._nodes(term.level) for term in self.basis.terms])
+        for span, which in zip(self.basis.spans, self.maps, strict=True):
+            if which is None:
+                continue
             for block in self.basis.blocks(span):
                 yield block, which, self._rows(self.rungs[-1], nodes[block])
+
+    @cached_property
+    def maps(self) -> list[int | None]:
+        """The map that scales each term. A source's bias has none."""
+        return [*(COARSE if term.is_field else None for term in self.basis.terms[:-1]), FINE]
 
     @cached_property
     def links(self) -> list[sparse.csr_array]:
@@ -116,12 +122,15 @@ class VarianceMap:
         """Return v at positions, a row a map."""
         return np.exp(self.pyramid.rows(xy) @ self.logs.T).T
 
-    def of_levels(self, xy: Floats) -> Floats:
-        """Return v at positions, a row a level of the basis."""
-        return self.at(xy)[[COARSE] * (len(self.pyramid.basis.levels) - 1) + [FINE]]
+    def of_terms(self, xy: Floats) -> Floats:
+        """Return v at positions, a row a term of the basis."""
+        both = self.at(xy)
+        return np.array([np.ones(len(xy)) if at is None else both[at] for at in self.pyramid.maps])
 
     @cached_property
     def at_knots(self) -> Floats:
         """v at each knot of the basis, from its level's map."""
-        logs = [rows @ self.logs[which] for _, which, rows in self.pyramid.at_knots()]
-        return np.exp(np.concatenate(logs))
+        logs = np.zeros(self.pyramid.basis.size)
+        for block, which, rows in self.pyramid.at_knots():
+            logs[block] = rows @ self.logs[which]
+        return np.exp(logs)

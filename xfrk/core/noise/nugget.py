@@ -12,8 +12,9 @@ import numpy as np
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.cells import areas, thinness
 from xfrk.core.basis.functions import Functions
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
 from xfrk.core.noise.local import FINE, VarianceMap
+from xfrk.core.places import Places
 
 # The least σδ², over the data's variance. Below it the likelihood is lost in rounding.
 NUGGET_FLOOR = 1e-7
@@ -36,6 +37,9 @@ class Roughness:
         """Return places whose Vδ includes both. δ is as wide as a finest knot's cell."""
         if self.local is not None:
             places = replace(places, weight=places.weights() * self.local.at(places.xy)[FINE])
+        for term in self.basis.added:
+            if (factor := term.fine_scale(places)) is not None:
+                places = replace(places, weight=places.weights() * factor)
         if places.corners is not None:
             surface = self.basis.surface
             finest = self.basis.levels[-1]

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.cells import node_counts, quadrature
-from xfrk.core.data.observations import Places, hashes
+from xfrk.core.data.observations import hashes
 from xfrk.core.noise.nugget import Roughness
+from xfrk.core.places import Places
 from xfrk.core.prediction.points import Request
 from xfrk.core.prediction.predictor import Normal, Predictor
 from xfrk.core.prediction.regions import Cells, averager

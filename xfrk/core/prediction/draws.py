@@ -7,8 +7,8 @@ import numpy as np
 
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Places
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.predictor import Draws, Predictor
 

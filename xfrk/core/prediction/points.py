@@ -1,6 +1,6 @@
 """Predictions for users: the posterior with its fine scale, limits and transform applied."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy.special import ndtri
 
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
+from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import FineScaleAtSites, Normal, Predictor
 from xfrk.errors import warn
 
@@ -186,6 +187,23 @@ def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Ar
         out[2, valid] = transform.exceedance(mean, np.sqrt(variance), np.array(transform.mark), 0.0)
         out[3, valid] = transform.residual(observations, mean, variance)
     return out
+
+
+def coefficients(
+    convert: Callable[[Floats], Floats],
+    varying: Sequence[int],
+    predictor: Predictor | None,
+    columns: rows.Columns,
+    wanted: Array,
+) -> Floats:
+    """Return the coefficient of each of the trend's `varying` columns, and then its error."""
+    places, valid = locate(columns, convert)
+    out = np.full((len(varying), 2, len(valid)), np.nan)
+    if predictor is not None and len(places):
+        for own, column in zip(out, varying, strict=True):
+            mean, variance = predictor.coefficient(places, column)
+            own[:, valid] = mean, np.sqrt(variance)
+    return out.reshape(-1, len(valid))
 
 
 def local_sd(

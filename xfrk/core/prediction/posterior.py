@@ -14,11 +14,15 @@ import numpy as np
 
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.basis.terms import Term, Varying
+from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
+from xfrk.core.linalg.rows import Rows
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.between import Between
+from xfrk.core.prediction.far import Far
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 
 # The knots times columns that are held at once.
@@ -31,7 +35,7 @@ class Posterior(Predictor):
 
     `trend_root` is √C, `weights` has the columns η and W√C, and `inverse` is P⁻¹ on the `pattern`.
     More columns in `trend_root` and `weights` are further independent errors of β and of -η.
-    `far` is the prior variance that each level adds where its functions have faded out.
+    `far` is the prior variance that each term adds where its functions have faded out.
     """
 
     pattern: Pattern
@@ -40,15 +44,16 @@ class Posterior(Predictor):
     trend_root: Floats
     weights: Floats
     inverse: Floats
-    far: Floats
+    far: Far | None
     between: Between | None = None
 
-    def unreached(self, xy: Floats, sums: Floats) -> Floats:
-        """Return the variance that each level adds, a row a level, given its row sums."""
-        shortfall = 1 - sums * sums
-        added = self.far[:, None] * np.where(shortfall > 1e-12, shortfall, 0)
+    def unreached(self, xy: Floats, lost: Floats) -> Floats:
+        """Return the variance that each term adds, a row a term, given the share that it lost."""
+        if self.far is None or not lost.any():
+            return np.zeros(lost.shape)
+        added = self.far.variances[:, None] * lost
         if (local := self.nugget.roughness.local) and (some := added.any(axis=0)).any():
-            added[:, some] *= local.of_levels(xy[some])
+            added[:, some] *= local.of_terms(xy[some])
         return added
 
     def detail(self, places: Places) -> tuple[Floats, Floats]:
@@ -73,20 +78,37 @@ class Posterior(Predictor):
         def one(block: slice) -> int:
             some = places.take(block)
             x = self.design.x(some)
-            rows, sums = self.basis.evaluate(some.xy, some.corners)
+            rows, lost = self.basis.evaluate(some)
             forms, products = self.pattern.forms(rows, inverse, self.weights)
             means[block] = self.design.mean + x @ self.beta + products[:, 0]
             u = x @ self.trend_root - products[:, 1:]
             variances[block] = np.maximum(forms, 0) + np.einsum("ij,ij->i", u, u)
             if variance:
-                variances[block] += self.unreached(some.xy, sums).sum(axis=0)
+                variances[block] += self.unreached(some.xy, lost).sum(axis=0)
             return int(np.count_nonzero(rows.counts == 0))
 
         return means, variances, sum(parallel_map(one, self.basis.blocks(slice(0, len(places)))))
 
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        number, term = next(
+            (number, term)
+            for number, term in enumerate(self.basis.terms)
+            if isinstance(term, Varying) and term.column == column
+        )
+        rows = Rows.empty(len(places), term.level.width)
+        lost = np.zeros((len(self.basis.terms), len(places)))
+        points = term.level.place(places.xy)
+        lost[number] = Term(term.level).append(places, points, self.basis.spans[number].start, rows)
+        forms, products = self.pattern.forms(rows, self.inverse, self.weights)
+        of_trend = 1 / self.design.scale[column]
+        mean = of_trend * self.beta[column] + products[:, 0] / term.spread
+        u = of_trend * self.trend_root[column] - products[:, 1:] / term.spread
+        of_term = np.maximum(forms, 0) + Posterior.unreached(self, places.xy, lost).sum(axis=0)
+        return mean, of_term / term.spread**2 + np.einsum("ij,ij->i", u, u)
+
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         # The solve knew nothing of what faded levels add, so that is no part of a row's leverage.
-        return Predictor.left_out(replace(self, far=0 * self.far), observations)
+        return Predictor.left_out(replace(self, far=None), observations)
 
     def draw(self, white: White) -> Draws:
         return self.draws_from(white, *self.drawn_weights(white))
@@ -107,7 +129,7 @@ class Posterior(Predictor):
     def _drawn(
         self, white: White, beta: Floats, eta: Floats, places: Places, numbers: Ints, members: slice
     ) -> Floats:
-        basis_rows, sums = self.basis.evaluate(places.xy)
+        basis_rows, lost = self.basis.evaluate(replace(places, corners=None))
         matrix = basis_rows.to_csr(self.basis.size)
         some = eta[:, members]
         if some.shape != eta.shape:  # Spares a copy of all the knots for every block.
@@ -115,16 +137,16 @@ class Posterior(Predictor):
             matrix = matrix[:, used]
             some = some[used]
         values = matrix @ some + self.design.x(places) @ beta[:, members]
-        return values + self.design.mean + self._unresolved(white, places, sums, numbers, members)
+        return values + self.design.mean + self._unresolved(white, places, lost, numbers, members)
 
     def _unresolved(
-        self, white: White, places: Places, sums: Floats, numbers: Ints, members: slice
+        self, white: White, places: Places, lost: Floats, numbers: Ints, members: slice
     ) -> Floats:
-        """Return draws of what the basis does not hold. `sums` are each level's row sums."""
+        """Return draws of what the basis does not hold."""
         shift, fine = self.detail(places)
         # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
         # point, and cautious for a mean over points.
-        far = np.sqrt(self.unreached(places.xy, sums))
+        far = np.sqrt(self.unreached(places.xy, lost))
         values = shift[:, None] + far.T @ white.normal(1, len(far))[:, members]
         if fine.any():
             values += np.sqrt(fine)[:, None] * white.numbered(3, numbers, members)
@@ -137,14 +159,14 @@ class Posterior(Predictor):
         return partial(self.alone()._before, k)
 
     def _before(self, k: Floats, places: Places) -> Floats:
-        rows, sums = self.basis.evaluate(places.xy)
+        rows, lost = self.basis.evaluate(replace(places, corners=None))
         forms = self.pattern.forms(rows, k, np.empty((0, 0)))[0]
-        return forms + self.unreached(places.xy, sums).sum(axis=0) + self.nugget.of_field(places)
+        return forms + self.unreached(places.xy, lost).sum(axis=0) + self.nugget.of_field(places)
 
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
         covariance = np.diag(self.nugget.diagonal(observations))
         if (prior := self.conditioned_on.covariance()) is not None:
-            rows = self.basis.matrix(observations.xy, observations.corners)
+            rows = self.basis.matrix(observations)
             for part in blocks(0, len(observations), max(_DENSE_VALUES // self.basis.size, 1)):
                 covariance[:, part] += rows @ prior.times(rows[part].T.toarray(order="C"))
         return self.design.mean + self.design.x(observations) @ self.beta, covariance

@@ -13,10 +13,11 @@ from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
 from xfrk.core.covariance.prior import Covariance
 from xfrk.core.covariance.systems import System
-from xfrk.core.data.observations import Data, Observations, Places
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.noise.nugget import Nugget
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 
 Draws: TypeAlias = Callable[[Places, Ints, slice], Floats]
 """Gives some members of the normal field at places, a row a place, given the places' numbers."""
@@ -88,6 +89,10 @@ class Predictor(ABC):
     @abstractmethod
     def prior_variance(self) -> Callable[[Places], Floats]:
         """Return a function that gives the variance at places before any data, less the trend's."""
+
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        """Return the mean and variance of a trend's coefficient that varies, at places."""
+        raise NotImplementedError
 
     @property
     def conditioned_on(self) -> ConditioningData:

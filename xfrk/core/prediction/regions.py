@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
@@ -12,8 +12,8 @@ from scipy import sparse
 from xfrk._runtime.threads import blocks, parallel_map, thread_count
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Places
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.draws import Ensemble, row_numbers
 from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.posterior import Posterior
@@ -131,14 +131,14 @@ def _blockwise(
 
 def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
     places, _, areas = cells
-    basis_rows, sums = posterior.basis.evaluate(places.xy)
+    basis_rows, lost = posterior.basis.evaluate(replace(places, corners=None))
     shift, fine = posterior.detail(places)
     return (
         areas @ posterior.design.x(places),  # Its first column is the regions' areas.
         areas @ basis_rows.to_csr(posterior.basis.size),
         areas @ shift,
         areas.power(2) @ fine,
-        areas @ np.sqrt(posterior.unreached(places.xy, sums)).T,
+        areas @ np.sqrt(posterior.unreached(places.xy, lost)).T,
     )
 
 

@@ -121,7 +121,7 @@ class _Trial:
             eta = solve.weights[:, :1] + chain.respond(n, gradients[n])
             beta = solve.beta[:, None] - solve.trend_root @ (solve.weights[:, 1:].T @ gradients[n])
             errors.append(
-                basis.matrix(held.xy, held.corners) @ eta
+                basis.matrix(held) @ eta
                 + design.x(held) @ beta
                 + (design.mean - held.value)[:, None]
             )
@@ -206,7 +206,7 @@ def choose(
     if not held:
         return Choice(Method(), {}, np.nan)
     trial = _Trial(spec, time_slices, kept, held, summaries)
-    levels = len(basis.levels)
+    levels = len(basis.terms)
     rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
     bare = GridSeries(
         first, first, np.empty(0), np.zeros(levels), np.ones(1), limits(basis.size, False)

@@ -16,8 +16,9 @@ import numpy as np
 
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.network import SiteClimate
 from xfrk.core.series.patterns import SliceSummary
@@ -70,7 +71,8 @@ class Climate:
     def at(self, trend: Trend, basis: Functions, places: Places) -> Floats:
         """Return the mean and the modes at places, a row a place."""
         x = trend.matrix(places.covariates, len(places))
-        return x @ self.weights[: x.shape[1]] + basis.matrix(places.xy) @ self.weights[x.shape[1] :]
+        rows = basis.matrix(replace(places, corners=None))
+        return x @ self.weights[: x.shape[1]] + rows @ self.weights[x.shape[1] :]
 
     def correlation(self, lag: Floats | float) -> Floats:
         """Return the correlation of anomalies so many steps apart."""
@@ -130,6 +132,9 @@ class TimeInterpolator(Predictor):
         return Normal(
             mean + np.sum(weights * (means - mean), axis=0), carried + spread, fine.mean(axis=0)
         )
+
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        return self.ends[int(np.argmin(abs(self.steps - self.step)))].coefficient(places, column)
 
     def draw(self, white: White) -> Draws:
         nearest = self.ends[int(np.argmin(abs(self.steps - self.step)))]

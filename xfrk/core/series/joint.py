@@ -8,7 +8,7 @@ import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
-from xfrk.core.data.observations import hashes
+from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
@@ -48,14 +48,17 @@ def _drawn_gradient(
     observations = problem.data.gather()
     solve = problem.condition(parameters.theta, parameters.fine)
     design = problem.trend.design
-    errors = (
-        white.numbered(0, hashes(*observations.xy.T, observations.value))
-        / np.sqrt(spec.nugget(parameters).diagonal(observations))[:, None]
-    )
-    on_beta = design.x(observations).T @ errors + np.sqrt(design.ridge)[:, None] * white.normal(
-        1, len(design.ridge)
-    )
-    on_eta = spec.prior.basis.matrix(observations.xy, observations.corners).T @ errors
+
+    def pulls(some: Observations, variances: Floats) -> tuple[Floats, Floats]:
+        errors = white.numbered(0, hashes(*some.xy.T, some.value)) / np.sqrt(variances)[:, None]
+        return design.x(some).T @ errors, spec.prior.basis.matrix(some).T @ errors
+
+    on_beta, on_eta = pulls(observations, spec.nugget(parameters).diagonal(observations))
+    on_beta += np.sqrt(design.ridge)[:, None] * white.normal(1, len(design.ridge))
+    for one in solve.sets:
+        on_columns, on_knots = pulls(one.source.observations, one.variances())
+        on_beta += one.column_scales[:-1, None] * on_columns
+        on_eta += one.knot_scales[:, None] * on_knots
     return on_eta - solve.gram.cross[:, :-1] @ np.linalg.solve(
         solve.gram.dense[:-1, :-1] + np.diag(design.ridge), on_beta
     )

@@ -118,7 +118,8 @@ def _design(spec: Specification, time_slices: Sequence[TimeSlice]) -> sparse.csr
     some = max((time_slice.data(spec).sample for time_slice in time_slices), key=len)
     some = some.take(thin(some.xy, 3000))
     x = spec.trend.matrix(some.covariates, len(some))
-    return sparse.hstack([sparse.csr_array(x), spec.prior.basis.matrix(some.xy)], format="csr")
+    rows = spec.prior.basis.matrix(replace(some, corners=None))
+    return sparse.hstack([sparse.csr_array(x), rows], format="csr")
 
 
 def _beats_slices_alone(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Places
+from xfrk.core.places import Places
 
 # Positions this close, as a share of the network's width, are one site.
 _SAME_SITE = 1e-6

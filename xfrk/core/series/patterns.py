@@ -16,10 +16,11 @@ import numpy as np
 
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
-from xfrk.core.data.observations import Observations, Places
+from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.offsets import FineScale, OffsetPrior, Offsets
 
@@ -85,7 +86,7 @@ class Patterns:
 
     def __call__(self, places: Places) -> Floats:
         """Return the columns at places."""
-        rows = self.basis.evaluate(places.xy, places.corners)[0]
+        rows = self.basis.evaluate(replace(places, source=0))[0]
         columns = rows.to_csr(self.basis.size) @ self.weights
         if self.offsets is None:
             return columns
@@ -100,7 +101,7 @@ class Patterns:
     def give(self, problem: Problem, variances: Floats) -> None:
         """Make the patterns part of a problem's X, with these variances of their coefficients."""
         design = problem.trend.design
-        ridge = np.append(design.ridge[: len(design.shift)], 1 / variances[self.groups])
+        ridge = np.append(design.ridge[: design.of_trends], 1 / variances[self.groups])
         problem.redesign(replace(design, ridge=ridge, learnt=self))
 
     def evidence(self, solve: Solve, variances: Floats) -> Floats:
@@ -140,26 +141,23 @@ class UncertainCovariates(Posterior):
         return shift, fine if self.offsets is None else fine + self.offsets.at(places.xy)[1]
 
     def _unresolved(
-        self, white: White, places: Places, sums: Floats, numbers: Ints, members: slice
+        self, white: White, places: Places, lost: Floats, numbers: Ints, members: slice
     ) -> Floats:
         plain = Posterior(**{field.name: getattr(self, field.name) for field in fields(Posterior)})
-        values = plain._unresolved(white, places, sums, numbers, members)
+        values = plain._unresolved(white, places, lost, numbers, members)
         lasting = white.lasting()
-        of_patterns = np.sqrt(self.unreached(places.xy, sums)[-1])
+        of_patterns = np.sqrt(self.unreached(places.xy, lost)[-1])
         values += of_patterns[:, None] * lasting.normal(1, 1)[:, members]
         if self.offsets is not None:
             of_offsets = np.sqrt(self.offsets.at(places.xy)[1])
             values += of_offsets[:, None] * lasting.numbered(3, numbers, members)
         return values
 
-    def unreached(self, xy: Floats, sums: Floats) -> Floats:
+    def unreached(self, xy: Floats, lost: Floats) -> Floats:
         level = self.basis.levels[-1]
-        added = (
-            level.rows(level.place(xy)).to_csr(level.size)
-            @ self.covariate_variance
-            / np.maximum(sums[-1], 1)
-        )
-        return np.vstack([super().unreached(xy, sums), added])
+        rows = level.rows(level.place(xy)).to_csr(level.size)
+        added = rows @ self.covariate_variance / np.maximum(rows.sum(axis=1), 1)
+        return np.vstack([super().unreached(xy, lost), added])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         # The solve knew nothing of that variance, so it is no part of a row's leverage.

@@ -15,11 +15,12 @@ from scipy.spatial import cKDTree
 
 from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Data, Observations, Places
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface, lonlat_of, match_places
 from xfrk.core.noise.white import Memory, White
+from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.network import Network, SiteClimate

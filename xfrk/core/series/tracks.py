@@ -19,7 +19,7 @@ from xfrk._runtime.caching import cached_property
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Bools, Floats, Ints
-from xfrk.core.data.observations import Observations, Places, hashes
+from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.estimation.families import RobustSpecification
 from xfrk.core.estimation.local import map_from
 from xfrk.core.estimation.newton import Point, maximise
@@ -27,11 +27,14 @@ from xfrk.core.estimation.outliers import Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, SolvedProblem
 from xfrk.core.estimation.search import Held
+from xfrk.core.estimation.sets import WeightedSet
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.local import FINE
 from xfrk.core.noise.nugget import NUGGET_FLOOR
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
+from xfrk.core.prediction.far import Far
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
@@ -196,6 +199,21 @@ def _trend_errors(mean: Posterior, places: Places) -> Floats:
     return mean.design.x(places)[:, 1:] @ mean.trend_root[1:]
 
 
+def _with_source(own: Observations, pooled: Posterior, source: WeightedSet) -> Observations:
+    """Return observations followed by a source's, less its bias and over its scale.
+
+    Both nuggets of the `pooled` fit hold all that moves, so the source's error is their difference.
+    """
+    given = source.source.observations
+    as_field = replace(given, source=0, weight=None, corners=None)
+    bias = pooled.predict(given, False)[0] - pooled.predict(as_field, False)[0]
+    value = pooled.design.mean + (given.value - pooled.design.mean - bias) / source.scale
+    noise = np.maximum(source.variances() / source.scale**2 - pooled.nugget.fine, 0)
+    theirs = replace(as_field, value=value, noise=noise, weight=as_field.weights())
+    ours = replace(own, noise=own.noises(pooled.nugget.noise), weight=own.weights())
+    return ours.joined(theirs)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnTracks(Predictor):
     """The `mean` map, plus kriged `residuals`, whose variances the nugget's map scales.
@@ -227,12 +245,15 @@ class OnTracks(Predictor):
             _, weights, left[block] = self._kriged(places.take(block))
             mean[block] += weights @ self.residuals.values
             of_trend[block] = np.sum(self._of_trend(places.take(block), weights) ** 2, axis=1)
-        far = self.mean.unreached(places.xy, self.basis.evaluate(places.xy)[1])[0]
+        far = self.mean.unreached(places.xy, self.basis.evaluate(places)[1])[0]
         return Normal(
             mean,
             left * self._scale(places) + far + of_trend,
             self.nugget.of_field(places),
         )
+
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        return self.mean.coefficient(places, column)
 
     def draw(self, white: White) -> Draws:
         """Draw a field of random waves, and correct it by kriging."""
@@ -348,21 +369,22 @@ class TrackSpecification(Specification):
     def _parts(
         self, problem: Problem, parameters: Parameters, logs: Floats
     ) -> tuple[Posterior, Observations, SpaceTimeResiduals]:
-        pooled = self.posterior(problem, parameters, variances=False)
+        pooled = self.posterior(problem, parameters, variances=bool(self.options.varying))
         observations = problem.data.gather()
         assert observations.time is not None
         # A row that comes twice, as from overlapping files, is one reading.
         readings = hashes(*observations.xy.T, observations.time, observations.value)
         observations = observations.take(np.sort(np.unique(readings, return_index=True)[1]))
+        for one in problem.sets:
+            observations = _with_source(observations, pooled, one.at(parameters.theta))
         assert observations.time is not None
         shuffled = np.argsort(hashes(*observations.xy.T, observations.time), kind="stable")
         observations = observations.take(shuffled)
-        coarse = np.arange(self.prior.basis.size) < self.prior.basis.spans[0].stop
-        far = (
-            pooled.far
-            if problem.trend.is_exact
-            else self.covariance(parameters).greatest_variances()
+        basis = self.prior.basis
+        coarse = basis.per_knot(
+            [t in basis.added or t.level is basis.levels[0] for t in basis.terms]
         )
+        far = None if problem.trend.is_exact else Far(self.covariance(parameters))
         mean = replace(pooled.alone(), weights=pooled.weights * coarse[:, None], far=far)
         anomalies = observations.value - mean.predict(observations, False)[0]
         points = _embedded(self.prior.basis.surface, observations)

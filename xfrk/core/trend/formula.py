@@ -15,7 +15,10 @@ from xfrk._runtime.limits import MAX_TREND_COLUMNS, check_memory
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.trend import expression
 from xfrk.core.trend.factors import Factor
-from xfrk.errors import InputError
+from xfrk.errors import InputError, listing
+
+TERMS = "terms of the trend"
+"""The covariate that holds the whole design matrix, for places whose variables are not at hand."""
 
 _MAX_CHARACTERS = 4000
 _MAX_TERMS = 20_000
@@ -111,10 +114,14 @@ def _terms_of(formula: str) -> list[list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """An intercept and some terms, each the product of its factors, and its variables' ranges."""
+    """An intercept and some terms, each the product of its factors, and its variables' ranges.
+
+    The `carried` variables are in no term, but are read wherever the trend is.
+    """
 
     terms: tuple[tuple[Factor, ...], ...] = ()
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    carried: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, trend: str | Sequence[str] | None) -> Self:
@@ -152,7 +159,26 @@ class Trend:
     def variables(self) -> list[str]:
         """The variables that the trend reads."""
         used = (expression.variables(f.argument) for term in self.terms for f in term)
-        return list(dict.fromkeys(itertools.chain(*used)))
+        return list(dict.fromkeys(itertools.chain(*used, self.carried)))
+
+    def column_of(self, name: str) -> int:
+        """Return the one column that is a function of a variable, or that has this name."""
+        names = self.names()
+        if name in names[1:]:
+            return names.index(name)
+        own = [
+            column
+            for term in self.terms
+            if len(term) == 1
+            and list(dict.fromkeys(expression.variables(term[0].argument))) == [name]
+            for column in term[0].names(False)
+        ]
+        if len(own) != 1 or own[0] not in names:
+            raise InputError(
+                f"varying names {name!r}, which must give one column of the trend. Add it to the "
+                f"trend, or name one of: {listing(names[1:]) or 'none'}."
+            )
+        return names.index(own[0])
 
     def learn(self, columns: Mapping[str, Array], flags: Collection[str] = ()) -> Self:
         """Return the trend with its knots, categories and ranges taken from the data.
@@ -160,7 +186,7 @@ class Trend:
         The variables in `flags` hold codes, so by themselves they are categories.
         """
         terms = tuple(tuple(f.learn(columns, flags) for f in term) for term in self.terms)
-        learnt = type(self)(terms)
+        learnt = type(self)(terms, carried=self.carried)
         width = 1 + sum(
             math.prod(len(f.names(whole)) for f, whole in learnt._coded(t)) for t in terms
         )
@@ -197,6 +223,8 @@ class Trend:
 
     def matrix(self, columns: Mapping[str, Array], count: int) -> Floats:
         """Return the design matrix for `count` rows."""
+        if TERMS in columns:
+            return columns[TERMS]
         blocks = [np.ones((count, 1))]
         for term in self.terms:
             block = blocks[0]

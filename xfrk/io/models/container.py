@@ -41,7 +41,7 @@ def _plain(value: Any) -> Any:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a model."""
-    check_destination(path, fit.field.sources)
+    check_destination(path, fit.field.files)
     whole = fit
     fit = fit.solved
     field = fit.field
@@ -50,7 +50,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         problem = fit.single[0]
         parameters = fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
-        if (is_huge and type(fit.spec) is Specification) or parameters.count > field.table.size:
+        is_plain = type(fit.spec) is Specification and not fit.spec.prior.sources
+        if (is_huge and is_plain) or parameters.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
             if parameters.status != "exact":
                 arrays |= results.statistic_arrays(problem, parameters)

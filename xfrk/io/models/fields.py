@@ -15,6 +15,7 @@ from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
+from xfrk.io.models.sources import SOURCES, read_sources, source_parts
 from xfrk.io.models.specifications import require
 from xfrk.io.models.stored_columns import OBSERVATIONS
 from xfrk.io.names import writable
@@ -80,6 +81,10 @@ def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     if field.long is not None:
         record["long"], frames[LONG_ROWS] = _frame_parts(field.long.frame)
         record["long"] |= {"dims": field.long.dims, "wide_dims": field.long.wide_dims}
+    if rows.BESIDE in table.columns:
+        record["sources"], stored = source_parts(field)
+        frames[SOURCES] = compressed(stored)
+        table = table.without(rows.BESIDE)
     columns = xr.Dataset()
     for number, column in enumerate(table.columns.values()):
         dims = [
@@ -159,6 +164,10 @@ def read_field(
     require(
         arrays[rows.VALUE].shape == shape and record["transform"] in (None, *TRANSFORMS), "table"
     )
+    if "sources" in record:
+        slices = [n if axis < len(record["extra_dims"]) else 1 for axis, n in enumerate(shape)]
+        stored = xr.decode_cf(read_frame(SOURCES), decode_times=False)
+        arrays[rows.BESIDE] = read_sources(record["sources"], stored, tuple(slices))
     frame = _decoded(read_frame(COORDINATES), record)
     long = record["long"]
     if long is not None:

@@ -45,7 +45,13 @@ _MATRICES = {
     "pseudo": "pseudo_observations",
     "wild": "gross_errors",
 }
-_VECTORS = {"ridges": "pattern_variances", "motion": "motion"}
+_VECTORS = {
+    "ridges": "pattern_variances",
+    "motion": "motion",
+    "source_counts": "source_counts",
+    "source_biases": "source_biases",
+    "source_errors": "source_errors",
+}
 
 
 def parameter_arrays(parameters: Any) -> dict[str, Array]:

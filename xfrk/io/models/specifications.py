@@ -13,6 +13,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.radial import FUNCTIONS, RadialLevel
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.basis.terms import Bias, Heights, Layer, Sensor, Term, Varying
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.covariance.matern import MaternPrior
 from xfrk.core.covariance.sar import SARPrior, normalised
@@ -24,6 +25,8 @@ from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.operations.specifications import specification_for
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
+
+_OF_VARYING = ("origin", "spread", "roughness")
 
 
 def require(condition: Any, what: str) -> None:
@@ -92,6 +95,36 @@ def _level(
     )
 
 
+def _term_record(term: Term, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    record: dict[str, Any] = {"level": _level_record(term.level, prefix, arrays)}
+    match term:
+        case Layer(heights=heights, number=number):
+            return record | {"kind": "layer", "heights": heights, "number": number}
+        case Varying(column=column):
+            numbers = {name: getattr(term, name) for name in _OF_VARYING}
+            return record | {"kind": "varying", "column": column, **numbers}
+        case Bias(sensor=sensor, source=source, rung=rung):
+            return record | {
+                "kind": "bias",
+                "sensor": asdict(sensor),
+                "source": source,
+                "rung": rung,
+            }
+    raise TypeError(type(term))
+
+
+def _term(record: Mapping[str, Any], level: Level, trend: Trend) -> Term:
+    if record["kind"] == "layer":
+        variable, middles = record["heights"]
+        return Layer(
+            level, Heights(str(variable), tuple(map(float, middles))), int(record["number"])
+        )
+    if record["kind"] == "varying":
+        numbers = {name: float(record[name]) for name in _OF_VARYING}
+        return Varying(level, trend, int(record["column"]), **numbers)
+    return Bias(level, Sensor(**record["sensor"]), int(record["source"]), int(record["rung"]))
+
+
 def _choice_record(choice: Any) -> dict[str, Any]:
     return {"name": name_of(choice), "settings": asdict(choice) if is_dataclass(choice) else {}}  # type: ignore[arg-type]
 
@@ -119,6 +152,9 @@ def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
         ],
+        "terms": [_term_record(term, f"term{n}", arrays) for n, term in enumerate(basis.added)],
+        "varying": spec.options.varying,
+        "sources": list(spec.options.sources),
         "open_ended": basis.is_automatic,
         "normalised_a_wght": basis.unit_variance and basis.unit_variance.a_wght,
         "covariance": _choice_record(covariance),
@@ -141,12 +177,20 @@ def read_specification(
     levels = tuple(
         _level(item, f"level{n}", arrays, surface) for n, item in enumerate(record["levels"])
     )
-    require(len({type(level) for level in levels}) == 1, "list of levels")
+    vertical = record["options"].get("vertical")
+    trend = Trend.from_record(record["trend"])
+    trend = replace(trend, ranges=record["ranges"], carried=(vertical,) if vertical else ())
+    added = tuple(
+        _term(item, _level(item["level"], f"term{n}", arrays, surface), trend)
+        for n, item in enumerate(record.get("terms", ()))
+    )
+    kinds = {type(level) for level in (*levels, *(term.level for term in added))}
+    require(len(kinds) == 1, "list of levels")
     cells = arrays.get("observed_cells")
     if cells is not None:
         require(cells.shape[2:] == (2,) and cells.shape[1] > 2, "list of cells")
         require(np.isfinite(cells).all(), "list of cells")
-    basis = Functions(surface, levels, bool(record["open_ended"]), cells=cells)
+    basis = Functions(surface, levels, bool(record["open_ended"]), cells=cells, added=added)
     if record["normalised_a_wght"] is not None:
         basis = normalised(basis, record["normalised_a_wght"])
     covariance, method = pair(_choice(record["covariance"]), _choice(record["method"]))
@@ -154,14 +198,16 @@ def read_specification(
     require(anchors.shape[1:] == (2,) and np.isfinite(anchors).all(), "list of anchors")
     of_k = {name: np.array(values, dtype=float) for name, values in record["fixed"].items()}
     held = Held(of_k, record["fixed_fine"], record["fixed_nugget_ratio"])
-    given = {"covariance": covariance, "method": method, "transform": field.transform.name}
+    given: dict[str, Any] = {"covariance": covariance, "method": method}
+    given["transform"] = field.transform.name
     given |= {
         "noise_sd": whole["noise_sd"],
         "pool": whole["pool"],
         "fine_scale_weights": field.weights_name,
         **record["options"],
     }
-    trend = replace(Trend.from_record(record["trend"]), ranges=record["ranges"])
+    given["varying"] = record.get("varying")
+    given["sources"] = dict.fromkeys(record.get("sources", ()))
     options = replace(FitOptions.read(given), held=held)
     learnt: dict[str, Any] = {"typical": arrays["typical"]} if "typical" in arrays else {}
     return specification_for(options, field)(

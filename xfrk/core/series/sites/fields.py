@@ -14,6 +14,8 @@ import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Array, Bools, Floats
+from xfrk.core.basis.terms import Varying
+from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
@@ -27,9 +29,6 @@ from xfrk.core.series.method import as_parameters
 from xfrk.core.series.sites.smoother import inverse
 from xfrk.core.trend.formula import Trend
 
-TERMS = "terms of the trend"
-"""The covariate that holds all the trend's terms, for sites whose covariates are not at hand."""
-
 # A time's scale is drawn towards one by this many degrees of freedom.
 _PRIOR_FREEDOM = 4.0
 # The anomalies whose variance maps are averaged.
@@ -41,19 +40,28 @@ _LONGEST_LAG = 60
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _SiteTrend(Trend):
-    """A trend that also takes its terms ready made. Those that are not `used` are zero."""
+    """A trend whose terms that are not `used` are zero."""
 
     used: Bools
 
     def matrix(self, columns: Mapping[str, Array], count: int) -> Floats:
-        terms = columns[TERMS] if TERMS in columns else super().matrix(columns, count)
-        return terms * self.used
+        return super().matrix(columns, count) * self.used
 
 
 def anomaly_specification(spec: Specification) -> Specification:
     """Return the specification of a time's anomalies."""
-    used = np.ones(len(spec.trend.names()), bool)
-    return Specification(spec.prior, _SiteTrend(spec.trend.terms, used=used), spec.options)
+    return Specification(spec.prior, spec.trend, spec.options)
+
+
+def _steady(prior: Prior, is_changing: Bools) -> Prior:
+    """Return a prior in which no place sees the varying coefficient of a term that changes."""
+    added = tuple(
+        replace(term, spread=np.inf, roughness=0.0)
+        if isinstance(term, Varying) and is_changing[term.column]
+        else term
+        for term in prior.basis.added
+    )
+    return prior if added == prior.basis.added else prior.on(replace(prior.basis, added=added))
 
 
 def lasting_specification(spec: Specification, is_changing: Bools) -> Specification:
@@ -62,7 +70,9 @@ def lasting_specification(spec: Specification, is_changing: Bools) -> Specificat
     # One value a site is too little for variance maps, whose own error would then last as well.
     options = replace(options, stationary=options.stationary is not False)
     trend = _SiteTrend(spec.trend.terms, used=~is_changing)
-    return Specification(spec.prior, trend, options, usual=Usual(trend=spec.usual.trend))
+    return Specification(
+        _steady(spec.prior, is_changing), trend, options, usual=Usual(trend=spec.usual.trend)
+    )
 
 
 def widened(spec: Specification, problem: Problem, parameters: Parameters) -> Parameters:
@@ -132,7 +142,7 @@ def shared_anomalies(spec: Specification, samples: Sequence[Observations]) -> Pa
 
 def covariance_at(spec: Specification, parameters: Parameters, sites: Observations) -> Floats:
     """Return SKS' + D among the sites."""
-    rows = spec.prior.basis.matrix(sites.xy)
+    rows = spec.prior.basis.matrix(sites)
     smooth = rows @ spec.covariance(parameters).times(rows.T.toarray(order="C"))
     return (smooth + smooth.T) / 2 + np.diag(spec.nugget(parameters).diagonal(sites))
 

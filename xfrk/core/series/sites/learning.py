@@ -9,9 +9,10 @@ import numpy as np
 
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Data, Observations, Places, hashes
+from xfrk.core.data.observations import Data, Observations, hashes
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.places import Places
 from xfrk.core.series.choice import inflation
 from xfrk.core.series.method import TimeSlice
 from xfrk.core.series.sites import estimation, fields
@@ -45,15 +46,21 @@ def _gaps_to_cut(seen: Bools, xy: Floats) -> Bools:
     return hidden
 
 
-def _sites(slice_rows: Sequence[SliceRows], count: int) -> tuple[Ints, Places]:
+def _sites(
+    slice_rows: Sequence[SliceRows], count: int, vertical: str | None
+) -> tuple[Ints, Places]:
     """Return those of so many rows that are ever read, and their places."""
     xy = np.full((count, 2), np.nan)
     weights = np.ones(count)
+    heights = np.zeros(count)
     for observations, numbers in slice_rows:
+        if vertical is not None:
+            heights[numbers] = observations.covariates[vertical]
         xy[numbers] = observations.xy
         weights[numbers] = observations.weights()
     numbers = np.flatnonzero(np.isfinite(xy[:, 0]))
-    return numbers, Places(xy[numbers], weight=weights[numbers])
+    covariates = {} if vertical is None else {vertical: heights[numbers]}
+    return numbers, Places(xy[numbers], covariates, weights[numbers])
 
 
 def _evenly(numbers: Ints, count: int) -> Ints:
@@ -90,7 +97,8 @@ class SiteTrial:
     ) -> Self | None:
         """Try the sites, without the rows `held` at some steps too. None if few are read twice."""
         slice_rows = [SliceRows.of(spec, time_slice) for time_slice in time_slices]
-        site_rows, places = _sites(slice_rows, len(time_slices[0].columns[rows.X]))
+        count = len(time_slices[0].columns[rows.X])
+        site_rows, places = _sites(slice_rows, count, spec.options.vertical)
         if len(site_rows) < len(spec.trend.names()) + 2 or not np.ptp(places.xy, axis=0).any():
             return None
         readings = Readings.of(spec, time_slices, slice_rows, site_rows)
@@ -207,6 +215,7 @@ class SiteTrial:
             xy=self.places.xy,
             points=spec.prior.basis.surface.embed(self.places.xy),
             fine_weights=self.places.weights(),
+            heights=self.places.covariates.get(self.spec.options.vertical or "", np.empty(0)),
             terms=self.terms,
             is_changing=self.is_changing,
             counts=self.readings.seen.sum(axis=0).astype(float),

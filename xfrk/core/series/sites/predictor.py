@@ -12,15 +12,17 @@ from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.covariance.prior import Covariance
 from xfrk.core.covariance.systems import System, square_root
-from xfrk.core.data.observations import Data, Observations, Places
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
+from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.network import Network
-from xfrk.core.series.sites.fields import TERMS, with_coefficient_prior
+from xfrk.core.series.sites.fields import with_coefficient_prior
 from xfrk.core.series.sites.smoother import Smoother
+from xfrk.core.trend.formula import TERMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +120,7 @@ class Anomalies:
         system = problem.condition(parameters.theta, parameters.fine).system
         sites = self.observations.take(self.unknown)
         weights = 1 / posterior.nugget.diagonal(sites)
-        right = (posterior.basis.matrix(sites.xy).T * weights).toarray(order="C")
+        right = (posterior.basis.matrix(sites).T * weights).toarray(order="C")
         on_trend = posterior.weights[:, 1:]
         trend_part = (posterior.design.x(sites) @ posterior.trend_root).T * weights
         trend_part -= on_trend.T @ right
@@ -212,6 +214,13 @@ class AtSites(Predictor):
                 smooth[marks] += normal.smooth
                 fine[marks] += normal.fine
         return Normal(mean, smooth, fine)
+
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        mean, variance = self.anomalies.posterior.coefficient(places, column)
+        if self.slopes[column]:  # The lasting field has no term that changes.
+            return mean + self.slopes[column], variance
+        usual, error = self.lasting.coefficient(places, column)
+        return mean + usual, variance + error
 
     @property
     def _conditioning(self) -> SiteConditioning:
@@ -309,4 +318,6 @@ class _SiteDraws:
 
 def at_sites(sites: Places, terms: Floats, values: Floats, noise: Floats | None) -> Observations:
     """Return values at the sites, as the two fields take them."""
-    return Observations(sites.xy, {TERMS: terms}, sites.weight, value=values, noise=noise)
+    return Observations(
+        sites.xy, {**sites.covariates, TERMS: terms}, sites.weight, value=values, noise=noise
+    )

@@ -1,18 +1,19 @@
 """The method for fixed sites: all that it learnt, and conditioning on a window of times."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats, Ints
-from xfrk.core.data.observations import Data, Observations, Places
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface, match_places
 from xfrk.core.noise.white import Memory
+from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
@@ -74,6 +75,9 @@ class SiteSeries(Method):
     # The times that one task solves, and its halo.
     window_size: Ints
 
+    # With `vertical`: each site's value of it.
+    heights: Floats = field(default_factory=lambda: np.empty(0))
+
     @property
     def summary(self) -> str:
         return f"a lasting field, and an autoregression of {len(self.rows):,} sites"
@@ -118,9 +122,9 @@ class SiteSeries(Method):
         """A, Σ⁻¹ and Γ⁻¹."""
         return Dynamics(self.transition, self.precision, self.start_precision)
 
-    @property
-    def _places(self) -> Places:
-        return Places(self.xy, weight=self.fine_weights)
+    def _places(self, spec: Specification) -> Places:
+        vertical = spec.options.vertical
+        return Places(self.xy, {vertical: self.heights} if vertical else {}, self.fine_weights)
 
     @property
     def _offsets(self) -> Floats:
@@ -130,7 +134,7 @@ class SiteSeries(Method):
     def lasting_field(self, spec: Specification) -> Posterior:
         """Krige the sites' means."""
         spec = lasting_specification(spec, self.is_changing)
-        means = at_sites(self._places, self.terms, self.lasting_values, self.mean_noise)
+        means = at_sites(self._places(spec), self.terms, self.lasting_values, self.mean_noise)
         problem = spec.problem(Data.of(means), 0.0)
         return spec.posterior(problem, _with_maps(self.lasting, self.lasting_maps, 0.0))
 
@@ -217,7 +221,7 @@ class SiteSeries(Method):
         )
         network = self.network
         of_anomalies = anomaly_specification(spec)
-        sites = self._places
+        sites = self._places(spec)
 
         def predictor(number: int) -> AtSites:
             step = int(places[number])

@@ -16,7 +16,7 @@ _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "_Unsigned")
 
 
-def sources_of(ds: xr.Dataset) -> tuple[str, ...]:
+def files_of(ds: xr.Dataset) -> tuple[str, ...]:
     """Return the local files that a dataset, or any of its coordinates, was read from."""
     named = [ds.encoding.get("source"), *(v.encoding.get("source") for v in ds.variables.values())]
     return tuple(

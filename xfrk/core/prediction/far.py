@@ -1,0 +1,22 @@
+"""The prior variance that stands in for each term where its functions have faded out."""
+
+from dataclasses import dataclass
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Floats
+from xfrk.core.covariance.prior import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Far:
+    """A covariance's greatest variances. They cost a factor, so wait until they are needed."""
+
+    covariance: Covariance
+
+    @cached_property
+    def variances(self) -> Floats:
+        """One for each term."""
+        return self.covariance.greatest_variances()
+
+    def __getstate__(self) -> dict[str, Floats]:
+        return {"variances": self.variances}  # K is too large to send to other machines.

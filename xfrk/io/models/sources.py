@@ -1,0 +1,63 @@
+"""The further sources' observation sets, as one table of rows and the slices that use each set."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfrk.cf.field import Field
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Observations
+from xfrk.io.models.specifications import require
+from xfrk.lazy.graphs import compute
+from xfrk.lazy.slices import boxed
+
+SOURCES = "sources"
+_COLUMNS = ("xy", "value", "noise", "weight", "corners", "time")
+
+
+def source_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset]:
+    """Return the record of a field's sets, and their rows."""
+    sets = field.beside
+    numbers = {id(one): number for number, one in enumerate(sets)}
+    (column,) = compute(field.table.columns[rows.BESIDE])
+    names = list(sets[0].covariates) if sets else []
+    each = [
+        {name: getattr(one, name) for name in _COLUMNS if getattr(one, name) is not None}
+        | {f"covariate{at}": one.covariates[name] for at, name in enumerate(names)}
+        for one in sets
+    ]
+    keys = dict.fromkeys(key for arrays in each for key in arrays)
+    flat = {key: np.concatenate([a[key].ravel() for a in each if key in a]) for key in keys}
+    record = {
+        "covariates": names,
+        "sources": [one.source for one in sets],
+        "shapes": [{key: array.shape for key, array in arrays.items()} for arrays in each],
+        "slices": [[numbers[id(one)] for one in own] for own in column.flat],
+    }
+    return record, xr.Dataset({key: (f"{key}_entry", values) for key, values in flat.items()})
+
+
+def read_sources(record: dict[str, Any], stored: xr.Dataset, shape: tuple[int, ...]) -> Any:
+    """Rebuild the column `rows.BESIDE`, of a shape."""
+    used = dict.fromkeys(map(str, stored.variables), 0)
+    sets = []
+    for source, shapes in zip(record["sources"], record["shapes"], strict=True):
+        arrays = {}
+        for key, own in shapes.items():
+            end = used[key] + int(np.prod(own))
+            values = stored[key].values[used[key] : end].reshape(own)
+            arrays[key] = values if values.dtype.kind == "f" else values.astype(object)
+            used[key] = end
+        require(len({len(array) for array in arrays.values()}) == 1, "list of sources")
+        require(
+            arrays["xy"].shape[1:] == (2,) and np.isfinite(arrays["xy"]).all(), "list of sources"
+        )
+        covariates = {
+            name: arrays.pop(f"covariate{at}") for at, name in enumerate(record["covariates"])
+        }
+        sets.append(Observations(**arrays, covariates=covariates, source=int(source)))
+    column = boxed((), shape)
+    for index, numbers in zip(np.ndindex(shape), record["slices"], strict=True):
+        column[index] = tuple(sets[number] for number in numbers)
+    return column

@@ -1,0 +1,103 @@
+"""Leaving out the further sources that do not help to predict the reference.
+
+The joint likelihood is ruled by the largest set, so it would bend the field to fit a dense source
+of something else. What decides instead is the reference's likelihood given the source, against its
+likelihood by itself.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xfrk.cf.field import Field
+from xfrk.core.data import rows
+from xfrk.core.data.observations import Data
+from xfrk.core.estimation.specification import ROUGH
+from xfrk.errors import warn
+from xfrk.lazy.graphs import compute
+from xfrk.lazy.slices import boxed
+from xfrk.operations.survey import Seen, look_at, pilots
+from xfrk.operations.whole import Pilot
+
+# A σδ² of so many times the reference's variance and count leaves it no say in a solve.
+_DROWNED = 100.0
+# The log-likelihood that a source must gain in each slice. One of the same quantity and scale may
+# lie where the reference does not and gain nothing, so it need only not lose much.
+_LEAST_GAIN, _GREATEST_LOSS = 2.0, 5.0
+# The further slices of a cube that are tried.
+_SLICES = 4
+
+
+def with_only(field: Field, numbers: Sequence[int]) -> Field:
+    """Return a field with some of its sources, which count from one, numbered afresh."""
+    if not numbers:
+        return replace(field, table=field.table.without(rows.BESIDE), sensors=())
+    renumbered = {
+        id(one): replace(one, source=numbers.index(one.source) + 1)
+        for one in field.beside
+        if one.source in numbers
+    }
+    (column,) = compute(field.table.columns[rows.BESIDE])
+    kept = boxed((), column.shape)
+    for index, sets in np.ndenumerate(column):
+        kept[index] = tuple(renumbered[id(one)] for one in sets if id(one) in renumbered)
+    sensors = tuple(field.sensors[number - 1] for number in numbers)
+    return replace(field, table=field.table.with_columns({rows.BESIDE: kept}), sensors=sensors)
+
+
+def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
+    """Return the log-likelihood of a slice's reference given its sources, up to a constant.
+
+    Without `data` it is the pilot's slice.
+    """
+    spec, problem, parameters, _ = pilot
+    if data is not None:
+        problem = spec.problem(data)
+        parameters = spec.estimate(problem, None if pilot.problem.is_flat else parameters, ROUGH)
+    if problem.trend.is_exact:
+        return 0.0
+    both = spec.log_likelihood(problem, parameters.theta, parameters.fine)
+    return both - spec.log_likelihood(problem.without_factor(), parameters.theta, drowned)
+
+
+def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:
+    slices = [seen.pilot]
+    if not field.is_single:
+        others = pilots(field, seen.counts, len(merged.spec.trend.names()) + 4)
+        others = [data for data in others if data.sample.beside]
+        slices += others[:: -(-len(others) // _SLICES) or 1]
+    gain = 0.0
+    for data in slices:
+        bare = data.changed(partial(replace, beside=()))
+        drowned = _DROWNED * data.count * alone.spec.problem(bare).variance
+        gain += _of_reference(merged, None if data is seen.pilot else data, drowned)
+        gain -= _of_reference(alone, None if field.is_single else bare, drowned)
+    is_same = merged.parameters.theta[merged.spec.prior.sources[0].scale] == 0
+    return gain / len(slices) > (-_GREATEST_LOSS if is_same else _LEAST_GAIN)
+
+
+def screened(field: Field, estimate: Callable[[Field, Seen], Pilot]) -> tuple[Field, Seen, Pilot]:
+    """Return a field with the sources that help it, a look at that, and its estimate."""
+
+    def tried(numbers: list[int]) -> tuple[Field, Seen, Pilot]:
+        some = with_only(field, numbers)
+        seen = look_at(some)
+        return some, seen, estimate(some, seen)
+
+    best = alone = tried([])
+    kept = []
+    for number, sensor in enumerate(field.sensors, 1):
+        if not any(one.source == number for one in field.beside):
+            continue
+        trial = some, seen, merged = tried([number])
+        if _helps(alone[2], merged, some, seen):
+            kept.append(number)
+            best = trial
+        else:
+            warn(
+                f"the source {sensor.name!r} is not used, because it does not help to predict "
+                f"{field.name!r}. Check its positions and times, and that it is related."
+            )
+    return best if len(kept) < 2 else tried(kept)
