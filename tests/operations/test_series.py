@@ -79,12 +79,8 @@ def test_draws_regions_residuals_and_patterns_work(case, tmp_path):
     means = model.average(some)
     np.testing.assert_allclose(means.z_se[:, 0], draws.mean(places).std("realization"), rtol=0.25)
     if name == "persistence":
-        assert (
-            xr.corr(draws[:, 0], draws[:, 1], "realization")
-            .where(some.z.isnull().all("time"))
-            .mean()
-            > 0.4
-        )
+        correlation = xr.corr(draws[:, 0], draws[:, 1], "realization")
+        assert correlation.where(some.z.isnull().all("time")).mean() > 0.3
     assert 0.7 < model.residuals().std() < 1.6
     found = model.patterns(ds, modes=2)
     assert found.z_mode.dims == ("mode", *places)

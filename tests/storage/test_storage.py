@@ -204,7 +204,7 @@ def test_no_damaged_byte_gives_another_number(saved):
     whole, grid = saved.read_bytes(), made.plane_grid()
     expected = xfrk.load(saved).predict(grid)
     values = made.points().z.values[:1].tobytes()
-    places = [*np.linspace(200, len(whole) - 9, 24).astype(int), whole.find(values) % len(whole)]
+    places = [*np.linspace(200, len(whole) - 9, 36).astype(int), whole.find(values) % len(whole)]
     refusals = 0
     for place in places:
         saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])

@@ -76,6 +76,13 @@ def _bases(
 def _on_one_basis(
     options: FitOptions, trend: Trend, wanted: Any, field: Field, seen: Seen
 ) -> Pilot:
+    """Estimate with some of the sources. What is fixed of the others is set aside."""
+    absent = options.sources.keys() - {sensor.name for sensor in field.sensors}
+    prefixes = tuple(f"{name}_{part}" for name in absent for part in ("bias", "noise", "scale"))
+    of_k = {
+        name: value for name, value in options.held.of_k.items() if not name.startswith(prefixes)
+    }
+    options = replace(options, held=replace(options.held, of_k=of_k))
     return estimate(field, options, trend, seen, _bases(field, options, seen, wanted)[0])
 
 
@@ -152,7 +159,8 @@ def fit(
         tiles = plan_tiles(field, options, seen)
         pilot = None
         if field.sensors:
-            field, seen, pilot = screened(field, partial(_on_one_basis, options, trend, wanted))
+            trial = partial(_on_one_basis, options, trend, wanted)
+            field, seen, pilot = screened(field, options.held, trial)
         elif tiles is None:
             bases, finer = _bases(field, options, seen, wanted)
 

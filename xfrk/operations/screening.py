@@ -14,6 +14,7 @@ import numpy as np
 from xfrk.cf.field import Field
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import ROUGH
 from xfrk.errors import warn
 from xfrk.lazy.graphs import compute
@@ -78,8 +79,13 @@ def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:
     return gain / len(slices) > (-_GREATEST_LOSS if is_same else _LEAST_GAIN)
 
 
-def screened(field: Field, estimate: Callable[[Field, Seen], Pilot]) -> tuple[Field, Seen, Pilot]:
-    """Return a field with the sources that help it, a look at that, and its estimate."""
+def screened(
+    field: Field, held: Held, estimate: Callable[[Field, Seen], Pilot]
+) -> tuple[Field, Seen, Pilot]:
+    """Return a field with the sources that help it, a look at that, and its estimate.
+
+    A source whose scale is `held` is kept in any case.
+    """
 
     def tried(numbers: list[int]) -> tuple[Field, Seen, Pilot]:
         some = with_only(field, numbers)
@@ -92,7 +98,7 @@ def screened(field: Field, estimate: Callable[[Field, Seen], Pilot]) -> tuple[Fi
         if not any(one.source == number for one in field.beside):
             continue
         trial = some, seen, merged = tried([number])
-        if _helps(alone[2], merged, some, seen):
+        if f"{sensor.name}_scale" in held.of_k or _helps(alone[2], merged, some, seen):
             kept.append(number)
             best = trial
         else:

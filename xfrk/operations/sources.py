@@ -32,6 +32,8 @@ from xfrk.settings import Source
 
 # The finest knots of the fit that judges a source's values under its family.
 _FAMILY_KNOTS = 10_000
+# Under "student", a source's values lose their pull from so many standard deviations.
+_TAIL = 2.5
 # A source is near the reference within so many of their usual spacings.
 _NEAR = 4.0
 
@@ -53,6 +55,16 @@ def _without_wild_covariates(read: ReadSource) -> ReadSource:
             f"their {name!r} is far beyond that of the rest. Check it."
         )
     return read._replace(slices=slices)
+
+
+def _heavy_tail(residual: Floats, variance: Floats) -> Floats:
+    """Return the variance to add to values that are far from their left-out predictions.
+
+    In the reference, such a value may be weather, and so keeps its pull. A source can spare it.
+    """
+    z = np.nan_to_num(residual / np.sqrt(variance))
+    usual = max(float(np.median(abs(z))) / 0.674, 0.1)
+    return np.nan_to_num(variance) * usual**2 * np.maximum((z / usual / _TAIL) ** 2 - 1, 0) * _TAIL
 
 
 def _as_normal(read: ReadSource, observations: Observations) -> Observations:
@@ -78,6 +90,9 @@ def _as_normal(read: ReadSource, observations: Observations) -> Observations:
     parameters = spec.conclude(problem, estimate, own=not is_robust)
     assert parameters.pseudo_observations is not None
     value, variance = parameters.pseudo_observations
+    if is_robust and parameters.has_covariance:
+        mean, spread = spec.predictor(problem, parameters).cavities(observations)
+        variance = variance + _heavy_tail(observations.value - mean, spread)
     if is_robust and not noise.any() and parameters.fine > 0:
         # As weights, the doubts leave one pass over the rows enough for every noise variance.
         return replace(observations, value=value, weight=1 + variance / parameters.fine, noise=None)

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from tests import made
 from tests.dense import assert_close
+from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.tracks import SpaceTimeResiduals
@@ -47,6 +48,16 @@ def test_persistence_equals_dense_kriging():
     np.testing.assert_allclose(
         variance, np.diag(field) - np.sum(weights * right, axis=0), rtol=4 * np.sqrt(2 / 600) / 2
     )
+
+    whites = [White(4000, 0, ((n, 1.0),), line=0) for n in range(4)]
+    drawn = [solved(n).drawn_weights(white) for n, white in enumerate(whites)]
+    draws = np.vstack([beta + s @ eta for beta, eta in drawn])
+    covariance = field - weights.T @ right
+    sd = np.sqrt(np.diag(covariance))
+    errors = (np.cov(draws) - covariance) / np.outer(sd, sd)
+    assert abs(covariance[:56, 56:112] / np.outer(sd[:56], sd[56:112])).max() > 0.25
+    assert abs(errors).max() < 0.1
+    assert made.rms(errors) < 1.2 / np.sqrt(4000)
 
 
 def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():

@@ -18,7 +18,7 @@ from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations, hashes
 from xfrk.core.estimation.likelihood import likelihood_terms
 from xfrk.core.estimation.newton import Point, next_step
-from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, Neighbourhood, drawn_in
+from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, GROSS, Neighbourhood, drawn_in
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Group, Problem, least_squares
 from xfrk.core.estimation.search import Space, search, worth
@@ -151,7 +151,7 @@ class RobustSpecification(_PseudoObserved):
         near = around.near(np.arange(len(given)), 8)
         residual = around.values - np.median(around.values[near], axis=1)
         usual = np.quantile(abs(residual), 0.9) / 1.64
-        is_gross = around.contradiction(residual / (usual or np.inf), residual) > 1.5 * CONTRADICTED
+        is_gross = around.contradiction(residual / (usual or np.inf), residual) > GROSS
         problem = super().problem(
             Data.of(replace(given, value=given.value - is_gross * residual)), noise
         )

@@ -25,6 +25,7 @@ _WITNESSES = 2
 # A value begins to lose its pull at the first of these, and is an outlier from the second.
 DOUBTFUL = 4.0
 CONTRADICTED = 5.5
+GROSS = 1.5 * CONTRADICTED
 # In spans of the middle nine tenths of the data. A value beyond is no more wrong for being farther.
 _FARTHEST = 20
 
@@ -85,7 +86,7 @@ def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> I
     if not np.any(size > least):
         return np.empty(0, int)
     z = residual / np.sqrt(np.where(variance > 0, variance, np.inf))
-    return np.flatnonzero((size > least) & (around.contradiction(z, residual) > 2 * CONTRADICTED))
+    return np.flatnonzero((size > least) & (around.contradiction(z, residual) > GROSS))
 
 
 def mark_outliers(

@@ -93,6 +93,10 @@ class White:
         """Return the noise of one step of the series, which no other step shares."""
         return self._only(_stream(self.line or 0, _OF_ONE_STEP, round(step + self.offset, 3)))
 
+    def batch(self, number: int, members: int) -> Self:
+        """Return the noise of so many members, independent of that of any other batch."""
+        return replace(self, members=members, seed=_stream(self.seed % 2**52, number))
+
     def _only(self, stream: int) -> Self:
         return replace(self, streams=((stream, 1.0),), fine_streams=None)
 

@@ -47,6 +47,8 @@ class Posterior(Predictor):
     far: Far | None
     between: Between | None = None
 
+    has_exact_means = True
+
     def unreached(self, xy: Floats, lost: Floats) -> Floats:
         """Return the variance that each term adds, a row a term, given the share that it lost."""
         if self.far is None or not lost.any():

@@ -78,6 +78,9 @@ class Predictor(ABC):
     has_own_readings: ClassVar[bool] = True
     """Whether the `data` are of the time that is predicted, so that their δ is that time's."""
 
+    has_exact_means: ClassVar[bool] = False
+    """Whether `regions.exact_means` has a formula for it."""
+
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:
         """Return the field at places."""

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial, reduce, singledispatch
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -142,7 +142,10 @@ def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
     )
 
 
-def _exact_means(posterior: Posterior, source: CellSource) -> Floats:
+@singledispatch
+def exact_means(posterior: Predictor, source: CellSource) -> Floats:
+    """Return regions' means, standard errors and areas, for a field without a transform."""
+    assert isinstance(posterior, Posterior)
     x, a, shift, fine, far = source.reduce(
         partial(_blockwise, partial(_linear_sums, posterior), 65_536), _add
     )
@@ -203,7 +206,7 @@ def averager(predictor: Predictor) -> Callable[[CellSource], Floats]:
 
     The means are exact. So are the errors of a linear posterior; others come from seeded draws.
     """
-    if isinstance(predictor, Posterior) and predictor.transform.is_linear:
-        return partial(_exact_means, predictor)
+    if predictor.has_exact_means and predictor.transform.is_linear:
+        return partial(exact_means, predictor)
     members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
     return partial(_drawn_means, Ensemble.draw(predictor, White(members, 0, ((0, 1.0),))), members)

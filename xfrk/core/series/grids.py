@@ -11,10 +11,10 @@ from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.joint import solve_jointly
+from xfrk.core.series.lasting import CellMeans, LastingError, WithLasting
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.offsets import OffsetPrior
 from xfrk.core.series.patterns import Patterns, SliceSummary, UncertainCovariates, updated
@@ -60,6 +60,7 @@ class GridSeries(Method):
     has a value a level. `inflation` multiplies every variance, so that held-out values are covered.
     `limits` are the slices of a window, those of its halo, and those that give patterns.
     `offset_prior` is an `OffsetPrior`, or empty if the cells have no offsets of their own.
+    The last three are the `CellMeans` of the lasting field, if there is one.
     """
 
     first: Floats
@@ -69,6 +70,14 @@ class GridSeries(Method):
     inflation: Floats
     limits: Ints
     offset_prior: Floats = field(default_factory=lambda: np.empty(0))
+    seen_cells: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    mean_noise: Floats = field(default_factory=lambda: np.empty(0))
+    lasting: Floats = field(default_factory=lambda: np.empty(0))
+
+    def with_lasting(self, means: Callable[[], CellMeans | None]) -> Method:
+        if (cells := means()) is None:
+            return self
+        return replace(self, seen_cells=cells.xy, mean_noise=cells.noise, lasting=cells.parameters)
 
     @property
     def summary(self) -> str:
@@ -88,9 +97,6 @@ class GridSeries(Method):
 
     def window(self, knots: int) -> tuple[int, int]:
         return int(self.limits[0]), int(self.limits[1])
-
-    def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
-        return Memory(rhos=(max(float(self.rho.max()), min(correlation, 0.3)),)), Memory()
 
     def shared(self, spec: Specification) -> Parameters | None:
         return None if spec.options.transform.family else as_parameters(self.first)
@@ -176,14 +182,18 @@ class GridSeries(Method):
                 gaussian_specification(spec), steps, parallel_map(ready, usable), self.rho
             )
 
+        error = LastingError(spec, CellMeans(self.seen_cells, self.mean_noise, self.lasting))
+
         def predictor(number: int) -> Predictor | None:
             if number not in usable:
                 return time_slices[number].alone(spec)
-            return with_covariate_variance(
-                joint(usable.index(number))
-                if joint
-                else gaussian_specification(spec).posterior(*ready(number))
-            )
+            if joint:
+                own = joint(usable.index(number))
+            else:
+                own = with_covariate_variance(
+                    gaussian_specification(spec).posterior(*ready(number))
+                )
+            return WithLasting.of(own, error, self.needs_summaries) if len(self.lasting) else own
 
         return predictor
 

@@ -1,16 +1,19 @@
 """The posteriors of consecutive slices, under the model of `core.series.persistence`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xfrk._runtime.threads import parallel_map
+from xfrk._runtime.limits import check_memory
+from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations, hashes
+from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.solve import Solve
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
 from xfrk.core.prediction.posterior import Posterior
@@ -20,6 +23,9 @@ from xfrk.core.series.persistence import Chain, precision_in_time
 DRAWS = 16
 # The residual at which conjugate gradients stop.
 _TOLERANCE = 3e-3
+# The same for a user's draws, and how many of those are solved together.
+_DRAW_TOLERANCE = 2e-2
+_AT_ONCE = 50
 
 
 def chained(
@@ -41,10 +47,16 @@ def chained(
     return Chain(spec.prior.basis, steps, priors, solves, stiffness)
 
 
-def _drawn_gradient(
+class _Pulls(NamedTuple):
+    """Draws of the pull that the data's errors put on η, and of β's error if η were known."""
+
+    on_eta: Floats
+    of_beta: Floats
+
+
+def _drawn_pulls(
     spec: Specification, problem: Problem, parameters: Parameters, white: White
-) -> Floats:
-    """Return draws of the pull that the data's errors, and β's prior, put on η."""
+) -> _Pulls:
     observations = problem.data.gather()
     solve = problem.condition(parameters.theta, parameters.fine)
     design = problem.trend.design
@@ -59,9 +71,89 @@ def _drawn_gradient(
         on_columns, on_knots = pulls(one.source.observations, one.variances())
         on_beta += one.column_scales[:-1, None] * on_columns
         on_eta += one.knot_scales[:, None] * on_knots
-    return on_eta - solve.gram.cross[:, :-1] @ np.linalg.solve(
-        solve.gram.dense[:-1, :-1] + np.diag(design.ridge), on_beta
-    )
+    of_beta = _given_eta(solve, design, on_beta)
+    return _Pulls(on_eta - solve.gram.cross[:, :-1] @ of_beta, of_beta)
+
+
+def _given_eta(solve: Solve, design: Design, pull: Floats) -> Floats:
+    """Return how β moves under a pull while η stays."""
+    return np.linalg.solve(solve.gram.dense[:-1, :-1] + np.diag(design.ridge), pull)
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """Consecutive slices in their chain. It draws their errors by perturbing the joint system."""
+
+    spec: Specification
+    slices: Sequence[tuple[Problem, Parameters]]
+    chain: Chain
+    rho: Floats
+    _drawn: dict[White, list[tuple[Floats, Floats]]] = field(default_factory=dict)
+
+    def pulls(self, whites: Sequence[White]) -> list[_Pulls]:
+        """Return the draws that the data and the prior put on each slice, from its own noise."""
+        basis = self.spec.prior.basis
+        # The prior's share is R'L'z, where L takes the series to independent innovations.
+        links = np.minimum(self.rho ** np.diff(self.chain.steps, prepend=-np.inf)[:, None], 0.995)
+        shocks = [
+            white.normal(2, basis.size) / basis.per_knot(np.sqrt(1 - link * link))[:, None]
+            for white, link in zip(whites, links, strict=True)
+        ]
+        for number in range(len(shocks) - 1):
+            shocks[number] -= basis.per_knot(links[number + 1])[:, None] * shocks[number + 1]
+
+        def one(number: int) -> _Pulls:
+            on_eta, of_beta = _drawn_pulls(self.spec, *self.slices[number], whites[number])
+            of_prior = self.chain.priors[number].whiten(shocks[number], transposed=True)
+            return _Pulls(on_eta + of_prior, of_beta)
+
+        return parallel_map(one, range(len(shocks)))
+
+    def _batch(self, white: White) -> list[tuple[Floats, Floats]]:
+        pulls = self.pulls([white.of_step(step) for step in self.chain.steps.tolist()])
+        etas = self.chain.solve(self.rho[:, None], [one.on_eta for one in pulls], _DRAW_TOLERANCE)
+        errors: list[tuple[Floats, Floats]] = []
+        for (problem, _), solve, one, eta in zip(
+            self.slices, self.chain.solves, pulls, etas, strict=True
+        ):
+            beta = one.of_beta - _given_eta(
+                solve, problem.trend.design, solve.gram.cross[:, :-1].T @ eta
+            )
+            errors.append((beta, eta.astype(np.float32)))
+        return errors
+
+    def errors(self, number: int, white: White) -> tuple[Floats, Floats]:
+        """Return draws of the errors of a slice's β and η, joint with those of the others."""
+        key = white.lasting()
+        if key not in self._drawn:
+            values = 4.0 * white.members * len(self.slices) * self.spec.prior.basis.size
+            check_memory(
+                values, f"{white.members:,} joint draws of a series", "Draw fewer at once."
+            )
+            counts = [part.stop - part.start for part in blocks(0, white.members, _AT_ONCE)]
+            batches = [self._batch(white.batch(at, count)) for at, count in enumerate(counts)]
+            self._drawn[key] = [
+                (np.hstack([beta for beta, _ in own]), np.hstack([eta for _, eta in own]))
+                for own in zip(*batches, strict=True)
+            ]
+        return self._drawn[key][number]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _InWindow(Posterior):
+    """The posterior of the slice that has a `number` in a `window`, which `alone` drops."""
+
+    window: _Window | None
+    number: int
+
+    def drawn_weights(self, white: White) -> tuple[Floats, Floats]:
+        if white.line is None or self.window is None:  # One slice alone is wanted.
+            return super().drawn_weights(white)
+        beta, eta = self.window.errors(self.number, white)
+        return self.beta[:, None] + beta, self.weights[:, :1] + eta
+
+    def alone(self) -> Self:
+        return replace(self, conditioning=None, window=None)
 
 
 def solve_jointly(
@@ -75,39 +167,29 @@ def solve_jointly(
     """Return a function that gives each slice's posterior under persistence."""
     basis = spec.prior.basis
     chain = chained(spec, steps, slices, precision_in_time(steps, rho)[0])
+    window = _Window(spec, slices, chain, rho)
     whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
-    # The prior's share of a draw is R'L'z, where L takes the series to independent innovations.
-    link = np.minimum(rho ** np.diff(steps, prepend=-np.inf)[:, None], 0.995)
-    shocks = [
-        w.normal(2, basis.size) / basis.per_knot(np.sqrt(1 - a * a))[:, None]
-        for w, a in zip(whites, link, strict=True)
-    ]
-    for number in range(len(steps) - 1):
-        shocks[number] -= basis.per_knot(link[number + 1])[:, None] * shocks[number + 1]
     alone = [solve.weights[:, :1] for solve in chain.solves]
-    gradients = chain.gradients(rho[:, None], alone)
-
-    def right(n: int) -> Floats:
-        drawn = _drawn_gradient(spec, *slices[n], whites[n]) + chain.priors[n].whiten(
-            shocks[n], transposed=True
-        )
-        return np.hstack([gradients[n], drawn])
-
-    moved = chain.solve(rho[:, None], parallel_map(right, range(len(steps))), tolerance)
-    for fields, own in zip(moved, alone, strict=True):
-        fields[:, :1] += own
-        fields[:, 1:] /= np.sqrt(draws)
+    each = zip(chain.gradients(rho[:, None], alone), window.pulls(whites), strict=True)
+    right = [np.hstack([gradient, pulls.on_eta]) for gradient, pulls in each]
+    moved = chain.solve(rho[:, None], right, tolerance)
+    for weights, own in zip(moved, alone, strict=True):
+        weights[:, :1] += own
+        weights[:, 1:] /= np.sqrt(draws)
     gradients = chain.gradients(rho[:, None], moved)
 
     def posterior(n: int) -> Posterior:
         given = spec.posterior(*slices[n])
         eta = chain.respond(n, gradients[n])
         beta = -given.trend_root @ (given.weights[:, 1:].T @ gradients[n])
-        fields = np.hstack([given.weights[:, :1] + eta[:, :1], given.weights[:, 1:], -eta[:, 1:]])
-        between = given.between and replace(given.between, eta=fields[basis.spans[-1], 0])
-        root = np.hstack([given.trend_root, beta[:, 1:]])
-        return replace(
-            given, beta=given.beta + beta[:, 0], trend_root=root, weights=fields, between=between
+        weights = np.hstack([given.weights[:, :1] + eta[:, :1], given.weights[:, 1:], -eta[:, 1:]])
+        joint = replace(
+            given,
+            beta=given.beta + beta[:, 0],
+            trend_root=np.hstack([given.trend_root, beta[:, 1:]]),
+            weights=weights,
+            between=given.between and replace(given.between, eta=weights[basis.spans[-1], 0]),
         )
+        return _InWindow(**vars(joint), window=window, number=n)
 
     return posterior

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Data, thin
+from xfrk.core.data.observations import Data, Observations, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
@@ -17,6 +18,7 @@ from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.choice import Choice, choose, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
 from xfrk.core.series.grids import gaussian_specification, solved_rows
+from xfrk.core.series.lasting import cell_means
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites.learning import SiteTrial
@@ -122,6 +124,12 @@ def _design(spec: Specification, time_slices: Sequence[TimeSlice]) -> sparse.csr
     return sparse.hstack([sparse.csr_array(x), rows], format="csr")
 
 
+def _about_trend(spec: Specification, time_slice: TimeSlice, fitted: SliceSummary) -> Observations:
+    rows = solved_rows(spec, time_slice)
+    trend = spec.trend.matrix(rows.covariates, len(rows)) @ fitted.beta
+    return Observations(rows.xy, value=rows.value - trend, noise=rows.noise)
+
+
 def _beats_slices_alone(
     spec: Specification, first: Floats, time_slices: Sequence[TimeSlice], trial: SiteTrial
 ) -> bool:
@@ -216,6 +224,10 @@ def learn(
             is_better = trial and _beats(choice, trial)
             if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
                 return learnt
+
+    if spec.options.support == "points":
+        residuals = [_about_trend(spec, time_slices[at], one) for at, one in summaries.items()]
+        method = method.with_lasting(partial(cell_means, spec, residuals))
 
     design = _design(spec, [time_slices[number] for number in chosen.spread])
     climate = Climate.of(spread, design)

@@ -14,6 +14,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.lasting import CellMeans
 from xfrk.core.series.network import SiteClimate
 from xfrk.core.series.patterns import SliceSummary
 
@@ -80,8 +81,12 @@ class Method:
         """Return the means and variances of single locations, if it has learnt them."""
         return None
 
+    def with_lasting(self, means: Callable[[], CellMeans | None]) -> "Method":
+        """Return the method with a lasting field, if it has a use for the cells' `means`."""
+        return self
+
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
-        """Return how the errors of the smooth field and of the fine scale last.
+        """Return how errors that are not drawn jointly last: the smooth field's, the fine scale's.
 
         `correlation` is that of the series' anomalies a step apart.
         """

@@ -22,7 +22,8 @@ _ROUNDING = 2.0**-14 / 1.618
 _LEAST_SHARE = 0.15
 
 
-def _cells(basis: Functions, xy: Floats) -> Ints:
+def cell_keys(basis: Functions, xy: Floats) -> Ints:
+    """Return a hash of each position, which is the same for positions that differ by rounding."""
     return hashes(*np.round(basis.surface.embed(xy).T / (_ROUNDING * basis.extent)) + 0.0)
 
 
@@ -38,7 +39,7 @@ class FineScale(NamedTuple):
         seen = posterior.data.sample
         residuals = seen.value - posterior.predict(seen, variance=False)[0]
         share = posterior.nugget.fine_scale(seen) / (posterior.nugget.diagonal(seen) + 1e-300)
-        return cls(_cells(posterior.basis, seen.xy), (share * residuals).astype(np.float32))
+        return cls(cell_keys(posterior.basis, seen.xy), (share * residuals).astype(np.float32))
 
 
 def _by_cell(slices: Sequence[FineScale]) -> tuple[Ints, Floats, Ints]:
@@ -93,7 +94,7 @@ class Offsets:
 
     def at(self, xy: Floats) -> tuple[Floats, Floats]:
         """Return the offsets and their variances at positions."""
-        wanted = _cells(self.basis, xy)
+        wanted = cell_keys(self.basis, xy)
         cell = np.searchsorted(self.cells, wanted).clip(max=len(self.cells) - 1)
         cell[self.cells[cell] != wanted] = -1
         return self.values[cell], self.variances[cell]
