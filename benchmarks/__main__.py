@@ -30,6 +30,7 @@ SUITES = {
     "globe": accuracy.globe,
     "speed": speed.table,
     "usual": usual.table,
+    "growth": usual.growth,
     "large": speed.large,
     "startup": speed.startup,
     "study": study.table,

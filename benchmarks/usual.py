@@ -1,6 +1,7 @@
 """The sizes that most users have: fit some points, and predict 800 more with their errors."""
 
 import numpy as np
+import xarray as xr
 
 import xfrk
 from benchmarks import peers
@@ -53,3 +54,35 @@ def table(data):
         rows.append([source, count, *scores, *times])
     header = ["RMSE", "CRPS", "Coverage", "GPBoost's RMSE", "Its CRPS", "Seconds", "Its seconds"]
     print_table(["Data", "Points", *header, "Faster by"], rows)
+
+
+def _grown(kind, count):
+    """Time a fit to so many points or cells of one rough field."""
+    generator = np.random.default_rng(0)
+    waves = generator.standard_normal((2, 400)) / np.sqrt(generator.chisquare(2, 400)) * 15
+    phases = generator.uniform(0, 7, 400)
+
+    def field(x, y):
+        return np.cos(np.stack([x, y], -1) @ waves + phases).sum(-1) / np.sqrt(200)
+
+    if kind == "cells":
+        axis = np.linspace(0, 1, round(count**0.5))
+        ds = xr.Dataset(
+            {"z": (("y", "x"), field(*np.meshgrid(axis, axis)))}, {"y": axis, "x": axis}
+        )
+        options = {"support": "cells"}
+    else:
+        x, y = generator.random((2, count))
+        z = field(x, y) + generator.normal(0, 0.2, count)
+        z = generator.poisson(3 * np.exp(z)).astype(float) if kind == "poisson" else z
+        ds, options = xr.Dataset({"z": ("p", z), "x": ("p", x), "y": ("p", y)}), {"family": kind}
+    warm_up()
+    return {"seconds": timed(ds.frk.fit, "z", **options)[1]}
+
+
+def growth(data):
+    counts, rows = (1000, 10_000, 100_000), []
+    for kind in ("gaussian", "poisson", "cells"):
+        seconds = [isolated(_grown, kind, count)["seconds"] for count in counts]
+        rows.append([kind, *seconds, float(np.log(seconds[-1] / seconds[0]) / np.log(100))])
+    print_table(["Seconds", *map(str, counts), "Power of n"], rows)

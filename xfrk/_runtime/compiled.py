@@ -18,7 +18,12 @@ _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from xfrk\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
 
 
 class _Notice(event.Listener):
@@ -74,10 +79,25 @@ def _fingerprint(path: Path) -> str:
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, with the GIL released and the result cached on disk."""
+    return _cached(function, _OPTIONS)
+
+
+def in_place(function: _Function) -> _Function:
+    """Make a `kernel` that makes no array. Without reference counts it compiles much sooner."""
+    return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+def step(function: _Function) -> _Function:
+    """Make an `in_place` function that only kernels call. It is cached as a part of them."""
+    jit: Any = numba.njit
+    return cast(_Function, jit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True)(function))
+
+
+def _cached(function: _Function, options: dict[str, Any]) -> _Function:
     # numba names its cache after the function, and sees changes to that function's file alone.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename))}"
     jit: Any = numba.njit
     try:
-        return cast(_Function, jit(cache=True, **_OPTIONS)(function))
+        return cast(_Function, jit(cache=True, **options)(function))
     except RuntimeError:  # Neither the installation nor the home folder can be written.
-        return cast(_Function, jit(**_OPTIONS)(function))
+        return cast(_Function, jit(**options)(function))

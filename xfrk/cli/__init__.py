@@ -5,9 +5,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from xfrk.cli.advice import in_flags
+from xfrk.cli.process import lean_process
 from xfrk.errors import InputError
 
 
@@ -50,10 +52,11 @@ def _run_until_stopped() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Faults in the input are printed without a traceback."""
-    from xfrk.io.datasets import OPEN_FILES
+    with lean_process() if arguments is None else nullcontext():
+        from xfrk.io.datasets import OPEN_FILES
 
-    with OPEN_FILES:
-        if arguments is None:
-            _run_until_stopped()
-        else:
-            _run(arguments)
+        with OPEN_FILES:
+            if arguments is None:
+                _run_until_stopped()
+            else:
+                _run(arguments)

@@ -30,7 +30,7 @@ def _client() -> Any:
     """Return the cluster's client, if one is running."""
     try:
         return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
+    except (KeyError, AttributeError, ValueError):
         return None
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.caching import cached_property
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.level import MARGIN, Level
 from xfrk.core.geometry import EARTH_RADIUS, Surface
@@ -30,7 +30,7 @@ class _Buckets(NamedTuple):
     knots: Ints
 
 
-@kernel
+@in_place
 def _append(
     points: Floats,
     nodes: Floats,

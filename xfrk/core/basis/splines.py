@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.caching import cached_property
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.level import MARGIN, Level
 from xfrk.core.geometry import KM_PER_DEGREE, Chart
@@ -18,13 +18,19 @@ from xfrk.core.linalg.rows import Rows
 _SNAP = 1e-9
 
 
-@kernel
+@in_place
 def _append(
-    cells: Floats, degree: int, number: Ints, taper: Floats, offset: int, rows: Rows, sums: Floats
+    cells: Floats,
+    degree: int,
+    number: Ints,
+    taper: Floats,
+    offset: int,
+    rows: Rows,
+    sums: Floats,
+    first: Ints,
+    weights: Floats,
 ) -> None:
     columns, values, counts = rows
-    weights = np.zeros((2, 3))
-    first = np.zeros(2, np.int64)
     for row in range(len(cells)):
         sums[row] = 0.0
         if not (-2 < cells[row, 0] < number.shape[1] + 1 and -2 < cells[row, 1] < len(number) + 1):
@@ -34,20 +40,22 @@ def _append(
             if degree == 1:
                 below = np.floor(at + _SNAP)
                 past = at - below if at - below > _SNAP else 0.0
-                first[axis] = int(below)
+                first[axis] = below
                 weights[axis, 0] = 1 - past
                 weights[axis, 1] = past
             else:
                 nearest = np.floor(at + 0.5)
                 past = at - nearest
-                first[axis] = int(nearest) - 1
+                first[axis] = nearest - 1
                 weights[axis, 1] = 0.75 - past * past
                 weights[axis, 0] = 0.5 * (0.5 - past) * (0.5 - past)
                 weights[axis, 2] = 0.5 * (0.5 + past) * (0.5 + past)
         count = counts[row]
         total = 0.0
-        for j in range(max(first[1], 0), min(first[1] + degree + 1, len(number))):
-            for i in range(max(first[0], 0), min(first[0] + degree + 1, number.shape[1])):
+        for j in range(first[1], first[1] + degree + 1):
+            for i in range(first[0], first[0] + degree + 1):
+                if not (0 <= j < len(number) and 0 <= i < number.shape[1]):
+                    continue
                 value = weights[0, i - first[0]] * weights[1, j - first[1]]
                 knot = number[j, i]
                 if value > 0 and knot >= 0:
@@ -60,7 +68,7 @@ def _append(
         sums[row] = total
 
 
-@kernel
+@in_place
 def _in_boxes(low: Ints, high: Ints, number: Ints, indptr: Ints, indices: Ints) -> None:
     """List the knots in each box of lattice cells."""
     at = 0
@@ -137,7 +145,9 @@ class SplineLevel(Level):
 
     def append(self, points: Floats, offset: int, rows: Rows) -> Floats:
         sums = np.empty(len(points))
-        _append(self.in_cells(points), self.degree, self.number, self.taper, offset, rows, sums)
+        space = np.zeros(2, np.int64), np.zeros((2, 3))  # Along each axis: a node, and weights.
+        cells = self.in_cells(points)
+        _append(cells, self.degree, self.number, self.taper, offset, rows, sums, *space)
         return sums
 
     def overlaps(self, other: Self) -> csr_array:

@@ -1,9 +1,9 @@
 """The difference operators of all the levels, and the matrix B that a mix of them makes."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place
 from xfrk._runtime.threads import parallel_map, shares
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
@@ -15,7 +15,7 @@ from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.rows import Rows
 
 
-@kernel
+@in_place
 def _apply(
     columns: Ints,
     counts: Ints,
@@ -33,13 +33,6 @@ def _apply(
                 if weight != 0:
                     for c in range(x.shape[1]):
                         out[operator, row, c] += weight * x[columns[row, entry], c]
-
-
-@kernel
-def _add_by_kind(kinds: Ints, entries: Floats, sums: Floats) -> None:
-    for row in range(len(kinds)):
-        for entry in range(entries.shape[1]):
-            sums[kinds[row], entry] += entries[row, entry]
 
 
 def _distinct(stencil: Stencil, width: int) -> tuple[Floats, Ints]:
@@ -78,6 +71,8 @@ class Operators:
             self.level_of_kind = np.append(self.level_of_kind, np.full(table.shape[1], level))
             tables.append(table)
         self.weights = np.ascontiguousarray(np.concatenate(tables, axis=1))
+        parts = np.ones(size), self.kinds.astype(np.int64), np.arange(size + 1)
+        self._by_kind = csc_array(parts, shape=(self.weights.shape[1], size))
         self.areas = np.concatenate([part.areas for part in stencils])
         self.lower = (np.arange(width) < self.counts[:, None]) & (
             self.columns <= np.arange(size)[:, None]
@@ -108,8 +103,7 @@ class Operators:
 
     def traces(self, entries: Floats) -> Floats:
         """Return tr(M'X) on (level, operator M), given X's entries beside `columns`."""
-        sums = np.zeros(self.weights.shape[1:])
-        _add_by_kind(self.kinds, entries, sums)
+        sums = self._by_kind @ entries
         firsts = np.flatnonzero(np.diff(self.level_of_kind, prepend=-1))
         return np.add.reduceat(np.einsum("okj,kj->ko", self.weights, sums), firsts)
 

@@ -145,7 +145,17 @@ class Accumulator:
                 z = self.design.z(some)
                 weights = np.ascontiguousarray(weigh(some))
                 rows = self.basis.evaluate(some)[0]
-                add_gram(self.pattern.indptr, self.pattern.indices, rows, weights, z, square, cross)
+                slots = rows.pair_space(np.int64)
+                add_gram(
+                    self.pattern.indptr,
+                    self.pattern.indices,
+                    rows,
+                    weights,
+                    z,
+                    square,
+                    cross,
+                    slots,
+                )
                 for layer in range(layers):
                     dense[..., layer] += (z * weights[:, layer, None]).T @ z
             return total

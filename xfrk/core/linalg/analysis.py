@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place
 from xfrk._runtime.limits import check_memory
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.ordering import nested_dissection
@@ -51,39 +51,48 @@ class Analysis:
     peak_bytes: float  # of a fit with this factor
 
 
-@kernel
-def _by_later_end(indptr: Ints, indices: Ints, rank: Ints) -> tuple[Ints, Ints, Ints]:
-    """Group the entries by the end that is eliminated later; give the other end and the slot."""
+class _Entries(NamedTuple):
+    """The entries, grouped by the end that is eliminated later: each one's other end and slot."""
+
+    at: Ints
+    earlier: Ints
+    slots: Ints
+
+
+@in_place
+def _by_later_end(indptr: Ints, indices: Ints, rank: Ints, entries: _Entries) -> None:
     size = len(rank)
-    at = np.zeros(size + 2, np.int64)
+    at, earlier, slots = entries
     for row in range(size):
         for slot in range(indptr[row], indptr[row + 1]):
-            at[max(rank[row], rank[indices[slot]]) + 2] += 1
+            other = rank[indices[slot]]
+            at[(other if other > rank[row] else rank[row]) + 2] += 1
     for row in range(size):
         at[row + 2] += at[row + 1]
-    earlier, slots = np.empty(len(indices), np.uint32), np.empty(len(indices), np.uint32)
     for row in range(size):
         for slot in range(indptr[row], indptr[row + 1]):
-            a, b = rank[row], rank[indices[slot]]
-            place = at[max(a, b) + 1]
-            at[max(a, b) + 1] += 1
-            earlier[place], slots[place] = min(a, b), slot
-    return at, earlier, slots
+            later = rank[row]
+            other = rank[indices[slot]]
+            if other > later:
+                later, other = other, later
+            place = at[later + 1]
+            at[later + 1] += 1
+            earlier[place] = other
+            slots[place] = slot
 
 
-@kernel
+@in_place
 def _trace_rows(
-    at: Ints, earlier: Ints, slots: Ints, owner: Ints, fronts: Fronts
-) -> tuple[Ints, Ints]:
+    grouped: _Entries, owner: Ints, fronts: Fronts, borders: Ints, entries: Ints, latest: Ints
+) -> None:
     """Carry each row up the tree from the fronts that hold its entries.
 
-    Return each front's counts of border rows and of entries. If `fronts` has room for them
+    Count each front's border rows and entries. If `fronts` has room for them
     they are written too; taking rows in order leaves every border sorted.
     """
     start, parent, border_at = fronts.start, fronts.parent, fronts.border_at
     write = len(fronts.entry_slot) > 0
-    borders, entries = np.zeros(len(parent), np.int64), np.zeros(len(parent), np.int64)
-    latest = np.full(len(parent), -1, np.int64)
+    at, earlier, slots = grouped
     for row in range(len(owner)):
         home = owner[row]
         for entry in range(at[row], at[row + 1]):
@@ -103,10 +112,15 @@ def _trace_rows(
                 fronts.entry_slot[place] = slots[entry]
                 fronts.entry_place[place] = (column - start[front]) * height + local
             entries[front] += 1
+
+
+def _traced(grouped: _Entries, owner: Ints, fronts: Fronts) -> tuple[Ints, Ints]:
+    borders, entries = np.zeros((2, len(fronts.parent)), np.int64)
+    _trace_rows(grouped, owner, fronts, borders, entries, np.full(len(borders), -1, np.int64))
     return borders, entries
 
 
-@kernel
+@in_place
 def _relate(fronts: Fronts) -> None:
     """Find each border row in the parent's front."""
     start, border_at, border = fronts.start, fronts.border_at, fronts.border
@@ -132,10 +146,11 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
     rank = np.empty(pattern.size, np.uint32)
     rank[tree.order] = np.arange(pattern.size, dtype=np.uint32)
     pivots = np.diff(tree.start)
-    rows = (
-        *_by_later_end(pattern.indptr, pattern.indices, rank),
-        np.repeat(np.arange(len(pivots)), pivots),
+    grouped = _Entries(
+        np.zeros(pattern.size + 2, np.int64), *np.empty((2, pattern.stored), np.uint32)
     )
+    _by_later_end(pattern.indptr, pattern.indices, rank, grouped)
+    owner = np.repeat(np.arange(len(pivots)), pivots)
     unknown, none = np.zeros(len(pivots) + 1, np.int64), np.empty(0, np.uint32)
     fronts = Fronts(
         tree.start,
@@ -152,7 +167,7 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
         unknown,
         unknown,
     )
-    borders, entries = _trace_rows(*rows, fronts)
+    borders, entries = _traced(grouped, owner, fronts)
 
     k, b = pivots.astype(float), borders.astype(float)
     flops, heights = k**3 / 3 + k * k * b + k * b * b, pivots + borders
@@ -181,7 +196,7 @@ def analyse(pattern: Pattern, points: Floats, radii: Floats) -> Analysis:
         inverse_at=inverse_at,
         gathered_at=gathered_at,
     )
-    _trace_rows(*rows, fronts)
+    _traced(grouped, owner, fronts)
     _relate(fronts)
     sizes = int(panel_at[-1]), update_size, inverse_size
     return Analysis(pattern, tree.order, fronts, waves, *sizes, float(flops.sum()), float(peak))

@@ -61,7 +61,8 @@ class Cholesky:
         def task(first: int, last: int) -> tuple[Ints, Floats]:
             later = fronts.border[fronts.border_at[last - 1] : fronts.border_at[last]]
             spill = np.zeros((len(later), count))
-            kernels.forward(fronts, first, last, self._panels, flat, count, spill.reshape(-1))
+            space = kernels.solve_space(fronts, first, last, count)
+            kernels.forward(fronts, first, last, self._panels, flat, count, spill.ravel(), *space)
             return later, spill
 
         for wave in self._analysis.waves:
@@ -72,8 +73,13 @@ class Cholesky:
     def colour(self, z: Floats) -> Floats:
         """Return L⁻ᵀz, which has covariance A⁻¹ if z is white noise. Overwrites z."""
         fronts, flat, count = self._analysis.fronts, z.reshape(-1), z.shape[1]
+
+        def task(first: int, last: int) -> None:
+            space = kernels.solve_space(fronts, first, last, count)
+            kernels.backward(fronts, first, last, self._panels, flat, count, *space)
+
         for wave in reversed(self._analysis.waves):
-            _run(wave, lambda a, b: kernels.backward(fronts, a, b, self._panels, flat, count))
+            _run(wave, task)
         out = np.empty(z.shape)
         out[self._analysis.order] = z
         return out
@@ -87,6 +93,11 @@ class Cholesky:
         analysis, fronts = self._analysis, self._analysis.fronts
         inverse = np.empty(analysis.pattern.stored)
         with scratch.borrow(analysis.inverse_size) as work:
+
+            def task(first: int, last: int) -> None:
+                places = np.empty(kernels.longest_border(fronts, first, last), np.int64)
+                kernels.invert(fronts, first, last, self._panels, work, inverse, places)
+
             for wave in reversed(analysis.waves):
-                _run(wave, lambda a, b: kernels.invert(fronts, a, b, self._panels, work, inverse))
+                _run(wave, task)
         return inverse

@@ -6,7 +6,7 @@ its triangle L11 above L21. The inverse turns every triangular solve into a fast
 
 import numpy as np
 
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place, step
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.analysis import Fronts
 from xfrk.core.linalg.blas import (
@@ -29,7 +29,7 @@ _SMALL = 12_000
 _index = np.uint64  # Unsigned indices spare the inner loops a test for wrapping.
 
 
-@kernel
+@step
 def _extend_add(
     fronts: Fronts, front: int, work: Floats, low: int, high: int, out: Floats, at: int, lead: int
 ) -> None:
@@ -51,7 +51,7 @@ def _extend_add(
                     out[into] += work[_index(source) + i]
 
 
-@kernel
+@in_place
 def eliminate(
     fronts: Fronts, first: int, last: int, values: Floats, panels: Floats, work: Floats
 ) -> float:
@@ -83,15 +83,12 @@ def eliminate(
     return log_determinant
 
 
-@kernel
-def _longest_border(fronts: Fronts, first: int, last: int) -> int:
-    border = 0
-    for front in range(first, last):
-        border = max(border, fronts.border_at[front + 1] - fronts.border_at[front])
-    return border
+def longest_border(fronts: Fronts, first: int, last: int) -> int:
+    """Return the most border rows that one of the fronts has."""
+    return int(np.diff(fronts.border_at[first : last + 1]).max())
 
 
-@kernel
+@step
 def _gather(fronts: Fronts, front: int, work: Floats, places: Ints) -> None:
     """Copy the lower triangle of a front's Z22 out of the columns that its ancestors have made."""
     rows, relative = fronts.border_at[front], fronts.relative
@@ -113,15 +110,20 @@ def _gather(fronts: Fronts, front: int, work: Floats, places: Ints) -> None:
         above = fronts.parent[above]
 
 
-@kernel
+@in_place
 def invert(
-    fronts: Fronts, first: int, last: int, panels: Floats, work: Floats, inverse: Floats
+    fronts: Fronts,
+    first: int,
+    last: int,
+    panels: Floats,
+    work: Floats,
+    inverse: Floats,
+    places: Ints,
 ) -> None:
     """Write the inverse's entries on the pattern, by Takahashi's recurrence from the root down.
 
-    Z21 = -Z22 L21 L11⁻¹ and Z11 = L11⁻ᵀ (L11⁻¹ - L21' Z21).
+    Z21 = -Z22 L21 L11⁻¹ and Z11 = L11⁻ᵀ (L11⁻¹ - L21' Z21). `places` has room for a border.
     """
-    places = np.empty(_longest_border(fronts, first, last), np.int64)
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
         b = fronts.border_at[front + 1] - fronts.border_at[front]
@@ -138,7 +140,7 @@ def invert(
             trmm((RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, panels, p, n, work, z21, n))
         strip = k if k < 1.5 * _STRIP else _STRIP
         for j in range(0, k, strip):  # Z11's lower triangle needs only that of its last factor.
-            h, s, at = k - j, min(strip, k - j), j * n + j
+            h, s, at = k - j, strip if strip < k - j else k - j, j * n + j
             if b > 0:
                 u, v, z = p + k + j * n, w + k + j * n, w + at
                 gemm((TRANSPOSED, PLAIN, h, s, b, -1.0, panels, u, n, work, v, n, 1.0, work, z, n))
@@ -148,7 +150,12 @@ def invert(
             inverse[fronts.entry_slot[_index(entry)]] = work[_index(place)]
 
 
-@kernel
+def solve_space(fronts: Fronts, first: int, last: int, r: int) -> tuple[Floats, Floats]:
+    """Return room for a border's rows of r columns, and for one column of a small front."""
+    return np.empty(longest_border(fronts, first, last) * r), np.empty(_SMALL)
+
+
+@step
 def _small_forward(
     panels: Floats, p: int, n: int, k: int, x: Floats, at: int, r: int, update: Floats, own: Floats
 ) -> None:
@@ -169,7 +176,7 @@ def _small_forward(
             update[_index(i * r + c)] = own[_index(k + i)]
 
 
-@kernel
+@step
 def _small_backward(
     panels: Floats, p: int, n: int, k: int, x: Floats, at: int, r: int, known: Floats, own: Floats
 ) -> None:
@@ -189,15 +196,23 @@ def _small_backward(
             x[_index(at + j * r + c)] = total
 
 
-@kernel
+@in_place
 def forward(
-    fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int, spill: Floats
+    fronts: Fronts,
+    first: int,
+    last: int,
+    panels: Floats,
+    x: Floats,
+    r: int,
+    spill: Floats,
+    update: Floats,
+    own: Floats,
 ) -> None:
     """Apply L⁻¹ to the r columns of the row-major x. Updates of later rows go to `spill`.
 
     `spill` has a row for each border row of the last front, so that tasks never share memory.
+    `update` and `own` are from `solve_space`.
     """
-    update, own = np.empty(_longest_border(fronts, first, last) * r), np.empty(_SMALL)
     end, outer = fronts.start[last], fronts.border_at[last - 1]
     for front in range(first, last):
         k = fronts.start[front + 1] - fronts.start[front]
@@ -224,10 +239,18 @@ def forward(
                     spill[_index(place * r + c)] += update[_index(i * r + c)]
 
 
-@kernel
-def backward(fronts: Fronts, first: int, last: int, panels: Floats, x: Floats, r: int) -> None:
-    """Apply L⁻ᵀ to the r columns of the row-major x."""
-    known, own = np.empty(_longest_border(fronts, first, last) * r), np.empty(_SMALL)
+@in_place
+def backward(
+    fronts: Fronts,
+    first: int,
+    last: int,
+    panels: Floats,
+    x: Floats,
+    r: int,
+    known: Floats,
+    own: Floats,
+) -> None:
+    """Apply L⁻ᵀ to the r columns of the row-major x. `known` and `own` are from `solve_space`."""
     for front in range(last - 1, first - 1, -1):
         k = fronts.start[front + 1] - fronts.start[front]
         rows = fronts.border_at[front]

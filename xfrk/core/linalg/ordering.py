@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place, step
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.linalg.pattern import Pattern
@@ -29,10 +29,17 @@ class Tree(NamedTuple):
     depth: Ints
 
 
-@kernel
-def _spans(indptr: Ints, indices: Ints, points: Floats, radii: Floats) -> Floats:
-    """Return, on (axis, node, end), the cuts that would put each node in the separator."""
-    spans = np.empty((points.shape[1], len(points), 2))
+class _Space(NamedTuple):
+    """A task's work space: each node's side, a copy of some nodes, and counts at each cut."""
+
+    side: Ints
+    before: Ints
+    ends: Ints
+
+
+@in_place
+def _spans(indptr: Ints, indices: Ints, points: Floats, radii: Floats, spans: Floats) -> None:
+    """Write, on (axis, node, end), the cuts that would put each node in the separator."""
     for axis in range(points.shape[1]):
         for node in range(len(points)):  # A row's other ends come before it.
             low = high = here = points[node, axis]
@@ -44,35 +51,35 @@ def _spans(indptr: Ints, indices: Ints, points: Floats, radii: Floats) -> Floats
                 spans[axis, other, 0] = min(spans[axis, other, 0], meeting)
                 spans[axis, other, 1] = max(spans[axis, other, 1], meeting)
             spans[axis, node, 0], spans[axis, node, 1] = low, high
-    return spans
 
 
-@kernel
-def _thinnest(nodes: Ints, spans: Floats, middle: float, spread: float) -> float:
+@step
+def _thinnest(nodes: Ints, spans: Floats, middle: float, spread: float, ends: Ints) -> float:
     """Return the cut that meets fewest nodes for its balance, such as one between coarse knots."""
     width = 0.0
     for node in nodes:
         width += spans[node, 1] - spans[node, 0]
-    step = max(width / len(nodes) / 5, _LEEWAY * spread / _MOST_CUTS)
-    if not step > 0:
+    stride = max(width / len(nodes) / 5, _LEEWAY * spread / _MOST_CUTS)
+    if not stride > 0:
         return middle
-    each_way = int(_LEEWAY * spread / step)
-    ends = np.zeros((2 * each_way + 2, 2), np.int64)
+    each_way = int(_LEEWAY * spread / stride)
+    for at in range(2 * each_way + 2):
+        ends[at, 0] = ends[at, 1] = 0
     for node in nodes:
         for end in range(2):
-            at = np.ceil((spans[node, end] - middle) / step) + each_way
+            at = np.ceil((spans[node, end] - middle) / stride) + each_way
             ends[int(min(max(at, 0), 2 * each_way + 1)), end] += 1
     best, least, below, above = middle, np.inf, 0, len(nodes)
     for at in range(2 * each_way + 1):
         above, below = above - ends[at, 0], below + ends[at, 1]
         cost = (len(nodes) - below - above + 1) * (below + above) ** 2 / (below * above + 1e-300)
         if cost < least and min(below, above) > 0:
-            best, least = middle + (at - each_way) * step, cost
+            best, least = middle + (at - each_way) * stride, cost
     return best
 
 
-@kernel
-def _cut_plane(nodes: Ints, points: Floats, spans: Floats) -> tuple[int, float]:
+@step
+def _cut_plane(nodes: Ints, points: Floats, spans: Floats, ends: Ints) -> tuple[int, float]:
     """Return the axis along which the nodes spread most, and where to cut it."""
     best_axis, best_spread, best_middle = 0, -1.0, 0.0
     for axis in range(points.shape[1]):
@@ -87,10 +94,10 @@ def _cut_plane(nodes: Ints, points: Floats, spans: Floats) -> tuple[int, float]:
             middle = origin + total / len(nodes) + 1e-7 * np.sqrt(abs(spread) / len(nodes))
             best_axis, best_spread, best_middle = axis, spread, middle
     spread = np.sqrt(abs(best_spread) / len(nodes))
-    return best_axis, _thinnest(nodes, spans[best_axis], best_middle, spread)
+    return best_axis, _thinnest(nodes, spans[best_axis], best_middle, spread, ends)
 
 
-@kernel
+@step
 def _bisect(
     nodes: Ints,
     indptr: Ints,
@@ -98,10 +105,11 @@ def _bisect(
     points: Floats,
     radii: Floats,
     spans: Floats,
-    side: Ints,
+    space: _Space,
 ) -> tuple[int, int]:
     """Reorder `nodes` as low part, high part, separator; return the sizes of the parts."""
-    axis, middle = _cut_plane(nodes, points, spans)
+    side, before, ends = space
+    axis, middle = _cut_plane(nodes, points, spans, ends)
     for node in nodes:
         side[node] = _HIGH if points[node, axis] > middle else _LOW
     for node in nodes:
@@ -114,19 +122,22 @@ def _bisect(
                     side[node] = _SEPARATOR
                     break
                 side[other] = _SEPARATOR
-    before, at, sizes = nodes.copy(), 0, np.zeros(3, np.int64)
+    for at in range(len(nodes)):
+        before[at] = nodes[at]
+    at = low = high = 0
     for part in range(3):
-        for node in before:
-            if side[node] == part:
-                nodes[at] = node
+        for old in range(len(nodes)):
+            if side[before[old]] == part:
+                nodes[at] = before[old]
                 at += 1
-                sizes[part] += 1
+                low += part == _LOW
+                high += part == _HIGH
     for node in nodes:
         side[node] = _OUTSIDE
-    return sizes[_LOW], sizes[_HIGH]
+    return low, high
 
 
-@kernel
+@in_place
 def _dissect(
     order: Ints,
     first: int,
@@ -138,17 +149,20 @@ def _dissect(
     points: Floats,
     radii: Floats,
     spans: Floats,
-) -> Ints:
-    """Dissect a range of `order`. Return (first, pivots' start, last, depth), a row a front."""
-    side = np.full(len(order), _OUTSIDE, np.int8)
-    fronts = np.empty((2 * (last - first) + 1, 4), np.int64)
+    space: _Space,
+    fronts: Ints,
+) -> int:
+    """Dissect a range of `order`, and return the number of fronts.
+
+    Each gets a row of `fronts`: its first node, its pivots' start, its end and its depth.
+    """
     fronts[0, 0], fronts[0, 2], fronts[0, 3] = first, last, 0
     at, count = 0, 1
     while at < count:
         begin, end, depth = fronts[at, 0], fronts[at, 2], fronts[at, 3]
         fronts[at, 1] = begin
         if end - begin > leaf and depth < most_depth:
-            low, high = _bisect(order[begin:end], indptr, indices, points, radii, spans, side)
+            low, high = _bisect(order[begin:end], indptr, indices, points, radii, spans, space)
             if low > 0 and high > 0:
                 fronts[at, 1] = begin + low + high
                 fronts[count, 0], fronts[count, 2] = begin, begin + low
@@ -156,7 +170,7 @@ def _dissect(
                 fronts[count, 3] = fronts[count + 1, 3] = depth + 1
                 count += 2
         at += 1
-    return fronts[:count].copy()
+    return count
 
 
 def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
@@ -168,12 +182,20 @@ def nested_dissection(pattern: Pattern, points: Floats, radii: Floats) -> Tree:
     order = np.arange(pattern.size, dtype=np.uint32)
     leaf = max(int(_LEAF_PER_ENTRY * pattern.stored / pattern.size), _SMALLEST_LEAF)
     edges = (pattern.indptr, pattern.indices, np.ascontiguousarray(points), radii)
-    graph = (leaf, *edges, _spans(*edges))
+    spans = np.empty((points.shape[1], pattern.size, 2))
+    _spans(*edges, spans)
 
     def below(front: Ints, most_depth: int) -> Ints:
-        found = _dissect(order, front[0], front[2], most_depth, *graph)
-        found[:, 3] += front[3]
-        return found
+        first, _, last, depth = front
+        space = _Space(
+            np.full(pattern.size, _OUTSIDE, np.int8),
+            np.empty(last - first, np.uint32),
+            np.empty((2 * _MOST_CUTS + 4, 2), np.int64),
+        )
+        fronts = np.empty((2 * (last - first) + 1, 4), np.int64)
+        count = _dissect(order, first, last, most_depth, leaf, *edges, spans, space, fronts)
+        fronts[:count, 3] += depth
+        return fronts[:count].copy()
 
     fronts = np.array([[0, 0, pattern.size, 0]])
     for depth in range(_SHARED_DEPTH):

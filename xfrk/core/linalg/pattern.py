@@ -99,6 +99,7 @@ class Pattern:
                 np.empty((part.stop - part.start, 0)),
                 matrix.reshape(-1, 1),
                 np.empty((0, 0, 1)),
+                rows.pair_space(np.int64),
             )
 
         first, *rest = shares(len(weights))
@@ -117,7 +118,10 @@ class Pattern:
         """Return a'Ma and a'Z for each row a, in one pass."""
         count = len(rows.counts)
         forms, products = np.zeros(count), np.empty((count, dense.shape[1]))
-        kernels.quadratic_forms(self.indptr, self.indices, rows, matrix, dense, forms, products)
+        space = rows.pair_space(np.int64), rows.pair_space(float)
+        kernels.quadratic_forms(
+            self.indptr, self.indices, rows, matrix, dense, forms, products, *space
+        )
         return forms, products
 
     def local_products(self, rows: Rows, matrix: Floats) -> Floats:
@@ -125,7 +129,12 @@ class Pattern:
         out = np.zeros(rows.values.shape)
         parallel_map(
             lambda part: kernels.local_products(
-                self.indptr, self.indices, rows.part(part), matrix, out[part]
+                self.indptr,
+                self.indices,
+                rows.part(part),
+                matrix,
+                out[part],
+                rows.pair_space(np.int64),
             ),
             shares(len(out)),
         )

@@ -1,6 +1,7 @@
 """Short sparse rows, and the kernels that set them against a sparse symmetric matrix.
 
 The matrix is given by its lower triangle: `indptr` and `indices`, sorted, and its values.
+`slots` and `block` are work space, from `Rows.pair_space`.
 """
 
 from typing import NamedTuple, Self
@@ -8,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from xfrk._runtime.compiled import kernel
-from xfrk.core.arrays import Floats, Ints
+from xfrk._runtime.compiled import in_place, step
+from xfrk.core.arrays import Array, Floats, Ints
 
 
 class Rows(NamedTuple):
@@ -35,6 +36,11 @@ class Rows(NamedTuple):
         rows.columns[used], rows.values[used], rows.counts[:] = matrix.indices, matrix.data, counts
         return rows
 
+    def pair_space(self, kind: type) -> Array:
+        """Return room for one number for each pair of a row's entries."""
+        width = self.columns.shape[1]
+        return np.empty(width * (width + 1) // 2, kind)
+
     def part(self, which: slice) -> Self:
         """Return a view of some rows."""
         return type(self)(self.columns[which], self.values[which], self.counts[which])
@@ -54,7 +60,7 @@ class Rows(NamedTuple):
         return csr_array(parts, shape=(len(self.counts), size))
 
 
-@kernel
+@step
 def _locate(indptr: Ints, indices: Ints, columns: Ints, counts: Ints, row: int, slots: Ints) -> int:
     """Find where each pair of a row's columns is stored, and return the first that was sought.
 
@@ -63,7 +69,7 @@ def _locate(indptr: Ints, indices: Ints, columns: Ints, counts: Ints, row: int, 
     """
     same = 0
     if row > 0:
-        most = min(counts[row], counts[row - 1])
+        most = counts[row] if counts[row] < counts[row - 1] else counts[row - 1]
         while same < most and columns[row, same] == columns[row - 1, same]:
             same += 1
     pair = same * (same + 1) // 2
@@ -78,7 +84,7 @@ def _locate(indptr: Ints, indices: Ints, columns: Ints, counts: Ints, row: int, 
     return same * (same + 1) // 2
 
 
-@kernel
+@in_place
 def add_gram(
     indptr: Ints,
     indices: Ints,
@@ -87,11 +93,11 @@ def add_gram(
     dense: Floats,
     square: Floats,
     cross: Floats,
+    slots: Ints,
 ) -> None:
     """Add S'WS to `square` and S'WZ to `cross`, for each column of `weights` as W."""
     columns, values, counts = rows
-    width, layers = columns.shape[1], weights.shape[1]
-    slots = np.empty(width * (width + 1) // 2, np.int64)
+    layers = weights.shape[1]
     for row in range(len(counts)):
         _locate(indptr, indices, columns, counts, row, slots)
         pair = 0
@@ -117,7 +123,7 @@ def add_gram(
                     cross[columns[row, a], term, layer] += product * weights[row, layer]
 
 
-@kernel
+@in_place
 def quadratic_forms(
     indptr: Ints,
     indices: Ints,
@@ -126,12 +132,11 @@ def quadratic_forms(
     dense: Floats,
     forms: Floats,
     products: Floats,
+    slots: Ints,
+    block: Floats,
 ) -> None:
     """Write a'Ma to `forms` and a'Z to `products`, for each row a. An empty M skips the forms."""
     columns, values, counts = rows
-    width = columns.shape[1]
-    slots = np.empty(width * (width + 1) // 2, np.int64)
-    block = np.empty(len(slots))
     for row in range(len(counts)):
         count = counts[row]
         for term in range(dense.shape[1]):
@@ -155,12 +160,12 @@ def quadratic_forms(
         forms[row] = 2 * total
 
 
-@kernel
-def local_products(indptr: Ints, indices: Ints, rows: Rows, matrix: Floats, out: Floats) -> None:
+@in_place
+def local_products(
+    indptr: Ints, indices: Ints, rows: Rows, matrix: Floats, out: Floats, slots: Ints
+) -> None:
     """Add the entries of Ma in each row a's own columns to `out`."""
     columns, values, counts = rows
-    width = columns.shape[1]
-    slots = np.empty(width * (width + 1) // 2, np.int64)
     for row in range(len(counts)):
         _locate(indptr, indices, columns, counts, row, slots)
         pair = 0
@@ -173,7 +178,7 @@ def local_products(indptr: Ints, indices: Ints, rows: Rows, matrix: Floats, out:
             pair += a + 1
 
 
-@kernel
+@in_place
 def add_product(
     indptr: Ints, indices: Ints, matrix: Floats, first: int, last: int, x: Floats, out: Floats
 ) -> None:

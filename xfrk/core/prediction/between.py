@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xfrk._runtime.caching import cached_property
-from xfrk._runtime.compiled import kernel
+from xfrk._runtime.compiled import in_place
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.noise.local import FINE, VarianceMap
@@ -31,7 +31,7 @@ _SMOOTHEST = 1.8
 _ANISOTROPY_KEPT = 0.75
 
 
-@kernel
+@in_place
 def _interpolate(first: Ints, offsets: Floats, table: Floats, nodes: Floats, out: Floats) -> None:
     """Write the weighted sum of the nodes around each place, and the table's last entry."""
     for place in range(len(first)):

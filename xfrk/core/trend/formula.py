@@ -22,6 +22,7 @@ TERMS = "terms of the trend"
 
 _MAX_CHARACTERS = 4000
 _MAX_TERMS = 20_000
+_PLAIN_NAME = re.compile(r"[A-Za-z]\w*")
 
 
 def _expansion(node: ast.expr) -> float:
@@ -62,6 +63,10 @@ def _check_size(formula: str) -> None:
 
 def _terms_of(formula: str) -> list[list[str]]:
     """Expand a formula into terms, each a list of factors. Nothing in it is evaluated."""
+    names = [word.strip() for word in formula.split("+")]
+    if len(formula) <= _MAX_CHARACTERS and all(map(_PLAIN_NAME.fullmatch, names)):
+        return [[f"`{name}`"] for name in dict.fromkeys(names)]
+
     from formulaic import Formula  # Slow to import, and only formulas need it.
     from formulaic.errors import FormulaicError
 
