@@ -33,7 +33,7 @@ _FEW_CELLS = 8_000
 _MANY_CELLS = 100_000
 # A grid's cells stay as knots this far into a gap, unless few knots would go.
 _VOID_STEPS = 16
-_VOIDS_BELOW = 0.75
+_VOIDS_BELOW = 0.9
 # A large level that is mostly empty keeps only the knots around the data.
 _TRIM_FROM = 10_000
 _TRIM_BELOW = 0.5

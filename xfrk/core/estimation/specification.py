@@ -38,8 +38,10 @@ from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
 
-# Default bases past the first size start from a part of the data; past the second, they end there.
+# Default bases past the first size start from a part of the data, or past the second if a coarser
+# fit gives a start. Past the third they end there.
 _START_FROM_PART = 60_000
+_RESTART_FROM_PART = 150_000
 _ESTIMATE_ON_PART = 500_000
 # Variance maps whose logs span less than this never spoil a factor.
 _SAFE_SPREAD = 6.0
@@ -326,7 +328,7 @@ class Specification:
             return self._borrowed(problem)
         basis = self.prior.basis
         is_large = basis.is_automatic and basis.size > (
-            _ESTIMATE_ON_PART if warm else _START_FROM_PART
+            _RESTART_FROM_PART if warm else _START_FROM_PART
         )
         if is_large and self.options.method in ("reml", "ml"):
             final = self.is_estimated_on_part
