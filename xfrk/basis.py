@@ -92,6 +92,8 @@ class Basis(Placed):
         columns = covariates(ds, sorted(needed), positions, "target", None)
         table = position_table(positions).with_variables(columns)
         places, valid = locate_rows(table.loaded().flat(), convert)
-        found = self._functions.matrix(places)
-        indptr = found.indptr[np.concatenate([[0], np.cumsum(valid)])]
-        return sparse.csr_array((found.data, found.indices, indptr), shape=(len(valid), len(self)))
+        matrix = self._functions.matrix(places)
+        indptr = matrix.indptr[np.concatenate([[0], np.cumsum(valid)])]
+        return sparse.csr_array(
+            (matrix.data, matrix.indices, indptr), shape=(len(valid), len(self))
+        )

@@ -439,9 +439,9 @@ class Model:
             )
         check_memory(8.0 * (slices.size + 3) * size**2, "K for every slice", "Fit one slice.")
         k = np.zeros((*slices.shape, size, size))
-        for index, found in np.ndenumerate(slices):
-            if found.status != "exact":
-                k[index] = np.nan if found.status == "empty" else spec.covariance(found).matrix()
+        for index, one in np.ndenumerate(slices):
+            if one.status != "exact":
+                k[index] = np.nan if one.status == "empty" else spec.engine.covariance(one).matrix()
         return k
 
     @property

@@ -30,7 +30,6 @@ from xfrk.core.basis.terms import Sensor
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.geometry import longitude_span
-from xfrk.core.noise.families import Likelihood
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, listing, refuse_pair
@@ -92,6 +91,11 @@ class Field:
             else self.time_name
         )
         return self.extra_dims.index(dim)
+
+    @property
+    def has_own_times(self) -> bool:
+        """Whether each point has a time of its own, so that there are no slices along time."""
+        return self.time_name is not None and self.time_axis is None
 
     @property
     def time_variable(self) -> xr.Variable:
@@ -246,7 +250,7 @@ def _time_column(
     if given.ndim == 1 and given.dims[0] in extra:
         _check_axis(instants, given.values, name)
         return {}
-    if isinstance(options.transform, Likelihood):
+    if options.transform.is_latent:
         refuse_pair(f"family={options.family!r}", "time, for points with their own times")
     if options.support == "cells":
         refuse_pair('support="cells"', "time, for points with their own times")
@@ -305,9 +309,7 @@ def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOpt
     if positions.on_axes:
         return Timed(ds, positions, kept)
     stamps = long_tables.find_stamps(ds, time, positions)
-    needs_slices = (
-        isinstance(options.transform, Likelihood) and stamps.are_maps and stamps.is_compact
-    )
+    needs_slices = options.transform.is_latent and stamps.are_maps and stamps.is_compact
     if stamps.is_network or needs_slices:
         wide, sites, long = long_tables.widened(
             ds, [name, *options.variables], time, positions, stamps

@@ -69,9 +69,7 @@ def _halved(
     second = box.copy()
     first[1, axis] = second[0, axis] = (xy[below, axis].max() + xy[~below, axis].min()) / 2
     halves = ((first, below), (second, ~below))
-    return [
-        found for own, at in halves for found in _halved(spherical, xy[at], loads[at], own, most)
-    ]
+    return [leaf for own, at in halves for leaf in _halved(spherical, xy[at], loads[at], own, most)]
 
 
 def _bands(
@@ -175,11 +173,11 @@ class Tiling:
 
     def _round_pole(self, tile: int, lat: Floats) -> Floats:
         """Return how far positions are from a pole that a box touches, in halos; else infinity."""
-        found = np.full(np.shape(lat), np.inf)
+        halos = np.full(np.shape(lat), np.inf)
         for end, sign in zip(self.boxes[tile, :, 1], (-1, 1), strict=True):
             if self.surface.spherical and sign * end >= 90:
-                found = np.minimum(found, (90 - sign * lat) / self._margins[tile, 1])
-        return found
+                halos = np.minimum(halos, (90 - sign * lat) / self._margins[tile, 1])
+        return halos
 
     def spans(self, tile: int, axis: int, along: Floats) -> Bools:
         """Mark the positions along one axis that a tile's window may hold."""

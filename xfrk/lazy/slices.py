@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -34,19 +35,22 @@ def run_chunks(
     return da.core.normalize_chunks(sizes, tuple(shape))
 
 
+def _given(names: list[list[str]], arrays: Sequence[Array]) -> Slice:
+    """Return a task's arrays as the tables whose columns have these names, and the items after."""
+    rest = iter(arrays)
+    tables = [Table.of_block(keys, list(islice(rest, len(keys)))) for keys in names]
+    return Slice(tables, list(rest))
+
+
 def _run(names: list[list[str]], function: Callable[[Slice], Any], *arrays: Array) -> Array:
-    tables = []
-    at = 0
-    for keys in names:
-        tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
-        at += len(keys)
-    results = np.empty(arrays[at].shape, object)
+    tables, items = _given(names, arrays)
+    results = np.empty(items[0].shape, object)
     for index in np.ndindex(results.shape):
         parts = [
             table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
             for table in tables
         ]
-        results[index] = function(Slice(parts, [a[index] for a in arrays[at:]]))
+        results[index] = function(Slice(parts, [item[index] for item in items]))
     return results
 
 
@@ -96,13 +100,8 @@ def _whole(
     own: Any,
     *arrays: Array,
 ) -> Array:
-    tables = []
-    at = 0
-    for keys in names:
-        tables.append(Table.of_block(keys, arrays[at : at + len(keys)]))
-        at += len(keys)
     results = np.empty(count, object)
-    for number, result in enumerate(function(own[0], Slice(tables, list(arrays[at:])))):
+    for number, result in enumerate(function(own[0], _given(names, arrays))):
         results[number] = result
     return results
 

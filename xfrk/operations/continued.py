@@ -69,6 +69,10 @@ class Continued(Fit):
     def settings(self) -> dict[str, Any]:
         return self.joint.settings()
 
+    @property
+    def has_separate_slices(self) -> bool:
+        return False
+
     def summary_lines(self) -> dict[str, str]:
         return self.joint.summary_lines()
 

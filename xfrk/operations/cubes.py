@@ -45,11 +45,11 @@ def fit_slice(spec: Specification, part: Slice) -> Parameters:
     """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
     data = slice_data(part.tables[0], spec.options.transform)
     if data.count < len(spec.trend.names()) + 2:
-        return spec.empty(data.count)
+        return spec.engine.empty(data.count)
     try:
         return _problem_under(spec, data, part.items[0])
     except (InputError, np.linalg.LinAlgError) as error:
-        return replace(spec.empty(data.count), cause=str(error))
+        return replace(spec.engine.empty(data.count), cause=str(error))
 
 
 def _term(spec: Specification, function: Callable[[Problem], Any], part: Slice) -> Any:
@@ -92,11 +92,11 @@ class _Pool:
 
 def _shared(spec: Specification, table: Table, shape: tuple[int, ...]) -> Parameters:
     """Estimate what some slices share. Under a family, their pseudo-observations follow in turn."""
-    shared = spec.estimate_group(_Pool(spec, table, boxed(None, shape)), None)
+    shared = spec.estimate_pooled(_Pool(spec, table, boxed(None, shape)), None)
     for _ in range(spec.pooling_rounds - 1):
         (slices,) = compute(fit_each(spec, table, boxed(shared, shape)))
         before = shared
-        shared = spec.estimate_group(_Pool(spec, table, slices), shared)
+        shared = spec.estimate_pooled(_Pool(spec, table, slices), shared)
         if abs(shared.theta - before.theta).max() < _SETTLED:
             break
     return shared

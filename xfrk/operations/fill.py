@@ -78,7 +78,7 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
 
 def _noise_sd(spec: Specification, outcomes: Array) -> Floats:
     """Return each slice's measurement error."""
-    variances = [spec.nugget(o).split[1] for o in outcomes.flat]
+    variances = [spec.engine.nugget(o).split[1] for o in outcomes.flat]
     return np.sqrt(np.nan_to_num(variances)).reshape(outcomes.shape)
 
 

@@ -23,7 +23,6 @@ from xfrk.core.estimation.problem import check_trend
 from xfrk.core.estimation.search import Held
 from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
-from xfrk.core.series.tracks import TrackSpecification, time_scale
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.operations import notices
@@ -33,7 +32,7 @@ from xfrk.operations.screening import screened
 from xfrk.operations.slices import Fit
 from xfrk.operations.sources import with_sources
 from xfrk.operations.survey import Seen, check_domain, look_at, survey_of
-from xfrk.operations.tiled import TiledFit, fit_tiles
+from xfrk.operations.tiled import fit_tiles
 from xfrk.operations.tiling import ONE_SOLVE, plan_tiles
 from xfrk.operations.whole import Pilot, condition, estimate, informed
 from xfrk.settings import SAR
@@ -200,11 +199,11 @@ def _with_time_step(result: Fit) -> Fit:
     """Settle the step between the maps of points that have their own times."""
     options = result.spec.options
     is_settled = options.time_step is not None or result.field.has_stamps
-    if not isinstance(result.spec, TrackSpecification) or is_settled:
+    if not result.field.has_own_times or is_settled:
         return result
-    scales = [time_scale(one.motion) for one in result.parameters.flat if one.motion is not None]
-    step = default_step(result.field.time_variable, min(scales, default=np.inf))
-    return replace(result, spec=replace(result.spec, options=replace(options, time_step=step)))
+    scale = min(map(result.spec.engine.time_scale, result.parameters.flat))
+    step = default_step(result.field.time_variable, scale)
+    return replace(result, spec=result.spec.changed(options=replace(options, time_step=step)))
 
 
 def refit(first: Fit, field: Field, like: Fit | None) -> Fit:
@@ -214,6 +213,6 @@ def refit(first: Fit, field: Field, like: Fit | None) -> Fit:
     seen = look_at(field)
     trend = first.spec.trend.learn(seen.everything.sample.covariates)
     with recycling():
-        if isinstance(first, TiledFit):
-            return fit_tiles(field, first.spec.options, trend, seen.counts, first.tiles, None)
-        return condition(field, replace(first.spec, trend=trend), seen.counts)
+        if first.tiling is not None:
+            return fit_tiles(field, first.spec.options, trend, seen.counts, first.tiling, None)
+        return condition(field, first.spec.changed(trend=trend), seen.counts)

@@ -28,7 +28,7 @@ _LEAST_INFORMATION = 0.02
 
 def _named(spec: Specification, parameters: Parameters) -> dict[str, float]:
     def items() -> Iterator[tuple[str, float]]:
-        for name, value in spec.report(parameters).items():
+        for name, value in spec.engine.report(parameters).items():
             if np.ndim(value):
                 yield from ((f"{name}[{level}]", one) for level, one in enumerate(value))
             else:
@@ -52,7 +52,7 @@ def _ends(
     spec: Specification, parameters: Parameters, information: Floats, totals: Totals
 ) -> Floats:
     """Return the low and the high ends, from normal draws of [θ, log σδ²]."""
-    space = Space(spec.prior, totals, spec.held)
+    space = Space(spec.prior, totals, spec.engine.held)
     centre = np.append(parameters.theta, np.log(max(parameters.fine, 1e-300)))
     jacobian = space.fine(centre)[1]
     free = space.free.copy()

@@ -164,7 +164,7 @@ def _code(parameters: Parameters) -> int:
 def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
     """Yield the slices that each trouble struck, and its message with a place for them."""
     codes = np.vectorize(_code)(parameters)
-    causes = np.vectorize(lambda found: found.cause, otypes=[object])(parameters)
+    causes = np.vectorize(lambda one: one.cause, otypes=[object])(parameters)
     for marked, message in (
         (codes == _STATUSES.index("white_noise"), _WHITE),
         (codes == _STATUSES.index("not_converged"), _STALLED),
@@ -178,9 +178,9 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
 
 
 def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
-    marked = np.vectorize(lambda found: found.gross_errors is not None)(parameters)
+    marked = np.vectorize(lambda one: one.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
-        gross_errors = np.vstack([found.gross_errors for found in parameters[marked]])
+        gross_errors = np.vstack([one.gross_errors for one in parameters[marked]])
         where = "" if field.is_single else f" in {_which(field, marked)}"
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in gross_errors), 3)
         warn(

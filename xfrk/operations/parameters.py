@@ -33,16 +33,16 @@ _LONG_NAMES = {
 
 
 def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
-    found = fit.spec.report(one)
-    if "process_variance" in found:
-        nugget = found["fine_scale_variance"] + found["noise_variance"]
-        found["nugget_ratio"] = nugget / (found["process_variance"] or np.nan)
+    named = fit.spec.engine.report(one)
+    if "process_variance" in named:
+        nugget = named["fine_scale_variance"] + named["noise_variance"]
+        named["nugget_ratio"] = nugget / (named["process_variance"] or np.nan)
     if fit.spec.options.is_local(fit.spec.prior.basis) is not False:
-        found["local_variance"] = one.is_local
-    found["log_likelihood"] = one.log_likelihood
+        named["local_variance"] = one.is_local
+    named["log_likelihood"] = one.log_likelihood
     if fit.spec.options.method == "reduced":
-        found["reduced_log_likelihood"] = one.objective
-    return found | {
+        named["reduced_log_likelihood"] = one.objective
+    return named | {
         "n_observations": one.count,
         "converged": bool(one.converged),
         "iterations": one.iterations,

@@ -29,11 +29,11 @@ def _at(
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
     if learnt is not None and len(places):
-        found = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
+        maps = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
         if sites := learnt.method.site_climate():  # A site has a mean of its own.
             site = sites.network.find(places, spec.prior.basis.surface.embed(places.xy))
-            found[0] = np.where(site >= 0, sites.means[site], found[0])
-        out[: len(found), valid] = found
+            maps[0] = np.where(site >= 0, sites.means[site], maps[0])
+        out[: len(maps), valid] = maps
     return out
 
 

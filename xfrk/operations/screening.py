@@ -14,8 +14,8 @@ import numpy as np
 from xfrk.cf.field import Field
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.search import Held
-from xfrk.core.estimation.specification import ROUGH
 from xfrk.errors import warn
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed
@@ -59,8 +59,8 @@ def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
         parameters = spec.estimate(problem, None if pilot.problem.is_flat else parameters, ROUGH)
     if problem.trend.is_exact:
         return 0.0
-    both = spec.log_likelihood(problem, parameters.theta, parameters.fine)
-    return both - spec.log_likelihood(problem.without_factor(), parameters.theta, drowned)
+    both = spec.engine.log_likelihood(problem, parameters.theta, parameters.fine)
+    return both - spec.engine.log_likelihood(problem.without_factor(), parameters.theta, drowned)
 
 
 def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:

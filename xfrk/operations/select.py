@@ -50,12 +50,12 @@ def _aic(fit: Fit) -> float:
     held = fit.spec.options.held
     total = 0.0
     estimates = {}
-    for found in fit.parameters.flat:
-        if found.status in ("fitted", "white"):
-            total += 2 * len(found.coefficients) - 2 * (found.log_likelihood + found.maps_gain)
-            if found.is_local:  # The maps are integrated out, but for each rung's strength.
+    for one in fit.parameters.flat:
+        if one.status in ("fitted", "white"):
+            total += 2 * len(one.coefficients) - 2 * (one.log_likelihood + one.maps_gain)
+            if one.is_local:  # The maps are integrated out, but for each rung's strength.
                 total += 2 * len(prior.pyramid.rungs)
-            estimates[found.theta.tobytes()] = found.theta
+            estimates[one.theta.tobytes()] = one.theta
     for theta in estimates.values():  # Pooled slices pay for their parameters once.
         free = (
             np.sum(np.isnan(prior.hold(held.of_k)) & (theta != 0))
@@ -126,7 +126,7 @@ def select(
     fits, values = zip(
         *(map(judge, choices) if by_dask else parallel_map(judge, choices)), strict=True
     )
-    counts = [sum(found.count for found in fit.parameters.flat) for fit in fits]
+    counts = [sum(one.count for one in fit.parameters.flat) for fit in fits]
     if criterion == "aic" and len(set(counts)) > 1:
         raise InputError(
             f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "

@@ -99,12 +99,15 @@ def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array
 
 
 def _time_slices(
-    line: _Line, steps: Floats, table: Table, found: Sequence[Parameters]
+    line: _Line, steps: Floats, table: Table, parameters: Sequence[Parameters]
 ) -> list[TimeSlice]:
     return [
         TimeSlice(*each)
         for each in zip(
-            steps.tolist(), (p.flat() for p in line.parts(table, len(steps))), found, strict=True
+            steps.tolist(),
+            (p.flat() for p in line.parts(table, len(steps))),
+            parameters,
+            strict=True,
         )
     ]
 
@@ -122,13 +125,13 @@ def _learn(
     spec: Specification, own: tuple[_Line, Floats, Plan], part: Slice
 ) -> list[Learnt | None]:
     line, steps, chosen = own
-    time_slices = _time_slices(line, steps, part.tables[0], [spec.empty(0)] * len(steps))
+    time_slices = _time_slices(line, steps, part.tables[0], [spec.engine.empty(0)] * len(steps))
     return [learn(spec, time_slices, chosen, partial(_fit_slice, spec))]
 
 
 def _summary(spec: Specification, part: Slice) -> Any:
-    found, step = part.items
-    return summary(spec, TimeSlice(float(step), part.tables[0].flat(), found))
+    parameters, step = part.items
+    return summary(spec, TimeSlice(float(step), part.tables[0].flat(), parameters))
 
 
 def _conclude(
@@ -166,9 +169,9 @@ def _white(
 def _solve(
     function: OfSlice, spec: Specification, learnt: Learnt, clock: Steps, own: _Window, part: Slice
 ) -> Iterator[Any]:
-    found, *library = part.items
+    parameters, *library = part.items
     method = learnt.method
-    time_slices = _time_slices(own.line, own.steps, part.tables[0], found)
+    time_slices = _time_slices(own.line, own.steps, part.tables[0], parameters)
     solved = lru_cache(2)(
         method.solve(spec, time_slices, [one for array in library for one in array if one])
     )
@@ -218,7 +221,7 @@ def _first_given(spec: Specification, learnt: Learnt | None) -> _Fitted | Parame
     if learnt is None:
         return None
     if not learnt.method.fits_slices_alone(spec):
-        return _Fitted(spec.empty(0))
+        return _Fitted(spec.engine.empty(0))
     return learnt.method.shared(spec)
 
 
@@ -243,14 +246,18 @@ class SeriesFit(Fit):
     def series(self) -> Sequence[Learnt | None]:
         return self.learnt
 
+    @property
+    def has_separate_slices(self) -> bool:
+        return False
+
     def summary_lines(self) -> dict[str, str]:
         return {"time": self.summary}
 
     @property
     def summary(self) -> str:
         """What was chosen."""
-        found = [learnt.method.summary for learnt in self.learnt if learnt]
-        return "; ".join(list(dict.fromkeys(found))[:3])
+        summaries = [learnt.method.summary for learnt in self.learnt if learnt]
+        return "; ".join(list(dict.fromkeys(summaries))[:3])
 
     def _live(self, line: _Line, method: Method | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
@@ -292,7 +299,7 @@ class SeriesFit(Fit):
         steps = self.steps(field.times)
         for line, learnt in zip(_lines(field), self.learnt, strict=True):
             first = line.of(self.first)
-            if learnt is None or type(learnt.method) is Method:
+            if learnt is None or not learnt.method.joins_slices:
                 lines.append(first)
                 continue
             method = learnt.method

@@ -24,6 +24,7 @@ from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate, over_target
 from xfrk.operations.borrowing import loans, overall_usual
 from xfrk.operations.cubes import fit_each, slice_data
+from xfrk.operations.tiling import Tiles
 from xfrk.settings import name_of
 
 OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
@@ -70,12 +71,13 @@ def _own_white(number: int, members: int, seed: int) -> White:
 
 
 def _on_slice(function: OfSlice, spec: Specification, part: Slice) -> Any:
-    found, number = part.items
-    if found.status == "empty":
+    parameters, number = part.items
+    if parameters.status == "empty":
         return None
-    problem = spec.problem(slice_data(part.tables[0], spec.options.transform), found.noise)
+    problem = spec.problem(slice_data(part.tables[0], spec.options.transform), parameters.noise)
     return function(
-        spec.predictor(problem, found), Slice(part.tables[1:], [partial(_own_white, int(number))])
+        spec.predictor(problem, parameters),
+        Slice(part.tables[1:], [partial(_own_white, int(number))]),
     )
 
 
@@ -127,6 +129,16 @@ class Fit:
         """The options, if the map is solved by tiles."""
         return None
 
+    @property
+    def tiling(self) -> Tiles | None:
+        """The tiles, if this fit itself has them."""
+        return None
+
+    @property
+    def has_separate_slices(self) -> bool:
+        """Whether each slice needs only its own data and parameters."""
+        return True
+
     def summary_lines(self) -> dict[str, str]:
         """Return what the summary says of this kind of fit, by label."""
         return {}
@@ -140,7 +152,7 @@ class Fit:
         spec = self.spec
         cells = field.observed_cells()
         if cells is not None:  # Each observed cell ties together the functions that reach it.
-            spec = replace(spec, prior=spec.prior.on(replace(spec.prior.basis, cells=cells)))
+            spec = spec.changed(prior=spec.prior.on(replace(spec.prior.basis, cells=cells)))
         return spec.with_usual(overall_usual(spec, self.parameters, self.field))
 
     def conditioned_on(
@@ -215,21 +227,21 @@ class Fit:
         """
         shape = tuple(map(len, slices))
         table = self.field.table
-        found = self.parameters
-        own = np.arange(found.size).reshape(found.shape)
+        parameters = self.parameters
+        own = np.arange(parameters.size).reshape(parameters.shape)
         numbers = own if self.streams.numbers is None else self.streams.numbers
         numbers = numbers + (self.streams.tile << 32)
         if self.single is not None:
             white = partial(_own_white, numbers.item())
             return boxed(function(self.single[1], Slice(list(tables), [white])), shape)
-        if shape != found.shape or not np.array_equal(own[np.ix_(*slices)], own):
+        if shape != parameters.shape or not np.array_equal(own[np.ix_(*slices)], own):
             table = table.select(slices)
-            found = found[np.ix_(*slices)]
+            parameters = parameters[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
         return over_slices(
             partial(_on_slice, function, self.spec),
             [table, *tables],
-            [found, numbers],
+            [parameters, numbers],
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
         )
 

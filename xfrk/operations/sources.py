@@ -17,10 +17,10 @@ from xfrk.core.basis.terms import Sensor
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations, thin
+from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.outliers import drawn_in
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.specification import ROUGH, Specification
-from xfrk.core.noise.families import Likelihood
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, TooFewError, listing, warn
 from xfrk.lazy.slices import boxed
@@ -81,17 +81,17 @@ def _as_normal(read: ReadSource, observations: Observations) -> Observations:
         basis = replace(survey.basis(survey.ladder()[0][-1]), cells=observations.corners)
         prior = make_prior(options.covariance, basis, observations.xy)
         trend = options.trend.learn(observations.covariates)
-        spec = specification_for(options, read.field)(prior, trend, options)
+        spec = specification_for(read.field, prior, trend, options)
         problem = spec.problem(data)
     except TooFewError:  # Nothing can judge so few.
         return observations.take(slice(0))
     estimate = spec.estimate(problem, None, ROUGH)
-    is_robust = not isinstance(options.transform, Likelihood)
+    is_robust = options.family == "student"
     parameters = spec.conclude(problem, estimate, own=not is_robust)
     assert parameters.pseudo_observations is not None
     value, variance = parameters.pseudo_observations
     if is_robust and parameters.has_covariance:
-        mean, spread = spec.predictor(problem, parameters).cavities(observations)
+        mean, spread = spec.engine.cavities(problem, parameters)
         variance = variance + _heavy_tail(observations.value - mean, spread)
     if is_robust and not noise.any() and parameters.fine > 0:
         # As weights, the doubts leave one pass over the rows enough for every noise variance.
@@ -99,17 +99,10 @@ def _as_normal(read: ReadSource, observations: Observations) -> Observations:
     return replace(observations, value=value, noise=variance)
 
 
-def _normal_values(field: Field, sample: Observations) -> Floats:
-    transform = field.transform
-    if isinstance(transform, Likelihood):
-        return transform.start(sample, sample.noises(0.0))[0]
-    return drawn_in(sample.value)
-
-
 def _unit(field: Field, everything: Data, each: Sequence[Observations]) -> float:
     """Return the unit in which another quantity varies as much as the field does."""
     values = drawn_in(np.concatenate([one.value for one in each]))
-    reference = _normal_values(field, everything.sample)
+    reference = drawn_in(field.transform.roughly_normal(everything.sample))
     if not (reference.std() and values.std()):
         return 1.0
     surface = field.system.surface

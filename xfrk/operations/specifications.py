@@ -1,17 +1,20 @@
-"""Which kind of specification a fit's options call for."""
+"""Which engine a field calls for, and which family goes around it."""
 
 from xfrk.cf.field import Field
-from xfrk.core.estimation.families import LikelihoodSpecification, RobustSpecification
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.estimation.engine import Engine
+from xfrk.core.estimation.families import LikelihoodFamily, StudentFamily
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
-from xfrk.core.series.tracks import RobustTrackSpecification, TrackSpecification
+from xfrk.core.series.tracks import TrackEngine
+from xfrk.core.trend.formula import Trend
+
+_FAMILIES = {"gaussian": Specification, "student": StudentFamily}
 
 
-def specification_for(options: FitOptions, field: Field) -> type[Specification]:
-    """Return the class of the specification."""
-    if field.time_name is not None and field.time_axis is None:
-        return RobustTrackSpecification if options.transform.family else TrackSpecification
-    if isinstance(options.transform, Likelihood):
-        return LikelihoodSpecification
-    return RobustSpecification if options.transform.family else Specification
+def specification_for(
+    field: Field, prior: Prior, trend: Trend, options: FitOptions
+) -> Specification:
+    """Return the specification of a field's slices."""
+    engine = TrackEngine if field.has_own_times else Engine
+    return _FAMILIES.get(options.family, LikelihoodFamily)(engine(prior, trend, options))

@@ -26,10 +26,10 @@ def check_domain(field: Field) -> None:
     values = field.table.columns[rows.VALUE]
     faults = field.transform.faults(values, field.table.columns.get(rows.SIZE, 1.0))
     counts = compute({fault: marks.sum() for fault, marks in faults.items()})[0]
-    if found := [f"{count:,} {fault}" for fault, count in counts.items() if count]:
+    if counted := [f"{count:,} {fault}" for fault, count in counts.items() if count]:
         raise InputError(
             f"family={field.transform.family!r} needs counts, but of the values of {field.name!r}, "
-            f"{listing(found)}. Mask or correct those, or use another family."
+            f"{listing(counted)}. Mask or correct those, or use another family."
         )
     if field.transform.name and (outside := int(field.transform.outside(values).sum())):
         zeros = int((values == 0).sum()) if field.transform.name == "log" else 0

@@ -31,7 +31,7 @@ from xfrk.core.data.observations import Data
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
-from xfrk.core.prediction.draws import normal_draws
+from xfrk.core.prediction.draws import BESIDE_MEMBERS, NormalDraws, normal_draws
 from xfrk.core.prediction.regions import AREA
 from xfrk.core.series.learning import Learnt
 from xfrk.core.trend.formula import Trend
@@ -135,7 +135,7 @@ def light(fit: Fit) -> Fit:
     """Return a fit without its data, its factor and its pattern."""
     prior = fit.spec.prior
     fit = fit.computed()
-    spec = replace(fit.spec, prior=prior.on(prior.basis))
+    spec = fit.spec.changed(prior=prior.on(prior.basis))
     return replace(fit, field=_bare(fit.field), spec=spec, single=None)
 
 
@@ -283,14 +283,14 @@ def _blended(transform: Transform | None, sums: Floats, overview: Floats) -> Flo
     Given a `transform`, the values are `normal_draws`. They keep their spread in overlaps, and only
     then go to the data's units, so they stay within its bounds.
     """
-    rest = np.where(np.isnan(overview[0]) | (sums[-2] > 1 - 1e-9), 0, 1 - sums[-2])
-    total = np.where(sums[-2] + rest > 0, sums[-2] + rest, np.nan)
+    weights, squares = sums[-2:]
+    rest = np.where(np.isnan(overview[0]) | (weights > 1 - 1e-9), 0, 1 - weights)
+    total = np.where(weights + rest > 0, weights + rest, np.nan)
     values = (sums[:-2] + rest * np.nan_to_num(overview)) / total
     if transform is not None:
-        draws = values[:-3]
-        mean, noise, size = values[-3:]
-        draws = mean + (draws - mean) * total / np.sqrt(sums[-1] + rest**2 + 1e-300)
-        values[:-3] = size * transform.inverse(draws, noise)
+        members, mean, noise, size = NormalDraws.of(values)
+        draws = mean + (members - mean) * total / np.sqrt(squares + rest**2 + 1e-300)
+        members[...] = size * transform.inverse(draws, noise)
     return values
 
 
@@ -332,11 +332,17 @@ class TiledFit(Fit):
         cls, field: Field, overview: Fit, tiles: Tiles, counts: Ints, kept: Sequence[Fit | None]
     ) -> Self:
         """Return a computed fit. It has the overview's parameters, and the whole field's counts."""
-        found = overview.parameters.copy()
+        parameters = overview.parameters.copy()
         for at, count in enumerate(counts.flat):
-            found.flat[at] = replace(found.flat[at], count=int(count))
+            parameters.flat[at] = replace(parameters.flat[at], count=int(count))
         return cls(
-            field, overview.spec, found, overview=overview, tiles=tiles, counts=counts, kept=kept
+            field,
+            overview.spec,
+            parameters,
+            overview=overview,
+            tiles=tiles,
+            counts=counts,
+            kept=kept,
         )
 
     def settings(self) -> dict[str, Any]:
@@ -361,6 +367,14 @@ class TiledFit(Fit):
     @property
     def tile_options(self) -> FitOptions | None:
         return self.spec.options
+
+    @property
+    def tiling(self) -> Tiles:
+        return self.tiles
+
+    @property
+    def has_separate_slices(self) -> bool:
+        return False
 
     def summary_lines(self) -> dict[str, str]:
         lines = {}
@@ -420,7 +434,7 @@ class TiledFit(Fit):
     def _worker(self) -> _Worker:
         prior = self.spec.prior
         return _Worker(
-            _bare(self.field), replace(self.spec, prior=prior.on(prior.basis)), self.tiles
+            _bare(self.field), self.spec.changed(prior=prior.on(prior.basis)), self.tiles
         )
 
     def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
@@ -494,7 +508,7 @@ class TiledFit(Fit):
         together = job.together
         if is_draws:
             function = partial(normal_draws, target.convert)
-            job = job._replace(function=function, outputs=job.outputs + 3, together=-1)
+            job = job._replace(function=function, outputs=job.outputs + BESIDE_MEMBERS, together=-1)
         table = target.table
         if table.chunks is None or job.kind == "data":
             table = table.chunked(dict.fromkeys(table.dims, "auto"))
@@ -511,7 +525,7 @@ class TiledFit(Fit):
         sums = mosaic(placed, ((job.outputs + 2,), *overview.chunks[1:]))
         blend = partial(_blended, self.field.transform if is_draws else None)
         values = da.map_blocks(blend, sums, overview, chunks=overview.chunks, meta=overview._meta)
-        return values[:-3].rechunk({0: together}) if is_draws else values
+        return values[:-BESIDE_MEMBERS].rechunk({0: together}) if is_draws else values
 
     def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
         work = partial(_regions, function, width)

@@ -62,13 +62,13 @@ def _blocks(field: Field, seen: Seen) -> tuple[Floats, Floats, float] | None:
     xy = sample.xy.copy()
     if field.system.surface.spherical:
         xy[:, 0] = wrap(xy[:, 0], origin[0] + step[0] * (shape[0] - 1) / 2)
-    found = np.unique((np.round((xy - origin) / step) // side) @ [1, 1j])
+    filled = np.unique((np.round((xy - origin) / step) // side) @ [1, 1j])
     centres = np.minimum(
-        np.column_stack([found.real, found.imag]) * side + (side - 1) / 2, np.array(shape) - 1
+        np.column_stack([filled.real, filled.imag]) * side + (side - 1) / 2, np.array(shape) - 1
     )
-    if len(found) * side**2 > 8 * seen.counts[seen.counts > 0].mean():
+    if len(filled) * side**2 > 8 * seen.counts[seen.counts > 0].mean():
         return None
-    loads = np.full(len(found), side**2 * (4.0 if sample.corners is not None else 1.0))
+    loads = np.full(len(filled), side**2 * (4.0 if sample.corners is not None else 1.0))
     return origin + step * centres, loads, side / side_for_all
 
 
@@ -159,12 +159,12 @@ def sampled(field: Field, most: int) -> Field:
     x, y = in_systems(table, Conversion())
     x, y = (np.broadcast_to(part[(0,) * extra], seen.shape) for part in (x, y))
     limit = np.uint64(min(most / seen.sum(), 1 - 1e-12) * 2.0**64)
-    found = []
+    chosen = []
     for band in blocks(0, len(seen), max(2**20 * len(seen) // seen.size, 1)):  # Hashes take room.
         at = np.array(np.nonzero(seen[band]))
         at[0] += band.start
-        found.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
-    index = np.hstack(found)
+        chosen.append(at[:, hashes(x[tuple(at)], y[tuple(at)]) <= limit])
+    index = np.hstack(chosen)
     columns = {}
     for key, column in table.columns.items():
         own = (

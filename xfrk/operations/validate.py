@@ -102,10 +102,10 @@ def _named_folds(ds: xr.Dataset, field: Field, name: str) -> Ints:
             f"{listing(ds.variables)}; not {name!r}."
         )
     labels = aligned(tidied(ds, [field.name]), name, "folds", field.given_dims)
-    numbers, found = pd.factorize(labels.values.ravel(), sort=True)
-    if not 2 <= len(found) <= _MOST_FOLDS:
+    numbers, distinct = pd.factorize(labels.values.ravel(), sort=True)
+    if not 2 <= len(distinct) <= _MOST_FOLDS:
         raise InputError(
-            f"{name!r} has {len(found):,} labels, and folds needs from 2 to {_MOST_FOLDS:,}. "
+            f"{name!r} has {len(distinct):,} labels, and folds needs from 2 to {_MOST_FOLDS:,}. "
             "Group them."
         )
     fold = xr.Variable(labels.dims, numbers.reshape(labels.shape).astype(np.int32))
@@ -120,8 +120,8 @@ def _held_out(fit: Fit, fold: Ints, like: Fit | None) -> Any:
     for number in range(fold.max() + 1):
         rest = refit(fit, field.with_values(np.where(fold == number, np.nan, values)), like)
         wanted = replace(target, table=target.table.with_columns({rows.WHERE: fold == number}))
-        found = answer(rest, wanted, as_observed=True, thresholds=(field.transform.mark,))
-        np.copyto(held, np.asarray(found), where=fold == number)
+        predicted = answer(rest, wanted, as_observed=True, thresholds=(field.transform.mark,))
+        np.copyto(held, np.asarray(predicted), where=fold == number)
     return held
 
 

@@ -15,7 +15,6 @@ from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.problem import least_squares
 from xfrk.core.estimation.variogram import Variogram, default_edges, empirical_variogram
 from xfrk.core.geometry import Surface
-from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
@@ -138,7 +137,9 @@ def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     """Return the classical and the robust variogram of one field, less the model's own trend."""
     assert fit.single is not None
     field = fit.field
-    posterior = fit.spec.posterior(fit.single[0].without_factor(), fit.parameters.item(), False)
+    posterior = fit.spec.engine.posterior(
+        fit.single[0].without_factor(), fit.parameters.item(), False
+    )
     data = Data.of(field.source())
     edges = _edges(bins, field, data.sample.xy)
     xy, residuals = _residuals(data, posterior.design, posterior.beta)
@@ -183,7 +184,7 @@ def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
 def model_variogram(fit: Fit, bins: Any) -> xr.Dataset:
     """Return the result of `Model.variogram`."""
     field = fit.field
-    if isinstance(field.transform, Likelihood):
+    if field.transform.is_latent:
         refuse_pair("the model's variogram", f"family={field.transform.family!r}")
     if field.time_name is not None:
         refuse_pair("the model's variogram", "time")

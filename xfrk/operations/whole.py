@@ -12,13 +12,13 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.terms import Sensor, Term
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.estimation.roughness import with_roughness
-from xfrk.core.estimation.specification import ROUGH, Specification
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
-from xfrk.core.noise.families import Likelihood
 from xfrk.core.options import FitOptions
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
@@ -64,7 +64,7 @@ def estimate(
         sample = seen.everything.sample
         functions = with_terms(replace(basis(), cells=cells), options, trend, sample, field.sensors)
         prior = make_prior(options.covariance, functions, sample.xy)
-        spec = specification_for(options, field)(prior, trend, replace(options, basis=None))
+        spec = specification_for(field, prior, trend, replace(options, basis=None))
         if overview is None:
             return spec
         return spec.borrowing(overview.usual.on(overview.prior, prior), seen.pilot)
@@ -78,10 +78,10 @@ def _roughened(pilot: Pilot, data: Data, tolerance_factor: float) -> Pilot:
     spec, problem, parameters, _ = pilot
     if (
         problem.trend.is_exact
-        or (basis := with_roughness(spec.at_data(problem, parameters))) is None
+        or (basis := with_roughness(spec.engine.at_data(problem, parameters))) is None
     ):
         return pilot
-    spec = replace(spec, prior=spec.prior.on(basis))
+    spec = spec.changed(prior=spec.prior.on(basis))
     problem = spec.problem(data)
     parameters = spec.estimate(problem, parameters, tolerance_factor)
     return Pilot(spec, problem, parameters, pilot.is_gaining)
@@ -103,7 +103,7 @@ def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) 
     richest = replace(
         pilot.parameters, status=status, count=problem.data.count, variance=problem.variance
     )
-    needs_pilots = isinstance(field.transform, Likelihood) or (
+    needs_pilots = spec.needs_pilots or (
         spec.trend.terms and (lends_trend or field.transform.family)
     )
     others = pilots(field, seen.counts, len(spec.trend.names()) + 2) if needs_pilots else []
@@ -114,8 +114,8 @@ def condition(field: Field, spec: Specification, counts: Ints, pilot: Pilot | No
     """Return the fit of a single slice from its estimate, or that of a cube as a graph."""
     if field.is_single:
         problem = pilot.problem if pilot else spec.problem(Data.of(field.source()))
-        found = spec.conclude(problem, pilot.parameters if pilot else spec.estimate(problem))
-        return Fit(field, spec, None).with_single(problem, found)
+        parameters = spec.conclude(problem, pilot.parameters if pilot else spec.estimate(problem))
+        return Fit(field, spec, None).with_single(problem, parameters)
     if field.time_axis is not None:
         return fit_series(field, spec, counts)
     result = Fit(field, spec, None)
@@ -144,4 +144,4 @@ def fit_within(
     usual = Usual(
         typical_of(fit.spec.prior, slices), UsualTrend.of(slices, _term_spreads(trend, seen))
     )
-    return replace(fit, spec=replace(fit.spec, usual=usual))
+    return replace(fit, spec=fit.spec.changed(usual=usual))

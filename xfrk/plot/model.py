@@ -16,7 +16,6 @@ from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
-from xfrk.core.noise.families import Likelihood
 from xfrk.errors import InputError, check_choice, listing, refuse_pair, require_extra
 from xfrk.operations import added_terms, predict, variogram
 from xfrk.operations.patterns import MODE, patterns
@@ -40,8 +39,8 @@ def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
         np.arange(fit.parameters.size).reshape(field.extra_shape), indexes, field.extra_dims
     )
     try:
-        found = numbers.sel({k: v for k, v in labels.items() if k in numbers.dims}).values
-        chosen = [n for n in found.flat if fit.parameters.flat[n].status != "empty"]
+        matching = numbers.sel({k: v for k, v in labels.items() if k in numbers.dims}).values
+        chosen = [n for n in matching.flat if fit.parameters.flat[n].status != "empty"]
     except (KeyError, IndexError):
         chosen = []
     if not chosen:
@@ -71,7 +70,7 @@ def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
     """
     field = fit.field
     index = tuple(_chosen(fit, labels).values())
-    if field.is_single or type(fit) is not Fit:
+    if field.is_single or not fit.has_separate_slices:
         return fit
     at = [
         np.arange(2) if field.period and whole and not axis else np.array([i])
@@ -85,7 +84,7 @@ def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
 def _shown(fit: Fit, result: Any, labels: dict[str, Any]) -> Any:
     """Return the slice of a result that `labels` choose, given the fit from `_one_slice`."""
     sizes = dict(zip(fit.field.extra_dims, fit.field.extra_shape, strict=True))
-    index = _chosen(fit, labels if type(fit) is not Fit else {})
+    index = _chosen(fit, {} if fit.has_separate_slices else labels)
     result = result.isel(
         {d: at if result.sizes[d] == sizes[d] else 0 for d, at in index.items() if d in result.dims}
     )
@@ -183,7 +182,7 @@ class ModelPlots:
         names = result.encoding["positions"]
         figure = maps.draw_result(_shown(fit, result, labels), field.name, names)
         if observations:
-            index = _chosen(fit, labels if type(fit) is not Fit else {})
+            index = _chosen(fit, {} if fit.has_separate_slices else labels)
             xy = Data.of(field.source(field.table.slice_at(list(index.values())))).sample.xy
             system = find_positions(result, field.name, names).system
             convert = conversion(field.system, system) or Conversion()
@@ -256,17 +255,17 @@ class ModelPlots:
         fit = self._fit
         name = self._fit.field.name
         require_extra("matplotlib", "plot", "A plot")
-        found = patterns(
+        learnt = patterns(
             fit, _default_target(fit) if target is None else target, modes, None, None, covariates
         )
-        positions = found.encoding["positions"]
-        found = found.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
-        count = 1 + found.sizes[MODE]
+        positions = learnt.encoding["positions"]
+        learnt = learnt.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")
+        count = 1 + learnt.sizes[MODE]
         figure, axes = maps.new_figure((4.4 * count, 3.6), count)
-        label = maps.with_units(name, found[f"{name}_mean"].attrs.get("units"))
-        maps.draw(axes[0], found[f"{name}_mean"], label, positions)
+        label = maps.with_units(name, learnt[f"{name}_mean"].attrs.get("units"))
+        maps.draw(axes[0], learnt[f"{name}_mean"], label, positions)
         axes[0].set_title("Mean")
-        for ax, mode in zip(axes[1:], found[f"{name}_mode"], strict=True):
+        for ax, mode in zip(axes[1:], learnt[f"{name}_mode"], strict=True):
             most = float(abs(mode).quantile(0.99))
             maps.draw(ax, mode, label, positions, cmap="RdBu_r", vmin=-most, vmax=most)
             ax.set_title(f"Mode {int(mode[MODE])}")
@@ -319,11 +318,7 @@ class ModelPlots:
             As for `Dataset.frk.variogram`.
         """
         fit = self._slice(labels, whole=False)
-        if (
-            fit.single is None
-            or fit.field.time_name is not None
-            or isinstance(fit.field.transform, Likelihood)
-        ):
+        if fit.single is None or fit.field.time_name is not None or fit.field.transform.is_latent:
             refuse_pair("the plot of the variogram", "time, tiles, or a family other than student")
         figure, (ax,) = maps.new_figure((6.5, 4.2))
         classical, robust = variogram.residual_variograms(fit, bins)
@@ -355,7 +350,7 @@ class ModelPlots:
         """Draw the observations, with a ring around each of `Model.outliers`."""
         fit = self._slice(labels)
         field = fit.field
-        index = _chosen(fit, labels if type(fit) is not Fit else {})
+        index = _chosen(fit, {} if fit.has_separate_slices else labels)
         flat = field.table.slice_at(list(index.values())).loaded().flat()
         spatial = field.table.dims[len(index) :]
         marks = _shown(fit, outliers(fit), labels).transpose(*spatial).values.ravel()

@@ -43,11 +43,11 @@ class ExponentialPrior(Prior):
         blocks = [variance * np.exp(-lag) for variance, lag in zip(variances, lags, strict=True)]
 
         def derivatives() -> list[Floats]:
-            found: list[Floats] = []
+            matrices: list[Floats] = []
             for span, block, lag in zip(self.basis.spans, blocks, lags, strict=True):
                 for part in (block, block * lag):
-                    found.append(np.zeros((self.basis.size, self.basis.size)))
-                    found[-1][span, span] = part
-            return found
+                    matrices.append(np.zeros((self.basis.size, self.basis.size)))
+                    matrices[-1][span, span] = part
+            return matrices
 
         return DenseCovariance(self, block_diag(*blocks), derivatives)

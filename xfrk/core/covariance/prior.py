@@ -175,13 +175,13 @@ class Prior(ABC):
 
     def report(self, theta: Floats) -> dict[str, Floats]:
         """Return the parameters by name in the user's units; each is one number or one a level."""
-        found: dict[str, Any] = {"process_variance": np.exp(theta[self.process_variances]).sum()}
+        named: dict[str, Any] = {"process_variance": np.exp(theta[self.process_variances]).sum()}
         for parameter, value in zip(self.parameters, np.exp(theta), strict=True):
             if parameter.level is None:
-                found[parameter.name] = value
+                named[parameter.name] = value
             else:
-                found.setdefault(parameter.name, []).append(value)
-        return {name: np.asarray(value) for name, value in found.items()}
+                named.setdefault(parameter.name, []).append(value)
+        return {name: np.asarray(value) for name, value in named.items()}
 
     def implied(self, theta: Floats) -> dict[str, Floats]:
         """Return what follows from the parameters and is easier to read, by name."""

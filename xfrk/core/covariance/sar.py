@@ -171,26 +171,26 @@ class SARPrior(Prior):
         return Autoregression(self, self._operators, log_tau, coefficients, jacobian)
 
     def report(self, theta: Floats) -> dict[str, Floats]:
-        found = super().report(theta)
+        named = super().report(theta)
         if self.settings.nu is not None:
-            found["variance"] = found["process_variance"] * self._shares
-        if "stretch" in found:
+            named["variance"] = named["process_variance"] * self._shares
+        if "stretch" in named:
             a, c = theta[np.array(self._anisotropies).T]
             b = c * np.sqrt(1 - a * a)
-            del found["stretch"], found["shear"]
-            found["anisotropy"] = np.sqrt((1 + np.hypot(a, b)) / (1 - np.hypot(a, b)))
-            found["anisotropy_angle"] = np.degrees(np.arctan2(b, a)) / 2
-        return found
+            del named["stretch"], named["shear"]
+            named["anisotropy"] = np.sqrt((1 + np.hypot(a, b)) / (1 - np.hypot(a, b)))
+            named["anisotropy_angle"] = np.degrees(np.arctan2(b, a)) / 2
+        return named
 
     def implied(self, theta: Floats) -> dict[str, Floats]:
         if self.settings.a_wght is not None:
             return {}
-        found = self.report(theta)
+        named = self.report(theta)
         spacings = np.array([x.spacing for x in self.basis.levels])
-        ratio = found.get("anisotropy", 1.0)
-        angle = np.radians(found.get("anisotropy_angle", 0.0))
+        ratio = named.get("anisotropy", 1.0)
+        angle = np.radians(named.get("anisotropy_angle", 0.0))
         h = (ratio**2 - 1) / (ratio**2 + 1)
-        kappa2 = 8 * (spacings / found["range"]) ** 2
+        kappa2 = 8 * (spacings / named["range"]) ** 2
         a, b = h * np.cos(2 * angle), h * np.sin(2 * angle)
         # The mean of 1 / symbol(B)² over frequencies: exact along x, by Gauss's rule along y.
         y = np.pi * _NODES[:, None] ** 3
@@ -198,9 +198,9 @@ class SARPrior(Prior):
         swing = 4 * (1 + a) ** 2 + 4 * (b * np.sin(y)) ** 2
         mean = (3 * _WEIGHTS * _NODES**2) @ (middle / (middle**2 - swing) ** 1.5)
         return {
-            "level_sd": np.sqrt(found["variance"] * kappa2 * (4 * np.pi + kappa2) * mean),
-            "longest_range": found["range"] * np.sqrt(1 + h),
-            "shortest_range": found["range"] * np.sqrt(1 - h),
+            "level_sd": np.sqrt(named["variance"] * kappa2 * (4 * np.pi + kappa2) * mean),
+            "longest_range": named["range"] * np.sqrt(1 + h),
+            "shortest_range": named["range"] * np.sqrt(1 - h),
         }
 
     def hold(self, fixed: Mapping[str, Floats]) -> Floats:

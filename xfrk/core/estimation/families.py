@@ -16,16 +16,17 @@ import numpy as np
 from xfrk._runtime.progress import tick
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations, hashes
+from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.likelihood import likelihood_terms
 from xfrk.core.estimation.newton import Point, next_step
 from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, GROSS, Neighbourhood, drawn_in
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Group, Problem, least_squares
 from xfrk.core.estimation.search import Space, search, worth
-from xfrk.core.estimation.specification import ROUGH, Specification
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Censored, Likelihood
-from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
 
 _DAMPING = 0.7
 _MOST_ROUNDS = 40
@@ -70,8 +71,8 @@ def _says_little(observations: Observations) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _PseudoObserved(Specification):
-    """A specification whose problems are of pseudo-observations."""
+class _Family(Specification):
+    """What the families share: their engine's problems are of pseudo-observations."""
 
     def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
         if known is not None and known.fingerprint == _fingerprint(data.gather()):
@@ -88,16 +89,11 @@ class _PseudoObserved(Specification):
     def pooling_rounds(self) -> int:
         return _POOLING_ROUNDS
 
-    def posterior(
-        self, problem: Problem, parameters: Parameters, variances: bool = True
-    ) -> Posterior:
+    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
         pseudo = parameters.pseudo_observations
         if pseudo is not None and not np.array_equal(pseudo, _pseudo(problem)):
             problem.observe(_pseudo_data(problem.given, pseudo))
-        return super().posterior(problem, parameters, variances)
-
-    def _cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
-        return self.at_data(problem, parameters).cavities(problem.given)
+        return self.engine.predictor(problem, parameters)
 
     def _described(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Record the pseudo-observations, and report the real observations' errors."""
@@ -110,22 +106,22 @@ class _PseudoObserved(Specification):
             parameters.has_covariance
             and self.options.transform.log_rates(problem.given) is not None
         ):
-            ceiling = self._ceiling(problem.given, *self._cavities(problem, parameters))
+            ceiling = self.engine.ceiling(problem.given, *self.engine.cavities(problem, parameters))
             parameters = replace(parameters, ceiling=ceiling)
-        done = self.described(problem, parameters)
+        done = self.engine.described(problem, parameters)
         return replace(done, mean_noise=float(problem.given.noises(parameters.noise).mean()))
 
 
 @dataclass(frozen=True, eq=False)
-class RobustSpecification(_PseudoObserved):
-    """The specification of `family="student"`."""
+class StudentFamily(_Family):
+    """An engine under `family="student"`."""
 
     def _neighbourhood(self, observations: Observations) -> Neighbourhood:
         """Return the values less their trend, at the points among which neighbours are sought."""
         about = least_squares(
             self.trend, Data(observations, len(observations), observations)
         ).residuals
-        return Neighbourhood(self.prior.basis.surface.embed(observations.xy), about)
+        return Neighbourhood(self.engine.neighbour_points(observations), about)
 
     def _softened(
         self,
@@ -152,7 +148,7 @@ class RobustSpecification(_PseudoObserved):
         residual = around.values - np.median(around.values[near], axis=1)
         usual = np.quantile(abs(residual), 0.9) / 1.64
         is_gross = around.contradiction(residual / (usual or np.inf), residual) > GROSS
-        problem = super().problem(
+        problem = self.engine.problem(
             Data.of(replace(given, value=given.value - is_gross * residual)), noise
         )
         problem.given = given
@@ -161,7 +157,7 @@ class RobustSpecification(_PseudoObserved):
     def _reweigh(self, problem: Problem, parameters: Parameters, around: Neighbourhood) -> bool:
         """Set each value's weight from its cavity; say whether any changed much."""
         given = problem.given
-        mean, variance = self._cavities(problem, parameters)
+        mean, variance = self.engine.cavities(problem, parameters)
         residual = given.value - mean
         before = _pseudo(problem)
         doubt = around.contradiction(residual / np.sqrt(variance), residual)
@@ -183,26 +179,33 @@ class RobustSpecification(_PseudoObserved):
         return self._described(problem, parameters)
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        if not problem.trend.is_exact:
-            around = self._neighbourhood(problem.given)
-            for _ in range(_REWEIGHINGS):
-                if not self._reweigh(problem, estimate, around):
-                    break
-                if own:
-                    estimate = self.estimate(problem, estimate)
-            estimate = super().conclude(problem, estimate, own)
-            if estimate.variance_maps is not None:
-                self._reweigh(problem, estimate, around)
-        else:
-            estimate = replace(estimate, status="exact")
-        return self._described(problem, estimate)
+        engine = self.engine
+        if problem.trend.is_exact:
+            return self._described(problem, replace(estimate, status="exact"))
+        around = self._neighbourhood(problem.given)
+        if not engine.has_early_cavities:
+            parameters = engine.conclude(problem, estimate, own)
+            if not problem.is_flat and self._reweigh(problem, parameters, around):
+                parameters = engine.refitted(problem, parameters)
+            return self._settled(problem, parameters)
+        for _ in range(_REWEIGHINGS):
+            if not self._reweigh(problem, estimate, around):
+                break
+            if own:
+                estimate = engine.refitted(problem, estimate)
+        parameters = engine.conclude(problem, estimate, own)
+        if parameters.variance_maps is not None:
+            self._reweigh(problem, parameters, around)
+        return self._described(problem, parameters)
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodSpecification(_PseudoObserved):
-    """The specification of a `Likelihood`. Slices are drawn towards a `typical` [θ, log σδ²]."""
+class LikelihoodFamily(_Family):
+    """An engine under a `Likelihood`."""
 
-    typical: Floats | None = None
+    @property
+    def needs_pilots(self) -> bool:
+        return True
 
     @property
     def _family(self) -> Likelihood:
@@ -219,15 +222,11 @@ class LikelihoodSpecification(_PseudoObserved):
         spec = super().with_usual(usual)
         return spec if self.typical is not None else spec.drawn_towards(usual.parameters)
 
-    def estimate_group(
-        self, group: Group, warm: Parameters | None, tolerance_factor: float = 1
-    ) -> Parameters:
-        if isinstance(group, Problem):
-            return super().estimate_group(group, warm, tolerance_factor)
+    def estimate_pooled(self, group: Group, warm: Parameters | None) -> Parameters:
         # One trial cannot tell the fine scale from its own noise.
         is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
-        held = replace(self.held, least_fine=is_binary)
-        return search(group, partial(likelihood_terms, True), held, warm, tolerance_factor)
+        held = replace(self.engine.held, least_fine=is_binary)
+        return search(group, partial(likelihood_terms, True), held, warm)
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
         spec = super().borrowing(usual, data)
@@ -239,7 +238,7 @@ class LikelihoodSpecification(_PseudoObserved):
             problem = self.problem(data)
             if not _says_little(problem.given):
                 parameters = self._propagated(problem, self.estimate(problem))
-                slices.append(self.described(problem, parameters))
+                slices.append(self.engine.described(problem, parameters))
         usual = typical_of(self.prior, slices)
         if usual is None:
             return self
@@ -247,7 +246,7 @@ class LikelihoodSpecification(_PseudoObserved):
         theta[[at for members in self.prior.optional for at in members]] = 0
         usual = replace(usual, theta=theta)
         trend = self.usual.trend or UsualTrend.of(slices, spreads)
-        return replace(self, usual=Usual(usual, trend)).drawn_towards(usual)
+        return self.changed(usual=Usual(usual, trend)).drawn_towards(usual)
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
         given = data.gather()
@@ -268,7 +267,7 @@ class LikelihoodSpecification(_PseudoObserved):
         trend = least_squares(self.trend, started)
         design = replace(trend.design, ridge=trend.design.ridge + 1 / (_TREND_SD**2 * scale))
         is_dry = isinstance(family, Censored) and self.typical is None and trend.is_exact
-        trend = self._lent(
+        trend = self.engine.lent(
             trend._replace(design=design, is_exact=is_dry), data, _says_little(given)
         )
         problem = Problem(self.prior, started, trend, noise)
@@ -282,7 +281,7 @@ class LikelihoodSpecification(_PseudoObserved):
     ) -> Parameters:
         """Return a start for `conclude`, which does the rest."""
         if self.typical is None:
-            return super().estimate(problem, warm, max(tolerance_factor, ROUGH))
+            return self.engine.estimate(problem, warm, max(tolerance_factor, ROUGH))
         return Parameters(self.typical[:-1], float(np.exp(self.typical[-1])), problem.noise)
 
     def _update(self, problem: Problem, parameters: Parameters) -> float:
@@ -290,7 +289,7 @@ class LikelihoodSpecification(_PseudoObserved):
         given = problem.given
         value, spread = _pseudo(problem)
         noise = given.noises(problem.noise)
-        mean, variance = self._cavities(problem, parameters)
+        mean, variance = self.engine.cavities(problem, parameters)
         known = np.isfinite(variance)
         variance = np.maximum(variance - noise, 1e-9 * variance)
         mean = np.where(known, mean, value)
@@ -322,7 +321,7 @@ class LikelihoodSpecification(_PseudoObserved):
 
     def _propagated(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Step the parameters and the pseudo-observations in turn, until both settle."""
-        held = replace(self.held, least_fine=not self._family.has_fine_scale(problem.given))
+        held = replace(self.engine.held, least_fine=not self._family.has_fine_scale(problem.given))
         count = problem.data.count
         space = Space(self.prior, problem.totals(), held)
         x = space.first(parameters)
@@ -373,7 +372,7 @@ class LikelihoodSpecification(_PseudoObserved):
             self._propagated(problem, estimate) if own else self._fixed_point(problem, estimate)
         )
         if self._family.has_fine_scale(problem.given) or self.options.stationary is False:
-            parameters = self.localised(problem, parameters)
+            parameters = self.engine.localised(problem, parameters)
         if parameters.variance_maps is not None:
             self._fixed_point(problem, parameters)
         return self._described(problem, replace(parameters, objective=np.nan))
@@ -388,7 +387,7 @@ class LikelihoodSpecification(_PseudoObserved):
         usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
         if not self.usual.is_scaled or self.options.held:
             return usual
-        problem.adopt(self.nugget(usual).roughness.local)
+        problem.adopt(self.engine.nugget(usual).roughness.local)
         return self._propagated(problem, usual)
 
     def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:

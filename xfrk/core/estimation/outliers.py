@@ -15,7 +15,6 @@ from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.problem import SolvedProblem, least_squares
-from xfrk.core.noise.families import Likelihood
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 
@@ -51,15 +50,15 @@ class Neighbourhood:
 
     def near(self, which: Ints, count: int) -> Ints:
         """Return the other points that are nearest to some, nearest first."""
-        found = self._tree.query(self.points[which], k=min(count + 1, len(self.points)))[1]
-        return np.take_along_axis(found, np.argsort(found == which[:, None], 1, "stable"), 1)[
+        nearest = self._tree.query(self.points[which], k=min(count + 1, len(self.points)))[1]
+        return np.take_along_axis(nearest, np.argsort(nearest == which[:, None], 1, "stable"), 1)[
             :, :-1
         ]
 
     def contradiction(self, z: Floats, residual: Floats) -> Floats:
         """Return each |z| over the local spread of z, or zero if it is small or is weather."""
         size = np.nan_to_num(abs(z))
-        found = np.zeros(len(z))
+        scores = np.zeros(len(z))
         usual = float(np.clip(np.quantile(size, 0.8) / 1.28, 0.02, 1))
         which = np.flatnonzero(size > DOUBTFUL * usual)
         if len(which) and len(z) > _NEAREST:
@@ -71,8 +70,8 @@ class Neighbourhood:
             is_weather = (witnesses >= _WITNESSES) & (mine > 4 * np.median(abs(theirs), axis=1))
             is_apart = mine > 0.4 * abs(residual[which])
             spread = np.maximum(np.quantile(size[near], 0.75, axis=1) / 1.15, usual)
-            found[which] = size[which] / spread * (is_apart & ~is_weather)
-        return found
+            scores[which] = size[which] / spread * (is_apart & ~is_weather)
+        return scores
 
 
 def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
@@ -99,10 +98,7 @@ def mark_outliers(
         observations = rows.observations(columns, predictor.transform)
         transform = predictor.transform
         mean, variance = predictor.cavities(observations)
-        if isinstance(transform, Likelihood):
-            values = transform.start(observations, observations.noises(0.0))[0]
-        else:
-            values = drawn_in(observations.value)
+        values = drawn_in(transform.roughly_normal(observations))
         about = least_squares(
             trend, Data(observations, len(observations), replace(observations, value=values))
         ).residuals

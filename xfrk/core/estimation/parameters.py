@@ -17,7 +17,7 @@ class Parameters:
     `status` is "fitted"; "white" if no spatial structure was found; "borrowed" if the slice says
     too little, and has the usual parameters; "exact" if the trend leaves no residual and there are
     none to borrow; or "empty" if the slice could not be fitted, for too few observations or else
-    for the `cause` given. A search fills in the fields up to `objective`, and `Recipe.conclude`
+    for the `cause` given. A search fills in the fields up to `objective`, and `Engine.conclude`
     the rest. They are small enough to keep for every slice.
     """
 

@@ -122,7 +122,6 @@ class Problem:
         self.trend = trend.with_sources(len(prior.sources))
         self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
         self.is_scant = False  # Whether it says too little for a covariance of its own.
-        self.kept: dict[str, Any] = {}
         self.local: VarianceMap | None = None
         self.given = data.sample  # Under a family, the observations for which `data` stand in.
         self._is_fleeting = False
@@ -249,7 +248,6 @@ class Problem:
         twin = copy.copy(self)
         twin._latest = None
         twin._even = None
-        twin.kept = {}
         return twin
 
 

@@ -6,7 +6,8 @@ formed. Directions that the data do not span are left out, which covers a rank-d
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
@@ -72,18 +73,21 @@ def _reduce(problem: Problem) -> _Reduced:
     return _Reduced((vectors * lengths).T, y, sandwich(1), sandwich(2))
 
 
+# Each problem's reduction and the diagonal of RR', for as long as its search holds the problem.
+_REDUCED: WeakKeyDictionary[Problem, tuple[_Reduced, Floats]] = WeakKeyDictionary()
+
+
 def reduced_terms(theta: Floats, fine: float, problem: Problem) -> tuple[float, Floats, Floats]:
     """Return the reduced log-likelihood, its gradient and its information, by θ and log σδ²."""
-    if "reduced" not in problem.kept:
-        problem.kept["reduced"] = _reduce(problem)
-    r, y, weights, noise = problem.kept["reduced"]
+    if problem not in _REDUCED:
+        reduced = _reduce(problem)
+        _REDUCED[problem] = reduced, np.sum(reduced.r * reduced.r, axis=1)
+    (r, y, weights, noise), spectrum = _REDUCED[problem]
     constant = len(y) * np.log(2 * np.pi)
 
     if problem.prior.name == "identity" and len(theta) == 1 and weights.ndim == 0:
         # Σ* is diagonal, so an evaluation costs O(m).
-        if "spectrum" not in problem.kept:
-            problem.kept["spectrum"] = np.sum(r * r, axis=1)
-        parts = np.stack([np.exp(theta[0]) * problem.kept["spectrum"], np.full(len(y), fine)])
+        parts = np.stack([np.exp(theta[0]) * spectrum, np.full(len(y), fine)])
         total = parts.sum(axis=0) + noise
         parts = parts / total
         squares = y * y / total
@@ -102,7 +106,7 @@ def reduced_terms(theta: Floats, fine: float, problem: Problem) -> tuple[float, 
     solved = white_y @ whiten
     excess = np.outer(pull, pull) - white_r.T @ white_r
     derivatives = covariance.derivatives()
-    gradient = [np.vdot(derivative, excess) for derivative in derivatives]
+    gradient: list[Any] = [np.vdot(derivative, excess) for derivative in derivatives]
     gradient.append(fine * (solved @ weights @ solved - np.vdot(whiten @ weights, whiten)))
     columns = [white_r @ (derivative @ pull) for derivative in derivatives]
     u = np.column_stack([*columns, fine * whiten @ (weights @ solved)])

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.specification import ROUGH, Specification
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.warm import on_finer_basis
 
 # The log-likelihood, for each observation, that halving the knot spacing must gain to go on.
@@ -32,8 +33,8 @@ def refine(
         )
         if problem.trend.is_exact:
             break
-        if spec.is_estimated_on_part:
-            value = spec.log_likelihood(problem, parameters.theta, parameters.fine)
+        if spec.engine.is_estimated_on_part:
+            value = spec.engine.log_likelihood(problem, parameters.theta, parameters.fine)
             parameters = replace(parameters, objective=value)
         if last and parameters.objective - last[1].objective < _GAIN * problem.count:
             break

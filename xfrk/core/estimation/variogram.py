@@ -62,11 +62,11 @@ def _sums(
 
     def some(block: slice) -> Floats:
         own = tree.indices[block]  # In the tree's order, a block is compact in space.
-        found = cKDTree(points[own]).sparse_distance_matrix(tree, reach, output_type="ndarray")
-        i = own[found["i"]]
-        j = found["j"]
+        near = cKDTree(points[own]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        i = own[near["i"]]
+        j = near["j"]
         once = i < j
-        distance = surface.arc(found["v"][once])
+        distance = surface.arc(near["v"][once])
         gap = np.abs(values[i[once]] - values[j[once]])
         # Bins are closed on the right, and the first holds distance zero if it starts there.
         place = np.maximum(np.searchsorted(edges, distance), edges[0] == 0)

@@ -71,6 +71,11 @@ class Likelihood(Transform, ABC):
     def is_linear(self) -> bool:
         return False
 
+    is_latent = True
+
+    def roughly_normal(self, observations: Observations) -> Floats:
+        return self.start(observations, observations.noises(0.0))[0]
+
     @abstractmethod
     def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
         """Return rough pseudo-observations, and their variances, for data with this `noise`."""

@@ -50,6 +50,12 @@ class Transform:
     name: str | None = None
     ceiling: float = field(default=np.inf, kw_only=True)
     family: ClassVar[str | None] = None
+    is_latent: ClassVar[bool] = False
+    """Whether the observations only depend on the normal field, and are no values of it."""
+
+    def roughly_normal(self, observations: Observations) -> Floats:
+        """Return the observations on the scale of the normal field, as near as they come."""
+        return observations.value
 
     @property
     def is_linear(self) -> bool:

@@ -100,7 +100,7 @@ class Between:
         scale = np.ones(len(seen)) if self.local is None else self.local.at_knots[-len(seen) :]
         z = self._lattice(np.where(seen, self.eta, np.nan), np.nan)
         v = self._lattice(scale, 1.0)
-        found = np.empty((2, len(_LAGS)))
+        variances = np.empty((2, len(_LAGS)))
         for number, lag in enumerate(_LAGS[:, ::-1]):
             both = np.array(
                 [np.roll(z, h, (0, 1)) - 2 * z + np.roll(z, -h, (0, 1)) for h in (lag, 2 * lag)]
@@ -108,19 +108,19 @@ class Between:
             whole = np.isfinite(both).all(axis=0)
             if whole.sum() < _FEWEST_DIFFERENCES:
                 return None
-            found[:, number] = np.mean(both[:, whole] ** 2 / v[whole], axis=1)
-        return found
+            variances[:, number] = np.mean(both[:, whole] ** 2 / v[whole], axis=1)
+        return variances
 
     @cached_property
     def _weights(self) -> Floats:
-        found = self._roughness(self.seen)
-        found = self._roughness(self.level.taper > 0) if found is None else found
-        if found is None or not found.all():
+        variances = self._roughness(self.seen)
+        variances = self._roughness(self.level.taper > 0) if variances is None else variances
+        if variances is None or not variances.all():
             return np.zeros((_STEPS + 1, _STEPS + 1, _SIDE**2 + 1))
-        nu = max(float(np.log(found[1] / found[0]).mean() / np.log(4)), 0.15)
-        scale = np.sqrt(found[0, 0] * found[0, 1])
+        nu = max(float(np.log(variances[1] / variances[0]).mean() / np.log(4)), 0.15)
+        scale = np.sqrt(variances[0, 0] * variances[0, 1])
         smoother = nu + _SMOOTHER_WEIGHTS
-        xx, yy, rising, falling = (found[0] / scale) ** (
+        xx, yy, rising, falling = (variances[0] / scale) ** (
             _ANISOTROPY_KEPT / min(smoother, _SMOOTHEST)
         )
         stretch = float(np.clip(xx, 0.1, 10))
@@ -139,10 +139,10 @@ class Between:
         wanted &= np.all((cells > -1) & (cells < self.level.shape), axis=1)
         if wanted.any():
             below = np.floor(cells[wanted])
-            found = np.zeros((2, wanted.sum()))
+            corrections = np.zeros((2, wanted.sum()))
             offsets = np.clip((cells[wanted] - below - _SNAP) / (1 - 2 * _SNAP), 0, 1)
             first = below.astype(np.int64) + _SIDE - (_SIDE // 2 - 1)
-            _interpolate(first, offsets, self._weights, self._nodes, found)
-            found[1] *= 1 if self.local is None else self.local.at(xy[wanted])[FINE]
-            out[:, wanted] = found
+            _interpolate(first, offsets, self._weights, self._nodes, corrections)
+            corrections[1] *= 1 if self.local is None else self.local.at(xy[wanted])[FINE]
+            out[:, wanted] = corrections
         return out

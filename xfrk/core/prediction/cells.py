@@ -54,5 +54,5 @@ class CellRequest(Request):
             error[far] = np.nan
         if not is_linear:
             return [mean, error][: self.outputs]
-        found = Normal(mean, error**2, np.zeros(len(mean)))
-        return self.finish(replace(posterior, sites=None), places, found, own)
+        normal = Normal(mean, error**2, np.zeros(len(mean)))
+        return self.finish(replace(posterior, sites=None), places, normal, own)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,22 +36,42 @@ class Ensemble:
         return self.predictor.transform.inverse(values, noise) * places.sizes()[:, None]
 
 
+class NormalDraws(NamedTuple):
+    """The rows of an array from `normal_draws`. `size` is the exposure or the trials."""
+
+    members: Floats
+    mean: Floats
+    noise: Floats
+    size: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "NormalDraws":
+        """Return views of an array's rows."""
+        return cls(values[:-BESIDE_MEMBERS], *values[-BESIDE_MEMBERS:])
+
+
+BESIDE_MEMBERS = len(NormalDraws._fields) - 1
+
+
 def normal_draws(
     convert: Callable[[Floats], Floats],
     ensemble: Ensemble | None,
     columns: rows.Columns,
     wanted: Array,
 ) -> Floats:
-    """Return all the members on the normal scale; then their mean, the noise and the exposure."""
+    """Return `NormalDraws` as one array, on the normal scale, for tiles to blend."""
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
     if ensemble is not None and len(places):
         predictor = ensemble.predictor
         draws = ensemble.normal(places, row_numbers(columns)[valid], slice(None))
-        out[:-3, valid] = np.minimum(draws.T, predictor.transform.ceiling)
-        out[-3, valid] = np.minimum(predictor.at(places, False).mean, predictor.transform.ceiling)
-        out[-2, valid] = predictor.nugget.split[1]
-        out[-1, valid] = places.sizes()
+        parts = NormalDraws.of(out)
+        parts.members[:, valid] = np.minimum(draws.T, predictor.transform.ceiling)
+        parts.mean[valid] = np.minimum(
+            predictor.at(places, False).mean, predictor.transform.ceiling
+        )
+        parts.noise[valid] = predictor.nugget.split[1]
+        parts.size[valid] = places.sizes()
     return out
 
 

@@ -42,7 +42,8 @@ _CANDIDATES = np.array([(a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8)
 _LEAST_GAIN = 0.04
 # The share of a slice that is held out follows the series' own gaps, between these bounds.
 _HIDDEN_SHARES = (0.3, 0.8)
-_SLACK = 300
+# The factors on the tolerance of a search for what slices share. Each step solves all of them.
+_ROUGH_FROM_COLD, _ROUGH_FROM_WARM = 8, 24
 
 
 def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
@@ -86,12 +87,12 @@ class _Trial:
         return np.array([time_slice.time for time_slice in self.time_slices])
 
     def ready(self, method: GridSeries, number: int) -> tuple[Problem, Parameters]:
-        time, _, found = self.time_slices[number]
+        time, _, parameters = self.time_slices[number]
         problem, patterns = method.problem(
-            self.spec, time, self.kept[number], found.noise, self.summaries
+            self.spec, time, self.kept[number], parameters.noise, self.summaries
         )
-        found = method.estimated(self.spec, problem, patterns)
-        return problem.without_factor(), found
+        parameters = method.estimated(self.spec, problem, patterns)
+        return problem.without_factor(), parameters
 
     def errors(self, posterior: Callable[[int], Posterior], variance: bool = True) -> Floats:
         """Return the held-out errors, their variances, and their weights in a comparison."""
@@ -134,9 +135,8 @@ def shared_parameters(
     spec: Specification, problems: Sequence[Problem], warm: Parameters | None
 ) -> Floats:
     """Return the [θ, σδ²] that suit some slices together."""
-    parameters = gaussian_specification(spec).estimate_group(
-        Together(problems), warm, _SLACK if warm else 100
-    )
+    tolerance_factor = _ROUGH_FROM_WARM if warm else _ROUGH_FROM_COLD
+    parameters = spec.engine.estimate_group(Together(problems), warm, tolerance_factor)
     return np.append(parameters.theta, parameters.fine)
 
 
@@ -154,9 +154,13 @@ def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
     ]
     problems = [problem for problem, _ in made]
 
-    def evidence(found: Parameters, problem: Problem) -> tuple[Floats]:
+    def evidence(parameters: Parameters, problem: Problem) -> tuple[Floats]:
         patterns: Any = problem.trend.design.learnt
-        return (patterns.evidence(problem.condition(found.theta, found.fine), FIRST_VARIANCES),)
+        return (
+            patterns.evidence(
+                problem.condition(parameters.theta, parameters.fine), FIRST_VARIANCES
+            ),
+        )
 
     second = shared_parameters(trial.spec, problems, as_parameters(bare.first))
     ridges = updated(
@@ -213,11 +217,13 @@ def choose(
     )
     plain = gaussian_specification(spec)
     patterned = _with_patterns(trial, bare)
-    error, variance, weight = trial.errors(lambda n: plain.posterior(*trial.ready(patterned, n)))
+    error, variance, weight = trial.errors(
+        lambda n: plain.engine.posterior(*trial.ready(patterned, n))
+    )
     tick()
     slices = parallel_map(partial(trial.ready, bare), range(len(time_slices)))
     alone = trial.errors(
-        lambda n: plain.posterior(slices[n][0].without_factor(), slices[n][1], False), False
+        lambda n: plain.engine.posterior(slices[n][0].without_factor(), slices[n][1], False), False
     )[0]
     losses = weight @ trial.by_rho(slices, rho) ** 2
     least_loss = min(losses.min(), weight @ error**2)

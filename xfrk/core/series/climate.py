@@ -30,16 +30,16 @@ def fit_memory(steps: Floats, values: Floats, spread: float) -> Floats:
 
     `values` has a row a slice, and may have gaps. `spread` is the variance of the anomalies.
     """
-    found = []
+    decays = []
     for lag in (1, 2):
         squares = (values[lag:] - values[:-lag]) ** 2
         if np.isfinite(squares).any() and spread > 0:
             correlation = np.clip(1 - np.nanmean(squares) / (2 * spread), 0.01, 0.999)
-            found.append([np.median(steps[lag:] - steps[:-lag]), -np.log(correlation)])
-    if not found:
+            decays.append([np.median(steps[lag:] - steps[:-lag]), -np.log(correlation)])
+    if not decays:
         return np.array([0.2, 1.0])
-    near, first = found[0]
-    far, second = found[-1]
+    near, first = decays[0]
+    far, second = decays[-1]
     power = np.clip(np.log(second / first) / np.log(far / near), 0.3, 1.7) if far > near else 1.0
     return np.array([near / first ** (1 / power), power])
 

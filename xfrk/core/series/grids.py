@@ -27,7 +27,7 @@ _PERSISTENT_SLICES = 10
 
 def gaussian_specification(spec: Specification) -> Specification:
     """Return the specification for normal data, or for pseudo-observations that stay fixed."""
-    return Specification(spec.prior, spec.trend, spec.options, usual=spec.usual)
+    return Specification(replace(spec.engine, is_smooth=True))
 
 
 def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
@@ -125,7 +125,7 @@ class GridSeries(Method):
     ) -> Parameters:
         """Return the shared parameters with a slice's own variance maps and ridges."""
         parameters = replace(as_parameters(self.second), noise=problem.noise)
-        parameters = gaussian_specification(spec).localised(problem, parameters)
+        parameters = spec.engine.localised(problem, parameters)
         if patterns:
             evidence = patterns.evidence(
                 problem.condition(parameters.theta, parameters.fine), self.ridges
@@ -138,26 +138,32 @@ class GridSeries(Method):
     def conclude(
         self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
     ) -> Parameters:
-        found = time_slice.parameters
+        parameters = time_slice.parameters
         factor = self.inflation.item()
         if not is_usable(time_slice):
-            return found
+            return parameters
         if self.needs_summaries or spec.options.transform.family:
             observations = solved_rows(spec, time_slice)
             problem, patterns = self.problem(
-                spec, time_slice.time, observations, found.noise, summaries
+                spec, time_slice.time, observations, parameters.noise, summaries
             )
             second = self.estimated(spec, problem, patterns)
-            found = replace(
-                found,
+            parameters = replace(
+                parameters,
                 theta=second.theta,
                 fine=second.fine,
                 variance_maps=second.variance_maps,
                 pattern_variances=second.pattern_variances,
             )
-        if found.pattern_variances is not None:
-            found = replace(found, pattern_variances=found.pattern_variances * factor)
-        return replace(found, theta=spec.prior.times(found.theta, factor), fine=found.fine * factor)
+        if parameters.pattern_variances is not None:
+            parameters = replace(
+                parameters, pattern_variances=parameters.pattern_variances * factor
+            )
+        return replace(
+            parameters,
+            theta=spec.prior.times(parameters.theta, factor),
+            fine=parameters.fine * factor,
+        )
 
     def solve(
         self,
@@ -168,12 +174,12 @@ class GridSeries(Method):
         usable = [number for number, time_slice in enumerate(time_slices) if is_usable(time_slice)]
 
         def ready(number: int) -> tuple[Problem, Parameters]:
-            time, _, found = time_slice = time_slices[number]
+            time, _, parameters = time_slice = time_slices[number]
             observations = solved_rows(spec, time_slice)
-            problem, patterns = self.problem(spec, time, observations, found.noise, summaries)
-            if patterns and found.pattern_variances is not None:
-                patterns.give(problem, found.pattern_variances)
-            return problem, found
+            problem, patterns = self.problem(spec, time, observations, parameters.noise, summaries)
+            if patterns and parameters.pattern_variances is not None:
+                patterns.give(problem, parameters.pattern_variances)
+            return problem, parameters
 
         joint = None
         if self.rho.any() and usable:
@@ -191,7 +197,7 @@ class GridSeries(Method):
                 own = joint(usable.index(number))
             else:
                 own = with_covariate_variance(
-                    gaussian_specification(spec).posterior(*ready(number))
+                    gaussian_specification(spec).engine.posterior(*ready(number))
                 )
             return WithLasting.of(own, error, self.needs_summaries) if len(self.lasting) else own
 

@@ -37,11 +37,11 @@ def chained(
     """Factor each slice, with its K⁻¹ stiffened as its neighbours will stiffen it."""
 
     def solved(number: int) -> Any:
-        problem, found = slices[number]
-        problem.adopt(spec.nugget(found).roughness.local)
-        prior = problem.covariance(found.theta)
+        problem, parameters = slices[number]
+        problem.adopt(spec.engine.nugget(parameters).roughness.local)
+        prior = problem.covariance(parameters.theta)
         problem.stiffen(stiffness[number])
-        return prior, problem.condition(found.theta, found.fine)
+        return prior, problem.condition(parameters.theta, parameters.fine)
 
     priors, solves = zip(*parallel_map(solved, range(len(slices))), strict=True)
     return Chain(spec.prior.basis, steps, priors, solves, stiffness)
@@ -65,7 +65,7 @@ def _drawn_pulls(
         errors = white.numbered(0, hashes(*some.xy.T, some.value)) / np.sqrt(variances)[:, None]
         return design.x(some).T @ errors, spec.prior.basis.matrix(some).T @ errors
 
-    on_beta, on_eta = pulls(observations, spec.nugget(parameters).diagonal(observations))
+    on_beta, on_eta = pulls(observations, spec.engine.nugget(parameters).diagonal(observations))
     on_beta += np.sqrt(design.ridge)[:, None] * white.normal(1, len(design.ridge))
     for one in solve.sets:
         on_columns, on_knots = pulls(one.source.observations, one.variances())
@@ -179,7 +179,7 @@ def solve_jointly(
     gradients = chain.gradients(rho[:, None], moved)
 
     def posterior(n: int) -> Posterior:
-        given = spec.posterior(*slices[n])
+        given = spec.engine.posterior(*slices[n])
         eta = chain.respond(n, gradients[n])
         beta = -given.trend_root @ (given.weights[:, 1:].T @ gradients[n])
         weights = np.hstack([given.weights[:, :1] + eta[:, :1], given.weights[:, 1:], -eta[:, 1:]])

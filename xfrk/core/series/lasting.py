@@ -15,8 +15,9 @@ from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.engine import ROUGH, Engine
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.core.estimation.specification import ROUGH, Specification
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
 from xfrk.core.options import FitOptions
 from xfrk.core.places import Places
@@ -35,7 +36,7 @@ def _specification(spec: Specification) -> Specification:
     prior = spec.prior
     if prior.basis.added:
         prior = make_prior(spec.options.covariance, prior.basis.flat, np.empty((0, 2)))
-    return Specification(prior, Trend(), FitOptions.read({"stationary": True}))
+    return Specification(Engine(prior, Trend(), FitOptions.read({"stationary": True})))
 
 
 class CellMeans(NamedTuple):
@@ -101,7 +102,7 @@ class LastingError:
         xy, noise, packed = self.means
         problem = spec.problem(Data.of(Observations(xy, value=np.zeros(len(xy)), noise=noise)), 0.0)
         problem.trend = problem.trend._replace(is_exact=False)
-        return spec.posterior(problem, Parameters(packed[:-1], float(packed[-1]), 0.0))
+        return spec.engine.posterior(problem, Parameters(packed[:-1], float(packed[-1]), 0.0))
 
     def variance(self, places: Places) -> Floats:
         """Return the variance at places."""

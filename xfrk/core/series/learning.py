@@ -145,7 +145,9 @@ def _beats_slices_alone(
             problem = gaussian.problem(Data.of(observations.take(~is_held)))
             parameters = replace(as_parameters(first), noise=problem.noise)
             held = observations.take(is_held)
-            mean = gaussian.posterior(problem, parameters, variances=False).predict(held, False)[0]
+            mean = gaussian.engine.posterior(problem, parameters, variances=False).predict(
+                held, False
+            )[0]
             weights = 1 / (1 + held.noises(0.0) / np.nanvar(trial.readings.values))
             theirs += weights @ (mean - held.value) ** 2
             ours += weights @ trial.errors[time, trial.hidden[time]] ** 2

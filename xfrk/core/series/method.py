@@ -1,7 +1,7 @@
 """The seam between a series' graph and the ways in which its slices inform one another."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,11 @@ class Method:
     def summary(self) -> str:
         """What was chosen, in a few words."""
         return "the slices proved independent"
+
+    @property
+    def joins_slices(self) -> bool:
+        """Whether a slice's parameters depend on what was learnt. Every subclass has some."""
+        return bool(fields(self))
 
     @property
     def needs_summaries(self) -> bool:

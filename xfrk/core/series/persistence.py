@@ -76,7 +76,7 @@ class Chain:
             return parallel_map(lambda n: self.respond(n, right[n]), range(len(right)))
 
         # `resisted` is each slice's own precision times `direction`, which so needs no product.
-        found = [0 * r for r in right]
+        solution = [0 * r for r in right]
         direction = responses()
         resisted = [r.copy() for r in right]
         size = first = dot(right, direction)
@@ -88,7 +88,7 @@ class Chain:
                 np.subtract(own, gradient, out=gradient)
             length = size / np.maximum(dot(direction, pushed), 1e-300)
             for n in range(len(right)):
-                found[n] += length * direction[n]
+                solution[n] += length * direction[n]
                 right[n] -= length * pushed[n]
             better = responses()
             before = size
@@ -97,7 +97,7 @@ class Chain:
             for n in range(len(right)):
                 direction[n] = better[n] + kept * direction[n]
                 resisted[n] = right[n] + kept * resisted[n]
-        return found
+        return solution
 
     def mean_gradients(self, rho: Floats, tolerance: float) -> list[Floats]:
         """Return each slice's pull at the joint mean, for each column of ρ."""

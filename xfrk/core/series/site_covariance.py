@@ -175,8 +175,8 @@ class SiteCovariance(Method):
         self, spec: Specification, time_slice: TimeSlice, network: Network
     ) -> Predictor | None:
         values = site_values(spec, time_slice.columns)
-        found = time_slice.parameters
-        if found.status == "empty":
+        parameters = time_slice.parameters
+        if parameters.status == "empty":
             return None
         full, gaps, covariance = _completed(self.precision, values[self.rows] - self.mean)
         wider = np.sqrt(self.inflation)
@@ -191,9 +191,9 @@ class SiteCovariance(Method):
         own += pull**2 / (self.weight * rest)
         alone = np.array([self.mean + full - pull / (rest * own), self.inflation / own])
         problem = spec.problem(
-            self._data(spec, time_slice, self.mean + full, gaps, root), found.noise
+            self._data(spec, time_slice, self.mean + full, gaps, root), parameters.noise
         )
-        spatial = spec.posterior(problem, found)
+        spatial = spec.engine.posterior(problem, parameters)
         return _AtSites(
             basis=spatial.basis,
             nugget=spatial.nugget,
@@ -221,12 +221,12 @@ class SiteCovariance(Method):
     def conclude(
         self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
     ) -> Parameters:
-        found = time_slice.parameters
-        if found.status in ("empty", "exact") and found.count:
+        parameters = time_slice.parameters
+        if parameters.status in ("empty", "exact") and parameters.count:
             spare = as_parameters(self.first)
             noise = spec.options.common_noise or 0.0
-            found = replace(
-                found,
+            parameters = replace(
+                parameters,
                 theta=spare.theta,
                 fine=spare.fine,
                 noise=noise,
@@ -235,12 +235,14 @@ class SiteCovariance(Method):
                 converged=True,
                 cause="",
             )
-            found = replace(found, coefficients=np.zeros(len(found.errors)))
-            predictor = self._predictor(spec, time_slice._replace(parameters=found), self.network)
+            parameters = replace(parameters, coefficients=np.zeros(len(parameters.errors)))
+            predictor = self._predictor(
+                spec, time_slice._replace(parameters=parameters), self.network
+            )
             assert isinstance(predictor, _AtSites)
             coefficients, errors = predictor.spatial.coefficients()  # type: ignore[attr-defined]
-            found = replace(found, coefficients=coefficients, errors=errors)
-        return found
+            parameters = replace(parameters, coefficients=coefficients, errors=errors)
+        return parameters
 
     def solve(
         self,

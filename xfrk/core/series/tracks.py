@@ -20,15 +20,13 @@ from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data.observations import Observations, hashes
-from xfrk.core.estimation.families import RobustSpecification
+from xfrk.core.estimation.engine import Engine
 from xfrk.core.estimation.local import map_from
 from xfrk.core.estimation.newton import Point, maximise
-from xfrk.core.estimation.outliers import Neighbourhood
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, SolvedProblem
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.sets import WeightedSet
-from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.local import FINE
 from xfrk.core.noise.nugget import NUGGET_FLOOR
@@ -97,11 +95,11 @@ class SpaceTimeResiduals:
 
     def near(self, targets: Floats, without: Ints | None = None) -> Ints:
         """Return each target's neighbours, padded with -1; `without` names a point to leave out."""
-        found = [
+        by_search = [
             tree.query(targets * metric, k=list(range(1, min(count, tree.n) + 1)))[1]
             for metric, tree, count in self._searches
         ]
-        near = np.sort(np.hstack(found), axis=1)
+        near = np.sort(np.hstack(by_search), axis=1)
         near[:, 1:][near[:, 1:] == near[:, :-1]] = -1
         if without is not None:
             near[near == without[:, None]] = -1
@@ -337,8 +335,10 @@ class OnTracks(Predictor):
 
 
 @dataclass(frozen=True, eq=False)
-class TrackSpecification(Specification):
+class TrackEngine(Engine):
     """Points with their own times. `motion` has the parameters of their `SpaceTimeResiduals`."""
+
+    has_early_cavities = False
 
     @cached_property
     def held(self) -> Held:
@@ -357,13 +357,25 @@ class TrackSpecification(Specification):
         return super().report(parameters) | {
             "moving_variance": variance.sum(),
             "moving_range": np.sqrt(variance.sum() / np.sum(variance / reach**2)),
-            "moving_time_scale": time_scale(motion),
+            "moving_time_scale": _time_scale(motion),
         }
+
+    def time_scale(self, parameters: Parameters) -> float:
+        return np.inf if parameters.motion is None else _time_scale(parameters.motion)
+
+    def neighbour_points(self, observations: Observations) -> Floats:
+        points = _embedded(self.prior.basis.surface, observations)
+        width = np.ptp(points[:, :-1], axis=0).max()
+        points[:, -1] *= width / _span(points[:, -1])  # The period counts as wide as the region.
+        return points
+
+    def cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
+        return self.predictor(problem, parameters).cavities(problem.given)
 
     def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
         return parameters  # The mean map needs no variance map.
 
-    def _screened(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def with_gross_errors(self, problem: Problem, parameters: Parameters) -> Parameters:
         return parameters  # Values from other times contradict nothing.
 
     def _parts(
@@ -401,12 +413,12 @@ class TrackSpecification(Specification):
         )
 
     def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        parameters = Specification.conclude(self, problem, estimate, own=False)
+        parameters = super().conclude(problem, estimate, own=False)
         if parameters.status == "exact" or problem.is_flat:
             return parameters
-        return self._with_motion(problem, parameters)
+        return self.refitted(problem, parameters)
 
-    def _with_motion(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def refitted(self, problem: Problem, parameters: Parameters) -> Parameters:
         """Estimate the covariance in space and time of what the mean map leaves."""
         _, given, residuals = self._parts(problem, parameters, np.empty(0))
         variance = np.mean(residuals.values**2)
@@ -459,29 +471,7 @@ class TrackSpecification(Specification):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class RobustTrackSpecification(TrackSpecification, RobustSpecification):
-    """Points with their own times, whose neighbours in space and time reveal gross errors."""
-
-    def _neighbourhood(self, observations: Observations) -> Neighbourhood:
-        points = _embedded(self.prior.basis.surface, observations)
-        width = np.ptp(points[:, :-1], axis=0).max()
-        points[:, -1] *= width / _span(points[:, -1])  # The period counts as wide as the region.
-        return replace(super()._neighbourhood(observations), points=points)
-
-    def _cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
-        return self.predictor(problem, parameters).cavities(problem.given)
-
-    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
-        parameters = super().conclude(problem, estimate, own)
-        if parameters.motion is None:
-            return self._described(problem, parameters)
-        if self._reweigh(problem, parameters, self._neighbourhood(problem.given)):
-            parameters = self._with_motion(problem, parameters)
-        return self._settled(problem, parameters)
-
-
-def time_scale(motion: Floats) -> float:
+def _time_scale(motion: Floats) -> float:
     """Return the time over which a slice's field changes by about its own size."""
     variance, _, scale = np.exp(motion[:STRETCH].reshape(TERMS, 3).T)
     return float(np.sqrt(variance.sum() / np.sum(variance / scale**2)))

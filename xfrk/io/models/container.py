@@ -13,7 +13,6 @@ import xarray as xr
 
 from xfrk.cf.library import opened
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.specification import Specification
 from xfrk.errors import InputError
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, results, specifications
@@ -23,7 +22,7 @@ from xfrk.io.models.migration import migrated
 from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
 from xfrk.operations.continued import Continued
 from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit, restored
+from xfrk.operations.tiled import restored
 from xfrk.version import __version__
 
 FORMAT = 3
@@ -50,7 +49,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         problem = fit.single[0]
         parameters = fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
-        is_plain = type(fit.spec) is Specification and not fit.spec.prior.sources
+        is_plain = not (field.transform.family or field.has_own_times or fit.spec.prior.sources)
         if (is_huge and is_plain) or parameters.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
             if parameters.status != "exact":
@@ -83,7 +82,7 @@ def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint
         record["new_field"], columns, lambda name: read_group(path, _NEW + name)
     )
     options = replace(joint.spec.options, time_step=record["time_step"])
-    joint = replace(joint, spec=replace(joint.spec, options=options))
+    joint = replace(joint, spec=joint.spec.changed(options=options))
     return Continued.of(
         replace(field, transform=options.transform), joint, arrays.get("new_locations")
     )
@@ -109,7 +108,7 @@ def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -
         return fit.with_single(
             results.problem_from_statistics(arrays, fit.spec, data, parameters), parameters
         )
-    fit = fit if isinstance(fit, TiledFit) else restored(fit, fit.field)
+    fit = fit if fit.tiling else restored(fit, fit.field)
     return _continued(path, record, arrays, fit) if "new_field" in record else fit
 
 

@@ -47,16 +47,16 @@ def _unpack(
 ) -> list[Arrays]:
     used: dict[str, int] = {}
     each: list[Arrays] = [{} for _ in shapes]
-    for own, found in zip(shapes, each, strict=True):
+    for own, unpacked in zip(shapes, each, strict=True):
         for name, shape in own.items():
             start = used.get(name, 0)
             used[name] = start + int(np.prod(shape))
-            found[name] = arrays[f"{prefix}_{name}"][start : used[name]].reshape(shape)
+            unpacked[name] = arrays[f"{prefix}_{name}"][start : used[name]].reshape(shape)
     return each
 
 
 def _causes(parameters: Any) -> dict[int, str]:
-    return {number: found.cause for number, found in enumerate(parameters.flat) if found.cause}
+    return {number: one.cause for number, one in enumerate(parameters.flat) if one.cause}
 
 
 def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
 def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
     """Rebuild a fit. One of a single slice has yet to be `restored`, unless it is tiled."""
     spec = specifications.read_specification(record, arrays, field)
-    spec = replace(spec, usual=_read_usual(record["usual"], arrays, spec))
+    spec = spec.changed(usual=_read_usual(record["usual"], arrays, spec))
     shape = field.extra_shape if record["slices"] is None else record["slices"]
     parameters = results.read_parameters(arrays, spec.prior, shape)
     for number, cause in record["causes"].items():

@@ -128,7 +128,7 @@ def problem_from_statistics(
     trend = spec.problem(sample, 0.0).trend._replace(design=design)
     data = replace(sample, source=_Absent(), count=int(parameters.count))
     problem = Problem(spec.prior, data, trend, parameters.noise)
-    problem.adopt(spec.nugget(parameters).roughness.local)
+    problem.adopt(spec.engine.nugget(parameters).roughness.local)
     square = sparse.csr_array(
         (arrays["gram_square"], (arrays["gram_row"], arrays["gram_column"])), shape=(size, size)
     )

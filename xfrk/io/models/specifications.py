@@ -17,7 +17,6 @@ from xfrk.core.basis.terms import Bias, Heights, Layer, Sensor, Term, Varying
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.covariance.matern import MaternPrior
 from xfrk.core.covariance.sar import SARPrior, normalised
-from xfrk.core.estimation.families import LikelihoodSpecification
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Chart, Surface
@@ -143,12 +142,12 @@ def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[
     if isinstance(prior, MaternPrior):
         covariance = Matern(prior.nu)
         arrays["anchors"] = prior.anchors
-    if isinstance(spec, LikelihoodSpecification) and spec.typical is not None:
+    if spec.typical is not None:
         arrays["typical"] = spec.typical
     if basis.cells is not None:
         arrays["observed_cells"] = basis.cells
     return {
-        "is_smooth": spec.is_smooth,
+        "is_smooth": spec.engine.is_smooth,
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
         ],
@@ -209,11 +208,5 @@ def read_specification(
     given["varying"] = record.get("varying")
     given["sources"] = dict.fromkeys(record.get("sources", ()))
     options = replace(FitOptions.read(given), held=held)
-    learnt: dict[str, Any] = {"typical": arrays["typical"]} if "typical" in arrays else {}
-    return specification_for(options, field)(
-        make_prior(covariance, basis, anchors),
-        trend,
-        options,
-        bool(record["is_smooth"]),
-        **learnt,
-    )
+    spec = specification_for(field, make_prior(covariance, basis, anchors), trend, options)
+    return replace(spec.changed(is_smooth=bool(record["is_smooth"])), typical=arrays.get("typical"))

@@ -18,10 +18,10 @@ OBSERVATIONS = "observations"
 def identity(path: Path) -> tuple[int, int] | None:
     """Return what changes when a file is replaced, and is the same from every machine."""
     try:
-        found = os.stat(path)
+        status = os.stat(path)
     except OSError:
         return None
-    return found.st_size, found.st_mtime_ns
+    return status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True)

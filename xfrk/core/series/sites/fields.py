@@ -17,6 +17,7 @@ from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.core.basis.terms import Varying
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.engine import Engine
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
@@ -50,7 +51,7 @@ class _SiteTrend(Trend):
 
 def anomaly_specification(spec: Specification) -> Specification:
     """Return the specification of a time's anomalies."""
-    return Specification(spec.prior, spec.trend, spec.options)
+    return Specification(Engine(spec.prior, spec.trend, spec.options))
 
 
 def _steady(prior: Prior, is_changing: Bools) -> Prior:
@@ -70,9 +71,8 @@ def lasting_specification(spec: Specification, is_changing: Bools) -> Specificat
     # One value a site is too little for variance maps, whose own error would then last as well.
     options = replace(options, stationary=options.stationary is not False)
     trend = _SiteTrend(spec.trend.terms, used=~is_changing)
-    return Specification(
-        _steady(spec.prior, is_changing), trend, options, usual=Usual(trend=spec.usual.trend)
-    )
+    usual = Usual(trend=spec.usual.trend)
+    return Specification(Engine(_steady(spec.prior, is_changing), trend, options, usual=usual))
 
 
 def widened(spec: Specification, problem: Problem, parameters: Parameters) -> Parameters:
@@ -83,7 +83,7 @@ def widened(spec: Specification, problem: Problem, parameters: Parameters) -> Pa
     if not parameters.has_covariance:
         return parameters
     sites = problem.data.sample
-    mean, variance = spec.at_data(problem, parameters).left_out(sites)
+    mean, variance = spec.engine.at_data(problem, parameters).left_out(sites)
     is_known = np.isfinite(variance)
     factor = max(inflation((mean - sites.value)[is_known], variance[is_known]).item(), 1)
     theta = spec.prior.times(parameters.theta, factor)
@@ -136,15 +136,17 @@ def shared_anomalies(spec: Specification, samples: Sequence[Observations]) -> Pa
         return None
     noise = float(np.median([problem.noise for problem in problems]))
     shared = replace(as_parameters(shared_parameters(spec, problems, None)), noise=noise)
-    mapped = parallel_map(lambda problem: spec.localised(problem, shared), problems[:_MAPPED])
+    mapped = parallel_map(
+        lambda problem: spec.engine.localised(problem, shared), problems[:_MAPPED]
+    )
     return typical_of(spec.prior, mapped)
 
 
 def covariance_at(spec: Specification, parameters: Parameters, sites: Observations) -> Floats:
     """Return SKS' + D among the sites."""
     rows = spec.prior.basis.matrix(sites)
-    smooth = rows @ spec.covariance(parameters).times(rows.T.toarray(order="C"))
-    return (smooth + smooth.T) / 2 + np.diag(spec.nugget(parameters).diagonal(sites))
+    smooth = rows @ spec.engine.covariance(parameters).times(rows.T.toarray(order="C"))
+    return (smooth + smooth.T) / 2 + np.diag(spec.engine.nugget(parameters).diagonal(sites))
 
 
 def coefficient_spreads(regressions: Sequence[Regression]) -> Floats:

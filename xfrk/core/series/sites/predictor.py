@@ -114,7 +114,9 @@ class Anomalies:
         """Return the posterior if every value were known, and how it follows the unknown ones."""
         parameters = self.parameters
         problem = self.spec.problem(Data.of(self.observations), parameters.noise)
-        posterior = self.spec.posterior(with_coefficient_prior(problem, self.spreads), parameters)
+        posterior = self.spec.engine.posterior(
+            with_coefficient_prior(problem, self.spreads), parameters
+        )
         if not len(self.unknown):
             return _Kriged(posterior, posterior.trend_root[:, :0], posterior.weights[:, :0])
         system = problem.condition(parameters.theta, parameters.fine).system

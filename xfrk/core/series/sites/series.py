@@ -136,7 +136,7 @@ class SiteSeries(Method):
         spec = lasting_specification(spec, self.is_changing)
         means = at_sites(self._places(spec), self.terms, self.lasting_values, self.mean_noise)
         problem = spec.problem(Data.of(means), 0.0)
-        return spec.posterior(problem, _with_maps(self.lasting, self.lasting_maps, 0.0))
+        return spec.engine.posterior(problem, _with_maps(self.lasting, self.lasting_maps, 0.0))
 
     def _anomalies(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
         """Return the anomalies, their variances beyond `noise`, and X on (time, site, term)."""
@@ -191,7 +191,7 @@ class SiteSeries(Method):
         read = Observations(self.xy[seen], value=readings.values[0, seen])
         left_out = read.value - regression.projection @ anomalies / precision
         about_trend = anomalies - terms @ regression.beta
-        return spec.screened(parameters, read, about_trend, left_out, scale / precision)
+        return spec.engine.screened(parameters, read, about_trend, left_out, scale / precision)
 
     def solve(
         self,
@@ -230,7 +230,7 @@ class SiteSeries(Method):
             completed = at_sites(sites, terms[number], window.smoother.mean[step], None)
             own = AtSites(
                 basis=lasting.basis,
-                nugget=spec.nugget(parameters),
+                nugget=spec.engine.nugget(parameters),
                 transform=replace(spec.options.transform, ceiling=parameters.ceiling),
                 conditioning=SiteConditioning(Data.of(observations), window, step),
                 network=network,

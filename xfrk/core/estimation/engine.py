@@ -1,0 +1,435 @@
+"""The sparse engine: estimating and conditioning on normal data, for one field or a group."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xfrk._runtime.caching import cached_property
+from xfrk._runtime.threads import meanwhile
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.cells import thinness
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.prior import Covariance, Prior
+from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.em import estimate_by_em
+from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
+from xfrk.core.estimation.local import estimate_map
+from xfrk.core.estimation.moments import estimate_by_moments
+from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
+from xfrk.core.estimation.parameters import Parameters, Status
+from xfrk.core.estimation.part import windows
+from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
+from xfrk.core.estimation.reduced import reduced_terms
+from xfrk.core.estimation.search import ONE_STEP, Held, search
+from xfrk.core.estimation.usual import Usual, rescaled
+from xfrk.core.estimation.variogram import variogram_intercept
+from xfrk.core.linalg.scratch import recycling
+from xfrk.core.noise.local import VarianceMap
+from xfrk.core.noise.nugget import NUGGET_FLOOR, Nugget, Roughness
+from xfrk.core.options import FitOptions
+from xfrk.core.prediction.between import Between
+from xfrk.core.prediction.far import Far
+from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.trend.formula import Trend
+from xfrk.errors import InputError
+from xfrk.settings import EM, Moments
+
+# Default bases past the first size start from a part of the data, or past the second if a coarser
+# fit gives a start. Past the third they end there.
+_START_FROM_PART = 60_000
+_RESTART_FROM_PART = 150_000
+_ESTIMATE_ON_PART = 500_000
+# Variance maps whose logs span less than this never spoil a factor.
+_SAFE_SPREAD = 6.0
+# The factor on a search's tolerance where its result is only a start, or serves only a tile. The
+# estimate on a part then gets just one step on the whole.
+ROUGH = 5
+# The fine knots in such a part.
+_STARTING_PART = 30_000
+_FINAL_PART = 150_000
+_FEWEST_SCREENED = 20
+# Results get a ceiling if one left-out prediction is the first of these times the greatest value
+# seen. It is then at the second.
+_OVERSHOOT = 3.0
+_CEILING = 1.25
+
+
+def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters) -> Parameters:
+    """Add each source's count, its mean excess over its scale times the field, and its error."""
+    counts = np.zeros(len(problem.prior.sources))
+    biases = np.full(len(counts), np.nan)
+    errors = np.full(len(counts), np.nan)
+    for one in problem.sets:
+        observations = one.observations
+        weighted = one.at(parameters.theta)
+        field = posterior.predict(replace(observations, source=0), variance=False)[0]
+        excess = observations.value + one.shift - weighted.scale * field
+        number = observations.source - 1
+        counts[number] = len(observations)
+        biases[number] = np.average(excess, weights=1 / weighted.variances())
+        errors[number] = np.median(observations.noises(0.0))
+    return replace(parameters, source_counts=counts, source_biases=biases, source_errors=errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """What the slices of one model share: K's model on a basis, the learnt trend, the options.
+
+    Without `is_smooth` the mean is bilinear between a grid's cells, as model format 1 has it.
+    A slice that says too little, or that is new to the model, takes what is `usual`.
+    """
+
+    prior: Prior
+    trend: Trend
+    options: FitOptions
+    is_smooth: bool = True
+    usual: Usual = field(default_factory=Usual)
+
+    has_early_cavities: ClassVar[bool] = True
+    """Whether `cavities` can be had from an estimate, before `conclude`."""
+
+    def lent(self, trend: LeastSquares, data: Data, to_all: bool = False) -> LeastSquares:
+        """Return a slice's trend with priors on the coefficients that it cannot determine."""
+        if self.usual.trend is None:
+            return trend
+        x = self.trend.matrix(data.sample.covariates, len(data.sample))
+        return trend._replace(design=self.usual.trend.lend(trend.design, x, to_all))
+
+    def problem(self, data: Data, noise: float | None = None) -> Problem:
+        """Return a slice ready for estimation; `noise` is its σε² if that is already known."""
+        trend = self.lent(least_squares(self.trend, data), data)
+        noise = self.options.common_noise if noise is None else noise
+        if noise is None and not trend.is_exact:
+            noise = variogram_intercept(self.prior.basis.surface, data.sample.xy, trend.residuals)
+        if self.usual.parameters is None or not self.usual.is_needed(trend, data.count):
+            return Problem(self.prior, data, trend, noise or 0.0)
+        if trend.is_exact:
+            trend = trend._replace(is_exact=False, residuals=0 * trend.residuals)
+        problem = Problem(self.prior, data, trend, noise or 0.0)
+        problem.is_scant = True
+        problem.variance = self.usual.parameters.variance
+        return problem
+
+    @property
+    def is_estimated_on_part(self) -> bool:
+        """Whether the basis is so large that windows of the data give its final parameters."""
+        return self.prior.basis.is_automatic and self.prior.basis.size > _ESTIMATE_ON_PART
+
+    @cached_property
+    def held(self) -> Held:
+        """What the search leaves alone. Cell means without errors are met, if the knots can."""
+        held = self.options.held
+        basis = self.prior.basis
+        is_met = self.options.support == "cells" and not (self.options.has_noise or basis.sensors)
+        if basis.cells is None or not basis.is_automatic or not is_met:
+            return held
+        thin = thinness(basis.surface, basis.levels[-1], basis.cells)
+        return replace(held, least_fine=not thin.any())
+
+    def nugget(self, parameters: Parameters) -> Nugget:
+        """Return a slice's D."""
+        logs = parameters.variance_maps
+        local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
+        is_noise = self.options.noise_sd == "nugget"
+        roughness = Roughness(self.prior.basis, local)
+        return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
+
+    def report(self, parameters: Parameters) -> dict[str, Any]:
+        """Return a slice's covariance parameters by name, in the user's units."""
+        fine, noise = replace(self.nugget(parameters), noise=parameters.mean_noise).split
+        return {
+            **self.prior.report(parameters.theta),
+            **self.prior.implied(parameters.theta),
+            "fine_scale_variance": fine,
+            "noise_variance": noise,
+        }
+
+    def covariance(self, parameters: Parameters) -> Covariance:
+        """Return a slice's K."""
+        even = self.prior.at(parameters.theta)
+        local = self.nugget(parameters).roughness.local
+        return even if local is None else even.scaled(local.at_knots)
+
+    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
+        """Return what predicts a slice that has been concluded."""
+        return self.posterior(problem, parameters)
+
+    def posterior(
+        self, problem: Problem, parameters: Parameters, variances: bool = True
+    ) -> Posterior:
+        """Condition on a slice. One that its trend explains exactly has no error."""
+        basis = self.prior.basis
+        terms = len(problem.trend.beta)
+        nugget = self.nugget(parameters)
+        problem.adopt(nugget.roughness.local)
+        far = None
+        inverse: Floats = np.empty(0)
+        root: Floats = np.zeros((terms, terms))
+        fields: Floats = np.zeros((basis.size, terms + 1))
+        beta = problem.trend.beta
+        between = None
+        if not problem.trend.is_exact:
+            solve = problem.condition(parameters.theta, parameters.fine)
+            beta = solve.beta
+            root = solve.trend_root
+            fields = solve.weights
+            if variances:
+                far = Far(solve.covariance) if basis.is_automatic else None
+                inverse = solve.system.inverse
+            level = basis.levels[-1]
+            span = basis.spans[-1]
+            if basis.is_automatic and isinstance(level, SplineLevel) and level.degree == 1:
+                weights = solve.gram.shared[self.prior.pattern.diagonal[span]]
+                seen = weights > 1e-4 * weights.mean()
+                between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
+        return Posterior(
+            basis=basis,
+            nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
+            transform=replace(self.options.transform, ceiling=parameters.ceiling),
+            conditioning=SolvedProblem(problem.without_factor(), parameters),
+            pattern=self.prior.pattern,
+            design=problem.trend.design,
+            beta=beta,
+            trend_root=root,
+            weights=fields,
+            inverse=inverse,
+            far=far,
+            between=between,
+        )
+
+    def at_data(self, problem: Problem, parameters: Parameters) -> Posterior:
+        """Return the posterior on the problem's present data, for use where no level has faded."""
+        posterior = self.posterior(problem, parameters, variances=False)
+        return replace(
+            posterior, inverse=problem.condition(parameters.theta, parameters.fine).system.inverse
+        )
+
+    def cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Return each given observation's prediction from the others, and its variance."""
+        return self.at_data(problem, parameters).cavities(problem.given)
+
+    def neighbour_points(self, observations: Observations) -> Floats:
+        """Return the points among which an observation's neighbours are the nearest."""
+        return self.prior.basis.surface.embed(observations.xy)
+
+    def refitted(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Estimate again, from parameters that have `cavities`, after the data have changed."""
+        return self.estimate(problem, parameters)
+
+    def time_scale(self, parameters: Parameters) -> float:
+        """Return the time in which a slice's field changes by its own size, if it moves at all."""
+        return np.inf
+
+    def with_gross_errors(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Add the gross errors, for a warning, and any ceiling."""
+        sample = problem.data.sample
+        if not self._is_screened(sample):
+            return parameters
+        mean, variance = self.at_data(problem, parameters).left_out(sample)
+        return self.screened(parameters, sample, problem.trend.residuals, mean, variance)
+
+    def _is_screened(self, sample: Observations) -> bool:
+        is_normal = not self.options.transform.family
+        return is_normal and self.prior.basis.is_automatic and len(sample) >= _FEWEST_SCREENED
+
+    def screened(
+        self,
+        parameters: Parameters,
+        sample: Observations,
+        about_trend: Floats,
+        mean: Floats,
+        variance: Floats,
+    ) -> Parameters:
+        """Add the gross errors and any ceiling, given the sample's leave-one-out predictions."""
+        if not self._is_screened(sample):
+            return parameters
+        transform = self.options.transform
+        around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), about_trend)
+        some = sample.take(gross_errors(around, sample.value - mean, variance))
+        named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
+        ceiling = self.ceiling(sample, mean, variance)
+        return replace(parameters, gross_errors=named if len(some) else None, ceiling=ceiling)
+
+    def ceiling(self, observations: Observations, mean: Floats, variance: Floats) -> float:
+        """Return a ceiling for the normal field, if its left-out predictions run far past the data.
+
+        A sharp edge takes a huge variance on the log scale, and exp(mean + variance / 2) explodes.
+        """
+        logs = self.options.transform.log_rates(observations)
+        if logs is None or not np.any(mean + variance / 2 > logs.max() + np.log(_OVERSHOOT)):
+            return np.inf
+        return float(logs.max() + np.log(_CEILING))
+
+    def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Add variance maps to a stationary estimate, if they are wanted."""
+        wanted = self.options.is_local(self.prior.basis)
+        if wanted is False or problem.trend.is_exact or problem.is_scant:
+            return parameters
+        even = self.at_data(problem, parameters)
+        solve = problem.condition(parameters.theta, parameters.fine)
+        maps = estimate_map(self.prior.pyramid, solve, even, forced=bool(wanted))
+        del even, solve  # One factor at a time.
+        if maps is None:
+            return parameters
+        logs = maps.logs
+        while np.ptp(logs) > _SAFE_SPREAD:
+            try:
+                self.posterior(problem, replace(parameters, variance_maps=logs), variances=False)
+                break
+            except np.linalg.LinAlgError:  # A flat region, such as sea ice, has defeated rounding.
+                logs = np.maximum(logs, logs.min() + 2)
+        return replace(parameters, variance_maps=logs, maps_gain=maps.gain)
+
+    def estimate_group(
+        self, group: Group, warm: Parameters | None, tolerance_factor: float = 1
+    ) -> Parameters:
+        """Estimate the parameters that a group of fields share."""
+        method = self.options.method
+        held = self.held
+        if isinstance(method, EM):
+            return estimate_by_em(group, held, method)
+        if isinstance(method, Moments):
+            assert isinstance(group, Problem)
+            return estimate_by_moments(group, held, method)
+        exact = partial(likelihood_terms, self.options.method == "reml")
+        terms = reduced_terms if self.options.method == "reduced" else exact
+        if terms is exact and self.prior.basis.is_automatic and isinstance(group, Problem):
+            return search(
+                group, terms, held, warm, tolerance_factor, partial(self.log_likelihood, group)
+            )
+        return search(group, terms, held, warm, tolerance_factor)
+
+    def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
+        """Return the log-likelihood, or REML's, at some parameters."""
+        return problem.condition(theta, fine).log_likelihood(self.options.method == "reml")
+
+    def estimate(
+        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
+    ) -> Parameters:
+        """Estimate one field's parameters."""
+        if problem.trend.is_exact:
+            return self.no_estimate(0.0)
+        if problem.is_scant:
+            return self.borrowed(problem)
+        basis = self.prior.basis
+        is_large = basis.is_automatic and basis.size > (
+            _RESTART_FROM_PART if warm else _START_FROM_PART
+        )
+        if is_large and self.options.method in ("reml", "ml"):
+            final = self.is_estimated_on_part
+            # Recycling apart, so that the part's buffers are gone before the whole needs room.
+            with meanwhile(problem.prepare), recycling():
+                rough = self._estimate_on_part(problem, warm, final, tolerance_factor / 2)
+            if rough and final:
+                return replace(rough, noise=problem.noise)
+            warm = rough or warm
+            tolerance_factor = ONE_STEP if rough and tolerance_factor >= ROUGH else tolerance_factor
+        return replace(self.estimate_group(problem, warm, tolerance_factor), noise=problem.noise)
+
+    def borrowed(self, problem: Problem) -> Parameters:
+        """Return the usual parameters, with a slice's own scale if slices have one."""
+        assert self.usual.parameters is not None
+        usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
+        problem.adopt(self.nugget(usual).roughness.local)
+        if self.usual.is_scaled and not self.options.held:
+            usual = rescaled(problem, usual)
+        return replace(usual, status="borrowed" if problem.is_scant else "fitted")
+
+    def _estimate_on_part(
+        self, problem: Problem, warm: Parameters | None, final: bool, tolerance_factor: float
+    ) -> Parameters | None:
+        """Estimate on windows of the data; None if they cannot stand for the whole."""
+        knots = _FINAL_PART if final else min(_STARTING_PART, self.prior.basis.size // 4)
+        around, data = windows(self.prior.basis, problem.data, knots)
+        smaller = replace(self, prior=self.prior.on(around))
+        try:
+            part = smaller.problem(data, problem.noise)
+        except InputError:  # The windows miss a category of the trend.
+            return None
+        return (
+            None
+            if part.trend.is_exact
+            else smaller.estimate_group(part, warm, 1 if final else tolerance_factor)
+        )
+
+    def no_estimate(self, variance: float) -> Parameters:
+        """Return the parameters of a field with no variance (zero) or no data (NaN)."""
+        theta = np.full(self.prior.size, variance if self.prior.name == "full" else np.nan)
+        if variance == 0 and self.prior.name != "full":
+            theta[self.prior.variances] = -np.inf
+        return Parameters(theta, variance, variance, converged=variance == 0)
+
+    def empty(self, count: int) -> Parameters:
+        """Return the parameters of a slice that cannot be fitted."""
+        nothing = np.full(len(self.trend.names()), np.nan)
+        return replace(
+            self.no_estimate(np.nan),
+            status="empty",
+            count=count,
+            coefficients=nothing,
+            errors=nothing,
+        )
+
+    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+        """Condition on a field. If the estimate is its `own`, test it against white noise."""
+        if problem.is_scant:
+            return self.described(problem, estimate)
+        status: Status = "exact" if problem.trend.is_exact else "fitted"
+        value = np.nan
+        if status == "fitted":
+            restricted = self.options.method == "reml"
+            value = self.log_likelihood(problem, estimate.theta, estimate.fine)
+            if (
+                own
+                and not self.options.held
+                and not self.held.least_fine
+                and not problem.sets
+                and self.options.method in ("reml", "ml")
+            ):
+                white, fine = self._white(problem)
+                if value - white < 0.75 * np.log(problem.data.count):
+                    status = "white"
+                if status == "white" and self.prior.basis.is_automatic:
+                    estimate = self._flattened(estimate, problem, fine)
+                    value = self.log_likelihood(problem, estimate.theta, fine)
+            scale = problem.trend.design.scale
+            value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
+        if status != "exact":
+            estimate = self.with_gross_errors(problem, estimate)
+        if status == "fitted" or self.options.stationary is False:
+            estimate = self.localised(problem, estimate)
+        return self.described(problem, replace(estimate, status=status, log_likelihood=value))
+
+    def described(self, problem: Problem, parameters: Parameters) -> Parameters:
+        """Add to a slice's final parameters what its summary shows."""
+        posterior = self.posterior(problem, parameters, variances=False)
+        coefficients, errors = posterior.coefficients()
+        if self.prior.sources:
+            parameters = _with_sources(problem, posterior, parameters)
+        return replace(
+            parameters,
+            count=problem.data.count,
+            coefficients=coefficients,
+            errors=errors,
+            mean_noise=float(problem.data.sample.noises(parameters.noise).mean()),
+            variance=problem.variance,
+        )
+
+    def _white(self, problem: Problem) -> tuple[float, float]:
+        """Return the best log-likelihood without any spatial structure, and its σδ²."""
+        unexplained = problem.variance - problem.totals().noise
+        fine = max(unexplained, NUGGET_FLOOR * problem.variance) / problem.weight
+        value, better = white_log_likelihood(self.options.method == "reml", fine, problem)
+        return max(
+            (value, fine),
+            (white_log_likelihood(self.options.method == "reml", better, problem)[0], better),
+        )
+
+    def _flattened(self, estimate: Parameters, problem: Problem, fine: float) -> Parameters:
+        """Give the variance to the nugget, where a rough level would mimic it and map the noise."""
+        theta = np.array([parameter.start for parameter in self.prior.parameters])
+        theta[self.prior.variances] = np.log(0.1 * problem.variance / problem.data.count)
+        return replace(estimate, theta=theta, fine=fine)
