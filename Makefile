@@ -10,6 +10,7 @@ SAMPLES := xfrk/samples
 demo: .venv/with-plot
 	mkdir -p demo
 	$(BIN)/xfrk krige $(SAMPLES)/colorado_monthly.nc tmax --sel time=1990-04 --trend elevation \
+		--vertical elevation --family student \
 		--onto $(SAMPLES)/colorado_elevation.nc -o demo/colorado.nc --plot demo/colorado.png
 
 # The timeout stops OpenBLAS's idle threads from spinning on the other test processes' cores.

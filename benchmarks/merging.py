@@ -3,6 +3,7 @@
 import numpy as np
 
 import xfrk
+from benchmarks import peers
 from benchmarks.harness import isolated, load, print_table, scored, timed, warm_up
 
 RAIN = {"family": "censored", "transform": "sqrt"}
@@ -55,6 +56,17 @@ def height(data, place, name, vertical):
     return _by_fold(mountain_slices(data, place, name), name, predict)
 
 
+def by_gridpp(data, place, name):
+    terms = ["elevation", "forecast"] if place == "Northwest" else ["elevation"]
+
+    def predict(train, test):
+        mean = peers.gridpp(train.dropna("station", subset=[name, *terms]), name, terms, test)
+        return mean, np.ones(len(mean))
+
+    scores = _by_fold(mountain_slices(data, place, name), name, predict)
+    return {"rmse": scores["rmse"], "seconds": scores["seconds"]}
+
+
 def radar(data, period, varying):
     ds = load(data, f"piedmont_rain_{period}").drop_vars("radar")
     grid = load(data, f"piedmont_rain_{period}_grid")
@@ -98,6 +110,7 @@ def table(data):
     ):
         runs[f"{place} {name}, flat"] = height, data, place, name, None
         runs[f"{place} {name}, vertical"] = height, data, place, name, "elevation"
+        runs[f"{place} {name}, gridpp"] = by_gridpp, data, place, name
     for period in ("hour", "day"):
         runs[f"Piedmont, {period}, constant"] = radar, data, period, None
         runs[f"Piedmont, {period}, varying"] = radar, data, period, "radar"

@@ -410,7 +410,8 @@ class Model:
         """What was learnt of each of the fit's ``sources``, on ``source``.
 
         ``count`` is the number of observations that were merged. The source shows ``scale`` times
-        the field, plus a ``bias`` on average, plus ``noise`` of that standard deviation. These are
+        the field, plus ``noise`` of that standard deviation. ``bias`` is its mean excess over the
+        field or, for another quantity, over the scale times the field. These are
         in its ``units``, or on the normal scale if it has a transform or a family of counts. A
         source that did not help has a count and a scale of zero.
         """

@@ -143,12 +143,11 @@ def test_any_other_file_gets_a_clear_error(saved, spoil, message):
 def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(saved, monkeypatch):
     before = saved.read_bytes()
 
-    def fail_midway(path, group, ds):
-        if group != groups.ROOT:
-            raise OSError("no space left")
-        groups.write_group(path, group, ds)
+    def fail_midway(path, given):
+        groups.write_groups(path, {groups.ROOT: given[groups.ROOT]})
+        raise OSError("no space left")
 
-    monkeypatch.setattr(container, "write_group", fail_midway)
+    monkeypatch.setattr(container, "write_groups", fail_midway)
     with pytest.raises(OSError, match="no space"):
         made.points(seed=1).frk.fit("z", trend="h").save(saved)
     assert saved.read_bytes() == before

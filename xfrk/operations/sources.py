@@ -222,7 +222,7 @@ def with_sources(
 
 _LONG_NAMES = {
     "count": "number of observations merged",
-    "bias": "mean excess of the source over its scale times the field",
+    "bias": "mean excess over the field, times the scale if it is another quantity",
     "scale": "what the source shows for one unit of the field",
     "noise": "standard deviation of the source's own noise",
 }

@@ -21,14 +21,17 @@ _BEYOND = 0.01
 # basis of so many knots, and by more on a larger one, where its cost would grow fastest.
 _LAYER_RATIO, _SMALL_BASIS, _LAYER_GROWTH = 2.2, 1500, 0.3
 # The same for a varying coefficient, and for the finest level of a source's bias.
-_VARYING_RATIO = 2.0
+_VARYING_RATIO = 1.5
 _BIAS_RATIO = 2.0
 
 
-def _level(basis: Functions, ratio: float) -> Level:
-    """Return a level whose spacing is about so many times the finest's."""
+def _level(basis: Functions, ratio: float, degree: int = 1) -> Level:
+    """Return a level whose spacing is about so many times the finest's.
+
+    Linear B-splines overlap far fewer functions, but would show in a map of the term by itself.
+    """
     if basis.is_automatic:
-        return coarsened(basis.levels[-1], ratio)
+        return coarsened(basis.levels[-1], ratio, degree)
     wanted = ratio * basis.levels[-1].spacing
     return min(basis.levels, key=lambda level: abs(np.log(level.spacing / wanted)))
 
@@ -60,7 +63,7 @@ def varying(basis: Functions, trend: Trend, names: Sequence[str], sample: Places
     for column in dict.fromkeys(map(trend.column_of, names)):
         x = trend.matrix(sample.covariates, len(sample))[:, column]
         spread = float(np.sqrt(np.mean((x - x.min()) ** 2))) or 1.0
-        level = _level(basis, _VARYING_RATIO * _growth(basis))
+        level = _level(basis, _VARYING_RATIO * _growth(basis), degree=2)
         terms.append(Varying(level, trend, column, float(x.min()), spread))
     return terms
 

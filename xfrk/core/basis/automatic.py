@@ -243,14 +243,14 @@ class Survey:
         return near.around(self.steps_to(near))
 
 
-def coarsened(finest: Level, ratio: float) -> Level:
+def coarsened(finest: Level, ratio: float, degree: int) -> Level:
     """Return a level of the default basis over the finest one's region, `ratio` times as coarse."""
     xy = finest.positions()[finest.taper >= finest.taper.max()]
     level: Level
-    if isinstance(finest, SplineLevel):  # Linear ones overlap far fewer functions.
+    if isinstance(finest, SplineLevel):
         points = finest.place(xy)
         level = _lattice(
-            finest.chart, points.min(axis=0), points.max(axis=0), ratio * finest.step, 1
+            finest.chart, points.min(axis=0), points.max(axis=0), ratio * finest.step, degree
         )
     else:
         level = globe_level(ratio * finest.spacing)

@@ -127,6 +127,10 @@ class Prior(ABC):
         """Groups of parameters that stay at zero unless the data clearly prefer them."""
         return []
 
+    def price(self, members: list[int]) -> float:
+        """Return how many parameters an optional group counts as."""
+        return len(members)
+
     def bounds(self, count: int) -> Floats:
         """Return each parameter's start and bounds, a row each, for so many observations."""
         return np.array([[p.start, p.low, p.high] for p in self.parameters]).reshape(-1, 3)

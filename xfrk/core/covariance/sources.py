@@ -12,6 +12,8 @@ from xfrk.core.covariance.sar import SARPrior
 # Another quantity has been given the field's own spread and sign, so its scale is a correlation.
 _FIRST_SCALE = 0.7
 _GREATEST_SCALE = 20.0
+# That a quantity has its own scale of one is good knowledge, so another takes strong evidence.
+_SCALE_PRICE = 3.0
 
 
 class SourcePrior(SARPrior):
@@ -37,6 +39,10 @@ class SourcePrior(SARPrior):
     def optional(self) -> list[list[int]]:
         each = zip(self.basis.sensors, self.sources, strict=True)
         return super().optional + [[at.scale] for sensor, at in each if sensor.is_same]
+
+    def price(self, members: list[int]) -> float:
+        scales = self._scales().values()
+        return sum(_SCALE_PRICE if at in scales else 1 for at in members)
 
     def _scales(self) -> dict[str, int]:
         return {self.parameters[at.scale].name: at.scale for at in self.sources}

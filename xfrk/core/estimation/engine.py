@@ -58,7 +58,7 @@ _CEILING = 1.25
 
 
 def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters) -> Parameters:
-    """Add each source's count, its mean excess over its scale times the field, and its error."""
+    """Add each source's count, its mean excess over the field, and its declared error."""
     counts = np.zeros(len(problem.prior.sources))
     biases = np.full(len(counts), np.nan)
     errors = np.full(len(counts), np.nan)
@@ -66,8 +66,9 @@ def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters
         observations = one.observations
         weighted = one.at(parameters.theta)
         field = posterior.predict(replace(observations, source=0), variance=False)[0]
-        excess = observations.value + one.shift - weighted.scale * field
         number = observations.source - 1
+        scale = 1.0 if problem.prior.basis.sensors[number].is_same else weighted.scale
+        excess = observations.value + one.shift - scale * field
         counts[number] = len(observations)
         biases[number] = np.average(excess, weights=1 / weighted.variances())
         errors[number] = np.median(observations.noises(0.0))

@@ -141,7 +141,7 @@ def search(
 
     def is_worthwhile(members: list[int]) -> bool:
         inside = free & (point.at > space.low) & (point.at < space.high)
-        return worth(point, members, inside) > cost * len(members)
+        return worth(point, members, inside) > cost * group.prior.price(members)
 
     def value_only(x: Floats) -> float:
         assert value is not None
@@ -171,7 +171,7 @@ def search(
         free[doubtful] = False
         x[doubtful] = 0
         simpler, settled = climb(evaluate(x), free, bounds, tolerance)
-        if point.value - simpler.value < cost * len(doubtful):
+        if point.value - simpler.value < cost * group.prior.price(doubtful):
             point = simpler
             converged = settled
     fine = space.fine(point.at)[0]

@@ -4,20 +4,21 @@ import json
 import os
 import tempfile
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
+from xfrk.cf.field import Field
 from xfrk.cf.library import opened
 from xfrk.core.data.observations import Data
 from xfrk.errors import InputError
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, results, specifications
 from xfrk.io.models.fits import fit_record, read_fit
-from xfrk.io.models.groups import ROOT, check_groups, read_group, write_group
+from xfrk.io.models.groups import ROOT, check_groups, read_group, write_groups
 from xfrk.io.models.migration import migrated
 from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
 from xfrk.operations.continued import Continued
@@ -71,16 +72,51 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         },
     )
     with replacing(path) as draft:
-        for name, group in ({ROOT: fields.compressed(root)} | groups).items():
-            write_group(draft, name, group)
+        write_groups(draft, {ROOT: fields.compressed(root)} | groups)
 
 
-def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint: Fit) -> Fit:
+class _Contents(NamedTuple):
+    """A file's record in the present format, its root's arrays, and its groups, undecoded.
+
+    The `lazy` columns stay in the file.
+    """
+
+    record: dict[str, Any]
+    arrays: dict[str, Any]
+    groups: dict[str, xr.Dataset]
+    lazy: dict[str, xr.Variable]
+
+    def field(self, key: str, prefix: str = "") -> Field:
+        """Return the field that has a key in the record, and whose groups' names have a prefix."""
+        columns = xr.decode_cf(self.groups[prefix + OBSERVATIONS], decode_times=False)
+        columns = columns if prefix else columns.assign(self.lazy)
+        return fields.read_field(self.record[key], columns, lambda name: self.groups[prefix + name])
+
+
+def _contents(
+    file: netCDF4.Dataset, path: Path, whole: bool, seen: tuple[int, int] | None
+) -> _Contents:
+    version = int(file.xfrk_format)
+    check_groups(file, is_required=version >= 3)
+    root = xr.decode_cf(read_group(file, ROOT), decode_times=False)
+    record = migrated(json.loads(root.attrs["xfrk_model"]), version)
+    arrays = {str(name): variable.values for name, variable in root.variables.items()}
+    lazy = {}
+    if not whole and (len(arrays["status"]) > 1 or "tiles" in record):
+        cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
+        lazy = stored_columns(file, path, seen, len(cut))
+    if sum(column.nbytes for column in lazy.values()) <= _LOADED_BYTES:
+        lazy = {}
+    groups = {
+        name: read_group(file, name, lazy if name == OBSERVATIONS else ()) for name in file.groups
+    }
+    return _Contents(record, arrays, groups, lazy)
+
+
+def _continued(contents: _Contents, joint: Fit) -> Fit:
     """Return the fit that answers for the new data that a joint fit ends with."""
-    columns = xr.decode_cf(read_group(path, _NEW + OBSERVATIONS), decode_times=False)
-    field = fields.read_field(
-        record["new_field"], columns, lambda name: read_group(path, _NEW + name)
-    )
+    record, arrays, _, _ = contents
+    field = contents.field("new_field", _NEW)
     options = replace(joint.spec.options, time_step=record["time_step"])
     joint = replace(joint, spec=joint.spec.changed(options=options))
     return Continued.of(
@@ -88,18 +124,9 @@ def _continued(path: Path, record: dict[str, Any], arrays: dict[str, Any], joint
     )
 
 
-def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -> Fit:
-    root = xr.decode_cf(read_group(path, ROOT), decode_times=False)
-    record = migrated(json.loads(root.attrs["xfrk_model"]), version)
-    arrays = {str(name): variable.values for name, variable in root.variables.items()}
-    lazy = {}
-    if not whole and (len(arrays["status"]) > 1 or "tiles" in record):
-        cut = record["field"]["table_dims" if "tiles" in record else "extra_dims"]
-        lazy = stored_columns(path, seen, len(cut))
-    if sum(column.nbytes for column in lazy.values()) <= _LOADED_BYTES:
-        lazy = {}
-    columns = xr.decode_cf(read_group(path, OBSERVATIONS, list(lazy)), decode_times=False)
-    field = fields.read_field(record["field"], columns.assign(lazy), partial(read_group, path))
+def _rebuilt(contents: _Contents) -> Fit:
+    record, arrays, _, _ = contents
+    field = contents.field("field")
     fit = read_fit(record, arrays, field)
     specifications.require(fit.parameters.shape == field.extra_shape, "list of parameters")
     if "gram_square" in arrays:
@@ -109,11 +136,11 @@ def _read(path: Path, version: int, whole: bool, seen: tuple[int, int] | None) -
             results.problem_from_statistics(arrays, fit.spec, data, parameters), parameters
         )
     fit = fit if fit.tiling else restored(fit, fit.field)
-    return _continued(path, record, arrays, fit) if "new_field" in record else fit
+    return _continued(contents, fit) if "new_field" in record else fit
 
 
-def _format_of(path: Path) -> int:
-    """Return the number of a model file's format, if this release can read it."""
+def _check_format(path: Path) -> None:
+    """Refuse a file that is no model, or that this release cannot read."""
     try:
         with opened(path) as file:
             version = getattr(file, "xfrk_format", None)
@@ -128,7 +155,6 @@ def _format_of(path: Path) -> int:
         raise InputError(
             f"{path} has model format {version}, newer than this release's {FORMAT}. Upgrade xfrk."
         )
-    return int(version)
 
 
 def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
@@ -137,10 +163,11 @@ def load(path: str | os.PathLike[str], whole: bool = False) -> Fit:
     if not path.is_file():
         raise InputError(f"there is no model file {path}. Check the path.")
     seen = identity(path)
-    version = _format_of(path)
+    _check_format(path)
     try:
-        check_groups(path, is_required=version >= 3)
-        fit = _read(path, version, whole, seen)
+        with opened(path) as file:
+            contents = _contents(file, path, whole, seen)
+        fit = _rebuilt(contents)
     except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is a damaged xfrk model ({error}). Save it again.") from error
     if identity(path) != seen:

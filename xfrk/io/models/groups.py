@@ -5,7 +5,7 @@ Nothing here asks dask for a scheduler, so it works in any thread and on a clust
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -77,32 +77,35 @@ def _write_lazy(path: Path, group: str, name: str, variable: xr.Variable) -> Non
             _group(file, group)[name][slab] = values
 
 
-def write_group(path: Path, group: str, ds: xr.Dataset) -> None:
-    """Write a dataset and its checksum. The root comes first, and makes the file."""
-    lazy = [name for name, variable in ds.variables.items() if variable.chunks is not None]
-    with opened(path, "w" if group == ROOT else "a") as file:
-        holder = file if group == ROOT else file.createGroup(group)
-        ds.drop_vars(lazy).dump_to_store(xr.backends.NetCDF4DataStore(holder, lock=False))
-    for name in lazy:
-        _write_lazy(path, group, str(name), ds.variables[name])
+def write_groups(path: Path, groups: Mapping[str, xr.Dataset]) -> None:
+    """Make a file of datasets and their checksums. Each opening parses it all, so they are few."""
+    lazy = {
+        group: [name for name, variable in ds.variables.items() if variable.chunks is not None]
+        for group, ds in groups.items()
+    }
+    with opened(path, "w") as file:
+        for group, ds in groups.items():
+            holder = file if group == ROOT else file.createGroup(group)
+            store = xr.backends.NetCDF4DataStore(holder, lock=False)
+            ds.drop_vars(lazy[group]).dump_to_store(store)
+    for group, names in lazy.items():
+        for name in names:
+            _write_lazy(path, group, str(name), groups[group].variables[name])
     with opened(path, "a") as file:
-        holder = _group(file, group)
-        holder.setncattr(_CHECKSUM, _checksum(holder))
+        for holder in (file, *file.groups.values()):
+            holder.setncattr(_CHECKSUM, _checksum(holder))
 
 
-def read_group(path: Path, group: str, without: list[str] | None = None) -> xr.Dataset:
+def read_group(file: netCDF4.Dataset, group: str, without: Collection[str] = ()) -> xr.Dataset:
     """Return a group in memory as it is stored, `without` some variables."""
-    with opened(path) as file:
-        store = xr.backends.NetCDF4DataStore(_group(file, group), lock=False)
-        variables, attrs = store.load()
-        loaded = {name: v.load() for name, v in variables.items() if name not in (without or ())}
+    variables, attrs = xr.backends.NetCDF4DataStore(_group(file, group), lock=False).load()
+    loaded = {name: v.load() for name, v in variables.items() if name not in without}
     return xr.Dataset(loaded, attrs={key: attrs[key] for key in attrs if key != _CHECKSUM})
 
 
-def check_groups(path: Path, is_required: bool) -> None:
+def check_groups(file: netCDF4.Dataset, is_required: bool) -> None:
     """Raise ValueError if any group has changed since it was written."""
-    with opened(path) as file:
-        for group in (file, *file.groups.values()):
-            stored = getattr(group, _CHECKSUM, None)
-            if (is_required or stored is not None) and stored != _checksum(group):
-                raise ValueError(f"the checksum of its group {group.path!r} does not match")
+    for group in (file, *file.groups.values()):
+        stored = getattr(group, _CHECKSUM, None)
+        if (is_required or stored is not None) and stored != _checksum(group):
+            raise ValueError(f"the checksum of its group {group.path!r} does not match")

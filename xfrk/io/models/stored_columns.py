@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -55,14 +56,15 @@ class _Column:
             )
 
 
-def stored_columns(path: Path, seen: tuple[int, int] | None, extra: int) -> dict[str, xr.Variable]:
+def stored_columns(
+    file: netCDF4.Dataset, path: Path, seen: tuple[int, int] | None, extra: int
+) -> dict[str, xr.Variable]:
     """Return the columns of numbers as dask arrays, chunked along the `extra` leading axes."""
     columns = {}
-    with opened(path) as file:
-        for name, stored in file[OBSERVATIONS].variables.items():
-            if np.dtype(stored.dtype).kind == "f":
-                column = _Column(path, seen, name, stored.shape, stored.dtype)
-                chunks = ("auto",) * extra + (-1,) * (stored.ndim - extra)
-                lazy = da.from_array(column, chunks, name=False, meta=np.empty(0, stored.dtype))
-                columns[name] = xr.Variable(stored.dimensions, lazy)
+    for name, stored in file[OBSERVATIONS].variables.items():
+        if np.dtype(stored.dtype).kind == "f":
+            column = _Column(path, seen, name, stored.shape, stored.dtype)
+            chunks = ("auto",) * extra + (-1,) * (stored.ndim - extra)
+            lazy = da.from_array(column, chunks, name=False, meta=np.empty(0, stored.dtype))
+            columns[name] = xr.Variable(stored.dimensions, lazy)
     return columns
