@@ -72,9 +72,21 @@ def finer(data, factors=(3, 5)):
     print_table(["", *keys], rows)
 
 
+def _on_workers(data, count):
+    from distributed import Client
+
+    ds = load(data, "global_sst").sel(lon=slice(120, 260))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=count, **options) as client:
+        client.run(warm_up)
+        warm_up()
+        return timed(lambda: ds.sst.where(~ds.hide).frk.fill(where=ds.sea).compute())[1]
+
+
 def workers(data):
-    one, two = (isolated(_sst, data, None, cores=n)["seconds"] for n in (1, 2))
-    print_table(["one core (s)", "two cores (s)", "ratio"], [[one, two, one / two]])
+    """The Pacific, on distributed workers of one thread each."""
+    one, two = (_on_workers(data, count) for count in (1, 2))
+    print_table(["one worker (s)", "two workers (s)", "ratio"], [[one, two, one / two]])
 
 
 def _expected(data, file, name):

@@ -110,3 +110,22 @@ def test_the_command_samples_a_file(folder):
         ds.frk.grid("2deg"), covariates=grid
     )
     np.testing.assert_allclose(xr.load_dataset("out.nc").z, expected.z)
+
+
+def test_only_the_chunks_around_the_places_are_read():
+    import dask.array as da
+
+    read = []
+
+    def block(block_id=None):
+        read.append(block_id)
+        return np.ones((1000, 1000))
+
+    values = da.map_blocks(block, chunks=((1000,) * 100,) * 2, meta=np.empty((0, 0)))
+    axis = np.linspace(0, 100, 100_000)
+    huge = xr.DataArray(values, {"y": axis, "x": axis}, name="w")  # 80 GB
+    ds = made.points(60).drop_vars("w")
+    model = made.points(60).frk.fit("z", trend="w")
+    out = model.predict(ds, covariates=huge)
+    xr.testing.assert_allclose(out, model.predict(ds.assign(w=xr.ones_like(ds.h))))
+    assert set(read) == {(0, 0)}

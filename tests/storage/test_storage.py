@@ -189,7 +189,7 @@ def test_large_models_of_format_2_still_open(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["stations", "sites", "rain_at_sites", "offsets", "morning", "tracks", "tiles"]
+    "name", "stations sites rain_at_sites offsets morning tracks tiles merged lasting".split()
 )
 def test_format_3_still_opens(name):
     """These were written once, and are never to be written again."""

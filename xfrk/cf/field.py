@@ -156,12 +156,17 @@ class Field:
         )
 
     @cached_property
+    def sets(self) -> Array:
+        """The column `rows.BESIDE` in memory. Slices that share a set hold one object."""
+        column = self.table.columns[rows.BESIDE]
+        return column if isinstance(column, np.ndarray) else column.compute(scheduler="synchronous")
+
+    @cached_property
     def beside(self) -> list[Observations]:
         """The further sources' observations in all the slices. Each set comes once."""
         if rows.BESIDE not in self.table.columns:
             return []
-        (column,) = compute(self.table.columns[rows.BESIDE])
-        return list({id(one): one for sets in column.flat for one in sets}.values())
+        return list({id(one): one for sets in self.sets.flat for one in sets}.values())
 
     def observed_cells(self) -> Floats | None:
         """Return the corners of the cells whose means are ever observed, by any source."""
@@ -346,6 +351,18 @@ def located(
     )
 
 
+def _check_vertical(name: str, heights: xr.Variable, positions: Positions) -> None:
+    if heights.dtype.kind != "f":
+        raise InputError(f"vertical needs numbers, and {name!r} holds text.")
+    if heights.size > 1 and not set(heights.dims) & set(positions.dims):
+        dims = [*heights.dims, *positions.dims]
+        raise InputError(
+            f"vertical names {name!r}, which is the same all over each slice, and slices are "
+            "kriged apart. To krige them together, make them one set of points: "
+            f'ds.stack(point={dims}).reset_index("point").'
+        )
+
+
 def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
     """Read a variable and what the options name beside it. Chunked data stay lazy."""
     ds, positions, files = located(ds, name, options)
@@ -389,8 +406,8 @@ def field_of(
             columns[key] = xr.Variable((), source)
         elif source is not None:
             columns[key] = numeric(lookup(ds, source, option, "data"), source).astype(float)
-    if options.vertical and columns[rows.COVARIATE + options.vertical].dtype.kind != "f":
-        raise InputError(f"vertical needs numbers, and {options.vertical!r} holds text.")
+    if options.vertical:
+        _check_vertical(options.vertical, columns[rows.COVARIATE + options.vertical], positions)
     for key, column in columns.items():
         if not set(column.dims) <= set(value.dims):
             raise InputError(

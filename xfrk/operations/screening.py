@@ -17,7 +17,6 @@ from xfrk.core.data.observations import Data
 from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.search import Held
 from xfrk.errors import warn
-from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed
 from xfrk.operations.survey import Seen, look_at, pilots
 from xfrk.operations.whole import Pilot
@@ -40,9 +39,8 @@ def with_only(field: Field, numbers: Sequence[int]) -> Field:
         for one in field.beside
         if one.source in numbers
     }
-    (column,) = compute(field.table.columns[rows.BESIDE])
-    kept = boxed((), column.shape)
-    for index, sets in np.ndenumerate(column):
+    kept = boxed((), field.sets.shape)
+    for index, sets in np.ndenumerate(field.sets):
         kept[index] = tuple(renumbered[id(one)] for one in sets if id(one) in renumbered)
     sensors = tuple(field.sensors[number - 1] for number in numbers)
     return replace(field, table=field.table.with_columns({rows.BESIDE: kept}), sensors=sensors)

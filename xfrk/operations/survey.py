@@ -48,8 +48,7 @@ def _counts_beside(field: Field) -> Floats:
     """Return what the further sources' observations in each slice count for."""
     if not field.beside:
         return np.zeros(field.extra_shape)
-    (column,) = compute(field.table.columns[rows.BESIDE])
-    counts = [sum(map(len, sets)) for sets in column.flat]
+    counts = [sum(map(len, sets)) for sets in field.sets.flat]
     return _SOURCE_WEIGHT * np.reshape(counts, field.extra_shape)
 
 

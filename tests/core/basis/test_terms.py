@@ -111,6 +111,16 @@ def test_layers_are_dropped_if_every_height_is_the_same():
     xr.testing.assert_allclose(model.predict(ds), ds.frk.fit("z").predict(ds))
 
 
+def test_levels_along_a_dimension_must_be_stacked():
+    ds = made.points(60).drop_vars("h").expand_dims(depth=[0.0, 50, 200])
+    ds["z"] = ds.z * np.cos(ds.depth / 100) + np.random.default_rng(0).normal(0, 0.1, (3, 60))
+    with pytest.raises(xfrk.InputError, match=r"ds.stack\(point=\['depth', 'p'\]\)"):
+        ds.frk.fit("z", vertical="depth")
+    points = ds.stack(point=["depth", "p"]).reset_index("point")
+    out = points.frk.fit("z", trend="depth", vertical="depth").predict(ds)
+    assert made.rms(out.z - ds.z) < 0.6 * float(ds.z.std())
+
+
 @pytest.mark.parametrize("option", CASES)
 def test_terms_work_on_the_globe(option):
     ds = made.globe(300)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+import xfrk
 from tests import made
 
 
@@ -31,11 +32,21 @@ def models():
     wide = made.weather(5, (8, 26), rho=0.9)[["z"]]
     yield "tiles", wide.frk.fit("z", time=True, tiles=120), wide.isel(time=[2])
 
+    other = made.stations(120, seed=1)[["z", "h"]].rename(z="w")
+    other["w"] = 5 - 3 * other.w.drop_attrs(deep=False)
+    sources = {"w": xfrk.Source(other, "w")}
+    options = {"trend": "h", "vertical": "h", "varying": "h", "sources": sources}
+    yield "merged", stations.frk.fit("z", **options), made.stations(9, seed=2)
+    holed = grid.where(made.rough((14, 14), 1, seed=7) < 1)
+    yield "lasting", holed.frk.fit("z", time=True), grid.isel(time=[3])
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(sys.argv[1])
     for name, model, target in models():
+        if (folder / f"{name}.nc").exists():
+            continue
         model.save(folder / f"{name}.nc")
         expected = folder / "expected.nc"
         out = model.predict(target.drop_vars("z"))

@@ -6,10 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf.field import Field
-from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.io.models.specifications import require
-from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed
 
 SOURCES = "sources"
@@ -20,7 +18,6 @@ def source_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset]:
     """Return the record of a field's sets, and their rows."""
     sets = field.beside
     numbers = {id(one): number for number, one in enumerate(sets)}
-    (column,) = compute(field.table.columns[rows.BESIDE])
     names = list(sets[0].covariates) if sets else []
     each = [
         {name: getattr(one, name) for name in _COLUMNS if getattr(one, name) is not None}
@@ -33,7 +30,7 @@ def source_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset]:
         "covariates": names,
         "sources": [one.source for one in sets],
         "shapes": [{key: array.shape for key, array in arrays.items()} for arrays in each],
-        "slices": [[numbers[id(one)] for one in own] for own in column.flat],
+        "slices": [[numbers[id(one)] for one in own] for own in field.sets.flat],
     }
     return record, xr.Dataset({key: (f"{key}_entry", values) for key, values in flat.items()})
 
