@@ -9,7 +9,7 @@ import xarray as xr
 import xfrk
 from tests import made
 from tests.command import xfrk_says
-from xfrk.core.estimation import specification
+from xfrk.core.estimation import engine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
 
@@ -34,7 +34,7 @@ def test_a_new_field_is_kriged_with_the_models_covariance_and_no_search(monkeypa
     old, new, grid = made.points(), made.points(120, seed=1), made.plane_grid()
     model = old.frk.fit("z", trend="h", stationary=True)
     same = new.frk.fit("z", trend="h", basis=model.basis, fixed=model.parameters).predict(grid)
-    monkeypatch.setattr(specification, "search", None)
+    monkeypatch.setattr(engine, "search", None)
     out = new.frk.fit("z", like=model).predict(grid)
     np.testing.assert_allclose(out.z, same.z, atol=1e-6)
     np.testing.assert_allclose(out.z_se / same.z_se, float((out.z_se / same.z_se).mean()), 1e-6)

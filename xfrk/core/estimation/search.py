@@ -100,6 +100,11 @@ def worth(point: Point, members: list[int], adjustable: Bools) -> float:
     return float(slope @ x + 0.5 * x @ information @ x)  # The slope remains at a bound.
 
 
+def usual_tolerance(observations: float) -> float:
+    """Return the gain in log likelihood that is not worth another step."""
+    return _UNDETECTABLE + _IMMATERIAL * observations
+
+
 def search(
     group: Group,
     terms: Terms,
@@ -131,7 +136,7 @@ def search(
     for members in optional:
         free[members] = x[members].any()
     # The few parameters of a classic model are cheap to pin down.
-    tolerance = _UNDETECTABLE + _IMMATERIAL * totals.observations
+    tolerance = usual_tolerance(totals.observations)
     if free.sum() < 3 or not group.prior.basis.is_automatic:
         tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
     tolerance *= tolerance_factor

@@ -19,6 +19,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations, hashes, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, Together
+from xfrk.core.estimation.search import usual_tolerance
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.grids import (
@@ -42,8 +43,9 @@ _CANDIDATES = np.array([(a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8)
 _LEAST_GAIN = 0.04
 # The share of a slice that is held out follows the series' own gaps, between these bounds.
 _HIDDEN_SHARES = (0.3, 0.8)
-# The factors on the tolerance of a search for what slices share. Each step solves all of them.
-_ROUGH_FROM_COLD, _ROUGH_FROM_WARM = 8, 24
+# A search for what slices share stops early, since each step solves all of them: at this gain in
+# log likelihood, and this much more for each observation. From a warm start it stops sooner still.
+_ROUGH_GAIN, _ROUGH_GAIN_EACH, _SOONER_FROM_WARM = 8, 1e-3, 3
 
 
 def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
@@ -135,7 +137,9 @@ def shared_parameters(
     spec: Specification, problems: Sequence[Problem], warm: Parameters | None
 ) -> Floats:
     """Return the [θ, σδ²] that suit some slices together."""
-    tolerance_factor = _ROUGH_FROM_WARM if warm else _ROUGH_FROM_COLD
+    count = sum(problem.data.count for problem in problems)
+    gain = (_ROUGH_GAIN + _ROUGH_GAIN_EACH * count) * (_SOONER_FROM_WARM if warm else 1)
+    tolerance_factor = gain / usual_tolerance(count)
     parameters = spec.engine.estimate_group(Together(problems), warm, tolerance_factor)
     return np.append(parameters.theta, parameters.fine)
 
