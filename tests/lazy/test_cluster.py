@@ -55,6 +55,16 @@ def test_distributed_results_equal_eager_ones(cluster):
             xr.testing.assert_allclose(result.compute(), expected, rtol=1e-7)
 
 
+def test_a_merged_cube_is_the_same_on_a_cluster(cluster):
+    cube = made.series(3)
+    other = cube.assign(z=cube.z + 1).assign_coords(lon=cube.lon + 0.1)
+    options = {"trend": "h", "vertical": "h", "varying": "h", "sources": {"other": other}}
+    eager = cube.frk.fill("z", **options)
+    with Client(cluster):
+        lazy = cube.chunk(time=1).frk.fill("z", **options).compute()
+    xr.testing.assert_allclose(lazy, eager, rtol=1e-6)
+
+
 def test_very_many_observations_are_reduced_on_the_workers(cluster):
     ds = made.points(observations.SAMPLE_SIZE + 50_000)
     options, grid = {"trend": "h", "basis": ds.frk.basis(50), "noise_sd": "sd"}, made.plane_grid()
