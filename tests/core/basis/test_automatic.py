@@ -5,7 +5,7 @@ import xarray as xr
 import xfrk
 from tests import made
 from xfrk.core.basis import automatic
-from xfrk.core.estimation import specification
+from xfrk.core.estimation import engine
 from xfrk.core.geometry import Surface
 
 
@@ -71,9 +71,9 @@ def test_a_binding_memory_budget_is_announced(monkeypatch):
 def test_parameters_from_a_part_of_the_data_give_nearly_the_same_map(monkeypatch):
     ds = made.cloudy(220, 200)
     whole = ds.frk.fit("z")
-    monkeypatch.setattr(specification, "_START_FROM_PART", 1000)
-    monkeypatch.setattr(specification, "_ESTIMATE_ON_PART", 1000)
-    monkeypatch.setattr(specification, "_FINAL_PART", 12_000)
+    monkeypatch.setattr(engine, "_START_FROM_PART", 1000)
+    monkeypatch.setattr(engine, "_ESTIMATE_ON_PART", 1000)
+    monkeypatch.setattr(engine, "_FINAL_PART", 12_000)
     part = ds.frk.fit("z")
     assert part.parameters.n_observations == whole.parameters.n_observations
     assert part.parameters.log_likelihood < whole.parameters.log_likelihood
