@@ -37,6 +37,8 @@ _MAPPED = 6
 # The least variance of a coefficient from time to time, as a share of that of its estimate.
 _LEAST_SPREAD = 0.05
 _LONGEST_LAG = 60
+# A memory that leaves more of its variance than this in a mean cannot be told from the mean.
+_MOST_IN_MEAN = 0.25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -159,6 +161,11 @@ def coefficient_spreads(regressions: Sequence[Regression]) -> Floats:
     return spreads
 
 
+def _variance_of_mean(rho: Floats, steps: int) -> Floats:
+    """Return the variance of the mean of so many steps of a unit autoregression."""
+    return (1 + rho) / (steps * (1 - rho)) - 2 * rho * (1 - rho**steps) / (steps * (1 - rho)) ** 2
+
+
 def residual_memory(residuals: Floats) -> Memory:
     """Return the quick and the slow autoregression that residuals on (step, site) most resemble."""
     seen = np.isfinite(residuals).astype(float)
@@ -171,7 +178,11 @@ def residual_memory(residuals: Floats) -> Memory:
     correlations = products / np.maximum(pairs, 1) / (np.sum(residuals**2) / seen.sum())
 
     def misfit(memory: Memory) -> float:
-        modelled = np.array(memory.shares) @ np.array(memory.rhos)[:, None] ** lags
+        shares = np.array(memory.shares)
+        rhos = np.array(memory.rhos)
+        # Residuals are about each site's own mean, which has taken a share of their variance.
+        taken = min(shares @ _variance_of_mean(rhos, len(residuals)), _MOST_IN_MEAN)
+        modelled = (shares @ rhos[:, None] ** lags - taken) / (1 - taken)
         return float(pairs / lags @ (modelled - correlations) ** 2)
 
     quick = np.arange(0, 0.91, 0.1).tolist()
