@@ -70,17 +70,28 @@ def test_any_time_can_be_asked_for(case):
     )
 
 
+def test_draws_in_a_lasting_gap_are_as_alike_as_the_real_errors():
+    ds = SERIES["persistence"]()
+    model = ds.frk.fit("z", time=True)
+    out = model.predict(ds)
+
+    def from_day_to_day(errors):
+        standard = (errors / out.z_se).where(ds.z.isnull())
+        return float(xr.corr(standard, standard.shift(time=1)))
+
+    drawn = from_day_to_day(model.simulate(ds, members=100, seed=0).z - out.z)
+    assert drawn > 0.1
+    assert drawn == pytest.approx(from_day_to_day(ds.truth - out.z), abs=0.15)
+
+
 def test_draws_regions_residuals_and_patterns_work(case, tmp_path):
-    name, ds, model = case
+    _, ds, model = case
     some = ds.isel(time=[3, 4])
     out, draws = model.predict(some), model.simulate(some, members=400, seed=0).z
     assert (draws.std("realization") / out.z_se).median() == pytest.approx(1, abs=0.06)
     places = [dim for dim in ds.z.dims if dim != "time"]
     means = model.average(some)
     np.testing.assert_allclose(means.z_se[:, 0], draws.mean(places).std("realization"), rtol=0.25)
-    if name == "persistence":
-        correlation = xr.corr(draws[:, 0], draws[:, 1], "realization")
-        assert correlation.where(some.z.isnull().all("time")).mean() > 0.3
     assert 0.7 < model.residuals().std() < 1.6
     found = model.patterns(ds, modes=2)
     assert found.z_mode.dims == ("mode", *places)
