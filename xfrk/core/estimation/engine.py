@@ -178,7 +178,7 @@ class Engine:
             root = solve.trend_root
             fields = solve.weights
             if variances:
-                far = Far(solve.covariance) if basis.is_automatic else None
+                far = self.far(parameters) if basis.is_automatic else None
                 inverse = solve.system.inverse
             level = basis.levels[-1]
             span = basis.spans[-1]
@@ -200,6 +200,10 @@ class Engine:
             far=far,
             between=between,
         )
+
+    def far(self, parameters: Parameters) -> Far:
+        """Return what stands in for each term where its functions have faded out."""
+        return Far(partial(self.covariance, parameters))
 
     def at_data(self, problem: Problem, parameters: Parameters) -> Posterior:
         """Return the posterior on the problem's present data, for use where no level has faded."""

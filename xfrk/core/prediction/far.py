@@ -1,5 +1,6 @@
 """The prior variance that stands in for each term where its functions have faded out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from xfrk._runtime.caching import cached_property
@@ -9,14 +10,17 @@ from xfrk.core.covariance.prior import Covariance
 
 @dataclass(frozen=True, eq=False)
 class Far:
-    """A covariance's greatest variances. They cost a factor, so wait until they are needed."""
+    """A covariance's greatest variances. They cost a factor, so wait until they are needed.
 
-    covariance: Covariance
+    The covariance is made again then, since a series holds many posteriors at once.
+    """
+
+    make_covariance: Callable[[], Covariance]
 
     @cached_property
     def variances(self) -> Floats:
         """One for each term."""
-        return self.covariance.greatest_variances()
+        return self.make_covariance().greatest_variances()
 
     def __getstate__(self) -> dict[str, Floats]:
-        return {"variances": self.variances}  # K is too large to send to other machines.
+        return {"variances": self.variances}  # So that no other machine factors K again.

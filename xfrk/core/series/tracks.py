@@ -32,7 +32,6 @@ from xfrk.core.noise.local import FINE
 from xfrk.core.noise.nugget import NUGGET_FLOOR
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
-from xfrk.core.prediction.far import Far
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
@@ -396,7 +395,7 @@ class TrackEngine(Engine):
         coarse = basis.per_knot(
             [t in basis.added or t.level is basis.levels[0] for t in basis.terms]
         )
-        far = None if problem.trend.is_exact else Far(self.covariance(parameters))
+        far = None if problem.trend.is_exact else self.far(parameters)
         mean = replace(pooled.alone(), weights=pooled.weights * coarse[:, None], far=far)
         anomalies = observations.value - mean.predict(observations, False)[0]
         points = _embedded(self.prior.basis.surface, observations)
