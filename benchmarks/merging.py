@@ -80,18 +80,18 @@ def radar(data, period, varying):
     return _by_fold([ds], "prcp", predict)
 
 
-def satellites(data, trend, time):
+def satellites(data, trend):
     ds = load(data, "valparaiso_rain").drop_vars(["chirps", "persiann", "elevation"])
     grid = load(data, "valparaiso_rain_grid")
     train, test = (ds.isel(station=ds.hide == is_held) for is_held in (False, True))
-    model, seconds = timed(train.frk.fit, "prcp", trend=trend, covariates=grid, time=time, **RAIN)
+    model, seconds = timed(train.frk.fit, "prcp", trend=trend, covariates=grid, **RAIN)
     out = model.predict(test, covariates=grid)
     efficiency = 1 - ((out.prcp - test.prcp) ** 2).mean("time") / test.prcp.var("time")
     scores = scored(test.prcp, out.prcp, out.prcp_se)
     return scores | {"efficiency": float(efficiency.mean()), "seconds": seconds}
 
 
-def nordic(data, vertical, private, folds=None):
+def nordic(data, vertical, private):
     ds = load(data, "nordic_temperature").drop_vars("source_flag")
     is_official = ds.official.astype(bool)
     options = {"trend": "elevation", "vertical": vertical}
@@ -114,8 +114,8 @@ def table(data):
     for period in ("hour", "day"):
         runs[f"Piedmont, {period}, constant"] = radar, data, period, None
         runs[f"Piedmont, {period}, varying"] = radar, data, period, "radar"
-    runs["Valparaíso, gauges alone"] = satellites, data, None, None
-    runs["Valparaíso, covariates"] = satellites, data, "chirps + persiann + elevation", None
+    runs["Valparaíso, gauges alone"] = satellites, data, None
+    runs["Valparaíso, covariates"] = satellites, data, "chirps + persiann + elevation"
     runs["Nordic, official"] = nordic, data, None, False
     runs["Nordic, official, vertical"] = nordic, data, "elevation", False
     runs["Nordic, both, vertical"] = nordic, data, "elevation", True

@@ -136,16 +136,15 @@ def fit(
 
         # Read.
         field = read_field(ds, name, options)
-        if options.sources:
-            check_domain(field)
-            field = with_sources(field, options, Data.of(field.source()))
-        options = options.without_data()
         if field.period and isinstance(options.noise_sd, float):
             options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
         if options.tiles and rows.TIME in field.table.columns:
             refuse_pair("tiles", "time, for points with their own times")
         _check_pool(ds, field, options)
         check_domain(field)
+        if options.sources:
+            field = with_sources(field, options, Data.of(field.source()))
+        options = options.without_data()
         seen = look_at(field)
         notices.warn_of_data(ds, field, options, seen.everything)
         trend = options.trend.learn(seen.everything.sample.covariates, field.flags)

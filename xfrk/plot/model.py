@@ -81,10 +81,15 @@ def _one_slice(fit: Fit, labels: dict[str, Any], whole: bool = True) -> Fit:
     return restored(replace(fit, parameters=fit.parameters[np.ix_(*at)]), field)
 
 
+def _index(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
+    """Return the slice that `labels` choose in the fit from `_one_slice`, which may be alone."""
+    return _chosen(fit, {} if fit.has_separate_slices else labels)
+
+
 def _shown(fit: Fit, result: Any, labels: dict[str, Any]) -> Any:
     """Return the slice of a result that `labels` choose, given the fit from `_one_slice`."""
     sizes = dict(zip(fit.field.extra_dims, fit.field.extra_shape, strict=True))
-    index = _chosen(fit, {} if fit.has_separate_slices else labels)
+    index = _index(fit, labels)
     result = result.isel(
         {d: at if result.sizes[d] == sizes[d] else 0 for d, at in index.items() if d in result.dims}
     )
@@ -182,7 +187,7 @@ class ModelPlots:
         names = result.encoding["positions"]
         figure = maps.draw_result(_shown(fit, result, labels), field.name, names)
         if observations:
-            index = _chosen(fit, {} if fit.has_separate_slices else labels)
+            index = _index(fit, labels)
             xy = Data.of(field.source(field.table.slice_at(list(index.values())))).sample.xy
             system = find_positions(result, field.name, names).system
             convert = conversion(field.system, system) or Conversion()
@@ -350,7 +355,7 @@ class ModelPlots:
         """Draw the observations, with a ring around each of `Model.outliers`."""
         fit = self._slice(labels)
         field = fit.field
-        index = _chosen(fit, {} if fit.has_separate_slices else labels)
+        index = _index(fit, labels)
         flat = field.table.slice_at(list(index.values())).loaded().flat()
         spatial = field.table.dims[len(index) :]
         marks = _shown(fit, outliers(fit), labels).transpose(*spatial).values.ravel()

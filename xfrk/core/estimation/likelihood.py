@@ -109,7 +109,8 @@ def _of_source(
     eta = solve.weights[:, 0]
     field = eta * source.of_knots, -solve.contrasts[:, 0] * source.of_columns
     residual = -eta * one.knot_scales, solve.contrasts[:, 0] * one.column_scales
-    pull = _pull(one.plain.gram(0), pattern, *field)
+    plain = one.plain.gram(0)
+    pull = _pull(plain, pattern, *field)
     on_knots = pull.on_knots * one.knot_scales
     on_trend = (pull.on_columns * one.column_scales) @ solve.contrasts[:, 1:]
     on_trend -= on_knots @ solve.weights[:, 1:]
@@ -118,7 +119,7 @@ def _of_source(
     crossed = one.noise * (pull.on_knots @ residual[0] + pull.on_columns @ residual[1])
     by_scale = -0.5 * _moments(solve, pattern, one.gram_by_scale()).explained(columns)
 
-    pushed = _pull(one.plain.gram(0), pattern, *residual).on_knots * source.of_knots
+    pushed = _pull(plain, pattern, *residual).on_knots * source.of_knots
     both = _OnOneSet(
         [source.entries.noise, source.entries.scale],
         np.append(noise.gradient, by_scale),

@@ -53,7 +53,7 @@ class Parameters:
     pseudo_observations: Floats | None = None
     fingerprint: float = np.nan
     gross_errors: Floats | None = None
-    # Of each further source: its observations, their mean bias, and their mean declared variance.
+    # Of each further source: its observations, their mean bias, and a usual declared variance.
     source_counts: Floats | None = None
     source_biases: Floats | None = None
     source_errors: Floats | None = None

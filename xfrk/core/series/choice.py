@@ -24,7 +24,6 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.grids import (
     GridSeries,
-    gaussian_specification,
     is_usable,
     limits,
     solved_rows,
@@ -111,10 +110,9 @@ class _Trial:
 
     def by_rho(self, slices: Sequence[tuple[Problem, Parameters]], rho: Floats) -> Floats:
         """Return the held-out errors, a column for each column of ρ."""
-        plain = gaussian_specification(self.spec)
         basis = self.spec.prior.basis
         chain = chained(
-            plain, self.steps, slices, precision_in_time(self.steps, np.median(rho, axis=1))[0]
+            self.spec, self.steps, slices, precision_in_time(self.steps, np.median(rho, axis=1))[0]
         )
         gradients = chain.mean_gradients(rho, _ROUGH)
         errors = []
@@ -219,15 +217,14 @@ def choose(
     bare = GridSeries(
         first, first, np.empty(0), np.zeros(levels), np.ones(1), limits(basis.size, False)
     )
-    plain = gaussian_specification(spec)
     patterned = _with_patterns(trial, bare)
     error, variance, weight = trial.errors(
-        lambda n: plain.engine.posterior(*trial.ready(patterned, n))
+        lambda n: spec.engine.posterior(*trial.ready(patterned, n))
     )
     tick()
     slices = parallel_map(partial(trial.ready, bare), range(len(time_slices)))
     alone = trial.errors(
-        lambda n: plain.engine.posterior(slices[n][0].without_factor(), slices[n][1], False), False
+        lambda n: spec.engine.posterior(slices[n][0].without_factor(), slices[n][1], False), False
     )[0]
     losses = weight @ trial.by_rho(slices, rho) ** 2
     least_loss = min(losses.min(), weight @ error**2)
@@ -241,7 +238,7 @@ def choose(
         return Choice(best, held_rows, mean_square)
     if best.rho.any():
         error, variance, _ = trial.errors(
-            solve_jointly(plain, trial.steps, slices, best.rho, DRAWS // 2, _ROUGH)
+            solve_jointly(spec, trial.steps, slices, best.rho, DRAWS // 2, _ROUGH)
         )
     return Choice(replace(best, inflation=inflation(error, variance)), held_rows, mean_square)
 

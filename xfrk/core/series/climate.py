@@ -133,11 +133,15 @@ class TimeInterpolator(Predictor):
             mean + np.sum(weights * (means - mean), axis=0), carried + spread, fine.mean(axis=0)
         )
 
+    @property
+    def _nearest(self) -> Predictor:
+        return self.ends[int(np.argmin(abs(self.steps - self.step)))]
+
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
-        return self.ends[int(np.argmin(abs(self.steps - self.step)))].coefficient(places, column)
+        return self._nearest.coefficient(places, column)
 
     def draw(self, white: White) -> Draws:
-        nearest = self.ends[int(np.argmin(abs(self.steps - self.step)))]
+        nearest = self._nearest
         return partial(self.alone()._drawn, nearest.alone(), nearest.draw(white), white)
 
     def _drawn(

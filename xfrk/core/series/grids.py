@@ -25,11 +25,6 @@ _LIBRARY = 32
 _PERSISTENT_SLICES = 10
 
 
-def gaussian_specification(spec: Specification) -> Specification:
-    """Return the specification for normal data, or for pseudo-observations that stay fixed."""
-    return Specification(replace(spec.engine, is_smooth=True))
-
-
 def solved_rows(spec: Specification, time_slice: TimeSlice) -> Observations:
     """Return a slice's observations, or their pseudo-observations."""
     observations = time_slice.data(spec).gather()
@@ -110,7 +105,7 @@ class GridSeries(Method):
         summaries: Sequence[SliceSummary],
     ) -> tuple[Problem, Patterns | None]:
         """Return a slice's problem, with the series' variances on its patterns."""
-        problem = gaussian_specification(spec).problem(Data.of(observations), noise)
+        problem = spec.engine.problem(Data.of(observations), noise)
         problem.trend = problem.trend._replace(is_exact=False)
         problem.observe(problem.data)
         if not self.needs_summaries:
@@ -184,9 +179,7 @@ class GridSeries(Method):
         joint = None
         if self.rho.any() and usable:
             steps = np.array([time_slices[number].time for number in usable])
-            joint = solve_jointly(
-                gaussian_specification(spec), steps, parallel_map(ready, usable), self.rho
-            )
+            joint = solve_jointly(spec, steps, parallel_map(ready, usable), self.rho)
 
         error = LastingError(spec, CellMeans(self.seen_cells, self.mean_noise, self.lasting))
 
@@ -196,9 +189,7 @@ class GridSeries(Method):
             if joint:
                 own = joint(usable.index(number))
             else:
-                own = with_covariate_variance(
-                    gaussian_specification(spec).engine.posterior(*ready(number))
-                )
+                own = with_covariate_variance(spec.engine.posterior(*ready(number)))
             return WithLasting.of(own, error, self.needs_summaries) if len(self.lasting) else own
 
         return predictor

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +16,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.choice import Choice, choose, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
-from xfrk.core.series.grids import gaussian_specification, solved_rows
+from xfrk.core.series.grids import solved_rows
 from xfrk.core.series.lasting import cell_means
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.patterns import SliceSummary
@@ -109,7 +108,7 @@ def _shared(spec: Specification, time_slices: Sequence[TimeSlice], spread: Ints)
     for number in spread[np.argsort(np.arange(len(spread)) * 0.618 % 1)]:
         observations = solved_rows(spec, time_slices[number])
         if len(observations) >= len(spec.trend.names()) + 2 and len(problems) < most:
-            problem = gaussian_specification(spec).problem(Data.of(observations), noise)
+            problem = spec.engine.problem(Data.of(observations), noise)
             if not problem.is_flat:
                 problems.append(problem)
     return shared_parameters(spec, problems, None) if problems else None
@@ -134,7 +133,6 @@ def _beats_slices_alone(
     spec: Specification, first: Floats, time_slices: Sequence[TimeSlice], trial: SiteTrial
 ) -> bool:
     """Say whether the sites fill their held-out gaps about as well as each slice by itself does."""
-    gaussian = gaussian_specification(spec)
     times = np.flatnonzero(trial.hidden.any(axis=1))
     ours = 0.0
     theirs = 0.0
@@ -142,12 +140,12 @@ def _beats_slices_alone(
         observations, numbers = SliceRows.of(spec, time_slices[time])
         is_held = np.isin(numbers, trial.rows[trial.hidden[time]])
         if np.sum(~is_held) >= len(spec.trend.names()) + 2:
-            problem = gaussian.problem(Data.of(observations.take(~is_held)))
+            problem = spec.engine.problem(Data.of(observations.take(~is_held)))
             parameters = replace(as_parameters(first), noise=problem.noise)
             held = observations.take(is_held)
-            mean = gaussian.engine.posterior(problem, parameters, variances=False).predict(
-                held, False
-            )[0]
+            mean = spec.engine.posterior(problem, parameters, variances=False).predict(held, False)[
+                0
+            ]
             weights = 1 / (1 + held.noises(0.0) / np.nanvar(trial.readings.values))
             theirs += weights @ (mean - held.value) ** 2
             ours += weights @ trial.errors[time, trial.hidden[time]] ** 2
@@ -228,8 +226,8 @@ def learn(
                 return learnt
 
     if spec.options.support == "points":
-        residuals = [_about_trend(spec, time_slices[at], one) for at, one in summaries.items()]
-        method = method.with_lasting(partial(cell_means, spec, residuals))
+        residuals = (_about_trend(spec, time_slices[at], one) for at, one in summaries.items())
+        method = method.with_lasting(lambda: cell_means(spec, list(residuals)))
 
     design = _design(spec, [time_slices[number] for number in chosen.spread])
     climate = Climate.of(spread, design)

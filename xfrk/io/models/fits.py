@@ -1,6 +1,6 @@
 """A fit of any kind, less its field, as a JSON record with arrays beside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from xfrk.core.series.site_covariance import SiteCovariance
 from xfrk.core.series.sites.series import SiteSeries
 from xfrk.core.tiles import Tiling
 from xfrk.io.models import migration, results, specifications
+from xfrk.io.models.packing import Arrays, pack, unpack
 from xfrk.lazy.slices import boxed
 from xfrk.operations.series import SeriesFit, Steps
 from xfrk.operations.slices import Fit
@@ -30,29 +31,6 @@ _METHODS: dict[str, type[Method]] = {
     "sites": SiteCovariance,
     "site series": SiteSeries,
 }
-Arrays = dict[str, Array]
-
-
-def _pack(prefix: str, each: Sequence[Mapping[str, Array]], arrays: Arrays) -> list[dict[str, Any]]:
-    """Add many sets of arrays as one flat array a name, and return each set's shapes."""
-    for name in {name for own in each for name in own}:
-        arrays[f"{prefix}_{name}"] = np.concatenate(
-            [own[name].ravel() for own in each if name in own]
-        )
-    return [{name: array.shape for name, array in own.items()} for own in each]
-
-
-def _unpack(
-    prefix: str, shapes: Sequence[Mapping[str, Any]], arrays: Mapping[str, Array]
-) -> list[Arrays]:
-    used: dict[str, int] = {}
-    each: list[Arrays] = [{} for _ in shapes]
-    for own, unpacked in zip(shapes, each, strict=True):
-        for name, shape in own.items():
-            start = used.get(name, 0)
-            used[name] = start + int(np.prod(shape))
-            unpacked[name] = arrays[f"{prefix}_{name}"][start : used[name]].reshape(shape)
-    return each
 
 
 def _causes(parameters: Any) -> dict[int, str]:
@@ -65,8 +43,8 @@ def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
         covariance = results.parameter_arrays(boxed(usual.parameters, [1]))
     trend = {} if usual.trend is None else vars(usual.trend)
     return {
-        "covariance": _pack("usual", [covariance], arrays),
-        "trend": _pack("usual_trend", [trend], arrays),
+        "covariance": pack("usual_", [covariance], arrays),
+        "trend": pack("usual_trend_", [trend], arrays),
         "is_scaled": usual.is_scaled,
         "is_handed_down": usual.is_handed_down,
     }
@@ -77,8 +55,8 @@ def _read_usual(
 ) -> Usual:
     if record is None:
         return Usual()
-    (covariance,) = _unpack("usual", record["covariance"], arrays)
-    (trend,) = _unpack("usual_trend", record["trend"], arrays)
+    (covariance,) = unpack("usual_", record["covariance"], arrays)
+    (trend,) = unpack("usual_trend_", record["trend"], arrays)
     parameters = results.read_parameters(covariance, spec.prior, [1])[0] if covariance else None
     flags = {name: bool(record[name]) for name in ("is_scaled", "is_handed_down")}
     return Usual(parameters, UsualTrend(**trend) if trend else None, **flags)
@@ -95,8 +73,8 @@ def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
     return {
         "methods": [one and kinds[type(one.method)] for one in fit.learnt],
         "steps": asdict(fit.steps),
-        "learnt": _pack("learnt", own, arrays),
-        "first": _pack("first", [results.parameter_arrays(fit.first)], arrays),
+        "learnt": pack("learnt_", own, arrays),
+        "first": pack("first_", [results.parameter_arrays(fit.first)], arrays),
     }
 
 
@@ -106,8 +84,8 @@ def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fi
             own = own | {"limits": np.array(migration.grid_series_limits(own["rho"], fit.knots))}
         return kind(**{field.name: own[field.name] for field in fields(kind) if field.name in own})
 
-    each = zip(record["methods"], _unpack("learnt", record["learnt"], arrays), strict=True)
-    (first,) = _unpack("first", record["first"], arrays)
+    each = zip(record["methods"], unpack("learnt_", record["learnt"], arrays), strict=True)
+    (first,) = unpack("first_", record["first"], arrays)
     return SeriesFit(
         **vars(fit),
         learnt=[
@@ -131,7 +109,7 @@ def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
         "run": fit.tiles.run,
         "sample_size": fit.tiles.sample_size,
         "parts": parts,
-        "shapes": _pack("part", each, arrays),
+        "shapes": pack("part_", each, arrays),
         "failures": dict(fit.failures),
     }
 
@@ -169,7 +147,7 @@ def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Fiel
     tiles = Tiles(tiling, tiled["knots"], tuple(tiled["run"]), tiled["sample_size"])
     kept = []
     labelled = part_fields(fit.field, tiles)
-    stored = _unpack("part", tiled["shapes"], arrays)
+    stored = unpack("part_", tiled["shapes"], arrays)
     for part, own, part_field in zip(tiled["parts"], stored, labelled, strict=True):
         kept.append(part and light(read_fit(part, own, part_field)))
     overview = restored(fit, sampled(fit.field, tiles.sample_size))

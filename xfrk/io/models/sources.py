@@ -7,6 +7,7 @@ import xarray as xr
 
 from xfrk.cf.field import Field
 from xfrk.core.data.observations import Observations
+from xfrk.io.models.packing import Arrays, pack, unpack
 from xfrk.io.models.specifications import require
 from xfrk.lazy.slices import boxed
 
@@ -24,12 +25,11 @@ def source_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset]:
         | {f"covariate{at}": one.covariates[name] for at, name in enumerate(names)}
         for one in sets
     ]
-    keys = dict.fromkeys(key for arrays in each for key in arrays)
-    flat = {key: np.concatenate([a[key].ravel() for a in each if key in a]) for key in keys}
+    flat: Arrays = {}
     record = {
         "covariates": names,
         "sources": [one.source for one in sets],
-        "shapes": [{key: array.shape for key, array in arrays.items()} for arrays in each],
+        "shapes": pack("", each, flat),
         "slices": [[numbers[id(one)] for one in own] for own in field.sets.flat],
     }
     return record, xr.Dataset({key: (f"{key}_entry", values) for key, values in flat.items()})
@@ -37,15 +37,13 @@ def source_parts(field: Field) -> tuple[dict[str, Any], xr.Dataset]:
 
 def read_sources(record: dict[str, Any], stored: xr.Dataset, shape: tuple[int, ...]) -> Any:
     """Rebuild the column `rows.BESIDE`, of a shape."""
-    used = dict.fromkeys(map(str, stored.variables), 0)
+    flat = {
+        str(key): variable.values if variable.dtype.kind == "f" else variable.values.astype(object)
+        for key, variable in stored.variables.items()
+    }
     sets = []
-    for source, shapes in zip(record["sources"], record["shapes"], strict=True):
-        arrays = {}
-        for key, own in shapes.items():
-            end = used[key] + int(np.prod(own))
-            values = stored[key].values[used[key] : end].reshape(own)
-            arrays[key] = values if values.dtype.kind == "f" else values.astype(object)
-            used[key] = end
+    unpacked: list[dict[str, Any]] = unpack("", record["shapes"], flat)
+    for source, arrays in zip(record["sources"], unpacked, strict=True):
         require(len({len(array) for array in arrays.values()}) == 1, "list of sources")
         require(
             arrays["xy"].shape[1:] == (2,) and np.isfinite(arrays["xy"]).all(), "list of sources"
