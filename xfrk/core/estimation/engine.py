@@ -19,7 +19,7 @@ from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
 from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
 from xfrk.core.estimation.parameters import Parameters, Status
-from xfrk.core.estimation.part import windows
+from xfrk.core.estimation.part import Part, windows
 from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
 from xfrk.core.estimation.search import ONE_STEP, Held, search
@@ -320,18 +320,16 @@ class Engine:
         if problem.is_scant:
             return self.borrowed(problem)
         basis = self.prior.basis
-        is_large = basis.is_automatic and basis.size > (
-            _RESTART_FROM_PART if warm else _START_FROM_PART
-        )
-        if is_large and self.options.method in ("reml", "ml"):
-            final = self.is_estimated_on_part
+        least = _RESTART_FROM_PART if warm else _START_FROM_PART
+        if basis.is_automatic and basis.size > least and self.options.method in ("reml", "ml"):
             # Recycling apart, so that the part's buffers are gone before the whole needs room.
             with meanwhile(problem.prepare), recycling():
-                rough = self._estimate_on_part(problem, warm, final, tolerance_factor / 2)
-            if rough and final:
-                return replace(rough, noise=problem.noise)
-            warm = rough or warm
-            tolerance_factor = ONE_STEP if rough and tolerance_factor >= ROUGH else tolerance_factor
+                of_parts = self._estimate_on_parts(problem, warm, tolerance_factor)
+            if of_parts and self.is_estimated_on_part:
+                return replace(of_parts, noise=problem.noise)
+            warm = of_parts or warm
+            if of_parts and tolerance_factor >= ROUGH:
+                tolerance_factor = ONE_STEP
         return replace(self.estimate_group(problem, warm, tolerance_factor), noise=problem.noise)
 
     def borrowed(self, problem: Problem) -> Parameters:
@@ -343,22 +341,32 @@ class Engine:
             usual = rescaled(problem, usual)
         return replace(usual, status="borrowed" if problem.is_scant else "fitted")
 
-    def _estimate_on_part(
-        self, problem: Problem, warm: Parameters | None, final: bool, tolerance_factor: float
+    def _estimate_on_parts(
+        self, problem: Problem, warm: Parameters | None, tolerance_factor: float
+    ) -> Parameters | None:
+        """Estimate on a part of the data, after a smaller one if there is no other start."""
+        if self.is_estimated_on_part:
+            part = Part(_FINAL_PART)
+            tolerance_factor = 1
+        else:
+            part = Part(min(_STARTING_PART, self.prior.basis.size // 4))
+            tolerance_factor /= 2
+        warm = warm or self._estimate_on(part.glimpse(), problem, None, ROUGH / 2)
+        return self._estimate_on(part, problem, warm, tolerance_factor)
+
+    def _estimate_on(
+        self, part: Part, problem: Problem, warm: Parameters | None, tolerance_factor: float
     ) -> Parameters | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
-        knots = _FINAL_PART if final else min(_STARTING_PART, self.prior.basis.size // 4)
-        around, data = windows(self.prior.basis, problem.data, knots)
+        around, data = windows(self.prior.basis, problem.data, part)
         smaller = replace(self, prior=self.prior.on(around))
         try:
-            part = smaller.problem(data, problem.noise)
+            within = smaller.problem(data, problem.noise)
         except InputError:  # The windows miss a category of the trend.
             return None
-        return (
-            None
-            if part.trend.is_exact
-            else smaller.estimate_group(part, warm, 1 if final else tolerance_factor)
-        )
+        if within.trend.is_exact:
+            return None
+        return smaller.estimate_group(within, warm, tolerance_factor)
 
     def no_estimate(self, variance: float) -> Parameters:
         """Return the parameters of a field with no variance (zero) or no data (NaN)."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,7 +13,16 @@ from xfrk.core.basis.level import MARGIN
 from xfrk.core.data.observations import Data, Observations, thin
 from xfrk.core.geometry import Surface
 
-_WINDOWS = 12
+
+class Part(NamedTuple):
+    """About how many fine knots a part has, and in how many windows."""
+
+    knots: int
+    windows: int = 12
+
+    def glimpse(self) -> "Part":
+        """Return a far smaller part, on which a search can take its first, long steps."""
+        return Part(self.knots // 4, self.windows // 3)
 
 
 def _spread(points: Floats, count: int) -> Floats:
@@ -31,16 +41,16 @@ def _within(surface: Surface, centres: Floats, radius: float, chunk: Observation
     return chunk.take(np.isfinite(distance))
 
 
-def windows(basis: Functions, data: Data, knots: int) -> tuple[Functions, Data]:
-    """Return the observations in a dozen round windows, and the basis around them.
+def windows(basis: Functions, data: Data, part: Part) -> tuple[Functions, Data]:
+    """Return the observations in some round windows, and the basis around them.
 
     Inside a window the data keep their full density, which is what the finest level needs; the
-    differences between windows inform the coarser levels. About `knots` fine knots remain.
+    differences between windows inform the coarser levels.
     """
     surface = basis.surface
     xy = np.vstack([one.xy for one in (data.sample, *data.sample.beside)])
-    centres = _spread(surface.embed(xy[thin(xy, 20_000)]), _WINDOWS)
-    steps = np.sqrt(knots / _WINDOWS / np.pi) - MARGIN
+    centres = _spread(surface.embed(xy[thin(xy, 20_000)]), part.windows)
+    steps = np.sqrt(part.knots / part.windows / np.pi) - MARGIN
     inside = partial(_within, surface, centres, steps * basis.levels[-1].spacing)
     chosen = data.source.reduce(inside, Observations.joined)
     chosen = replace(chosen, beside=tuple(map(inside, data.sample.beside)))
