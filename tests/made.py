@@ -124,6 +124,14 @@ def weather(steps=12, shape=(20, 24), rho=0.0, ground=0.0, seed=0):
     return ds.assign(z=(dims, np.where(cloudy, np.nan, fields), KELVIN), truth=(dims, fields))
 
 
+def land(steps=14, shape=(20, 24), seed=0):
+    """A cloudy series, and its `truth`, in which the ground shows now more and now less."""
+    ds = weather(steps, shape, seed=seed)
+    strength = 1.5 * np.cos(2.4 * np.arange(steps))[:, None, None] + 0.5
+    truth = ds.truth + strength * rough(shape, 0.7, seed + 1)
+    return ds.assign(z=ds.z.copy(data=truth.where(ds.z.notnull())), truth=truth)
+
+
 def network(steps=60, count=30, seed=0):
     """A series at stations that each have an offset of their own, and its `truth`."""
     ds, generator = stations(count, seed), np.random.default_rng(seed)

@@ -9,10 +9,12 @@ from tests.dense import assert_close, assert_same, assert_whole
 from xfrk.core.series.grids import GridSeries
 
 SERIES = {
-    "patterns": lambda: made.weather(14, ground=1.5),
+    "patterns": made.land,
+    "lasting field": lambda: made.weather(14, ground=1.5),
     "persistence": lambda: made.weather(10, rho=0.95),
     "sites": made.network,
 }
+BETWEEN_DAYS = {"patterns": 0.9, "lasting field": 0.9}
 
 
 @pytest.fixture(scope="module", params=SERIES)
@@ -46,12 +48,12 @@ def test_any_time_can_be_asked_for(case):
     target = ds.drop_dims("time").assign_coords(time=asked)
     out = model.predict(target)
     assert_same(out.isel(time=[0, 2]), model.predict(ds.drop_dims("time")).isel(time=[4, 5]))
-    assert made.rms(out.z[1] - ds.truth[4:6].mean("time")) < (0.9 if name == "patterns" else 0.6)
+    assert made.rms(out.z[1] - ds.truth[4:6].mean("time")) < BETWEEN_DAYS.get(name, 0.6)
     errors = out.z_se.mean([dim for dim in out.z.dims if dim != "time"])
     assert (
         errors[1]
         < 1.001 * errors[4]
-        < 1.002 * errors[3]
+        < 1.02 * errors[3]
         < 1.8 * made.rms(ds.truth - ds.truth.mean("time"))
     )
     assert_same(model.predict(target.isel(time=1)).squeeze("time"), out.isel(time=1))

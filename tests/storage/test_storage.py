@@ -16,6 +16,7 @@ from xfrk.core.data import observations
 from xfrk.io.models import container, groups
 
 FIXTURES = Path(__file__).parent / "format_1"
+FORMAT_3 = FIXTURES.with_name("format_3")
 
 
 def with_text(ds):
@@ -189,13 +190,12 @@ def test_large_models_of_format_2_still_open(name):
 
 
 @pytest.mark.parametrize(
-    "name", "stations sites rain_at_sites offsets morning tracks tiles merged lasting".split()
+    "name", [path.stem for path in sorted(FORMAT_3.glob("*.nc")) if path.stem != "expected"]
 )
 def test_format_3_still_opens(name):
     """These were written once, and are never to be written again."""
-    folder = FIXTURES.with_name("format_3")
-    expected = xr.load_dataset(folder / "expected.nc", group=name)
-    out = xfrk.load(folder / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
+    expected = xr.load_dataset(FORMAT_3 / "expected.nc", group=name)
+    out = xfrk.load(FORMAT_3 / f"{name}.nc").predict(expected.drop_vars(["z", "z_se"]))
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
 
 
@@ -211,4 +211,4 @@ def test_no_damaged_byte_gives_another_number(saved):
             xr.testing.assert_equal(xfrk.load(saved).predict(grid), expected)
         except xfrk.InputError:
             refusals += 1
-    assert refusals > 3
+    assert refusals > len(places) / 8

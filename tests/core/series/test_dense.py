@@ -9,6 +9,7 @@ from tests import made
 from tests.dense import assert_close
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
+from xfrk.core.series import normals
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.tracks import SpaceTimeResiduals
 from xfrk.operations.slices import slice_data
@@ -84,8 +85,7 @@ def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
 
 
 def test_patterns_are_covariates_with_ridge_priors():
-    # On six slices the choice of method is close: this seed gives patterns.
-    ds = made.weather(6, (16, 18), ground=1.5, seed=3)
+    ds = made.land(6, (16, 18))
     model = ds.frk.fit("z", time=True, stationary=True)
     fit = model._fit
     assert "patterns" in repr(model)
@@ -109,6 +109,49 @@ def test_patterns_are_covariates_with_ridge_priors():
     ridge = np.append(0, 1 / fit.parameters[2].pattern_variances[[0, 1, 1, 2, 2, 3]])
     expected = kriged(2, fit.parameters[2], x, ridge)[0]
     np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-4)
+
+
+def test_normals_equal_generalised_least_squares(monkeypatch):
+    monkeypatch.setattr(normals, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(normals, "_MOST_STEPS", 500)
+    monkeypatch.setattr(normals, "_KEPT_KNOTS", 1000)  # Some slices factor again at each step.
+    ds = made.weather(5, (7, 8), ground=1.0)
+    ds["z"] = ds.truth.where(made.rough((7, 8), 1, 5, 5) < 0.5)
+    fixed = {"variance": 0.5, "range": [300, 100], "anisotropy": 1, "fine_scale_variance": 0.05}
+    model = ds.frk.fit("z", fixed=fixed)
+    fit, s = model._fit, model.basis.matrix(ds).toarray()
+    tables = [fit.field.table.slice_at([n]) for n in range(5)]
+    series = [slice_data(table, fit.field.transform).gather() for table in tables]
+    found = normals.normals_of(fit.spec.engine, series, fit.parameters[0], is_used=True)
+
+    covariance = s @ model.knot_covariance()[0] @ s.T + 0.05 * np.eye(56)
+    values = ds.z.values.reshape(5, -1)
+    precisions = np.zeros((5, 56, 56))
+    for precision, seen in zip(precisions, np.isfinite(values), strict=True):
+        inverse = np.linalg.inv(covariance[np.ix_(seen, seen)])
+        of_level = np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+        precision[np.ix_(seen, seen)] = inverse - of_level
+    pulls = np.einsum("tij,tj->i", precisions, np.nan_to_num(values))
+    xy = np.column_stack([tables[0].flat()[key] for key in "xy"])
+    cell = cdist(found.xy, xy).argmin(axis=1)
+    expected = np.linalg.lstsq(precisions.sum(0), pulls)[0][cell]
+    assert_close(found.values - found.values.mean(), expected - expected.mean(), 1e-6)
+    assert found.counts.tolist() == np.isfinite(values).sum(0)[cell].tolist()
+
+
+def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly():
+    ds = made.weather(20, (14, 16), ground=1.5)
+    model = ds.frk.fit("z", time=True, stationary=True)
+    assert model.predict(ds).attrs["xfrk_time_model"] == "a lasting field"
+    fit, rows = model._fit, model.basis.matrix(ds).toarray()
+    lasting = model.patterns(ds).z_mean.values.ravel()
+    anomaly = ds.z.values[2].ravel() - lasting
+    seen = np.isfinite(anomaly)
+    field = rows @ fit.spec.prior.at(fit.parameters[2].theta).matrix() @ rows.T
+    precision = np.linalg.inv(field[seen][:, seen] + fit.parameters[2].fine * np.eye(seen.sum()))
+    level = precision.sum(0) @ anomaly[seen] / precision.sum()
+    expected = lasting + level + field[:, seen] @ precision @ (anomaly[seen] - level)
+    np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-3)
 
 
 def test_a_time_between_slices_is_kriged_from_them_and_the_mean():

@@ -39,6 +39,13 @@ def models():
     yield "merged", stations.frk.fit("z", **options), made.stations(9, seed=2)
     holed = grid.where(made.rough((14, 14), 1, seed=7) < 1)
     yield "lasting", holed.frk.fit("z", time=True), grid.isel(time=[3])
+    ground = made.weather(14, (14, 16), rho=0.7, ground=1.0)[["z"]]
+    ground = ground.assign(h=(("lat", "lon"), made.rough((14, 16), 3, seed=4)))
+    yield "normals", ground.frk.fit("z", time=True, trend="h"), ground.isel(time=[3])
+    passes = made.tracks(400)
+    hours = (passes.time - passes.time.min()) / np.timedelta64(1, "h")
+    passes["z"] = passes.z + 3 * np.sin(hours / 3)  # Weather that is quick enough for blocks.
+    yield "mean_map", passes.frk.fit("z", time=True), made.tracks(9, seed=3)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ class Design:
     determine has an infinite scale, so is zero everywhere, and a ridge that keeps C finite.
     Each of so many `sources` then has the same columns again, which only its own rows fill.
     `learnt` gives further columns of X, which come from other slices; `ridge` covers them all.
-    `centre` is the prior mean of the trend's own coefficients, if it is not zero.
+    `centre` is the prior mean of the first coefficients, if it is not zero.
     """
 
     trend: Trend
@@ -101,13 +101,29 @@ class Design:
         columns = np.arange(len(self.ridge))
         return (columns < len(self.shift)) | (columns >= self.of_trends)
 
+    @property
+    def centres(self) -> Floats:
+        """The prior mean of every coefficient."""
+        given = np.empty(0) if self.centre is None else self.centre
+        return np.pad(given, (0, len(self.ridge) - len(given)))
+
     def prior_squares(self) -> Floats:
         """Return what the coefficients' prior adds to Z'Σ⁻¹Z, as if it observed them."""
-        centre = np.zeros(len(self.ridge))
-        if self.centre is not None:
-            centre[: len(self.centre)] = self.centre
-        observed = np.column_stack([np.eye(len(centre)), centre])
+        observed = np.column_stack([np.eye(len(self.ridge)), self.centres])
         return observed.T @ (self.ridge[:, None] * observed)
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix that takes β to the trend's own coefficients, but for the `mean`."""
+        to_user = np.diag(1 / self.scale)
+        to_user[0] -= self.shift / self.scale
+        return np.pad(to_user, [(0, 0), (0, len(self.ridge) - len(to_user))])
+
+    def coefficients(self, beta: Floats) -> Floats:
+        """Return the trend's own coefficients in the user's units; zero for a dropped term."""
+        coefficients = self.to_user @ beta
+        coefficients[0] += self.mean
+        return coefficients
 
     def x(self, places: Places) -> Floats:
         """Return X."""

@@ -46,6 +46,8 @@ class Parameters:
     # For points with their own times: the logs of the space-time covariance, and of its maps.
     motion: Floats | None = None
     motion_maps: Floats | None = None
+    # And the length of the blocks of time that give the mean map's error.
+    block_length: Floats | None = None
 
     # These belong to the slice's rows, and never pass to other data. Under a family: each row's
     # pseudo-observation and its variance, and a hash of the rows. Otherwise: (x, y, value) of each
@@ -82,4 +84,5 @@ class Parameters:
             maps_gain=self.maps_gain,
             motion=self.motion,
             motion_maps=self.motion_maps,
+            block_length=self.block_length,
         )

@@ -58,6 +58,13 @@ class Solve:
             total += self._log_information - len(self.beta) * np.log(2 * np.pi)
         return float(-0.5 * (total + self.count * np.log(2 * np.pi)))
 
+    def response(self, on_knots: Floats, on_trend: Floats) -> tuple[Floats, Floats]:
+        """Return β and η for other values V at the same places, given S'D⁻¹V and X'D⁻¹V."""
+        of_trend = self.weights[:, 1:]
+        white_beta = self.trend_root.T @ on_trend - of_trend.T @ on_knots
+        eta = self.system.colour(self.system.half_solve(on_knots)) - of_trend @ white_beta
+        return self.trend_root @ white_beta, eta
+
     @cached_property
     def contrasts(self) -> Floats:
         """The columns that turn Z = [X y] into y - Xβ and X√C."""

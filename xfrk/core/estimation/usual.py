@@ -42,14 +42,18 @@ class UsualTrend:
     spreads: Floats
 
     @classmethod
-    def of(cls, slices: Sequence[Parameters], spreads: Floats) -> Self:
-        """Summarise the coefficients of some slices. A term that none determines has NaN."""
+    def of(cls, slices: Sequence[Parameters], spreads: Floats, elsewhere: bool = True) -> Self:
+        """Summarise the coefficients of some slices, for use there or `elsewhere` too.
+
+        A term that none determines has NaN.
+        """
         values = np.ma.masked_invalid([one.coefficients for one in slices])
         errors = np.ma.masked_invalid([one.errors for one in slices])
         middle = np.ma.median(values, axis=0)
         among_slices = 1.48 * np.ma.median(abs(values - middle), axis=0)
         of_middle = np.ma.median(errors, axis=0) / np.sqrt(len(slices))
-        error = np.sqrt(among_slices**2 + of_middle**2 + (_COEFFICIENT_SPREAD * middle) ** 2)
+        among_places = _COEFFICIENT_SPREAD * middle * elsewhere
+        error = np.sqrt(among_slices**2 + of_middle**2 + among_places**2)
         return cls(np.ma.filled(middle, np.nan), np.ma.filled(error, np.nan), spreads)
 
     def lend(self, design: Design, x: Floats, to_all: bool) -> Design:
@@ -59,7 +63,7 @@ class UsualTrend:
         scale = np.where(lent, self.spreads, design.scale)
         ridge = design.ridge.copy()
         centre = np.zeros(len(scale))
-        ridge[lent] = (self.errors * self.spreads)[lent] ** -2.0
+        ridge[np.flatnonzero(lent)] = (self.errors * self.spreads)[lent] ** -2.0
         centre[lent] = (self.coefficients * self.spreads)[lent]
         return replace(design, scale=scale, ridge=ridge, centre=centre)
 
@@ -108,6 +112,7 @@ def typical_of(prior: Prior, slices: Sequence[Parameters]) -> Parameters | None:
     # The median of matrices need not be a covariance, and their mean is.
     middle = np.median if prior.parameters else np.mean
     motions = [one.motion for one in fitted if one.motion is not None]
+    lengths = [one.block_length for one in fitted if one.block_length is not None]
     return Parameters(
         middle([one.theta for one in fitted], axis=0),
         float(np.median([one.fine for one in fitted])),
@@ -116,6 +121,7 @@ def typical_of(prior: Prior, slices: Sequence[Parameters]) -> Parameters | None:
         variance=float(np.median([one.variance for one in fitted])),
         variance_maps=mean_map([one.variance_maps for one in fitted]),
         motion=np.median(motions, axis=0) if motions else None,
+        block_length=np.median(lengths, axis=0) if lengths else None,
         motion_maps=mean_map([one.motion_maps for one in fitted]),
     )
 

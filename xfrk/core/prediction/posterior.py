@@ -175,10 +175,6 @@ class Posterior(Predictor):
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return β and its standard errors in the user's units; NaN for a term that was dropped."""
-        to_user = np.diag(1 / self.design.scale)
-        to_user[0] -= self.design.shift / self.design.scale
-        to_user = np.pad(to_user, [(0, 0), (0, len(self.beta) - len(to_user))])
-        estimate = to_user @ self.beta
-        estimate[0] += self.design.mean
+        errors = np.linalg.norm(self.design.to_user @ self.trend_root, axis=1)
         dropped = np.where(self.design.scale < np.inf, 0, np.nan)
-        return estimate + dropped, np.linalg.norm(to_user @ self.trend_root, axis=1) + dropped
+        return self.design.coefficients(self.beta) + dropped, errors + dropped

@@ -1,134 +1,49 @@
-"""Choosing between patterns, persistence and neither, by values held out of the data.
+"""Choosing between patterns, a lasting field with persistence, and neither, by held-out values.
 
-The two are never used together. A neighbour's residual would then hold this slice's own first fill,
-and persistence would hand that back to it.
+Patterns never go with persistence. A neighbour's residual would then hold this slice's own first
+fill, and persistence would hand that back to it.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Bools, Floats, Ints
-from xfrk.core.data import rows
-from xfrk.core.data.observations import Observations, hashes, thin
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Observations, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, Together
 from xfrk.core.estimation.search import usual_tolerance
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.series.grids import (
-    GridSeries,
-    is_usable,
-    limits,
-    solved_rows,
-    with_covariate_variance,
-)
-from xfrk.core.series.joint import DRAWS, chained, solve_jointly
+from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.series.grids import GridSeries, is_usable, limits
+from xfrk.core.series.joint import DRAWS, solve_jointly
+from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
+from xfrk.core.series.normals import normals_of
 from xfrk.core.series.offsets import OffsetPrior
 from xfrk.core.series.patterns import FIRST_VARIANCES, SliceSummary, updated
-from xfrk.core.series.persistence import precision_in_time
+from xfrk.core.series.trial import ROUGH_RESIDUAL, Trial, cut_gaps, inflation
 
-_ROUGH = 2e-2  # The residual at which conjugate gradients stop.
 # ρ of the coarser levels and of the finest.
-_CANDIDATES = np.array([(a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8) if b < a])
+_CANDIDATES = np.array(
+    [(0, 0), *((a, b) for a in (0.6, 0.85, 0.95) for b in (0, 0.4, 0.8) if b < a)]
+)
 # Each further part of the model must lower the held-out mean square error by this share.
 _LEAST_GAIN = 0.04
-# The share of a slice that is held out follows the series' own gaps, between these bounds.
-_HIDDEN_SHARES = (0.3, 0.8)
+# In a series of fewer slices, weather that lingers can pass for a lasting field.
+_LONG = 20
+# So many slices show the correlation of consecutive anomalies. Persistence needs at least this.
+_FEWEST_TO_CORRELATE, _LEAST_LINGERING = 12, 0.12
+# The errors of normals that rest on fewer values than this cannot be told.
+_FEWEST_SIGHTINGS = 4
 # A search for what slices share stops early, since each step solves all of them: at this gain in
 # log likelihood, and this much more for each observation. From a warm start it stops sooner still.
 _ROUGH_GAIN, _ROUGH_GAIN_EACH, _SOONER_FROM_WARM = 8, 1e-3, 3
-
-
-def _gaps(points: Sequence[Floats]) -> tuple[float, float]:
-    """Return the share of places that slices lack, and how many of them a typical gap holds."""
-    every = np.unique(np.vstack(points), axis=0)
-    some = every[thin(every, 3000)]
-    distances = np.concatenate([cKDTree(own).query(some)[0] for own in points])
-    if not distances.any():
-        return 0.0, 1.0
-    radius = 2.5 * np.median(distances[distances > 0])
-    sizes = cKDTree(every).query_ball_point(some[:300], radius, return_length=True)
-    return float(np.mean(distances > 0)), float(np.median(sizes))
-
-
-def _hidden(points: Floats, xy: Floats, share: float, size: float, seed: int) -> Bools:
-    """Mark a share of a slice's places: a few in round gaps of about a size, and most in two."""
-    order = np.argsort(hashes(*xy.T, np.full(len(xy), seed)), kind="stable")
-    hidden = np.zeros(len(points), bool)
-    wanted = share * len(points)
-    for count, centres in (
-        (wanted / 4, order[2 : 3 + int(wanted / 4 / size)]),
-        (wanted, order[:2]),
-    ):
-        distance = np.where(hidden, 0, cKDTree(points[centres]).query(points)[0])
-        hidden = distance <= np.partition(distance, int(count))[int(count)]
-    return hidden
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """Consecutive slices, some of which have values held out."""
-
-    spec: Specification
-    time_slices: Sequence[TimeSlice]
-    kept: Sequence[Observations]
-    held: dict[int, Observations]
-    summaries: Sequence[SliceSummary]
-
-    @property
-    def steps(self) -> Floats:
-        return np.array([time_slice.time for time_slice in self.time_slices])
-
-    def ready(self, method: GridSeries, number: int) -> tuple[Problem, Parameters]:
-        time, _, parameters = self.time_slices[number]
-        problem, patterns = method.problem(
-            self.spec, time, self.kept[number], parameters.noise, self.summaries
-        )
-        parameters = method.estimated(self.spec, problem, patterns)
-        return problem.without_factor(), parameters
-
-    def errors(self, posterior: Callable[[int], Posterior], variance: bool = True) -> Floats:
-        """Return the held-out errors, their variances, and their weights in a comparison."""
-
-        def one(number: int) -> Floats:
-            held = self.held[number]
-            given = with_covariate_variance(posterior(number))
-            mean, smooth = given.at(held, variance)[:2]
-            # A value with a large error of its own says little.
-            weight = 1 / (1 + held.noises(0.0) / self.time_slices[number].parameters.variance)
-            return np.array([mean - held.value, smooth + given.nugget.diagonal(held), weight])
-
-        return np.hstack(parallel_map(one, self.held))
-
-    def by_rho(self, slices: Sequence[tuple[Problem, Parameters]], rho: Floats) -> Floats:
-        """Return the held-out errors, a column for each column of ρ."""
-        basis = self.spec.prior.basis
-        chain = chained(
-            self.spec, self.steps, slices, precision_in_time(self.steps, np.median(rho, axis=1))[0]
-        )
-        gradients = chain.mean_gradients(rho, _ROUGH)
-        errors = []
-        for n, held in self.held.items():
-            solve = chain.solves[n]
-            design = slices[n][0].trend.design
-            eta = solve.weights[:, :1] + chain.respond(n, gradients[n])
-            beta = solve.beta[:, None] - solve.trend_root @ (solve.weights[:, 1:].T @ gradients[n])
-            errors.append(
-                basis.matrix(held) @ eta
-                + design.x(held) @ beta
-                + (design.mean - held.value)[:, None]
-            )
-        for problem, _ in slices:
-            problem.stiffen(None)
-        return np.vstack(errors)
 
 
 def shared_parameters(
@@ -142,19 +57,14 @@ def shared_parameters(
     return np.append(parameters.theta, parameters.fine)
 
 
-def _with_patterns(trial: _Trial, bare: GridSeries) -> GridSeries:
+def _with_patterns(trial: Trial, bare: GridSeries) -> GridSeries:
     """Return the method with patterns, estimated on the slices that have values held out."""
     method = replace(bare, ridges=FIRST_VARIANCES)
     fine_scales = [summary.fine_scale for summary in trial.summaries]
     smooth = float(np.median([float(np.median(one.variance)) for one in trial.summaries] or [0.0]))
     if prior := OffsetPrior.of(fine_scales, smooth):
         method = replace(method, offset_prior=np.array(prior))
-    time_slices = [trial.time_slices[n] for n in trial.held]
-    made = [
-        method.problem(trial.spec, m.time, trial.kept[n], m.parameters.noise, trial.summaries)
-        for n, m in zip(trial.held, time_slices, strict=True)
-    ]
-    problems = [problem for problem, _ in made]
+    problems = [trial.problem(method, number)[0] for number in trial.held]
 
     def evidence(parameters: Parameters, problem: Problem) -> tuple[Floats]:
         patterns: Any = problem.trend.design.learnt
@@ -179,71 +89,144 @@ class Choice(NamedTuple):
     mean_square: float
 
 
+def lasting_field(
+    spec: Specification,
+    first: Floats,
+    series: Mapping[float, Observations],
+    like: GridSeries | None = None,
+) -> LastingField | None:
+    """Return the lasting field of some slices by their steps, if their cells come again.
+
+    The final one is `like` that of the method that was chosen.
+    """
+    if spec.options.support != "points":
+        return None
+    parameters = replace(as_parameters(first), noise=spec.options.common_noise or 0.0)
+    is_used = like is not None and not like.needs_summaries
+    normals = normals_of(spec.engine, list(series.values()), parameters, is_used)
+    earlier = like.lasting_field if like else None
+    return normals and LastingField.of(spec, normals, np.array(list(series)), earlier)
+
+
+def _with_lasting(
+    trial: Trial, bare: GridSeries, lasting: LastingField | None, loss_alone: float
+) -> GridSeries | None:
+    """Return the method with a lasting field, if slices by themselves gain from one."""
+    if lasting is None or np.median(lasting.counts) < _FEWEST_SIGHTINGS:
+        return None
+    method = replace(bare, lasting_field=lasting)
+    if trial.loss(method) * (1 + _LEAST_GAIN) > loss_alone:
+        return None
+    problems = [trial.problem(method, number)[0] for number in trial.held]
+    return replace(method, second=shared_parameters(trial.spec, problems, None))
+
+
+class _Persistent(NamedTuple):
+    """A method with its best ρ, its held-out loss, and the trial's slices under it."""
+
+    method: GridSeries
+    loss: float
+    slices: Sequence[tuple[Problem, Parameters]]
+
+
+def _may_linger(trial: Trial) -> bool:
+    """Say whether the weather may linger. A few held-out gaps can suggest so by chance."""
+    if (count := len(trial.summaries)) < _FEWEST_TO_CORRELATE:
+        return True
+    richest = max(trial.kept, key=len)
+    rows = trial.spec.prior.basis.matrix(richest.take(thin(richest.xy, 3000)))
+    fields = np.array([rows @ summary.eta for summary in trial.summaries])
+    fields -= fields.mean(axis=1, keepdims=True)
+    fields -= fields.mean(axis=0)
+    # Taking out the mean lowers the correlation by one over the count.
+    return bool(
+        np.sum(fields[1:] * fields[:-1]) > (_LEAST_LINGERING - 1 / count) * np.sum(fields**2)
+    )
+
+
+def _with_persistence(trial: Trial, method: GridSeries) -> _Persistent:
+    slices = parallel_map(partial(trial.ready, method), range(len(trial.kept)))
+    coarse, finest = (_CANDIDATES if _may_linger(trial) else _CANDIDATES[:1]).T
+    rho = np.array([*[coarse] * (len(method.rho) - 1), finest])
+    losses = trial.weights @ trial.by_rho(slices, rho) ** 2
+    best = rho[:, losses.argmin()]
+    sizes = limits(trial.spec.prior.basis.size, bool(best.any()))
+    return _Persistent(replace(method, rho=best, limits=sizes), float(losses.min()), slices)
+
+
+def _is_calibrated(spec: Specification) -> bool:
+    """Say whether held-out errors may scale the variances."""
+    return not (spec.options.held or spec.options.transform.family)
+
+
+def _persistent_inflation(trial: Trial, persistent: _Persistent) -> Floats:
+    """Return the factor on the variances. It makes up at least for what the normals took."""
+    spec = trial.spec
+    method = persistent.method
+    lasting = method.lasting_field
+    if not _is_calibrated(spec):
+        return np.array([lasting.overfit if lasting and not spec.options.held else 1.0])
+    joint = solve_jointly(
+        spec, trial.steps, persistent.slices, method.rho, DRAWS // 2, ROUGH_RESIDUAL
+    )
+    errors, variances = trial.errors(joint, method.lasting_error(spec))
+    if lasting is None:
+        return inflation(errors, variances)
+    return lasting.overfit * np.maximum(inflation(errors, lasting.overfit * variances), 1)
+
+
 def choose(
     spec: Specification,
     first: Floats,
     time_slices: Sequence[TimeSlice],
     summaries: Sequence[SliceSummary],
+    series: Mapping[float, Observations],
+    usual_trend: UsualTrend | None,
 ) -> Choice:
-    """Return the method that best predicts gaps cut into some of a few consecutive slices."""
-    time_slices = [time_slice for time_slice in time_slices if is_usable(time_slice)]
+    """Return the method that best predicts gaps cut into some of a few consecutive slices.
+
+    `series` has these slices and others by their steps, for the lasting field.
+    """
+    trial = cut_gaps(spec, list(filter(is_usable, time_slices)), summaries)
+    if trial is None:
+        return Choice(Method(), {}, np.nan)
     basis = spec.prior.basis
-    least = 2 * len(spec.trend.names()) + 8
-    kept = [solved_rows(spec, time_slice) for time_slice in time_slices]
-    tested: list[int] = []
-    for n in np.argsort([-len(given) for given in kept], kind="stable"):  # The richest, but apart.
-        if len(kept[n]) >= least and not {n - 1, n + 1} & set(tested) and len(tested) < 4:
-            tested.append(int(n))
-    if len(time_slices) < 2 or not tested:
-        return Choice(Method(), {}, np.nan)
-    points = [basis.surface.embed(given.xy) for given in kept]
-    share, size = _gaps(points)
-    held = {}
-    held_rows: dict[float, Ints] = {}
-    for n in sorted(tested):
-        hidden = _hidden(points[n], kept[n].xy, np.clip(share, *_HIDDEN_SHARES), size, n)
-        if np.sum(~hidden) >= least / 2:
-            held[n] = kept[n].take(hidden)
-            kept[n] = kept[n].take(~hidden)
-            step, columns, _ = time_slices[n]
-            held_rows[step] = np.flatnonzero(rows.observed(columns, rows.places(columns)[1]))[
-                hidden
-            ]
-    if not held:
-        return Choice(Method(), {}, np.nan)
-    trial = _Trial(spec, time_slices, kept, held, summaries)
     levels = len(basis.terms)
-    rho = np.array([*[_CANDIDATES[:, 0]] * (levels - 1), _CANDIDATES[:, 1]])
     bare = GridSeries(
-        first, first, np.empty(0), np.zeros(levels), np.ones(1), limits(basis.size, False)
+        first,
+        first,
+        np.empty(0),
+        np.zeros(levels),
+        np.ones(1),
+        limits(basis.size, False),
+        usual_trend=usual_trend,
     )
+    loss_alone = trial.loss(bare)
+
     patterned = _with_patterns(trial, bare)
-    error, variance, weight = trial.errors(
-        lambda n: spec.engine.posterior(*trial.ready(patterned, n))
-    )
+    errors = trial.errors(partial(trial.posterior, patterned))
+    loss_of_patterns = float(trial.weights @ errors.values**2)
     tick()
-    slices = parallel_map(partial(trial.ready, bare), range(len(time_slices)))
-    alone = trial.errors(
-        lambda n: spec.engine.posterior(slices[n][0].without_factor(), slices[n][1], False), False
-    )[0]
-    losses = weight @ trial.by_rho(slices, rho) ** 2
-    least_loss = min(losses.min(), weight @ error**2)
-    mean_square = float(min(least_loss, weight @ alone**2) / weight.sum())
-    if least_loss * (1 + _LEAST_GAIN) > weight @ alone**2:
-        return Choice(Method(), held_rows, mean_square)
-    best = patterned
-    if losses.min() <= weight @ error**2:
-        best = replace(bare, rho=rho[:, losses.argmin()], limits=limits(basis.size, True))
-    if spec.options.held or spec.options.transform.family:
-        return Choice(best, held_rows, mean_square)
-    if best.rho.any():
-        error, variance, _ = trial.errors(
-            solve_jointly(spec, trial.steps, slices, best.rho, DRAWS // 2, _ROUGH)
-        )
-    return Choice(replace(best, inflation=inflation(error, variance)), held_rows, mean_square)
 
+    kept = {**series, **dict(zip(trial.steps.tolist(), trial.kept, strict=True))}
+    lasting = lasting_field(spec, first, kept)
+    with_lasting = _with_lasting(trial, bare, lasting, loss_alone)
+    persistent = _with_persistence(trial, with_lasting or bare)
+    if with_lasting and len(series) < _LONG:
+        without = _with_persistence(trial, bare)
+        if without.loss < persistent.loss * (1 + _LEAST_GAIN):
+            persistent = without
 
-def inflation(error: Floats, variance: Floats) -> Floats:
-    """Return the factor on the variances with which 95% intervals would have covered 95%."""
-    factor = np.quantile(error**2 / variance, 0.95) / 1.96**2
-    return np.clip([factor ** (len(error) / (len(error) + 100))], 0.8, 4)
+    least_loss = min(persistent.loss, loss_of_patterns)
+    mean_square = float(min(least_loss, loss_alone) / trial.weights.sum())
+    if least_loss * (1 + _LEAST_GAIN) > loss_alone:
+        return Choice(Method(), trial.held_rows, mean_square)
+    # Patterns must be clearly better, because their errors over time are rougher.
+    has_patterns = loss_of_patterns * (1 + _LEAST_GAIN) < persistent.loss
+    if has_patterns:
+        method = replace(patterned, lasting_field=lasting)
+        factor = inflation(*errors) if _is_calibrated(spec) else np.ones(1)
+    else:
+        method = persistent.method
+        factor = _persistent_inflation(trial, persistent)
+    return Choice(replace(method, inflation=factor), trial.held_rows, mean_square)

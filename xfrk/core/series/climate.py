@@ -8,7 +8,7 @@ of the series, so the error grows towards that. A season or a daily cycle counts
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -21,6 +21,7 @@ from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.network import SiteClimate
+from xfrk.core.series.offsets import CellIndex
 from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.trend.formula import Trend
 
@@ -49,12 +50,15 @@ class Climate:
     """The mean and the modes of a series, as weights on [x, a]: the trend, then the basis.
 
     The first column is the mean, and the rest have the modes at one standard deviation. `rest` is
-    the variance that they leave, and `memory` the scale and the power.
+    the variance that they leave, and `memory` the scale and the power. A grid's `cells` may have
+    `offsets` from the mean.
     """
 
     weights: Floats
     rest: Floats
     memory: Floats
+    cells: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    offsets: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, summaries: Sequence[SliceSummary], design: Floats) -> Self:
@@ -72,7 +76,16 @@ class Climate:
         """Return the mean and the modes at places, a row a place."""
         x = trend.matrix(places.covariates, len(places))
         rows = basis.matrix(replace(places, corners=None))
-        return x @ self.weights[: x.shape[1]] + rows @ self.weights[x.shape[1] :]
+        fields = x @ self.weights[: x.shape[1]] + rows @ self.weights[x.shape[1] :]
+        if len(self.cells):
+            fields[:, 0] += CellIndex.of(basis, self.cells).take(self.offsets, places.xy)
+        return fields
+
+    def with_mean(self, coefficients: Floats, weights: Floats) -> Self:
+        """Return the climate whose mean has these coefficients, and weights of the first knots."""
+        mean = np.append(coefficients, weights)
+        mean = np.pad(mean, (0, len(self.weights) - len(mean)))
+        return replace(self, weights=np.column_stack([mean, self.weights[:, 1:]]))
 
     def correlation(self, lag: Floats | float) -> Floats:
         """Return the correlation of anomalies so many steps apart."""

@@ -1,4 +1,4 @@
-"""Series on grids and other dense places: patterns, or else persistence."""
+"""Series on grids and other dense places: patterns, or else a lasting field and persistence."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,10 +11,11 @@ from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.joint import solve_jointly
-from xfrk.core.series.lasting import CellMeans, LastingError, WithLasting
+from xfrk.core.series.lasting import LastingColumn, LastingError, LastingField, WithLasting
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.offsets import OffsetPrior
 from xfrk.core.series.patterns import Patterns, SliceSummary, UncertainCovariates, updated
@@ -49,13 +50,13 @@ def is_usable(time_slice: TimeSlice) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class GridSeries(Method):
-    """`first` and `second` are the shared [θ, σδ²] without and with patterns.
+    """`first` and `second` are the shared [θ, σδ²] of slices alone, and of what the others leave.
 
     `ridges` holds the variances of the patterns' coefficients, and is empty without patterns. `rho`
     has a value a level. `inflation` multiplies every variance, so that held-out values are covered.
     `limits` are the slices of a window, those of its halo, and those that give patterns.
     `offset_prior` is an `OffsetPrior`, or empty if the cells have no offsets of their own.
-    The last three are the `CellMeans` of the lasting field, if there is one.
+    Each slice's coefficients are drawn towards the `usual_trend`.
     """
 
     first: Floats
@@ -65,22 +66,20 @@ class GridSeries(Method):
     inflation: Floats
     limits: Ints
     offset_prior: Floats = field(default_factory=lambda: np.empty(0))
-    seen_cells: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    mean_noise: Floats = field(default_factory=lambda: np.empty(0))
-    lasting: Floats = field(default_factory=lambda: np.empty(0))
-
-    def with_lasting(self, means: Callable[[], CellMeans | None]) -> Method:
-        if (cells := means()) is None:
-            return self
-        return replace(self, seen_cells=cells.xy, mean_noise=cells.noise, lasting=cells.parameters)
+    lasting_field: LastingField | None = None
+    usual_trend: UsualTrend | None = None
 
     @property
     def summary(self) -> str:
         if self.needs_summaries:
             return "patterns from the other slices"
-        return (
-            f"persistence of {self.rho[0]:g} (coarse levels) and {self.rho[-1]:g} (finest) a step"
-        )
+        parts = ["a lasting field"] if self.lasting_field else []
+        if self.rho.any():
+            coarse, finest = self.rho[[0, -1]]
+            parts.append(
+                f"persistence of {coarse:g} (coarse levels) and {finest:g} (finest) a step"
+            )
+        return ", and ".join(parts)
 
     @property
     def needs_summaries(self) -> bool:
@@ -96,6 +95,12 @@ class GridSeries(Method):
     def shared(self, spec: Specification) -> Parameters | None:
         return None if spec.options.transform.family else as_parameters(self.first)
 
+    def lasting_error(self, spec: Specification) -> LastingError | None:
+        """Return the error of the lasting field, if there is one."""
+        if self.lasting_field is None:
+            return None
+        return LastingError(spec, self.lasting_field, self.rho[-1], not self.needs_summaries)
+
     def problem(
         self,
         spec: Specification,
@@ -108,7 +113,12 @@ class GridSeries(Method):
         problem = spec.engine.problem(Data.of(observations), noise)
         problem.trend = problem.trend._replace(is_exact=False)
         problem.observe(problem.data)
+        if self.usual_trend:
+            x = spec.trend.matrix(observations.covariates, len(observations))
+            problem.redesign(self.usual_trend.lend(problem.trend.design, x, to_all=True))
         if not self.needs_summaries:
+            if self.lasting_field:
+                LastingColumn(spec.prior.basis, self.lasting_field).give(problem)
             return problem, None
         prior = OffsetPrior(*self.offset_prior) if len(self.offset_prior) else None
         patterns = Patterns.of(spec.prior.basis, time, summaries, self.memory, prior)
@@ -137,7 +147,7 @@ class GridSeries(Method):
         factor = self.inflation.item()
         if not is_usable(time_slice):
             return parameters
-        if self.needs_summaries or spec.options.transform.family:
+        if self.needs_summaries or self.lasting_field or spec.options.transform.family:
             observations = solved_rows(spec, time_slice)
             problem, patterns = self.problem(
                 spec, time_slice.time, observations, parameters.noise, summaries
@@ -181,7 +191,7 @@ class GridSeries(Method):
             steps = np.array([time_slices[number].time for number in usable])
             joint = solve_jointly(spec, steps, parallel_map(ready, usable), self.rho)
 
-        error = LastingError(spec, CellMeans(self.seen_cells, self.mean_noise, self.lasting))
+        error = self.lasting_error(spec)
 
         def predictor(number: int) -> Predictor | None:
             if number not in usable:
@@ -190,7 +200,7 @@ class GridSeries(Method):
                 own = joint(usable.index(number))
             else:
                 own = with_covariate_variance(spec.engine.posterior(*ready(number)))
-            return WithLasting.of(own, error, self.needs_summaries) if len(self.lasting) else own
+            return WithLasting.of(own, error) if error else own
 
         return predictor
 

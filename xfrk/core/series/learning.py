@@ -1,6 +1,6 @@
 """What is learnt of one series before its slices are fitted: the method, and the climate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -13,11 +13,11 @@ from xfrk.core.data.observations import Data, Observations, thin
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.series.choice import Choice, choose, shared_parameters
+from xfrk.core.series.choice import Choice, choose, lasting_field, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
-from xfrk.core.series.grids import solved_rows
-from xfrk.core.series.lasting import cell_means
+from xfrk.core.series.grids import GridSeries, is_usable, solved_rows
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites.learning import SiteTrial
@@ -41,6 +41,7 @@ _SITE_TIMES = 1500
 _RUN = 100
 # Stations give way to independent slices only if those fill held-out gaps better by this share.
 _MOST_HARM = 0.04
+_FEWEST_FOR_TREND = 5  # Fewer slices do not show how their coefficients vary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +124,26 @@ def _design(spec: Specification, time_slices: Sequence[TimeSlice]) -> sparse.csr
     return sparse.hstack([sparse.csr_array(x), rows], format="csr")
 
 
-def _about_trend(spec: Specification, time_slice: TimeSlice, fitted: SliceSummary) -> Observations:
-    rows = solved_rows(spec, time_slice)
-    trend = spec.trend.matrix(rows.covariates, len(rows)) @ fitted.beta
-    return Observations(rows.xy, value=rows.value - trend, noise=rows.noise)
+def _usual_trend(spec: Specification, time_slices: Sequence[TimeSlice]) -> UsualTrend | None:
+    """Return what is usual for the coefficients of some slices, if the trend has terms."""
+    if not spec.trend.terms or len(time_slices) < _FEWEST_FOR_TREND:
+        return None
+    samples = (time_slice.data(spec).sample for time_slice in time_slices)
+    terms = np.vstack([spec.trend.matrix(one.covariates, len(one)) for one in samples])
+    fitted = [time_slice.parameters for time_slice in time_slices]
+    return UsualTrend.of(fitted, terms.std(axis=0), elsewhere=False)
+
+
+def _with_whole_lasting(
+    spec: Specification, method: GridSeries, series: Mapping[float, Observations], climate: Climate
+) -> Learnt:
+    """Give the lasting field the values that were held out too, and make it the climate's mean."""
+    lasting = method.lasting_field and lasting_field(spec, method.first, series, method)
+    if lasting is None:
+        return Learnt(method, climate)
+    climate = climate.with_mean(lasting.coefficients, lasting.weights)
+    climate = replace(climate, cells=lasting.cells, offsets=lasting.offsets)
+    return Learnt(replace(method, lasting_field=lasting), climate)
 
 
 def _beats_slices_alone(
@@ -153,9 +170,15 @@ def _beats_slices_alone(
 
 
 def _beats(choice: Choice, trial: SiteTrial) -> bool:
-    """Say whether the sites fill a choice's held-out gaps better than it does."""
+    """Say whether the sites fill a choice's held-out gaps as well as it does, or nearly.
+
+    They win what chance could explain, since they learn from all the times and of every cell.
+    """
+    if not choice.held:
+        return True
     errors = trial.errors[np.isin(trial.readings.steps, list(choice.held))]
-    return not choice.held or float(np.nanmean(errors**2)) < choice.mean_square
+    chance = 2 * np.sqrt(2 / np.isfinite(errors).sum())
+    return bool(np.nanmean(errors**2) < choice.mean_square * (1 + chance))
 
 
 def _site_climate(
@@ -173,8 +196,7 @@ def _site_climate(
     summaries = parallel_map(of_anomalies, spread)
     climate = Climate.of(summaries, _design(spec, spread))
     beta = np.nan_to_num(lasting.coefficients()[0]) * ~series.is_changing + series.slopes
-    climate.weights[:, 0] = np.append(beta, lasting.weights[:, 0])
-    return climate
+    return climate.with_mean(beta, lasting.weights[:, 0])
 
 
 def _at_sites(
@@ -215,9 +237,12 @@ def learn(
     if not spread:
         return None
 
+    usable = [time_slices[number] for number in summaries if is_usable(time_slices[number])]
+    series = {time_slice.time: solved_rows(spec, time_slice) for time_slice in usable}
     method = Method()
     if first is not None and trial is None:
-        choice = choose(spec, first, [time_slices[number] for number in chosen.tried], stretch)
+        tried = [time_slices[number] for number in chosen.tried]
+        choice = choose(spec, first, tried, stretch, series, _usual_trend(spec, usable))
         method = choice.method
         if chosen.layout == "small grid":
             trial = SiteTrial.of(spec, time_slices, choice.held)
@@ -225,13 +250,12 @@ def learn(
             if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
                 return learnt
 
-    if spec.options.support == "points":
-        residuals = (_about_trend(spec, time_slices[at], one) for at, one in summaries.items())
-        method = method.with_lasting(lambda: cell_means(spec, list(residuals)))
-
     design = _design(spec, [time_slices[number] for number in chosen.spread])
     climate = Climate.of(spread, design)
     values = np.array([design @ np.append(one.beta, one.eta) for one in stretch])
     variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0]
     memory = fit_memory(np.array([one.time for one in stretch]), values, float(variance))
-    return Learnt(method, replace(climate, memory=memory))
+    climate = replace(climate, memory=memory)
+    if isinstance(method, GridSeries):
+        return _with_whole_lasting(spec, method, series, climate)
+    return Learnt(method, climate)

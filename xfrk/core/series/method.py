@@ -14,7 +14,6 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.lasting import CellMeans
 from xfrk.core.series.network import SiteClimate
 from xfrk.core.series.patterns import SliceSummary
 
@@ -39,7 +38,7 @@ class TimeSlice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """Slices that stay independent. Subclasses are the other ways; their fields are all arrays."""
+    """Slices that stay independent. Subclasses are the other ways; their fields hold arrays."""
 
     @property
     def summary(self) -> str:
@@ -85,10 +84,6 @@ class Method:
     def site_climate(self) -> SiteClimate | None:
         """Return the means and variances of single locations, if it has learnt them."""
         return None
-
-    def with_lasting(self, means: Callable[[], CellMeans | None]) -> "Method":
-        """Return the method with a lasting field, if it has a use for the cells' `means`."""
-        return self
 
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
         """Return how errors that are not drawn jointly last: the smooth field's, the fine scale's.

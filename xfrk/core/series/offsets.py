@@ -27,6 +27,32 @@ def cell_keys(basis: Functions, xy: Floats) -> Ints:
     return hashes(*np.round(basis.surface.embed(xy).T / (_ROUNDING * basis.extent)) + 0.0)
 
 
+class CellIndex(NamedTuple):
+    """Finds positions among some cells: their sorted `keys`, and the cell that has each."""
+
+    basis: Functions
+    keys: Ints
+    order: Ints
+
+    @classmethod
+    def of(cls, basis: Functions, cells: Floats) -> Self:
+        """Index the cells at some positions."""
+        keys = cell_keys(basis, cells)
+        order = np.argsort(keys)
+        return cls(basis, keys[order], order)
+
+    def find(self, xy: Floats) -> Ints:
+        """Return the cell at each position, or -1."""
+        wanted = cell_keys(self.basis, xy)
+        at = np.searchsorted(self.keys, wanted).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[at] == wanted, self.order[at], -1)
+
+    def take(self, values: Floats, xy: Floats) -> Floats:
+        """Return the cells' values at positions; zero where there is no cell."""
+        cell = self.find(xy)
+        return np.where(cell >= 0, values[cell], 0.0)
+
+
 class FineScale(NamedTuple):
     """A slice's predicted δ, and the cells that it was seen at."""
 
@@ -78,8 +104,7 @@ class Offsets:
     The variances are beyond the usual one, which a slice's own σδ² already holds.
     """
 
-    basis: Functions
-    cells: Ints
+    cells: CellIndex
     values: Floats
     variances: Floats
 
@@ -90,11 +115,10 @@ class Offsets:
         weights = np.append(counts, 0) + prior.ratio
         variances = prior.variance * prior.ratio / weights
         usual = np.average(variances[:-1], weights=counts)
-        return cls(basis, cells, np.append(sums, 0) / weights, np.maximum(variances - usual, 0))
+        index = CellIndex(basis, cells, np.arange(len(cells)))
+        return cls(index, np.append(sums, 0) / weights, np.maximum(variances - usual, 0))
 
     def at(self, xy: Floats) -> tuple[Floats, Floats]:
         """Return the offsets and their variances at positions."""
-        wanted = cell_keys(self.basis, xy)
-        cell = np.searchsorted(self.cells, wanted).clip(max=len(self.cells) - 1)
-        cell[self.cells[cell] != wanted] = -1
+        cell = self.cells.find(xy)
         return self.values[cell], self.variances[cell]

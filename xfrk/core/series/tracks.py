@@ -1,8 +1,8 @@
 """Points that have their own times, such as tracks, floats and swaths.
 
-The trend and the coarsest level, fitted to all times together, give a mean map. What they leave is
-kriged in space and time from about fifty neighbours, by `core.series.neighbours`. So no time is
-rounded to a slice. Far from the data, a map shows faint steps where the neighbours change.
+What the lasting map of `core.series.mean_map` leaves is kriged in space and time from about fifty
+neighbours, by `core.series.neighbours`. So no time is rounded to a slice. Far from the data, a map
+shows faint steps where the neighbours change.
 """
 
 from collections.abc import Callable
@@ -34,6 +34,7 @@ from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.mean_map import MeanMap, block_length
 from xfrk.core.series.neighbours import NUGGET, STRETCH, TERMS, krige
 from xfrk.errors import refuse_pair
 
@@ -46,6 +47,8 @@ _TIMELESS = 12
 _SCORED = {1: 3000, 4: 1000, 16: 500}
 _MOST_FOR_MAP = 60_000
 _WAVES = 200
+# The gains in log-likelihood at which the first search stops, and the second.
+_ROUGH_GAIN, _FINAL_GAIN = 5.0, 0.3
 # The places whose neighbours are held at once, and those whose neighbours' waves are.
 _KRIGED_AT_ONCE = 4096
 _DRAWN_AT_ONCE = 512
@@ -191,11 +194,6 @@ def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice
     return np.vstack([drawn(places.take(part), numbers[part], members) for part in parts])
 
 
-def _trend_errors(mean: Posterior, places: Places) -> Floats:
-    """Return x'√C without the intercept, whose error the slowest term of the residuals holds."""
-    return mean.design.x(places)[:, 1:] @ mean.trend_root[1:]
-
-
 def _with_source(own: Observations, pooled: Posterior, source: WeightedSet) -> Observations:
     """Return observations followed by a source's, less its bias and over its scale.
 
@@ -215,16 +213,16 @@ def _with_source(own: Observations, pooled: Posterior, source: WeightedSet) -> O
 class OnTracks(Predictor):
     """The `mean` map, plus kriged `residuals`, whose variances the nugget's map scales.
 
-    `trend_errors` has `_trend_errors` at the residuals' points.
+    `mean_errors` has the map's errors at the residuals' points.
     """
 
-    mean: Posterior
+    mean: MeanMap
     residuals: SpaceTimeResiduals
-    trend_errors: Floats
+    mean_errors: Floats
 
-    def _of_trend(self, places: Places, weights: sparse.csr_array) -> Floats:
-        """Return the errors from the trend's coefficients that the neighbours leave."""
-        return _trend_errors(self.mean, places) - weights @ self.trend_errors
+    def _of_mean(self, places: Places, weights: sparse.csr_array) -> Floats:
+        """Return the errors of the mean map that the neighbours leave."""
+        return self.mean.errors(places) - weights @ self.mean_errors
 
     def _scale(self, places: Places) -> Floats:
         local = self.nugget.roughness.local
@@ -235,22 +233,22 @@ class OnTracks(Predictor):
         return targets, *self.residuals.weigh(targets, self.residuals.near(targets))[:2]
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        mean = self.mean.predict(places, False)[0]
+        mean = self.mean.at(places)
         left = np.empty(len(places))
-        of_trend = np.empty(len(places))
+        of_mean = np.empty(len(places))
         for block in blocks(0, len(places), _KRIGED_AT_ONCE):
             _, weights, left[block] = self._kriged(places.take(block))
             mean[block] += weights @ self.residuals.values
-            of_trend[block] = np.sum(self._of_trend(places.take(block), weights) ** 2, axis=1)
-        far = self.mean.unreached(places.xy, self.basis.evaluate(places)[1])[0]
+            of_mean[block] = np.sum(self._of_mean(places.take(block), weights) ** 2, axis=1)
+        far = self.mean.posterior.unreached(places.xy, self.basis.evaluate(places)[1])[0]
         return Normal(
             mean,
-            left * self._scale(places) + far + of_trend,
+            left * self._scale(places) + far + of_mean,
             self.nugget.of_field(places),
         )
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
-        return self.mean.coefficient(places, column)
+        return self.mean.posterior.coefficient(places, column)
 
     def draw(self, white: White) -> Draws:
         """Draw a field of random waves, and correct it by kriging."""
@@ -282,7 +280,7 @@ class OnTracks(Predictor):
         residuals = self.residuals
         targets, weights, _ = self._kriged(places)
         normal = self.at(places)
-        of_trend = self._of_trend(places, weights)
+        of_mean = self._of_mean(places, weights)
         used = np.unique(weights.indices)
         weights = weights[:, used]
         nugget = np.exp(residuals.logs[NUGGET]) * residuals.shares[used] + residuals.noises[used]
@@ -290,10 +288,10 @@ class OnTracks(Predictor):
         errors = missed @ amounts[:, members] - weights @ (
             np.sqrt(nugget)[:, None] * white.numbered(1, used, members)
         )
-        wanted = np.maximum(normal.smooth - np.sum(of_trend**2, axis=1), 0)
+        wanted = np.maximum(normal.smooth - np.sum(of_mean**2, axis=1), 0)
         drawn = np.sum(missed**2, axis=1) + weights**2 @ nugget
         errors *= np.sqrt(wanted / (drawn + 1e-300))[:, None]
-        errors += of_trend @ white.normal(2, of_trend.shape[1])[:, members]
+        errors += of_mean @ white.normal(2, of_mean.shape[1])[:, members]
         return (
             normal.mean[:, None]
             + errors
@@ -318,11 +316,11 @@ class OnTracks(Predictor):
             covariance += variance * (1 + lag) * np.exp(-lag)
         size = np.sqrt(self._scale(observations))
         covariance = size[:, None] * covariance * size + np.diag(self.nugget.diagonal(observations))
-        return self.mean.predict(observations, False)[0], covariance
+        return self.mean.at(observations), covariance
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         targets = _embedded(self.basis.surface, observations)
-        anomalies = observations.value - self.mean.predict(observations, False)[0]
+        anomalies = observations.value - self.mean.at(observations)
         # Several readings may share a place and a time, so the value tells them apart.
         own = cKDTree(np.column_stack([self.residuals.points, self.residuals.values])).query(
             np.column_stack([targets, anomalies])
@@ -379,7 +377,7 @@ class TrackEngine(Engine):
 
     def _parts(
         self, problem: Problem, parameters: Parameters, logs: Floats
-    ) -> tuple[Posterior, Observations, SpaceTimeResiduals]:
+    ) -> tuple[MeanMap, Observations, SpaceTimeResiduals]:
         pooled = self.posterior(problem, parameters, variances=bool(self.options.varying))
         observations = problem.data.gather()
         assert observations.time is not None
@@ -391,13 +389,12 @@ class TrackEngine(Engine):
         assert observations.time is not None
         shuffled = np.argsort(hashes(*observations.xy.T, observations.time), kind="stable")
         observations = observations.take(shuffled)
-        basis = self.prior.basis
-        coarse = basis.per_knot(
-            [t in basis.added or t.level is basis.levels[0] for t in basis.terms]
-        )
         far = None if problem.trend.is_exact else self.far(parameters)
-        mean = replace(pooled.alone(), weights=pooled.weights * coarse[:, None], far=far)
-        anomalies = observations.value - mean.predict(observations, False)[0]
+        mean = MeanMap.of(replace(pooled, far=far))
+        if parameters.block_length is not None and not problem.trend.is_exact:
+            solve = problem.condition(parameters.theta, parameters.fine)
+            mean = mean.allowing_for_weather(solve, observations, parameters.block_length.item())
+        anomalies = observations.value - mean.at(observations)
         points = _embedded(self.prior.basis.surface, observations)
         return (
             mean,
@@ -434,12 +431,11 @@ class TrackEngine(Engine):
         if (fine := self.options.held.fine) is not None:
             logs[NUGGET] = np.log(max(fine, NUGGET_FLOOR * variance))
             free[NUGGET] = False
-        residuals = replace(residuals, logs=logs)
-        converged = False
-        for tolerance in (5.0, 0.3):
-            residuals, converged = _estimate(
-                residuals, tolerance, free, (logs - room, logs + np.minimum(room, 5))
-            )
+        bounds = logs - room, logs + np.minimum(room, 5)
+        logs = _estimate(replace(residuals, logs=logs), _ROUGH_GAIN, free, bounds)[0].logs
+        parameters = replace(parameters, block_length=block_length(span, _time_scale(logs)))
+        residuals = self._parts(problem, parameters, logs)[2]
+        residuals, converged = _estimate(residuals, _FINAL_GAIN, free, bounds)
         parameters = replace(
             parameters, converged=converged, log_likelihood=np.nan, motion=residuals.logs
         )
@@ -460,12 +456,12 @@ class TrackEngine(Engine):
         fine = float(np.exp(logs[NUGGET]))
         nugget = self.nugget(replace(parameters, fine=fine, variance_maps=parameters.motion_maps))
         return OnTracks(
-            basis=mean.basis,
+            basis=self.prior.basis,
             nugget=nugget,
-            transform=mean.transform,
+            transform=mean.posterior.transform,
             mean=mean,
             residuals=residuals,
-            trend_errors=_trend_errors(mean, observations),
+            mean_errors=mean.errors(observations),
             conditioning=SolvedProblem(problem.without_factor(), parameters),
         )
 

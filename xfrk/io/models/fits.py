@@ -12,6 +12,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend
 from xfrk.core.series.climate import Climate
 from xfrk.core.series.grids import GridSeries
+from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.learning import Learnt
 from xfrk.core.series.method import Method
 from xfrk.core.series.site_covariance import SiteCovariance
@@ -31,6 +32,7 @@ _METHODS: dict[str, type[Method]] = {
     "sites": SiteCovariance,
     "site series": SiteSeries,
 }
+_PARTS = {"lasting_field": LastingField, "usual_trend": UsualTrend}
 
 
 def _causes(parameters: Any) -> dict[int, str]:
@@ -63,7 +65,27 @@ def _read_usual(
 
 
 def _fields(record: Any) -> Arrays:
-    return {field.name: getattr(record, field.name) for field in fields(record)}
+    """Return a record's arrays by name. Those of its `_PARTS` have the part's name in front."""
+    named: Arrays = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if field.name not in _PARTS:
+            named[field.name] = value
+        elif value is not None:
+            named |= {f"{field.name}_{name}": array for name, array in _fields(value).items()}
+    return named
+
+
+def _made(kind: Any, own: Arrays, prefix: str = "") -> Any:
+    """Return the record whose arrays `_fields` gave."""
+    given: dict[str, Any] = {}
+    for field in fields(kind):
+        name = prefix + field.name
+        if field.name not in _PARTS:
+            given |= {field.name: own[name]} if name in own else {}
+        elif any(key.startswith(f"{name}_") for key in own):
+            given[field.name] = _made(_PARTS[field.name], own, f"{name}_")
+    return kind(**given)
 
 
 def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
@@ -82,7 +104,7 @@ def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fi
     def made(kind: Any, own: Arrays) -> Any:
         if kind is GridSeries and "limits" not in own:
             own = own | {"limits": np.array(migration.grid_series_limits(own["rho"], fit.knots))}
-        return kind(**{field.name: own[field.name] for field in fields(kind) if field.name in own})
+        return _made(kind, own)
 
     each = zip(record["methods"], unpack("learnt_", record["learnt"], arrays), strict=True)
     (first,) = unpack("first_", record["first"], arrays)

@@ -48,6 +48,7 @@ _MATRICES = {
 _VECTORS = {
     "ridges": "pattern_variances",
     "motion": "motion",
+    "blocks": "block_length",
     "source_counts": "source_counts",
     "source_biases": "source_biases",
     "source_errors": "source_errors",

@@ -25,9 +25,10 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, typical_of
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import Memory
-from xfrk.core.series.choice import inflation, shared_parameters
+from xfrk.core.series.choice import shared_parameters
 from xfrk.core.series.method import as_parameters
 from xfrk.core.series.sites.smoother import inverse
+from xfrk.core.series.trial import inflation
 from xfrk.core.trend.formula import Trend
 
 # A time's scale is drawn towards one by this many degrees of freedom.

@@ -13,13 +13,13 @@ from xfrk.core.data.observations import Data, Observations, hashes
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
-from xfrk.core.series.choice import inflation
 from xfrk.core.series.method import TimeSlice
 from xfrk.core.series.sites import estimation, fields
 from xfrk.core.series.sites.estimation import Learner, SiteModel, SpatialParts
 from xfrk.core.series.sites.predictor import at_sites
 from xfrk.core.series.sites.readings import Readings, SliceRows, lattice, on_lattice
 from xfrk.core.series.sites.series import SiteSeries
+from xfrk.core.series.trial import inflation
 
 # About this share of the readings is held out.
 _HIDDEN_SHARE = 1 / 8

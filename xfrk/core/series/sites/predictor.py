@@ -129,9 +129,20 @@ class Anomalies:
         on_eta = system.colour(system.half_solve(right)) - on_trend @ trend_part
         return _Kriged(posterior, posterior.trend_root @ trend_part, on_eta)
 
+    def posterior(self, places: int) -> Posterior:
+        """Return the posterior, for use at so many places.
+
+        Only a large map asks again and again. Were it kept for a few places as well, a series
+        would hold far more than it is asked for.
+        """
+        return self._kept if places > self.spec.prior.basis.size else self._solved()
+
     @cached_property
-    def posterior(self) -> Posterior:
-        """The posterior, with the errors of the unknown values."""
+    def _kept(self) -> Posterior:
+        return self._solved()
+
+    def _solved(self) -> Posterior:
+        """Return the posterior, with the errors of the unknown values."""
         posterior, on_beta, on_eta = self.kriged()
         if not len(self.unknown):
             return posterior.alone()
@@ -210,7 +221,7 @@ class AtSites(Predictor):
         smooth[is_unknown] = (self._field_shares * self.variances)[unknown[is_unknown]]
         for marks, is_lasting in ((~is_unknown, False), (site < 0, True)):
             if marks.any():
-                posterior = self.lasting if is_lasting else self.anomalies.posterior
+                posterior = self.lasting if is_lasting else self.anomalies.posterior(len(places))
                 normal = posterior.at(places.take(marks), variance)
                 mean[marks] += normal.mean
                 smooth[marks] += normal.smooth
@@ -218,7 +229,7 @@ class AtSites(Predictor):
         return Normal(mean, smooth, fine)
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
-        mean, variance = self.anomalies.posterior.coefficient(places, column)
+        mean, variance = self.anomalies.posterior(len(places)).coefficient(places, column)
         if self.slopes[column]:  # The lasting field has no term that changes.
             return mean + self.slopes[column], variance
         usual, error = self.lasting.coefficient(places, column)

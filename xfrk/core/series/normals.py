@@ -1,0 +1,183 @@
+"""The normals of a grid: each cell's mean over a series, allowing for the weather when it was seen.
+
+A plain mean of a cell's values would carry the edges of the clouds. So the normals m are the
+generalised least squares estimate in y[t] = X[t] β[t] + m + anomalies[t]:
+
+    (Σ P[t]) m = Σ P[t] y[t]
+
+P[t] is the precision of a slice's anomalies after its trend is projected out. The sum is never
+formed: conjugate gradients solve it, with the covariance of a whole slice as the preconditioner.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.engine import Engine
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.places import Places
+from xfrk.core.series.offsets import cell_keys
+
+_FEWEST_CELLS = 20
+# Conjugate gradients stop at this residual, or after so many steps. Stopping early draws the
+# normal of a cell that is seldom seen towards its neighbours'.
+_TOLERANCE = 1e-2
+_MOST_STEPS = 10
+# The slices keep their factors between steps, up to so many knots in all.
+_KEPT_KNOTS = 600_000
+
+
+class Normals(NamedTuple):
+    """The cells that are ever seen, their normals, those normals' error variances, and counts.
+
+    `coefficients` are the mean of the slices' β, in the user's units. `unexplained` is the least
+    variance that a cell's neighbours usually leave of its anomaly.
+    """
+
+    xy: Floats
+    values: Floats
+    noise: Floats
+    counts: Ints
+    coefficients: Floats
+    unexplained: Floats
+
+
+class _Fitted(NamedTuple):
+    """A slice's β for some values, and P[t] times those values."""
+
+    beta: Floats
+    pulls: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    """A slice's problem, the `cells` of its rows, and their S, X and D."""
+
+    problem: Problem
+    parameters: Parameters
+    cells: Ints
+    rows: sparse.csr_array
+    x: Floats
+    nugget: Floats
+    keeps_factor: bool
+
+    @property
+    def values(self) -> Floats:
+        return self.problem.data.gather().value - self.problem.trend.design.mean
+
+    def fitted(self, values: Floats) -> _Fitted:
+        solve = self.problem.condition(self.parameters.theta, self.parameters.fine)
+        if not self.keeps_factor:
+            self.problem.release()
+        weighted = (values / self.nugget)[:, None]
+        beta, eta = solve.response(self.rows.T @ weighted, self.x.T @ weighted)
+        residuals = values - self.x @ beta[:, 0] - self.rows @ eta[:, 0]
+        return _Fitted(beta[:, 0], residuals / self.nugget)
+
+
+def _summed(slices: Sequence[_Slice], each: Sequence[Floats], size: int) -> Floats:
+    """Return the sum at each cell of some values that the slices have at their rows."""
+    cells = np.concatenate([one.cells for one in slices])
+    return np.bincount(cells, np.concatenate(each), size).astype(float)
+
+
+def _solved(engine: Engine, slices: Sequence[_Slice], cells: Places) -> Floats:
+    """Return the normals at the cells."""
+    parameters = slices[0].parameters
+    covariance = engine.covariance(parameters)
+    rows = engine.prior.basis.matrix(cells)
+    nugget = min(float(np.median(one.nugget)) for one in slices)
+
+    def preconditioned(pulls: Floats) -> Floats:
+        return rows @ covariance.times((rows.T @ pulls)[:, None])[:, 0] + nugget * pulls
+
+    def pulled(each: Sequence[Floats]) -> Floats:
+        pulls = parallel_map(lambda n: slices[n].fitted(each[n]).pulls, range(len(slices)))
+        return _summed(slices, pulls, len(cells))
+
+    normals = np.zeros(len(cells))
+    residual = pulled([one.values for one in slices])
+    direction = preconditioned(residual)
+    size = first = residual @ direction
+    for _ in range(_MOST_STEPS):
+        if size <= _TOLERANCE**2 * first:
+            break
+        pushed = pulled([direction[one.cells] for one in slices])
+        length = size / (direction @ pushed)
+        normals += length * direction
+        residual -= length * pushed
+        better = preconditioned(residual)
+        before = size
+        size = residual @ better
+        direction = better + size / before * direction
+    return normals
+
+
+def _unexplained(
+    engine: Engine, slices: Sequence[_Slice], fits: Sequence[_Fitted], counts: Ints
+) -> Floats:
+    """Return a lower bound on each cell's mean square leave-one-out error."""
+
+    def precisions(one: _Slice) -> Floats:
+        posterior = engine.at_data(one.problem, one.parameters)
+        one.problem.release()
+        return 1 / posterior.left_out(one.problem.data.gather())[1]
+
+    each = parallel_map(precisions, slices)
+    squares = [np.nan_to_num(fit.pulls**2 / own) for fit, own in zip(fits, each, strict=True)]
+    weights = _summed(slices, [np.nan_to_num(own) for own in each], len(counts))
+    mean_square = _summed(slices, squares, len(counts)) / np.maximum(weights, 1e-300)
+    return mean_square / (1 + 2 * np.sqrt(2 / counts))  # Two standard errors down.
+
+
+def normals_of(
+    engine: Engine, series: Sequence[Observations], parameters: Parameters, is_used: bool
+) -> Normals | None:
+    """Estimate them under the slices' shared parameters. None if few cells are seen twice.
+
+    What is `unexplained` is dear, so it is zero unless the result `is_used` to predict.
+    """
+    basis = engine.prior.basis
+    series = [replace(one, beside=()) for one in series]
+    bare = (replace(one, noise=None, weight=None) for one in series)
+    every = reduce(Observations.joined, bare)
+    _, first, cell, counts = np.unique(
+        cell_keys(basis, every.xy), return_index=True, return_inverse=True, return_counts=True
+    )
+    if np.sum(counts > 1) < _FEWEST_CELLS:
+        return None
+    cells = np.split(cell, np.cumsum([len(one) for one in series])[:-1])
+
+    def prepared(number: int) -> _Slice:
+        observations = series[number]
+        problem = engine.problem(Data.of(observations), parameters.noise)
+        problem.observe(problem.data)
+        return _Slice(
+            problem,
+            parameters,
+            cells[number],
+            basis.matrix(observations),
+            problem.trend.design.x(observations),
+            engine.nugget(parameters).diagonal(observations),
+            (number + 1) * basis.size <= _KEPT_KNOTS,
+        )
+
+    slices = parallel_map(prepared, range(len(series)))
+    values = _solved(engine, slices, every.take(first))
+    fits = parallel_map(lambda one: one.fitted(one.values - values[one.cells]), slices)
+    pairs = list(zip(slices, fits, strict=True))
+    # The shared nugget holds what lasts as well, so the residuals say how much of it is noise.
+    share = sum(fit.pulls**2 @ one.nugget for one, fit in pairs) / (len(every) - len(counts))
+    noise = share / _summed(slices, [1 / one.nugget for one in slices], len(counts))
+    coefficients = [one.problem.trend.design.coefficients(fit.beta) for one, fit in pairs]
+    unexplained = _unexplained(engine, slices, fits, counts) if is_used else 0 * values
+    mean_coefficients = np.mean(coefficients, axis=0)
+    return Normals(every.xy[first], values, noise, counts, mean_coefficients, unexplained)
