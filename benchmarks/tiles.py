@@ -18,6 +18,16 @@ def _sst(data, tiles):
     return scored(ds.sst.where(ds.hide), out.sst, out.sst_se) | {"seconds": seconds}
 
 
+def like_itself(data):
+    """Fit global_sst, and then fit it again like that model."""
+    ds = load(data, "global_sst")
+    seen = ds.sst.where(~ds.hide)
+    warm_up()
+    model, fitting = timed(seen.frk.fit)
+    again = timed(seen.frk.fit, like=model)[1]
+    print_table(["fit (s)", "like itself (s)", "ratio"], [[fitting, again, fitting / again]])
+
+
 def _chlorophyll(data):
     chl = load(data, "global_chlorophyll").chl
     row, column = np.ogrid[: chl.shape[0], : chl.shape[1]]
@@ -66,7 +76,7 @@ def _finer(data, times):
     return {"seconds": seconds, "tiles": filled.xfrk_tile_count}
 
 
-def finer(data, factors=(3, 5)):
+def finer(data, factors=(3,)):
     keys = ("tiles", "seconds", "peak")
     rows = ([f"{0.25 / n:.3f}°", *map(isolated(_finer, data, n).get, keys)] for n in factors)
     print_table(["", *keys], rows)

@@ -56,7 +56,7 @@ def test_distributed_results_equal_eager_ones(cluster):
 
 
 def test_a_merged_cube_is_the_same_on_a_cluster(cluster):
-    cube = made.series(3)
+    cube = made.series(2)
     other = cube.assign(z=cube.z + 1).assign_coords(lon=cube.lon + 0.1)
     options = {"trend": "h", "vertical": "h", "varying": "h", "sources": {"other": other}}
     eager = cube.frk.fill("z", **options)

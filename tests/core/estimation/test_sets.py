@@ -40,12 +40,22 @@ class Cokriging:
 
     def parts(self, x):
         """Return S, K and D at [θ, log σδ²]."""
+        s, d = self.rows_and_noises(x)
+        return s, self.problem.prior.at(x[:-1]).matrix(), d
+
+    def rows_and_noises(self, x):
         prior = self.problem.prior
         scales = [1, *(1 + x[at.scale] for at in prior.sources)]
         noises = np.exp([x[-1], *(x[at.noise] for at in prior.sources)])
         s = np.vstack([self.rows(number, scale) for number, scale in enumerate(scales)])
         d = [noise + one.noises(0.0) for noise, one in zip(noises, self.sets, strict=True)]
-        return s, prior.at(x[:-1]).matrix(), np.concatenate(d)
+        return s, np.concatenate(d)
+
+    def sigma_times(self, x, vector):
+        """Return Σ times a vector, without the cost of a dense K."""
+        s, d = self.rows_and_noises(x)
+        k_times = self.problem.prior.at(x[:-1]).times((s.T @ vector)[:, None])[:, 0]
+        return s @ k_times + d * vector
 
     def sigma(self, x):
         s, k, d = self.parts(x)
@@ -96,7 +106,8 @@ def test_the_information_equals_the_dense_average_information(merged):
     inverse = np.linalg.inv(dense.sigma(x))
     weighted = inverse @ dense.x
     projector = inverse - weighted @ np.linalg.solve(dense.x.T @ weighted, weighted.T)
-    working = differences(dense.sigma, x) @ projector @ dense.y
+    pulls = projector @ dense.y
+    working = differences(lambda at: dense.sigma_times(at, pulls), x)
     information = likelihood_terms(True, x[:-1], np.exp(x[-1]), dense.problem)[2]
     assert_close(information, working @ projector @ working.T / 2, 1e-3)
 

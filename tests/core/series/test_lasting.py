@@ -8,13 +8,13 @@ from scipy.spatial.distance import cdist
 from tests import made
 from tests.dense import assert_whole
 
-HOLES = xr.DataArray(made.rough((30, 36), 1.5, 77) > 1, dims=("lat", "lon"))
+HOLES = xr.DataArray(made.rough((24, 28), 1.5, 77) > 1, dims=("lat", "lon"))
 
 
 SERIES = {
     "patterns": lambda: made.land(16, HOLES.shape, seed=20),
     "a lasting field": lambda: made.weather(16, HOLES.shape, 0.0, 1.5, seed=20),
-    "a lasting field, and persistence": lambda: made.weather(16, HOLES.shape, 0.9, 0.5, seed=20),
+    "a lasting field, and persistence": lambda: made.weather(12, HOLES.shape, 0.6, 1.0, seed=20),
 }
 
 

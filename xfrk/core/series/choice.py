@@ -7,6 +7,7 @@ fill, and persistence would hand that back to it.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +15,19 @@ import numpy as np
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Observations, thin
+from xfrk.core.basis.functions import Functions
+from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.problem import Problem, Together
 from xfrk.core.estimation.search import usual_tolerance
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
-from xfrk.core.series.grids import GridSeries, is_usable, limits
+from xfrk.core.series.grids import GridSeries, is_usable, limits, solved_rows
 from xfrk.core.series.joint import DRAWS, solve_jointly
-from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.lasting import LastingColumn, LastingField
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.normals import normals_of
-from xfrk.core.series.offsets import OffsetPrior
+from xfrk.core.series.offsets import CellIndex, OffsetPrior, cell_keys
 from xfrk.core.series.patterns import FIRST_VARIANCES, SliceSummary, updated
 from xfrk.core.series.trial import ROUGH_RESIDUAL, Trial, cut_gaps, inflation
 
@@ -108,11 +110,16 @@ def lasting_field(
     return normals and LastingField.of(spec, normals, np.array(list(series)), earlier)
 
 
+def _is_seen_often(basis: Functions, series: Mapping[float, Observations]) -> bool:
+    keys = np.concatenate([cell_keys(basis, seen.xy) for seen in series.values()])
+    return bool(np.median(np.unique(keys, return_counts=True)[1]) >= _FEWEST_SIGHTINGS)
+
+
 def _with_lasting(
     trial: Trial, bare: GridSeries, lasting: LastingField | None, loss_alone: float
 ) -> GridSeries | None:
     """Return the method with a lasting field, if slices by themselves gain from one."""
-    if lasting is None or np.median(lasting.counts) < _FEWEST_SIGHTINGS:
+    if lasting is None:
         return None
     method = replace(bare, lasting_field=lasting)
     if trial.loss(method) * (1 + _LEAST_GAIN) > loss_alone:
@@ -129,24 +136,33 @@ class _Persistent(NamedTuple):
     slices: Sequence[tuple[Problem, Parameters]]
 
 
-def _may_linger(trial: Trial) -> bool:
-    """Say whether the weather may linger. A few held-out gaps can suggest so by chance."""
-    if (count := len(trial.summaries)) < _FEWEST_TO_CORRELATE:
+def _may_linger(trial: Trial, method: GridSeries) -> bool:
+    """Say whether the anomalies may linger. A few held-out gaps can suggest so by chance."""
+    lasting = method.lasting_field
+    if lasting is None or len(lasting.steps) < _FEWEST_TO_CORRELATE:
         return True
-    richest = max(trial.kept, key=len)
-    rows = trial.spec.prior.basis.matrix(richest.take(thin(richest.xy, 3000)))
-    fields = np.array([rows @ summary.eta for summary in trial.summaries])
-    fields -= fields.mean(axis=1, keepdims=True)
-    fields -= fields.mean(axis=0)
-    # Taking out the mean lowers the correlation by one over the count.
-    return bool(
-        np.sum(fields[1:] * fields[:-1]) > (_LEAST_LINGERING - 1 / count) * np.sum(fields**2)
-    )
+    spec = trial.spec
+    column = LastingColumn(spec.prior.basis, lasting)
+
+    def anomalies(seen: Observations) -> Floats:
+        trend = spec.trend.matrix(seen.covariates, len(seen)) @ lasting.coefficients
+        return seen.value - trend - column(seen)[:, 0]
+
+    pairs = []
+    for earlier, later in pairwise(solved_rows(spec, one) for one in trial.time_slices):
+        row = CellIndex.of(spec.prior.basis, earlier.xy).find(later.xy)
+        if (is_shared := row >= 0).any():
+            both = np.array([anomalies(earlier)[row[is_shared]], anomalies(later)[is_shared]])
+            pairs.append(both - both.mean(axis=1, keepdims=True))
+    before, after = np.hstack(pairs or [np.zeros((2, 1))])
+    # Taking out the normals lowers the correlation by one over their count.
+    least = _LEAST_LINGERING - 1 / np.median(lasting.counts)
+    return bool(before @ after >= least * np.sqrt((before @ before) * (after @ after)))
 
 
 def _with_persistence(trial: Trial, method: GridSeries) -> _Persistent:
     slices = parallel_map(partial(trial.ready, method), range(len(trial.kept)))
-    coarse, finest = (_CANDIDATES if _may_linger(trial) else _CANDIDATES[:1]).T
+    coarse, finest = (_CANDIDATES if _may_linger(trial, method) else _CANDIDATES[:1]).T
     rho = np.array([*[coarse] * (len(method.rho) - 1), finest])
     losses = trial.weights @ trial.by_rho(slices, rho) ** 2
     best = rho[:, losses.argmin()]
@@ -209,7 +225,7 @@ def choose(
     tick()
 
     kept = {**series, **dict(zip(trial.steps.tolist(), trial.kept, strict=True))}
-    lasting = lasting_field(spec, first, kept)
+    lasting = lasting_field(spec, first, kept) if _is_seen_often(basis, kept) else None
     with_lasting = _with_lasting(trial, bare, lasting, loss_alone)
     persistent = _with_persistence(trial, with_lasting or bare)
     if with_lasting and len(series) < _LONG:

@@ -137,8 +137,14 @@ def _usual_trend(spec: Specification, time_slices: Sequence[TimeSlice]) -> Usual
 def _with_whole_lasting(
     spec: Specification, method: GridSeries, series: Mapping[float, Observations], climate: Climate
 ) -> Learnt:
-    """Give the lasting field the values that were held out too, and make it the climate's mean."""
-    lasting = method.lasting_field and lasting_field(spec, method.first, series, method)
+    """Give the lasting field the values that were held out too, and make it the climate's mean.
+
+    Patterns do not predict from it, so the trial's will do for them, if it had one.
+    """
+    lasting = method.lasting_field
+    is_stale = lasting is None if method.needs_summaries else lasting is not None
+    if is_stale:
+        lasting = lasting_field(spec, method.first, series, method)
     if lasting is None:
         return Learnt(method, climate)
     climate = climate.with_mean(lasting.coefficients, lasting.weights)

@@ -30,7 +30,7 @@ _FEWEST_CELLS = 20
 # Conjugate gradients stop at this residual, or after so many steps. Stopping early draws the
 # normal of a cell that is seldom seen towards its neighbours'.
 _TOLERANCE = 1e-2
-_MOST_STEPS = 10
+_MOST_STEPS = 6
 # The slices keep their factors between steps, up to so many knots in all.
 _KEPT_KNOTS = 600_000
 
