@@ -37,8 +37,9 @@ _CANDIDATES = np.array(
 )
 # Each further part of the model must lower the held-out mean square error by this share.
 _LEAST_GAIN = 0.04
-# In a series of fewer slices, weather that lingers can pass for a lasting field.
-_LONG = 20
+# Weather that lingers can pass for a lasting field. So persistence is tried without that field too,
+# unless a series has so many slices, and the field leaves less than this share of the loss.
+_LONG, _CLEAR_SHARE = 20, 0.8
 # So many slices show the correlation of consecutive anomalies. Persistence needs at least this.
 _FEWEST_TO_CORRELATE, _LEAST_LINGERING = 12, 0.12
 # The errors of normals that rest on fewer values than this cannot be told.
@@ -228,7 +229,8 @@ def choose(
     lasting = lasting_field(spec, first, kept) if _is_seen_often(basis, kept) else None
     with_lasting = _with_lasting(trial, bare, lasting, loss_alone)
     persistent = _with_persistence(trial, with_lasting or bare)
-    if with_lasting and len(series) < _LONG:
+    is_clear = len(series) >= _LONG and persistent.loss < _CLEAR_SHARE * loss_alone
+    if with_lasting and not is_clear:
         without = _with_persistence(trial, bare)
         if without.loss < persistent.loss * (1 + _LEAST_GAIN):
             persistent = without
