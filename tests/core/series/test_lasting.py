@@ -25,7 +25,8 @@ def test_the_error_of_a_cell_that_is_never_seen_lasts(method, tmp_path):
     assert method in repr(model)
     out, whole = model.predict(target), model.predict(target, period="all").isel(time=0)
     assert 0.75 < made.rms(((out.z - ds.truth) / out.z_se).where(HOLES)) < 1.35
-    assert 0.7 < made.rms(((whole.z - ds.truth.mean("time")) / whole.z_se).where(HOLES)) < 1.3
+    least = 0.5 if method == "patterns" else 0.7  # Patterns count all their error as lasting.
+    assert least < made.rms(((whole.z - ds.truth.mean("time")) / whole.z_se).where(HOLES)) < 1.3
 
     some = target.isel(time=[5])
     draws = model.simulate(some, members=300, seed=0).z

@@ -3,7 +3,7 @@
 The trend and the coarsest level are fitted to all times together, as if values were independent.
 But a pass sees one day's weather, which so leaks into the map. Blocks of time that are longer than
 the weather lasts are independent, so the map's responses to each block's anomalies give its error
-(a cluster-robust variance; Liang and Zeger, 1986). The map is shrunk by the share that is error.
+as a cluster-robust variance. The map is shrunk by the share that is error.
 """
 
 from dataclasses import dataclass, replace
