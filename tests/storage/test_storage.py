@@ -199,6 +199,29 @@ def test_format_3_still_opens(name):
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in (FORMAT_3 / "large").glob("*.nc")} - {"expected"})
+)
+class TestLongSeriesOfFormat3:
+    """A mean is promised for ever. A wrong error may be corrected, so errors are pinned apart."""
+
+    @pytest.fixture
+    def predicted(self, name):
+        expected = xr.load_dataset(FORMAT_3 / "large" / "expected.nc", group=name)
+        model = xfrk.load(FORMAT_3 / "large" / f"{name}.nc")
+        return model.predict(expected.drop_vars(["z", "z_se"])), expected
+
+    @pytest.mark.slow
+    def test_the_means_are_the_same(self, predicted):
+        out, expected = predicted
+        xr.testing.assert_allclose(out.z, expected.z, rtol=1e-6, atol=1e-6)
+
+    @pytest.mark.slow
+    def test_the_errors_are_the_same(self, predicted):
+        out, expected = predicted
+        xr.testing.assert_allclose(out.z_se, expected.z_se, rtol=1e-4)
+
+
 def test_no_damaged_byte_gives_another_number(saved):
     whole, grid = saved.read_bytes(), made.plane_grid()
     expected = xfrk.load(saved).predict(grid)
