@@ -17,8 +17,8 @@ def one_file(path, name):
     from xfrk.cf.missing import numeric
     from xfrk.cf.tidy import tidied
     from xfrk.core.options import FitOptions
-    from xfrk.io.datasets import open_inputs
-    from xfrk.io.spreadsheet import Dialect
+    from xfrk.io.reading.datasets import open_inputs
+    from xfrk.io.reading.spreadsheet import Dialect
 
     whole = open_inputs([str(path)], None, Dialect(), [name])
     ds = tidied(whole, [name])

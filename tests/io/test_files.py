@@ -8,8 +8,8 @@ import xarray as xr
 import xfrk
 from tests import made
 from tests.command import xfrk_says
-from xfrk.io.datasets import open_inputs
-from xfrk.io.spreadsheet import Dialect
+from xfrk.io.reading.datasets import open_inputs
+from xfrk.io.reading.spreadsheet import Dialect
 
 pytestmark = pytest.mark.usefixtures("folder")
 TABLE = made.stations(60)[["z"]].to_dataframe().round(3)

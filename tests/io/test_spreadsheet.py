@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import xfrk
-from xfrk.io.spreadsheet import Dialect, read_csv
+from xfrk.io.reading.spreadsheet import Dialect, read_csv
 
 CLEAN = (
     "lon,lat,höhe,date\n8.5,47.25,1022.5,2020-01-31\n9,46.125,,2020-02-01\n"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.clock import days, holds_dates
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions
+from xfrk.cf.time.datetimes import days, holds_dates
 from xfrk.core.arrays import Array
 from xfrk.core.data.rows import COVARIATE
 from xfrk.core.geometry import wrap

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import long_tables, times
+from xfrk.cf import long_tables
 from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.directions import COMPONENT
 from xfrk.cf.field import Field, Timed, field_of, located
 from xfrk.cf.positions import Positions
 from xfrk.cf.target import in_fitted_units
+from xfrk.cf.time import recognition
 from xfrk.cf.units import converted, is_stated
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
@@ -27,10 +28,10 @@ def _new_times(
     ]
     if isinstance(wanted, str) and wanted in beside.variables:
         return ds, wanted
-    joined, time = times.with_joined_dates(beside)
+    joined, time = recognition.with_joined_dates(beside)
     if time is not None and model.clock is not None and model.clock.calendar is not None:
         return ds.assign_coords({time: joined.variables[time]}), time
-    if (time := times.target_time(beside, model.time_name)) is not None:
+    if (time := recognition.target_time(beside, model.time_name)) is not None:
         return ds, time
     if model.time_name in ds[name].dims and model.clock is not None and not model.clock.calendar:
         following = model.times.max() + 1 + np.arange(ds.sizes[model.time_name])

@@ -10,9 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xfrk._runtime.caching import cached_property
-from xfrk.cf import directions, long_tables, steps, times
+from xfrk.cf import directions, long_tables
 from xfrk.cf.cells import corner_columns
-from xfrk.cf.clock import Clock
 from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.files import files_of
@@ -23,7 +22,9 @@ from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.sampling import read_grids, with_covariates
 from xfrk.cf.tidy import tidied
-from xfrk.cf.times import layer_dims
+from xfrk.cf.time import recognition, steps
+from xfrk.cf.time.clock import Clock
+from xfrk.cf.time.recognition import layer_dims
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.basis.terms import Sensor
@@ -277,7 +278,7 @@ def _station_times(ds: xr.Dataset, name: str, options: FitOptions) -> Hashable |
     """Return the times of a file that CF marks as series at stations, unless they are pooled."""
     if str(ds.attrs.get("featureType")).lower() != "timeseries":
         return None
-    dated = [key for key in times.dated_variables(ds) if ds[key].size > 1]
+    dated = [key for key in recognition.dated_variables(ds) if ds[key].size > 1]
     dated = [key for key in dated if set(ds[key].dims) == set(ds[name].dims)]
     return (
         dated[0]
@@ -295,10 +296,10 @@ def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOpt
         time = _station_times(ds, name, options)
     elif options.time is True:
         beside = [key for key, v in ds.variables.items() if set(v.dims) <= set(dims)]
-        joined, time = times.with_joined_dates(ds[[key for key in beside if key != name]])
+        joined, time = recognition.with_joined_dates(ds[[key for key in beside if key != name]])
         ds = ds if time is None else ds.assign_coords({time: joined.variables[time]})
     if options.time is not None and time is None:
-        time = times.find_time(ds, options.time, dims, extra)
+        time = recognition.find_time(ds, options.time, dims, extra)
     if time is None:
         return Timed(ds, positions)
     if ds[time].chunks is not None:
@@ -322,7 +323,7 @@ def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOpt
         return Timed(wide, sites, kept, True, long)
     # In CF's incomplete arrays, the dimension of a station's observations is only storage.
     storage = [dim for dim in ds[time].dims if dim in extra and dim not in ds.variables]
-    if storage and not set(storage) & set(times.layer_dims(ds)):
+    if storage and not set(storage) & set(recognition.layer_dims(ds)):
         positions = replace(positions, dims=(*positions.dims, *storage))
     return Timed(ds, positions, kept, stamps.are_maps)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import times
-from xfrk.cf.clock import Clock
 from xfrk.cf.field import Field
 from xfrk.cf.positions import Positions
+from xfrk.cf.time import recognition
+from xfrk.cf.time.clock import Clock
 from xfrk.core.arrays import Ints
 from xfrk.errors import InputError, listing, warn
 
@@ -26,7 +26,7 @@ def _positions_of(mine: xr.Variable, theirs: xr.Variable, name: Hashable) -> Int
     """Return where each of their labels stands among mine, or -1."""
     own = mine.values
     other = theirs.values
-    if times.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind):
+    if recognition.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind):
         own, other = Clock.of(mine).matches(mine, theirs, name)
     index = pd.Index(np.ravel(own))
     first = np.flatnonzero(~index.duplicated())
@@ -39,11 +39,11 @@ def _choosing(field: Field, ds: xr.Dataset, dim: Hashable) -> _Names | None:
     if dim in ds.variables and dim in field.frame.indexes:
         return _Names(dim, dim)
     labels = field.slice_frame()
-    dated = [name for name in times.dated_variables(labels) if labels[name].ndim == 1]
+    dated = [name for name in recognition.dated_variables(labels) if labels[name].ndim == 1]
     mine = [name for name in dated if labels[name].dims == (dim,)]
     if shared := [name for name in mine if name in ds.variables]:
         return _Names(shared[0], shared[0])
-    theirs = [name for name in times.dated_variables(ds) if name not in field.frame.variables]
+    theirs = [name for name in recognition.dated_variables(ds) if name not in field.frame.variables]
     if len(dated) == len(mine) == len(theirs) == 1:
         return _Names(mine[0], theirs[0])
     return None
@@ -51,8 +51,10 @@ def _choosing(field: Field, ds: xr.Dataset, dim: Hashable) -> _Names | None:
 
 def with_models_names(field: Field, ds: xr.Dataset) -> xr.Dataset:
     """Return a target whose one time axis has the name of the model's."""
-    mine = [dim for dim in times.time_dims(field.frame) if dim in field.extra_dims]
-    theirs = [dim for dim in times.time_dims(ds) if dim in ds.indexes and dim not in field.dims]
+    mine = [dim for dim in recognition.time_dims(field.frame) if dim in field.extra_dims]
+    theirs = [
+        dim for dim in recognition.time_dims(ds) if dim in ds.indexes and dim not in field.dims
+    ]
     if len(theirs) != 1:
         return ds
     if len(mine) == 1 and mine[0] not in {*ds.variables, *ds.dims}:
@@ -149,7 +151,7 @@ def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hash
     stale: list[Hashable] = []
     for key, mine in field.frame.variables.items():
         theirs = ds.variables.get(key)
-        if mine.ndim or theirs is None or not times.is_time(key, mine) or key in used:
+        if mine.ndim or theirs is None or not recognition.is_time(key, mine) or key in used:
             continue
         if theirs.dims in ((), (key,)) and np.any(_positions_of(mine, theirs, key) < 0):
             warn(

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
+from xfrk.cf.time import datetimes
+from xfrk.cf.time.clock import Clock
 from xfrk.core.arrays import Array, Ints
 
 _SLICE = "xfrk_slice"
@@ -95,7 +96,7 @@ def find_stamps(ds: xr.Dataset, time: Hashable, positions: Positions) -> Stamps:
     """Number the times and the places of observations that have their own times."""
     times = ds[time].variable
     dims = {dim: ds.sizes[dim] for dim in (*positions.dims, *times.dims)}
-    instants = times.to_base_variable().copy(data=clock.Clock.of(times).count(times, time))
+    instants = times.to_base_variable().copy(data=Clock.of(times).count(times, time))
     columns = {"x": positions.x, "y": positions.y, "time": instants}
     table = pd.DataFrame({key: _flat(column, dims) for key, column in columns.items()})
     is_placed = table.notna().all(axis=1)
@@ -141,7 +142,7 @@ def _bounds_at(
 def _stamp_labels(ds: xr.Dataset, time: Hashable, stamps: Stamps) -> xr.Dataset:
     """Return the slices' times, and their bounds if the rows have any."""
     times = ds[time].variable
-    dates = None if clock.has_epoch(times) else clock.dates_of(times)
+    dates = None if datetimes.has_epoch(times) else datetimes.dates_of(times)
     values = _flat(times if dates is None else dates, stamps.dims)
     known = np.flatnonzero(~pd.isna(values))
     first = known[np.unique(stamps.stamp[known], return_index=True)[1]]

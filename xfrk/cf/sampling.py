@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from xfrk.cf import clock, times
 from xfrk.cf.crs import conversion
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions, find_positions, flat_positions
 from xfrk.cf.roles import named_in
 from xfrk.cf.tidy import tidied
+from xfrk.cf.time import datetimes, recognition
+from xfrk.cf.time.clock import Clock
 from xfrk.cf.units import converted
 from xfrk.core.arrays import Floats, Ints
 from xfrk.errors import InputError, listing, warn
@@ -139,7 +140,7 @@ def _in_space(corners: xr.Variable, weights: xr.Variable, is_category: bool) -> 
 def in_time(grid: xr.Dataset, time: Hashable, wanted: xr.Variable) -> tuple[Ints, Ints, Floats]:
     """Return the grid's times before and after each wanted one, and the latter's weight or NaN."""
     own = grid.variables[time].to_base_variable()
-    counter = clock.Clock.of(own)
+    counter = Clock.of(own)
     counted = counter.count(own, time)
     order = np.argsort(counted)
     counted = counted[order]
@@ -168,7 +169,7 @@ def in_time(grid: xr.Dataset, time: Hashable, wanted: xr.Variable) -> tuple[Ints
 def _time_of(grid: xr.Dataset, name: str) -> Hashable | None:
     """Return the name of the times along which a grid's variable changes."""
     dims = [dim for dim, size in grid[name].sizes.items() if size > 1]
-    names = [*times.dated_variables(grid), *times.time_dims(grid)]
+    names = [*recognition.dated_variables(grid), *recognition.time_dims(grid)]
     usable = (key for key in names if key in grid.variables and grid[key].ndim == 1)
     return next((key for key in usable if grid[key].dims[0] in dims), None)
 
@@ -194,7 +195,7 @@ def _sampled(ds: xr.Dataset, positions: Positions, grid: xr.Dataset, name: str) 
 
     if (time := _time_of(grid, name)) is None:
         return _in_space(values.isel(stencil.cells), stencil.weights, is_category)
-    if (own_time := times.target_time(ds, time)) is None:
+    if (own_time := recognition.target_time(ds, time)) is None:
         raise InputError(
             f"{name!r} in covariates changes in time, and the places have no times. Give them "
             f"their times, or select one {time!r} of it."
@@ -233,7 +234,7 @@ def _warn_of_gaps(
         warn(f"covariates has no {name!r} at {count:,} places of the {owner}, such as {named}.")
     if len(others) == 1 and (nowhere := is_missing.all(positions.dims).values).any():
         labels = ds[others[0]].values[nowhere]
-        shown = clock.spelt(labels) if clock.holds_dates(ds[others[0]].variable) else labels
+        shown = datetimes.spelt(labels) if datetimes.holds_dates(ds[others[0]].variable) else labels
         warn(
             f"covariates has no {name!r} at {len(shown):,} times of the {owner}: "
             f"{listing(shown, 3)}."

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import times
-from xfrk.cf.clock import Clock
 from xfrk.cf.conforming import in_models_system, with_models_covariates
 from xfrk.cf.field import Field, Timed, field_of, located
 from xfrk.cf.labels import slices_among
 from xfrk.cf.missing import numeric
 from xfrk.cf.roles import named_in
 from xfrk.cf.sampling import in_time
+from xfrk.cf.time import recognition
+from xfrk.cf.time.clock import Clock
 from xfrk.cf.units import converted, is_stated
 from xfrk.core.arrays import Ints
 from xfrk.core.basis.terms import Sensor
@@ -113,7 +113,7 @@ def _own_options(
 
 def _time_name(frame: xr.Dataset, dims: tuple[Hashable, ...]) -> Hashable | None:
     """Return the name of the times that lie on just these dimensions."""
-    names = [*times.dated_variables(frame), *times.time_dims(frame)]
+    names = [*recognition.dated_variables(frame), *recognition.time_dims(frame)]
     return next((key for key in names if key in frame.variables and frame[key].dims == dims), None)
 
 
@@ -217,7 +217,7 @@ def read_source(reference: Field, options: FitOptions, label: str, source: Sourc
     beside = [
         key for key in ds.variables if key != name and set(ds[key].dims) <= set(ds[name].dims)
     ]
-    time = times.target_time(ds[beside], reference.time_name or "time")
+    time = recognition.target_time(ds[beside], reference.time_name or "time")
     ds = ds if time is None else ds.set_coords([time])
     model = replace(reference, clock=None)
     field = field_of(ds, name, positions, files, own, Timed(ds, positions), model)

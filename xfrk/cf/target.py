@@ -20,8 +20,8 @@ from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.ragged import flatten
 from xfrk.cf.sampling import changes_in_time, read_grids, with_covariates
 from xfrk.cf.tidy import tidied
-from xfrk.cf.times import dated_variables, target_time, time_dims
-from xfrk.cf.timing import own_rows, row_column, timed
+from xfrk.cf.time.recognition import dated_variables, target_time, time_dims
+from xfrk.cf.time.requests import own_rows, row_column, timed
 from xfrk.cf.units import converted
 from xfrk.core.arrays import Array
 from xfrk.core.data import rows

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
 from xfrk.cf.files import check_whole, files_of, packing_in
 from xfrk.cf.ragged import flatten
 from xfrk.cf.roles import role_of
+from xfrk.cf.time import datetimes
 
 
 def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
@@ -25,17 +25,17 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
         if column.dtype.kind in "fiub":
             values = column.to_numpy(float, na_value=np.nan)
         elif column.dtype.kind == "M":
-            values, zone = clock.without_zone(column)
-            attrs = attrs | {clock.ZONE: zone}
+            values, zone = datetimes.without_zone(column)
+            attrs = attrs | {datetimes.ZONE: zone}
         elif isinstance(column.dtype, pd.PeriodDtype):
             values = column.dt.to_timestamp().to_numpy()
         elif isinstance(column.dtype, pd.IntervalDtype) or isinstance(variable, xr.IndexVariable):
             return None
         else:
             values = column.to_numpy(object, na_value=np.nan)
-    elif variable.dtype == object and variable.chunks is None and clock.holds_dates(variable):
-        dates = clock.dates_of(variable)
-        if dates is None or clock.ZONE not in dates.attrs:
+    elif variable.dtype == object and variable.chunks is None and datetimes.holds_dates(variable):
+        dates = datetimes.dates_of(variable)
+        if dates is None or datetimes.ZONE not in dates.attrs:
             return None
         values = dates.values
         attrs = attrs | dates.attrs

@@ -53,7 +53,7 @@ def _run_until_stopped() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Faults in the input are printed without a traceback."""
     with lean_process() if arguments is None else nullcontext():
-        from xfrk.io.datasets import OPEN_FILES
+        from xfrk.io.reading.datasets import OPEN_FILES
 
         with OPEN_FILES:
             if arguments is None:

@@ -268,7 +268,7 @@ def info(
     from xfrk.cli import jobs, values
     from xfrk.cli.info import describe_file
     from xfrk.core.options import FitOptions
-    from xfrk.io.datasets import open_inputs
+    from xfrk.io.reading.datasets import open_inputs
 
     coords = values.names(flags.coords)
     needed = ["value"] * bool(flags.stations) + (coords or [])

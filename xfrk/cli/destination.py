@@ -11,9 +11,9 @@ from xfrk.cli.flags import ScaleFlags
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import archive, rasters, tables
 from xfrk.io.atomic import check_destination, replacing
-from xfrk.io.datasets import expand, open_inputs
+from xfrk.io.reading.datasets import expand, open_inputs
+from xfrk.io.reading.spreadsheet import Dialect
 from xfrk.io.results import OTHER_ENDINGS, write
-from xfrk.io.spreadsheet import Dialect
 from xfrk.lazy.graphs import compute
 from xfrk.plot.maps import draw_result
 

@@ -11,13 +11,13 @@ from xfrk.cf.missing import numeric
 from xfrk.cf.polygons import are_polygons
 from xfrk.cf.positions import find_positions
 from xfrk.cf.tidy import tidied
-from xfrk.cf.times import layer_dims
+from xfrk.cf.time.recognition import layer_dims
 from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags
-from xfrk.cli.selecting import select
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
-from xfrk.io.datasets import open_inputs
+from xfrk.io.reading.datasets import open_inputs
+from xfrk.io.reading.selecting import select
 from xfrk.model import Model, load
 from xfrk.settings import Source
 

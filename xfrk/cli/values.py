@@ -9,8 +9,8 @@ from xfrk.cli.flags import InputFlags, ModelFlags
 from xfrk.core.keywords import OPTIONS
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
-from xfrk.io.datasets import expand, open_inputs
-from xfrk.io.spreadsheet import Dialect
+from xfrk.io.reading.datasets import expand, open_inputs
+from xfrk.io.reading.spreadsheet import Dialect
 from xfrk.settings import WITH_SETTINGS, name_of, pair
 
 

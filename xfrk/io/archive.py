@@ -16,7 +16,8 @@ import numpy as np
 import xarray as xr
 from filelock import FileLock
 
-from xfrk.cf import clock, times
+from xfrk.cf.time import datetimes, recognition
+from xfrk.cf.time.clock import Clock
 from xfrk.errors import InputError, listing, require_extra, warn
 from xfrk.io.atomic import drafts_of, replacing
 from xfrk.io.names import with_text_of_any_length, writable
@@ -44,8 +45,8 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
 
 def _time_of(ds: xr.Dataset) -> Hashable | None:
     """Return the name of a result's time, which is an axis or a single value."""
-    names = [name for name in times.dated_variables(ds) if ds[name].dims in ((), (name,))]
-    names += [dim for dim in times.time_dims(ds) if dim in ds.variables]
+    names = [name for name in recognition.dated_variables(ds) if ds[name].dims in ((), (name,))]
+    names += [dim for dim in recognition.time_dims(ds) if dim in ds.variables]
     return max(names, key=lambda name: ds[name].ndim, default=None)
 
 
@@ -76,7 +77,7 @@ def _differences(archive: xr.Dataset, result: xr.Dataset, time: Hashable) -> Ite
     if time not in archive.indexes:
         yield f"it has no axis {time!r}"
         return
-    if clock.Clock.of(archive.variables[time]) != clock.Clock.of(result.variables[time]):
+    if Clock.of(archive.variables[time]) != Clock.of(result.variables[time]):
         yield "its times are in another calendar, zone or unit"
     timed = [{key for key, v in ds.variables.items() if time in v.dims} for ds in (archive, result)]
     if timed[0] != timed[1]:
@@ -116,7 +117,7 @@ def _with_exact_times(ds: xr.Dataset) -> xr.Dataset:
             for key, value in variable.encoding.items()
             if key in ("calendar", "_FillValue", "grid_mapping")
         }
-        if clock.holds_dates(variable):
+        if datetimes.holds_dates(variable):
             variable.encoding |= {"units": "seconds since 1970-01-01", "dtype": "float64"}
     return ds
 
@@ -149,7 +150,7 @@ def _can_extend(archive: xr.Dataset, result: xr.Dataset, time: Hashable) -> bool
     encodings = [
         v.encoding
         for v in archive.variables.values()
-        if time in v.dims and (clock.holds_dates(v) or v.dtype.kind == "f")
+        if time in v.dims and (datetimes.holds_dates(v) or v.dtype.kind == "f")
     ]
     are_exact = all(np.dtype(one.get("dtype", float)).kind == "f" for one in encodings)
     return are_exact and bool(result[time].values[0] > archive[time].values.max())
@@ -171,7 +172,7 @@ def _add(path: Path, archive: xr.Dataset, result: xr.Dataset, time: Hashable) ->
     comes_again = archive.indexes[time].isin(result.indexes[time])
     if comes_again.any():
         again = archive[time].values[comes_again]
-        shown = clock.spelt(again) if clock.holds_dates(archive.variables[time]) else again
+        shown = datetimes.spelt(again) if datetimes.holds_dates(archive.variables[time]) else again
         warn(f"{path} already had {listing(shown, 3)}. The new values replace the earlier ones.")
     whole = xr.concat(
         [archive.isel({time: ~comes_again}), result],

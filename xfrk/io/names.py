@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.clock import holds_dates
+from xfrk.cf.time.datetimes import holds_dates
 
 _LINKS = ("ancillary_variables", "bounds", "grid_mapping")
 _LONGEST = 200  # bytes; a file system allows 255 for a Zarr array's folder

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xfrk._runtime.limits import check_memory
-from xfrk.cf import clock
 from xfrk.cf.roles import named_in
+from xfrk.cf.time import datetimes
 from xfrk.errors import require_extra
 from xfrk.lazy.graphs import compute
 
@@ -59,8 +59,8 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     columns = {}
     for name in dict.fromkeys([*labels, *flat.data_vars]):
         values = flat.variables[name].set_dims(main.sizes).values.ravel()
-        if values.dtype == object and clock.holds_dates(flat.variables[name]):
-            values = clock.spelt(values)
+        if values.dtype == object and datetimes.holds_dates(flat.variables[name]):
+            values = datetimes.spelt(values)
         elif values.dtype.kind == "S":
             values = np.char.decode(values, errors="replace")
         is_label = name in labels and values.dtype.kind == "f"

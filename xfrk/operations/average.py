@@ -14,10 +14,10 @@ from xfrk.cf.area import area_factors
 from xfrk.cf.columns import covariate
 from xfrk.cf.labels import with_models_names
 from xfrk.cf.masks import laid_over
-from xfrk.cf.periods import Periods
 from xfrk.cf.polygons import Overlay, are_polygons
 from xfrk.cf.positions import Positions
 from xfrk.cf.target import Target, as_dataset, read_target
+from xfrk.cf.time.periods import Periods
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.prediction.predictor import Predictor

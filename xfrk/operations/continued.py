@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.clock import Clock
 from xfrk.cf.field import Field
 from xfrk.cf.target import Target, own_target
+from xfrk.cf.time.clock import Clock
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations

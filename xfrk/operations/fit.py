@@ -13,7 +13,7 @@ from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.conforming import read_like
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field, read_field
-from xfrk.cf.steps import default_step
+from xfrk.cf.time.steps import default_step
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import lay_out

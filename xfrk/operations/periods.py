@@ -17,8 +17,8 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from xfrk._runtime.progress import showing
-from xfrk.cf.periods import Periods
 from xfrk.cf.target import Target
+from xfrk.cf.time.periods import Periods
 from xfrk.core.data import rows
 from xfrk.core.prediction.draws import evaluate_draws
 from xfrk.errors import InputError, refuse_pair

@@ -23,7 +23,7 @@ from xfrk.cf.field import Field
 from xfrk.cf.labels import slices_among
 from xfrk.cf.positions import Positions
 from xfrk.cf.target import Target
-from xfrk.cf.timing import own_rows
+from xfrk.cf.time.requests import own_rows
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock, times
 from xfrk.cf.field import Field
 from xfrk.cf.missing import numeric
 from xfrk.cf.roles import named_in
+from xfrk.cf.time import datetimes, recognition
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
 
@@ -31,7 +31,7 @@ def _is_layer(name: Hashable) -> bool:
 
 def _first_and_last(variable: xr.Variable, spatial: list[Hashable]) -> list[str] | None:
     """Return the first and last of times of any type, if they differ within a slice."""
-    dates = clock.dates_of(variable) if variable.dtype.kind in "OUS" else None
+    dates = datetimes.dates_of(variable) if variable.dtype.kind in "OUS" else None
     values = (variable if dates is None else dates).transpose(..., *spatial).values
     for row in values.reshape(-1, np.prod(values.shape[-len(spatial) :])):
         distinct = pd.Series(pd.unique(row)).dropna()
@@ -48,8 +48,8 @@ def _first_and_last(variable: xr.Variable, spatial: list[Hashable]) -> list[str]
 
 def _warn_of_mixed_times(ds: xr.Dataset, field: Field, options: FitOptions) -> bool:
     """Warn if observations that carry their own times are fitted as one field; say if so."""
-    timed = {name: v for name, v in ds.variables.items() if times.is_time(name, v)}
-    for dim in times.time_dims(ds):
+    timed = {name: v for name, v in ds.variables.items() if recognition.is_time(name, v)}
+    for dim in recognition.time_dims(ds):
         timed.setdefault(dim, xr.Variable(dim, np.arange(ds.sizes[dim])))
     if set(timed) & {*options.pool, *options.variables}:
         return True
@@ -113,7 +113,7 @@ def _separating(table: pd.DataFrame, field: Field, place: list[Hashable]) -> Has
             return name
         if len(repeats) < len(table) / 3 or by_place[name].nunique().mean() < 1.5:
             continue
-        if is_layer or times.is_time(name):
+        if is_layer or recognition.is_time(name):
             return name
         if are_labels and _explained_share(deviations, repeats[name]) > _EXPLAINED:
             return name
@@ -124,10 +124,12 @@ def warn_of_unlike_rows(ds: xr.Dataset, field: Field, options: FitOptions) -> No
     """Warn if rows that differ in time, depth, level or element are fitted as one field."""
     has_times = field.time_name is not None or field.long is not None
     if not has_times and _warn_of_mixed_times(ds, field, options):
-        ds = ds.drop_vars([name for name, v in ds.variables.items() if times.is_time(name, v)])
+        ds = ds.drop_vars(
+            [name for name, v in ds.variables.items() if recognition.is_time(name, v)]
+        )
     time = field.time_name if field.long is None else field.long.wide_dims[0]
     if has_times and time not in ds.variables:
-        ds = times.with_joined_dates(ds)[0]
+        ds = recognition.with_joined_dates(ds)[0]
     meant = {*options.pool, *options.variables} - {field.name, time, *field.position_names}
     table = _rows(ds.drop_vars(meant, errors="ignore"), field)
     if table is None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.clock import Clock, has_epoch
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.field import Field
 from xfrk.cf.long_tables import LongRows
+from xfrk.cf.time.clock import Clock
+from xfrk.cf.time.datetimes import has_epoch
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations

@@ -14,8 +14,8 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from xfrk.errors import InputError, warn
-from xfrk.io.cells import cleaned, is_angle
-from xfrk.io.fixed_width import is_ghcn_list, split_fixed
+from xfrk.io.reading.cells import cleaned, is_angle
+from xfrk.io.reading.fixed_width import is_ghcn_list, split_fixed
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

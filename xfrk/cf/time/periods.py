@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xfrk.cf import clock, steps, times
 from xfrk.cf.output import split_methods
+from xfrk.cf.time import datetimes, recognition, steps
 from xfrk.core.arrays import Array, Ints
 from xfrk.errors import InputError
 
@@ -46,7 +46,7 @@ class Periods:
     def of(cls, frame: xr.Dataset, dim: Hashable, name: Hashable, period: Any) -> Self:
         """Group the times along a dimension of a frame. They have `name`, or else any usual one."""
         own = frame.drop_vars([key for key, v in frame.variables.items() if v.dims != (dim,)])
-        name = times.target_time(own, name) or dim
+        name = recognition.target_time(own, name) or dim
         shown = steps.shown(frame[name].variable, "" if period == "all" else period)
         if period == "all":
             edges = _whole(shown.values)
@@ -62,7 +62,7 @@ class Periods:
         members: list[Ints] = [np.flatnonzero(owner == one) for one in used]
         axis = steps.time_axis(dim, edges[used], shown)
         axis.attrs["bounds"] = f"{name}_bounds"
-        if clock.ZONE in shown.attrs or shown.dtype.kind not in "MO":
+        if datetimes.ZONE in shown.attrs or shown.dtype.kind not in "MO":
             axis.attrs.pop("standard_name", None)
         counts = np.array([len(one) for one in members], np.int32)
         labels = xr.Dataset(

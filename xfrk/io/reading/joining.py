@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
 from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.grid import axis_attrs, mapping_attrs
 from xfrk.cf.missing import numeric
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.roles import named_in, role_of
 from xfrk.cf.tidy import tidied
-from xfrk.cf.times import is_time
+from xfrk.cf.time import datetimes
+from xfrk.cf.time.recognition import is_time
 from xfrk.cf.units import converted, degrees_in, is_stated
 from xfrk.errors import InputError, listing, warn
 
@@ -53,10 +53,10 @@ def _in_first_units(parts: list[xr.Dataset], name: Hashable) -> list[xr.Dataset]
 def _in_one_zone(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """Return the files with their times in UTC, if their zones differ."""
     for name in parts[0].variables:
-        zones = {part[name].attrs.get(clock.ZONE) for part in parts if name in part.variables}
+        zones = {part[name].attrs.get(datetimes.ZONE) for part in parts if name in part.variables}
         if len(zones - {None}) > 1:
             warn(f"the files give {name!r} in several time zones, so it is read in UTC.")
-            parts = [part.assign({name: clock.in_utc(part.variables[name])}) for part in parts]
+            parts = [part.assign({name: datetimes.in_utc(part.variables[name])}) for part in parts]
     return parts
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
 from xfrk.cf.missing import numeric
 from xfrk.cf.roles import named_in, role_of
+from xfrk.cf.time import datetimes
 from xfrk.cf.units import degrees_in
 from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.errors import InputError, listing
@@ -24,7 +24,7 @@ def _in_period(values: Array, text: str) -> Bools:
     if not found:
         raise ValueError
     where, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
-    spelt = clock.spelt(np.asarray(distinct))
+    spelt = datetimes.spelt(np.asarray(distinct))
     keep = spelt != "NaT"
     for end, compare in (
         (found[1] or found[2], np.greater_equal),
@@ -66,9 +66,9 @@ def _turned(longitudes: Floats, text: str) -> Floats:
 
 def _matches(name: str, variable: xr.Variable, text: str) -> Bools:
     values = np.asarray(variable.values)
-    is_dated = clock.holds_dates(variable)
-    may_be_dates = not clock.has_epoch(variable) and re.match(r":?\d{4}(-\d|$|:)", text)
-    if (is_dated or may_be_dates) and (dates := clock.dates_of(variable)) is not None:
+    is_dated = datetimes.holds_dates(variable)
+    may_be_dates = not datetimes.has_epoch(variable) and re.match(r":?\d{4}(-\d|$|:)", text)
+    if (is_dated or may_be_dates) and (dates := datetimes.dates_of(variable)) is not None:
         with suppress(ValueError):  # Text in another spelling may still match as it is.
             return _in_period(dates.values, re.sub(r"\b(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", text))
         if is_dated:
@@ -123,7 +123,7 @@ def _masked(ds: xr.Dataset, name: str, keep: xr.Variable) -> xr.Dataset:
         if is_data and variable.dtype.kind in "iub":
             variable = numeric(variable, key)
         if (is_data and variable.dtype.kind == "f") or (
-            key == name and clock.holds_dates(variable)
+            key == name and datetimes.holds_dates(variable)
         ):
             # A copy keeps the encoding, which says how a valid range is packed.
             masked[key] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)

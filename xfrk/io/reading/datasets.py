@@ -14,10 +14,11 @@ import xarray as xr
 from xfrk.cf.files import check_whole
 from xfrk.cf.missing import RANGE_ATTRIBUTES, numeric
 from xfrk.errors import InputError, listing, require_extra
-from xfrk.io import formats, rasters
-from xfrk.io.joining import join
-from xfrk.io.spreadsheet import Dialect, read_csv
-from xfrk.io.stations import read_with_stations, with_stations
+from xfrk.io import rasters
+from xfrk.io.reading import formats
+from xfrk.io.reading.joining import join
+from xfrk.io.reading.spreadsheet import Dialect, read_csv
+from xfrk.io.reading.stations import read_with_stations, with_stations
 
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".he5")

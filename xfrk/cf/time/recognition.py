@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
 from xfrk.cf.roles import named_in
+from xfrk.cf.time import datetimes
 from xfrk.core.arrays import Array
 from xfrk.errors import InputError, listing
 
@@ -45,7 +45,7 @@ def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
     if variable is None:
         return False
     is_marked = variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
-    return is_marked or clock.has_epoch(variable) or clock.holds_dates(variable)
+    return is_marked or datetimes.has_epoch(variable) or datetimes.holds_dates(variable)
 
 
 def is_date_part(name: Hashable) -> bool:
@@ -74,7 +74,7 @@ def dated_variables(ds: xr.Dataset) -> list[Hashable]:
         for name, variable in ds.variables.items()
         if name not in bounds
         and is_time(name, variable)
-        and clock.dates_of(variable[(slice(50),) * variable.ndim]) is not None
+        and datetimes.dates_of(variable[(slice(50),) * variable.ndim]) is not None
     ]
 
 
@@ -104,7 +104,7 @@ def _time_of_day(ds: xr.Dataset, date: Hashable) -> dict[str, Array]:
             continue
         values = variable.values
         if values.dtype.kind == "m":
-            return {"second": 86400 * clock.days(values)}
+            return {"second": 86400 * datetimes.days(values)}
         if values.dtype.kind in "fiu" and not np.any((values < 0) | (values > 2400)):
             if np.any(values > 24):
                 return {"hour": values // 100, "minute": values % 100}
@@ -129,18 +129,18 @@ def joined_dates(ds: xr.Dataset) -> xr.Variable | None:
     dated = [name for name in dated_variables(ds) if ds.variables[name].ndim]
     for name in dated:
         parts = _time_of_day(ds, name)
-        dates = clock.dates_of(ds.variables[name]) if parts else None
+        dates = datetimes.dates_of(ds.variables[name]) if parts else None
         if (
             dates is not None
             and dates.dtype.kind == "M"
-            and not np.any(clock.days(dates.data) % 1 > 0)
+            and not np.any(datetimes.days(dates.data) % 1 > 0)
         ):
-            return dates.copy(data=clock.from_parts(parts, dates.values))
+            return dates.copy(data=datetimes.from_parts(parts, dates.values))
     taken = {ds.variables[name].dims for name in dated}
     for dims in dict.fromkeys(v.dims for k, v in ds.variables.items() if is_date_part(k)):
         parts = _date_parts(ds, dims) if dims and dims not in taken else {}
         if "year" in parts and ("month" in parts or "day_of_year" in parts):
-            return xr.Variable(dims, clock.from_parts(parts))
+            return xr.Variable(dims, datetimes.from_parts(parts))
     return None
 
 

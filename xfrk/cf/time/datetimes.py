@@ -1,4 +1,4 @@
-"""The one place where times of any type or spelling become dates, and dates become numbers.
+"""The one place where times of any type or spelling become dates.
 
 Dates are datetime64 of any resolution, or cftime objects. They stay as their clock shows them,
 since xarray cannot write a date that has a zone, and the attribute `ZONE` names that zone. Where
@@ -8,25 +8,21 @@ that would be ambiguous, as in the hour that summer time repeats, they are in UT
 import datetime
 import re
 import warnings
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.units import converted
 from xfrk.core.arrays import Array, Floats
-from xfrk.errors import InputError, warn
+from xfrk.errors import InputError
 
 ZONE = "xfrk_time_zone"
-_UTC = "UTC"
+UTC = "UTC"
 _PROLEPTIC = "proleptic_gregorian"
 _DAY = np.timedelta64(1, "D")
-# From this day, counted from 1970, the standard calendar and the proleptic one agree.
-_GREGORIAN_REFORM = -141_427
 _OFFSET = r"(?<=\d)(?:\s*(?:Z|UTC|GMT)|\s*(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Digits that spell a year outside these are more likely a count, such as of seconds.
@@ -107,10 +103,11 @@ def without_zone(zoned: pd.Series) -> tuple[Array, str]:
         is_clear = False
     if is_clear:
         return shown.to_numpy(), zone
-    return zoned.dt.tz_convert(None).to_numpy(), _UTC
+    return zoned.dt.tz_convert(None).to_numpy(), UTC
 
 
-def _moved_to_zone(dates: Array, source: str, target: str) -> Array:
+def moved_to_zone(dates: Array, source: str, target: str) -> Array:
+    """Return dates that one zone's clock shows as another's does."""
     try:
         zoned = pd.DatetimeIndex(dates.ravel()).tz_localize(
             source, ambiguous=np.ones(dates.size, bool), nonexistent="shift_forward"
@@ -125,8 +122,8 @@ def _moved_to_zone(dates: Array, source: str, target: str) -> Array:
 
 def in_utc(dates: xr.Variable) -> xr.Variable:
     """Return dates in UTC. Those without a zone are taken to be so already."""
-    values = _moved_to_zone(dates.values, dates.attrs.get(ZONE, _UTC), _UTC)
-    return xr.Variable(dates.dims, values, dates.attrs | {ZONE: _UTC})
+    values = moved_to_zone(dates.values, dates.attrs.get(ZONE, UTC), UTC)
+    return xr.Variable(dates.dims, values, dates.attrs | {ZONE: UTC})
 
 
 def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
@@ -151,7 +148,7 @@ def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
                 attrs[ZONE] = str(datetime.timezone(offsets[0]))
             else:
                 dates = instants
-                attrs[ZONE] = _UTC
+                attrs[ZONE] = UTC
     if dates.isna().any() or dates.empty:
         return None
     known = np.append(dates.to_numpy("M8[us]"), np.datetime64("NaT"))
@@ -160,7 +157,7 @@ def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
 
 def has_several_offsets(text: pd.Series, dates: xr.Variable) -> bool:
     """Say whether `parse_text` has put times in UTC that the text shows otherwise."""
-    return dates.attrs.get(ZONE) == _UTC and bool(
+    return dates.attrs.get(ZONE) == UTC and bool(
         text.dropna().str.contains(r"[-+](?!00:?00$)\d\d:?\d\d$").any()
     )
 
@@ -192,7 +189,7 @@ def _unpacked(numbers: Array, units: Any) -> Array | None:
     return known[where].reshape(numbers.shape)
 
 
-def _decoded(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
+def decoded(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
     """Return dates from numbers with an epoch; None if their unit has no fixed length."""
     kept = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
     try:
@@ -214,7 +211,7 @@ def dates_of(variable: xr.Variable) -> xr.Variable | None:
     if values.dtype.kind == "M" or isinstance(first, cftime.datetime):
         dates = values
     elif has_epoch(variable):
-        dates = _decoded(values, variable.attrs)
+        dates = decoded(values, variable.attrs)
     elif values.dtype.kind in "fiu":
         dates = _unpacked(values, variable.attrs.get("units"))
     elif isinstance(first, str | bytes | datetime.date):
@@ -229,14 +226,6 @@ def dates_of(variable: xr.Variable) -> xr.Variable | None:
                 dates = parsed.values[where]
                 attrs = attrs | parsed.attrs
     return None if dates is None else xr.Variable(variable.dims, dates.reshape(values.shape), attrs)
-
-
-def _zoned_dates(variable: xr.Variable) -> xr.Variable | None:
-    """Return `dates_of` a variable. CF's numbers count from an epoch in UTC."""
-    dates = dates_of(variable)
-    if dates is not None and has_epoch(variable):
-        dates.attrs[ZONE] = _UTC
-    return dates
 
 
 def from_parts(parts: Mapping[str, Array], start: Array | None = None) -> Array:
@@ -262,111 +251,3 @@ def from_parts(parts: Mapping[str, Array], start: Array | None = None) -> Array:
     )
     later = pd.to_timedelta(np.broadcast_to(seconds, start.shape).ravel(), "s").to_numpy("m8[us]")
     return np.where(is_possible, start + later.reshape(start.shape), np.datetime64("NaT"))
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The scale on which a model counts time.
-
-    With a `calendar` its numbers are days since 1970, in UTC if the dates have a `zone`; or they
-    are in `units` with an epoch, if the data came so. Without one they are the data's own numbers.
-    """
-
-    calendar: str | None = None
-    zone: str | None = None
-    units: str | None = None
-
-    @classmethod
-    def of(cls, times: xr.Variable) -> Self:
-        """Return the clock of some data's times."""
-        units = "days" if times.dtype.kind == "m" else times.attrs.get("units")
-        dates = dates_of(times)
-        if dates is None:
-            return cls(units=None if units is None else str(units))
-        zone = dates.attrs.get(ZONE)
-        return cls(calendar_of(dates.values), zone, str(units) if has_epoch(times) else None)
-
-    def instants(self, dates: xr.Variable, name: Hashable) -> Floats:
-        """Return dates as days since 1970. In another calendar they count as they are written."""
-        assert self.calendar is not None
-        values = dates.values
-        zone = dates.attrs.get(ZONE)
-        if self.zone is not None and values.dtype.kind == "M":
-            values = _moved_to_zone(values, zone or self.zone, _UTC)
-        elif self.units is not None and zone not in (None, _UTC):  # An epoch is in UTC.
-            values = _moved_to_zone(values, zone, _UTC)
-        elif self.zone is None and zone not in (None, _UTC):
-            warn(
-                f"{name!r} is in the time zone {zone}, and the fitted times had none. It counts as "
-                "its clock shows. If they were in UTC, convert it to UTC."
-            )
-        calendar = calendar_of(values)
-        counted = days(values)
-        are_gregorian = is_gregorian(calendar) and is_gregorian(self.calendar)
-        if calendar == self.calendar or (are_gregorian and not np.any(counted < _GREGORIAN_REFORM)):
-            return counted
-        return days(in_calendar(values, self.calendar))
-
-    def count(self, times: xr.Variable, name: Hashable) -> Floats:
-        """Return times as this clock's numbers; NaN for a date that its calendar lacks."""
-        if self.calendar is None:
-            return self._plain_numbers(times, name)
-        is_numbers = times.dtype.kind in "fiu"
-        if is_numbers and self.units and times.attrs.get("units", self.units) == self.units:
-            return times.values.astype(float)
-        dates = _zoned_dates(times)
-        if dates is None:
-            kind = "numbers" if is_numbers else "no dates"
-            raise InputError(
-                f"the model's {name!r} holds dates, and the target's {kind}. Convert it."
-            )
-        instants = self.instants(dates, name)
-        if self.units is None:
-            return instants
-        marks = _decoded(np.arange(2), {"units": self.units, "calendar": self.calendar})
-        assert marks is not None
-        seconds = np.round((marks[1] - marks[0]) / pd.Timedelta(1, "s"), 9)
-        return (instants - days(marks)[0]) * 86400 / seconds
-
-    def _plain_numbers(self, times: xr.Variable, name: Hashable) -> Floats:
-        values = np.asarray(times.values)
-        units = times.attrs.get("units")
-        if values.dtype.kind == "m":
-            values = days(values)
-            units = "days"
-        if values.dtype.kind not in "fiu":
-            if dates_of(times) is not None:
-                raise InputError(
-                    f"the model's {name!r} holds numbers, and the target's dates. Convert it."
-                )
-            raise InputError(f"{name!r} holds neither dates nor numbers. Write it as ISO dates.")
-        if units is None or self.units is None or units == self.units:
-            return values.astype(float)
-        numbers = converted(values.astype(float), units, self.units)
-        if numbers is None:
-            raise InputError(
-                f"the model's {name!r} is in {self.units!r} and the target's in {units!r}, which "
-                "cannot be converted. Give both the same units."
-            )
-        return numbers
-
-    def matches(
-        self, mine: xr.Variable, theirs: xr.Variable, name: Hashable
-    ) -> tuple[Array, Array]:
-        """Return the model's labels and a target's, such that those of one instant are equal."""
-        own = dates_of(mine)
-        other = _zoned_dates(theirs)
-        if own is None or other is None:
-            is_number = mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
-            if is_number and self.calendar is None and self.units is not None:
-                return self.count(mine, name), self.count(theirs, name)
-            return mine.values, theirs.values
-        assert self.calendar is not None
-        calendar = calendar_of(other.values)
-        if calendar != self.calendar and not is_gregorian(calendar) & is_gregorian(self.calendar):
-            warn(
-                f"the target's {name!r} is in the {calendar} calendar, and the model's in the "
-                f"{self.calendar} one. Dates are matched as they are written."
-            )
-        milliseconds = [np.round(self.instants(dates, name) * 86400e3) for dates in (own, other)]
-        return milliseconds[0], milliseconds[1]

@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from xfrk.cf.roles import role_of
-from xfrk.cf.times import is_date_part, is_time
+from xfrk.cf.time.recognition import is_date_part, is_time
 from xfrk.errors import InputError, warn
-from xfrk.io import cells
-from xfrk.io.text import Sheet, read_sheet
+from xfrk.io.reading import cells
+from xfrk.io.reading.text import Sheet, read_sheet
 
 
 class Dialect(NamedTuple):

@@ -11,10 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock, times
+from xfrk.cf.time import datetimes, recognition
 from xfrk.errors import InputError, listing, warn
-from xfrk.io.spreadsheet import Dialect, column_values, name_and_units, read_csv, text_columns
-from xfrk.io.text import read_sheet
+from xfrk.io.reading.spreadsheet import (
+    Dialect,
+    column_values,
+    name_and_units,
+    read_csv,
+    text_columns,
+)
+from xfrk.io.reading.text import read_sheet
 
 
 def _key(name: str) -> str:
@@ -24,14 +30,14 @@ def _key(name: str) -> str:
 
 def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variable]:
     """Return the name and the labels of the rows, from the columns that are no stations."""
-    if (joined := times.joined_dates(xr.Dataset(others))) is not None:
+    if (joined := recognition.joined_dates(xr.Dataset(others))) is not None:
         if impossible := int(joined.isnull().sum()):
             raise InputError(f"{impossible:,} of the dates in {path} do not exist. Correct them.")
         return "time", joined
     for name, column in others.items():
-        if (dates := clock.dates_of(column)) is not None:
+        if (dates := datetimes.dates_of(column)) is not None:
             return name or "time", dates
-        if times.is_time(name):
+        if recognition.is_time(name):
             words = [word for word in column.values if isinstance(word, str)]
             odd = [word for word in words if not re.search(r"\d", word)]
             if 0 < len(odd) < len(words) / 2:
@@ -69,7 +75,11 @@ def with_stations(
     sites = read_csv(dialect.stations, dialect, needed[1:])
     joins = []
     for name, column in table.data_vars.items():
-        if name == needed[0] or times.is_time(name, column.variable) or times.is_date_part(name):
+        if (
+            name == needed[0]
+            or recognition.is_time(name, column.variable)
+            or recognition.is_date_part(name)
+        ):
             continue
         if column.ndim:
             numbers, distinct = pd.factorize(_as_names(column))
@@ -99,7 +109,9 @@ def with_stations(
     sites = sites.isel(point=rows[is_placed].astype(int))
     table = table.isel(point=is_placed)
     # The list's own dates, such as when a station opened, are not those of the values.
-    added = {k: v for k, v in sites.items() if k not in table and not times.is_time(k, v.variable)}
+    added = {
+        k: v for k, v in sites.items() if k not in table and not recognition.is_time(k, v.variable)
+    }
     return table.assign(added).assign({name: sites[key]}).set_coords([name])
 
 
@@ -146,7 +158,9 @@ def _read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Datase
     ]
     others = {sheet.header[at]: read[at] for at in range(len(read)) if at not in matched}
     dim, labels = _labels(others, path)
-    dating = [name for name in others if times.is_time(name) or times.is_date_part(name)]
+    dating = [
+        name for name in others if recognition.is_time(name) or recognition.is_date_part(name)
+    ]
     if unplaced := [name for name in others if name not in ("", dim, *dating)]:
         warn(f"{dialect.stations} has no position for {listing(unplaced)}. They are left out.")
     if unseen := [row[best] for row in listed.rows if _key(row[best]) not in used]:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import steps, times
 from xfrk.cf.field import Field
 from xfrk.cf.labels import places_own_slices
 from xfrk.cf.output import split_methods
 from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
+from xfrk.cf.time import recognition, steps
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.errors import InputError, listing, warn
@@ -162,8 +162,8 @@ def timed(
         return ds, Timing(axis, np.arange(field.extra_shape[axis]), {rows.SLICE: choice}, True)
     theirs = None
     if field.clock is not None and field.clock.calendar is not None:
-        ds, theirs = times.with_joined_dates(ds)
-    theirs = theirs or times.target_time(ds, name)
+        ds, theirs = recognition.with_joined_dates(ds)
+    theirs = theirs or recognition.target_time(ds, name)
     if theirs is None:
         if axis is not None and step is None:
             return ds, Timing(axis, field.times)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
+from xfrk.cf.time import datetimes
 from xfrk.core.arrays import Array
 from xfrk.errors import InputError, warn
 
@@ -111,8 +111,8 @@ def dates(column: pd.Series, name: str, day_first: bool | None) -> xr.Variable |
                 f"the dates in {name!r}, such as {known[(first != second).idxmax()]!r}, could have "
                 "the day or the month first. Pass --day-first or --month-first."
             )
-    parsed = clock.parse_text(column, bool(day_first and len(parts)))
-    if parsed is not None and clock.has_several_offsets(column, parsed):
+    parsed = datetimes.parse_text(column, bool(day_first and len(parts)))
+    if parsed is not None and datetimes.has_several_offsets(column, parsed):
         warn(
             f"the times in {name!r} have several offsets from UTC, so they are read in UTC. That "
             "is how --sel takes them, and how the result shows them."

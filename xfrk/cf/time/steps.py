@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf import clock
+from xfrk.cf.time import datetimes
 from xfrk.core.arrays import Array, Floats
 from xfrk.errors import InputError
 
@@ -34,15 +34,15 @@ _NANOSECOND_DAYS = 106_000
 
 def shown(times: xr.Variable, step: Any = None) -> xr.Variable:
     """Return times as dates, unless they are numbers that are to be stepped through as such."""
-    if clock.has_epoch(times) and not isinstance(step, str):
+    if datetimes.has_epoch(times) and not isinstance(step, str):
         return times
-    dates = clock.dates_of(times)
+    dates = datetimes.dates_of(times)
     return times if dates is None else dates
 
 
 def numbers(values: Array) -> Floats:
     """Return times as numbers: dates and durations in days."""
-    return values.astype(float) if values.dtype.kind in "fiu" else clock.days(values)
+    return values.astype(float) if values.dtype.kind in "fiu" else datetimes.days(values)
 
 
 def _ends(values: Array) -> Array:
@@ -62,16 +62,16 @@ def default_step(times: xr.Variable, scale: float) -> str | float:
 
 
 def _date_edges(ends: Array, step: Any) -> Array:
-    if ends.dtype.kind == "M" and abs(clock.days(ends)).max() > _NANOSECOND_DAYS:
-        edges = _date_edges(clock.in_calendar(ends, clock.calendar_of(ends)), step)
-        return clock.spelt(edges).astype("M8[s]")
+    if ends.dtype.kind == "M" and abs(datetimes.days(ends)).max() > _NANOSECOND_DAYS:
+        edges = _date_edges(datetimes.in_calendar(ends, datetimes.calendar_of(ends)), step)
+        return datetimes.spelt(edges).astype("M8[s]")
     settings: dict[str, Any] = {
-        "calendar": clock.calendar_of(ends),
+        "calendar": datetimes.calendar_of(ends),
         "use_cftime": ends.dtype == object,
     }
     two = xr.date_range(ends[0], periods=2, freq=step, **settings)
-    length = np.diff(clock.days(np.asarray(two))).item()
-    if np.ptp(clock.days(ends)) > _MOST_STEPS * length or length <= 0:
+    length = np.diff(datetimes.days(np.asarray(two))).item()
+    if np.ptp(datetimes.days(ends)) > _MOST_STEPS * length or length <= 0:
         raise ValueError(f"it gives over {_MOST_STEPS:,} steps")
     counts = xr.DataArray([0, 0], {"t": ends}).resample(t=step, closed="left", label="left").count()
     starts = counts.t.values
@@ -99,7 +99,9 @@ def step_edges(times: xr.Variable, step: Any) -> Array:
 
 def time_axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
     """Return times on a dimension, with the attributes that say what others `like` them mean."""
-    kept = {key: like.attrs[key] for key in (clock.ZONE, "units", "calendar") if key in like.attrs}
+    kept = {
+        key: like.attrs[key] for key in (datetimes.ZONE, "units", "calendar") if key in like.attrs
+    }
     axis = xr.Variable([name], values, {"long_name": "time"} | kept)
     if values.dtype.kind in "MO":
         axis.attrs["standard_name"] = "time"

@@ -1,0 +1,1 @@
+"""Times: which variables they are, how they are spelt and counted, and when two are the same."""

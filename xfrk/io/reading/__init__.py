@@ -1,0 +1,1 @@
+"""The one reader of files and tables, for data, targets, covariates, sources, masks and regions."""
