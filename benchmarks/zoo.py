@@ -13,14 +13,13 @@ from benchmarks.peers import inverse_distance
 
 def one_file(path, name):
     """Hide a tenth of the richest slice's values. Of points with their own times, take a day."""
-    from xfrk.cf.field import read_field
     from xfrk.cf.missing import numeric
+    from xfrk.cf.reading import read_field
     from xfrk.cf.tidy import tidied
     from xfrk.core.options import FitOptions
-    from xfrk.io.reading.datasets import open_inputs
-    from xfrk.io.reading.spreadsheet import Dialect
+    from xfrk.io.reading.roles import Reader
 
-    whole = open_inputs([str(path)], None, Dialect(), [name])
+    whole = Reader().dataset(path, [name])
     ds = tidied(whole, [name])
     seen = numeric(ds[name].variable, name).notnull()
     if ds.sizes != whole.sizes:

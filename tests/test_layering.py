@@ -11,7 +11,7 @@ ROOT = Path(xfrk.__file__).parent
 LAYERS = [
     "version errors settings",
     "_runtime",
-    "core.arrays core.geometry core.keywords core.places core",
+    "core.arrays core.geometry core.keywords core.locations core.places core",
     "core.linalg",
     "core.basis core.trend",
     "core.data core.noise",

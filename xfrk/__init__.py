@@ -13,6 +13,7 @@ from xfrk.version import __version__
 
 if TYPE_CHECKING:
     from xfrk.basis import Basis
+    from xfrk.io.reading.opening import open_dataset
     from xfrk.model import Model, load
     from xfrk.operations.score import scores
 
@@ -28,12 +29,19 @@ __all__ = [
     "Source",
     "__version__",
     "load",
+    "open_dataset",
     "scores",
     "tutorial",
 ]
 
 # These need scipy, numba and dask, which take longer to import than xarray itself.
-_DEFERRED = {"Basis": "basis", "Model": "model", "load": "model", "scores": "operations.score"}
+_DEFERRED = {
+    "Basis": "basis",
+    "Model": "model",
+    "load": "model",
+    "open_dataset": "io.reading.opening",
+    "scores": "operations.score",
+}
 
 
 def __getattr__(name: str) -> Any:

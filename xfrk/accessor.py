@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
@@ -15,11 +16,11 @@ if TYPE_CHECKING:
     from xfrk.model import Model
 
 
-def _options(keywords: Mapping[str, Any]) -> FitOptions:
-    from xfrk.model import with_loaded_like
+def _options(name: str, keywords: Mapping[str, Any]) -> FitOptions:
+    from xfrk.model import with_opened_inputs
     from xfrk.operations.like import read_options
 
-    return read_options(with_loaded_like(keywords))
+    return read_options(with_opened_inputs(name, keywords))
 
 
 class _Geometry:
@@ -95,8 +96,10 @@ class _Geometry:
             Override the detection of positions, as in `fit`.
         """
         from xfrk.basis import Basis
+        from xfrk.io.reading.roles import Reader
         from xfrk.operations.lay_out import build_basis
 
+        knots = Reader().dataset(knots)
         return Basis(
             *build_basis(
                 self._ds, knots, layout, function, bandwidth, domain, min_observations, coords, crs
@@ -173,7 +176,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.model import Model
         from xfrk.operations.fit import fit
 
-        return Model(fit(self._ds, name, _options(fit_options)))
+        return Model(fit(self._ds, name, _options(name, fit_options)))
 
     @with_fit_options
     def fill(
@@ -210,9 +213,11 @@ class DatasetAccessor(_Geometry):
         >>> int(april.frk.fill("tmax", trend="elevation").tmax_filled.sum())
         118
         """
+        from xfrk.io.reading.roles import Reader
         from xfrk.operations.fill import fill
 
-        return fill(self._ds, name, where, exceed, _options(fit_options))
+        where = Reader().mask(where, self._ds)
+        return fill(self._ds, name, where, exceed, _options(name, fit_options))
 
     def variogram(
         self,
@@ -312,7 +317,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
-        options = _options(fit_options)
+        options = _options(name, fit_options)
         fitted = fit(self._ds, name, options)
         return cross_validate(self._ds, fitted, folds, block, seed, options.like, by)
 
@@ -358,13 +363,12 @@ class DatasetAccessor(_Geometry):
         >>> table.best.values.tolist()
         [False, True]
         """
-        from xfrk.model import Model, with_loaded_like
+        from xfrk.model import Model, with_opened_inputs
         from xfrk.operations.select import select
 
         folding = folds, block, seed
-        fitted, table = select(
-            self._ds, name, candidates, criterion, folding, fit_options, with_loaded_like
-        )
+        opened = partial(with_opened_inputs, name)
+        fitted, table = select(self._ds, name, candidates, criterion, folding, fit_options, opened)
         return Model(fitted), table
 
 

@@ -12,6 +12,7 @@ from xfrk.cf.grid import axis_attrs
 from xfrk.cf.points import position_table
 from xfrk.cf.target import as_dataset, locate
 from xfrk.core.prediction.points import locate as locate_rows
+from xfrk.io.reading.roles import Reader
 from xfrk.operations.describe import describe_basis
 from xfrk.operations.lay_out import Placed
 
@@ -86,7 +87,7 @@ class Basis(Placed):
         scipy.sparse.csr_array
             S, one row a location in C order. A location without a position has an empty row.
         """
-        ds = as_dataset(ds, "ds")
+        ds = as_dataset(Reader().dataset(ds), "ds")
         positions, convert = locate(ds, self._system, self._names, coords, crs)
         needed = {name for term in self._functions.added for name in term.variables}
         columns = covariates(ds, sorted(needed), positions, "target", None)

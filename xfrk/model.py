@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 from xfrk._runtime.limits import MAX_DENSE_KNOTS, check_memory
 from xfrk.basis import Basis
+from xfrk.cf.polygons import labelled
 from xfrk.errors import InputError
 from xfrk.io.models import container
+from xfrk.io.reading.dialect import Dialect
+from xfrk.io.reading.roles import Reader, Target
 from xfrk.operations import (
     added_terms,
     average,
@@ -27,8 +30,11 @@ from xfrk.operations import (
     validate,
     variogram,
 )
+from xfrk.operations.like import trend_variables
 from xfrk.operations.slices import Fit
 from xfrk.plot.model import ModelPlots
+
+_READER = Reader()
 
 
 class Model:
@@ -63,9 +69,15 @@ class Model:
     def _repr_html_(self) -> str:
         return describe.as_html(self._fit)
 
+    def _target(self, target: Target, coords: Sequence[str] | None) -> Any:
+        return _READER.target(target, [*self._fit.spec.trend.variables, *(coords or ())])
+
+    def _grids(self, covariates: Any) -> list[xr.Dataset] | None:
+        return _READER.covariates(covariates, self._fit.spec.trend.variables)
+
     def predict(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         *,
         chunks: Any = None,
         se: bool = True,
@@ -87,7 +99,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray, DataFrame or path
             Points, a grid or a swath, in any known coordinate system, with the trend's variables.
             Where a position or a covariate is missing the result is NaN. Vδ is read from it if it
             has that variable, and is 1 otherwise, with a warning. If it has labels along the
@@ -104,10 +116,10 @@ class Model:
             number, in km for longitudes and latitudes and in the data's units otherwise.
         fine_scale : bool, default False
             Where a target is an observed location, add the predicted δ and use its error.
-        where : boolean DataArray, polygons or str, optional
-            Predict only where this mask, or this variable of the target, is true; a mask may be on
-            another grid. Or predict only the cells that reach into some polygons: a GeoDataFrame,
-            or the path of a vector file. The rest is NaN.
+        where : boolean DataArray, polygons, str or path, optional
+            Predict only where this mask, or this variable of the target, is true, or where the
+            raster in this file is above zero; a mask may be on another grid. Or predict only the
+            cells that reach into some polygons: a GeoDataFrame or a vector file. The rest is NaN.
         support : {"points", "cells"}, default "points"
             With ``"cells"``, give the mean over each of the target's cells, and that mean's error.
         exceed : sequence of float, optional
@@ -117,8 +129,9 @@ class Model:
             With ``time``: give the mean over each period, and that mean's error. It is a pandas
             frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error comes from 200 seeded
             draws, so is itself uncertain by up to 5%.
-        covariates : Dataset, DataArray or a list of them, optional
-            Grids from which to sample the trend's variables where the target lacks them.
+        covariates : Dataset, DataArray, path, a list of them, or dict, optional
+            Grids from which to sample the trend's variables where the target lacks them, as in
+            `Dataset.frk.fit`.
         coords, crs : optional
             Override the detection of the target's positions, as in `Dataset.frk.fit`.
 
@@ -134,8 +147,11 @@ class Model:
         >>> list(april.frk.fit("tmax").predict(april.frk.grid("20km"), exceed=[20]))
         ['tmax', 'tmax_se', 'tmax_exceedance']
         """
+        target = self._target(target, coords)
+        where = _READER.mask(where, target)
+        grids = self._grids(covariates)
         read = predict.open_target(
-            self._fit, target, chunks, coords, crs, where, support, grids=covariates
+            self._fit, target, chunks, coords, crs, where, support, grids=grids
         )
         asked = predict.Asked.read(self._fit, se, quantiles, max_distance, fine_scale, exceed)
         if period is not None:
@@ -144,7 +160,7 @@ class Model:
 
     def local_sd(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         *,
         chunks: Any = None,
         coords: Sequence[str] | None = None,
@@ -168,11 +184,11 @@ class Model:
         >>> bool(sd.max() > 3 * sd.min())
         True
         """
-        return predict.local_sd(self._fit, target, chunks, coords, crs)
+        return predict.local_sd(self._fit, self._target(target, coords), chunks, coords, crs)
 
     def coefficient_map(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         *,
         chunks: Any = None,
         coords: Sequence[str] | None = None,
@@ -200,11 +216,13 @@ class Model:
         >>> bool(lapse.elevation_coefficient.mean() < 0)
         True
         """
-        return added_terms.coefficient_map(self._fit, target, chunks, coords, crs)
+        return added_terms.coefficient_map(
+            self._fit, self._target(target, coords), chunks, coords, crs
+        )
 
     def patterns(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         *,
         modes: int = 6,
         covariates: Any = None,
@@ -234,11 +252,12 @@ class Model:
         >>> dict(year.frk.fit("tmax", time=True).patterns(year, modes=2).sizes)
         {'station': 76, 'mode': 2}
         """
-        return patterns.patterns(self._fit, target, modes, coords, crs, covariates)
+        target = self._target(target, coords)
+        return patterns.patterns(self._fit, target, modes, coords, crs, self._grids(covariates))
 
     def simulate(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         *,
         members: int,
         seed: int | None = None,
@@ -257,7 +276,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray, DataFrame or path
             As for `predict`.
         members : int
             The number of draws.
@@ -277,15 +296,19 @@ class Model:
         >>> april.frk.fit("tmax").simulate(april, members=3, seed=0).tmax.shape
         (3, 376)
         """
-        read = predict.open_target(self._fit, target, chunks, coords, crs, grids=covariates)
+        target = self._target(target, coords)
+        grids = self._grids(covariates)
+        read = predict.open_target(self._fit, target, chunks, coords, crs, grids=grids)
         together = chunks.get("realization", -1) if isinstance(chunks, Mapping) else -1
         return simulate.simulate(self._fit, read, members, seed, together)
 
     def average(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: Target,
         regions: Any = None,
         *,
+        label: str | None = None,
+        layer: str | None = None,
         period: str | float | None = None,
         covariates: Any = None,
         coords: Sequence[str] | None = None,
@@ -298,7 +321,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray, DataFrame or path
             The cells, as for `predict`. Those without a covariate are left out. Loose points
             weigh the same, unless the target has a variable with the standard name ``cell_area``.
         regions : polygons, DataArray, array or str, optional
@@ -307,6 +330,11 @@ class Model:
             cell, NaN for none, such as a 2-D mask from regionmask; or a boolean mask of one region;
             or the name of either in `target`. A mask may be on another grid. By default, the whole
             target.
+        label : str, optional
+            The column that names the polygons. By default their index, if it has a name, or else
+            the column that looks most like names.
+        layer : str, optional
+            The layer of a vector file that has several.
         period : str, optional
             With ``time``: also average over each period, as in `predict`.
         covariates, coords, crs : optional
@@ -324,7 +352,11 @@ class Model:
         >>> dict(april.frk.fit("tmax").average(grid, grid.lon > -105).sizes)
         {'region': 1}
         """
-        return average.average(self._fit, target, regions, coords, crs, period, covariates)
+        target = self._target(target, coords)
+        regions = labelled(Reader(Dialect(layer=layer)).regions(regions, target), label)
+        return average.average(
+            self._fit, target, regions, coords, crs, period, self._grids(covariates)
+        )
 
     def residuals(self) -> xr.DataArray:
         """Return standardised leave-one-out residuals, on the input's own dimensions.
@@ -486,14 +518,25 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Model:
     return Model(container.from_bytes(path.read()))
 
 
-def with_loaded_like(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a fit's keywords, with the fit of the model that `like` is or names."""
+def _like(keywords: Mapping[str, Any]) -> Fit | None:
     like = keywords.get("like")
     if isinstance(like, str | os.PathLike):
         like = load(like)
     if like is not None and not isinstance(like, Model):
         raise InputError(f"like must be a Model or the path of one, not {type(like).__name__}.")
-    return dict(keywords) if like is None else {**keywords, "like": like._fit}
+    return None if like is None else like._fit
+
+
+def with_opened_inputs(name: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords of a fit to `name`, with their files opened and `like` as its `Fit`."""
+    opened = dict(keywords)
+    if (like := _like(keywords)) is not None:
+        opened["like"] = like
+    if keywords.get("covariates") is not None or keywords.get("sources") is not None:
+        used = trend_variables(opened)
+        opened["covariates"] = _READER.covariates(keywords.get("covariates"), used)
+        opened["sources"] = _READER.sources(keywords.get("sources"), name, used)
+    return opened
 
 
 load.__module__ = "xfrk"  # The name by which pickles find it.

@@ -56,9 +56,9 @@ class Source:
 
     Parameters
     ----------
-    data : Dataset or DataArray
+    data : Dataset, DataArray, DataFrame or path
         Points, a grid or a swath, in any known coordinate system, with the trend's variables
-        unless ``covariates`` has them. Each observation goes to the slice that is nearest in time.
+        unless ``covariates`` has them. Each observation goes to the slice whose time it falls in.
     name : str, optional
         The variable. By default that of the fit, or else the only one.
     noise_sd : float or str, optional

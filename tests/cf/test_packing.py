@@ -5,7 +5,7 @@ import xarray as xr
 
 import xfrk
 from tests import made
-from xfrk.cf.field import read_field
+from xfrk.cf.reading import read_field
 from xfrk.core.options import FitOptions
 
 CODES = np.random.default_rng(0).integers(20, 120, 150)

@@ -8,15 +8,16 @@ import xarray as xr
 import xfrk
 from tests import made
 from tests.command import xfrk_says
-from xfrk.io.reading.datasets import open_inputs
-from xfrk.io.reading.spreadsheet import Dialect
+from xfrk.io.reading.dialect import Dialect
+from xfrk.io.reading.roles import Reader
 
 pytestmark = pytest.mark.usefixtures("folder")
 TABLE = made.stations(60)[["z"]].to_dataframe().round(3)
 
 
 def opened(*paths, needed=("z",), **dialect):
-    return open_inputs(paths, None, Dialect(**dialect), needed)
+    stations = dialect.pop("stations", None)
+    return Reader(Dialect(**dialect)).data(paths, needed, stations=stations)
 
 
 def test_a_map_from_geotiff_to_geotiff_equals_the_netcdf_one(april):

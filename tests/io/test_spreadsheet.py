@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import xfrk
-from xfrk.io.reading.spreadsheet import Dialect, read_csv
+from xfrk.io.reading.dialect import Dialect
+from xfrk.io.reading.roles import Reader
 
 CLEAN = (
     "lon,lat,höhe,date\n8.5,47.25,1022.5,2020-01-31\n9,46.125,,2020-02-01\n"
@@ -13,7 +14,7 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
 def read(tmp_path, content, **dialect):
     (tmp_path / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_csv(tmp_path / "in.csv", Dialect(**dialect), ["höhe", "date"])
+    return Reader(Dialect(**dialect)).data(tmp_path / "in.csv", ["höhe", "date"])
 
 
 @pytest.mark.parametrize(

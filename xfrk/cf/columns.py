@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.missing import numeric
+from xfrk.cf.missing import numeric, refuse_unread
 from xfrk.cf.positions import Positions
 from xfrk.cf.time.datetimes import days, holds_dates
 from xfrk.core.arrays import Array
@@ -36,6 +36,7 @@ def covariate(variable: xr.Variable, name: Hashable) -> xr.Variable:
     """Return a covariate as floats, dates and durations as days, or text with "" for missing."""
     if variable.dtype.kind in "fiub":
         return numeric(variable, name).astype(float)
+    refuse_unread(variable)
     is_number = variable.dtype.kind == "m" or holds_dates(variable)
     read, kind = (days, float) if is_number else (_text, object)
     if variable.chunks is not None:

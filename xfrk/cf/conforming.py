@@ -1,7 +1,8 @@
 """New data in a model's own terms, so that they can be fitted like it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,29 +10,32 @@ import xarray as xr
 from xfrk.cf import long_tables
 from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.directions import COMPONENT
-from xfrk.cf.field import Field, Timed, field_of, located
+from xfrk.cf.field import Field
+from xfrk.cf.output import split_methods
 from xfrk.cf.positions import Positions
+from xfrk.cf.reading import Timed, field_of, located
+from xfrk.cf.sites import on_models_cells
 from xfrk.cf.target import in_fitted_units
 from xfrk.cf.time import recognition
-from xfrk.cf.units import converted, is_stated
+from xfrk.cf.units import are_same, is_difference, is_stated
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
-from xfrk.errors import InputError, listing
+from xfrk.errors import InputError, listing, warn
 
 
 def _new_times(
     ds: xr.Dataset, name: str, model: Field, wanted: bool | str
 ) -> tuple[xr.Dataset, Hashable]:
     """Return the data with their times, which may be a single one, and the name of those."""
-    beside = ds[
-        [key for key in ds.variables if key != name and set(ds[key].dims) <= set(ds[name].dims)]
-    ]
-    if isinstance(wanted, str) and wanted in beside.variables:
+    if isinstance(wanted, str) and wanted in recognition.beside(ds, name).variables:
         return ds, wanted
-    joined, time = recognition.with_joined_dates(beside)
-    if time is not None and model.clock is not None and model.clock.calendar is not None:
-        return ds.assign_coords({time: joined.variables[time]}), time
-    if (time := recognition.target_time(beside, model.time_name)) is not None:
+    if recognition.is_issue_time(model.frame, model.time_name) and model.time_name in ds.variables:
+        return ds, model.time_name
+    has_dates = model.clock is not None and model.clock.calendar is not None
+    ds, time = recognition.times_of(ds, name, model.time_name, joins_parts=has_dates)
+    if time is not None:
+        if ds[time].isnull().all():
+            raise InputError(f"all of the new data's {time!r} are missing. Give them their times.")
         return ds, time
     if model.time_name in ds[name].dims and model.clock is not None and not model.clock.calendar:
         following = model.times.max() + 1 + np.arange(ds.sizes[model.time_name])
@@ -113,8 +117,8 @@ def in_models_system(field: Field, model: Field) -> Field:
 def _check_kind(field: Field, model: Field) -> None:
     units = field.attrs.get("units")
     fitted = model.attrs.get("units")
-    is_comparable = is_stated(units) and is_stated(fitted) and units != fitted
-    if is_comparable and not np.allclose(converted(1.0, units, fitted) or np.nan, 1):
+    is_comparable = (is_stated(units) and is_stated(fitted)) or {units, fitted} == {"1", "%"}
+    if is_comparable and not are_same(units, fitted, is_difference(field.attrs, model.attrs)):
         raise InputError(
             f"{field.name!r} is in {units!r}, and the model's {model.name!r} was in {fitted!r}. "
             "Convert it, or correct its units attribute."
@@ -126,9 +130,33 @@ def _check_kind(field: Field, model: Field) -> None:
         )
 
 
+def _quantity(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """Return what a variable's attributes say that it measures."""
+    methods = split_methods(attrs.get("cell_methods", ""))
+    over_time = [one.method for one in methods if "time" in one.names]
+    said = {"standard_name": attrs.get("standard_name"), "method": next(iter(over_time), None)}
+    return {key: str(value).strip() for key, value in said.items() if value}
+
+
+def _check_quantity(name: str, attrs: Mapping[Any, Any], model: Field) -> None:
+    """Refuse to continue a series with another quantity. One map may borrow its parameters."""
+    new = _quantity(attrs)
+    fitted = _quantity(model.attrs)
+    for key in sorted(new.keys() & fitted.keys()):
+        if new[key] == fitted[key]:
+            continue
+        cause = f"{name!r} is {new[key]}, and the model's {model.name!r} was {fitted[key]}"
+        if model.time_name is not None:
+            raise InputError(f"{cause}, so it cannot continue that series. Fit it without like.")
+        warn(f"{cause}. The model's parameters may not suit it.")
+
+
 def read_like(ds: xr.Dataset, name: str, options: FitOptions, model: Field) -> Field:
     """Read a variable in a model's coordinate system, units and times."""
     ds, positions, files = located(ds, name, options, model)
+    _check_quantity(name, ds.variables[name].attrs, model)
+    if conversion(positions.system, model.system) == Conversion():
+        positions = on_models_cells(model, positions)
     if name in ds.data_vars:  # A table has no attributes, and means what the model's data did.
         ds = ds.assign({name: ds[name].assign_attrs({**model.attrs, **ds[name].attrs})})
     timed = None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xfrk.cf.units import degrees_in, is_stated, metres_in
+from xfrk.cf.units import are_same, degrees_in, is_stated, metres_in
 from xfrk.core.arrays import Floats
 from xfrk.core.geometry import Surface
 from xfrk.errors import InputError
@@ -152,6 +152,10 @@ def conversion(source: CoordinateSystem, target: CoordinateSystem) -> Conversion
     if source.unread != target.unread and all(s.unread or s.crs for s in (source, target)):
         return None
     stated = is_stated(source.units) and is_stated(target.units)
-    if stated and source.units != target.units and not (source.metres and target.metres):
+    if (
+        stated
+        and not (source.metres and target.metres)
+        and not are_same(source.units, target.units)
+    ):
         return None
     return Conversion(source.metres / target.metres if source.metres and target.metres else 1.0)

@@ -1,44 +1,39 @@
 """The variable to be kriged, with its positions and everything that is read beside it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xfrk._runtime.caching import cached_property
-from xfrk.cf import directions, long_tables
-from xfrk.cf.cells import corner_columns
-from xfrk.cf.columns import covariates, lookup
 from xfrk.cf.crs import CoordinateSystem
-from xfrk.cf.files import files_of
 from xfrk.cf.grid import make_grid
+from xfrk.cf.ids import as_text, id_variable
 from xfrk.cf.long_tables import LongRows
-from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
-from xfrk.cf.positions import Positions, find_positions
-from xfrk.cf.sampling import read_grids, with_covariates
-from xfrk.cf.tidy import tidied
-from xfrk.cf.time import recognition, steps
+from xfrk.cf.positions import Positions
+from xfrk.cf.time import datetimes, recognition
 from xfrk.cf.time.clock import Clock
-from xfrk.cf.time.recognition import layer_dims
+from xfrk.cf.time.intervals import Intervals
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.core.basis.terms import Sensor
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
-from xfrk.core.geometry import longitude_span
+from xfrk.core.locations import Locations
 from xfrk.core.noise.transforms import Transform
-from xfrk.core.options import FitOptions
-from xfrk.errors import InputError, listing, refuse_pair
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table, TableSource
 
-_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "cell_methods")
-_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
+
+class History(NamedTuple):
+    """What a series shows and one time cannot: its `step` in days, and `changing` covariates."""
+
+    step: float | None
+    changing: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +48,8 @@ class Field:
     `has_stamps` many observations share each time. `long` has the rows of a long table that has
     been made wide. `flags` are the trend's variables whose numbers are codes. A series that goes on
     from a model's is solved with the slices at some `earlier_times`. The further sources that the
-    `sensors` describe are in the column `rows.BESIDE`.
+    `sensors` describe are in the column `rows.BESIDE`. `differences` are covariates that take no
+    offset between units. New data that are fitted like a model have its `history`.
     """
 
     name: str
@@ -80,6 +76,8 @@ class Field:
     flags: tuple[str, ...] = ()
     earlier_times: Floats | None = None
     sensors: tuple[Sensor, ...] = ()
+    differences: tuple[str, ...] = ()
+    history: History | None = None
 
     @property
     def time_axis(self) -> int | None:
@@ -118,6 +116,57 @@ class Field:
         return np.sort(
             np.append(self.times, [] if self.earlier_times is None else self.earlier_times)
         )
+
+    @cached_property
+    def dated_by(self) -> Hashable | None:
+        """The name of the times, with `time` or without it; None if there are none."""
+        if self.time_name is not None:
+            return self.time_name
+        dated = recognition.dated_variables(labels := self.slice_frame())
+        dated = [name for name in dated if not recognition.is_lifetime(name)] or dated
+        return max(dated, key=lambda name: labels[name].ndim == 1, default=None)
+
+    @cached_property
+    def habits(self) -> History:
+        """The step of the field's slices and the covariates that change, or else its model's."""
+        step, changing = self.history or History(None, ())
+        times = self.slice_frame().variables.get(self.dated_by)
+        dates = None if times is None else datetimes.dates_of(times)
+        if dates is not None and dates.size == 1:
+            step = step or self.slice_frame()[self.dated_by].encoding.get(datetimes.STEP)
+        elif dates is not None and len(distinct := np.unique(datetimes.days(dates.values))) > 1:
+            step = float(np.nanmedian(np.diff(distinct)))
+        own = self.changing_along(() if times is None else times.dims)
+        return History(step, tuple(dict.fromkeys([*changing, *own])))
+
+    def changing_along(self, dims: Sequence[Hashable]) -> list[str]:
+        """Return the covariates that have several values along any of some dimensions."""
+        axes = [self.table.dims.index(dim) for dim in dims if dim in self.table.dims]
+        return [
+            key.removeprefix(rows.COVARIATE)
+            for key, column in self.table.columns.items()
+            if key.startswith(rows.COVARIATE) and any(column.shape[axis] > 1 for axis in axes)
+        ]
+
+    def intervals(self, name: Hashable, clock: Clock) -> Intervals:
+        """Return what the times that label the slices stand for."""
+        return Intervals.of(self.slice_frame(), name, clock, self.attrs, self.habits.step)
+
+    def locations(self) -> Locations:
+        """Return the places of the table in C order, with their ids if they have any."""
+        extra = len(self.extra_dims)
+        x, y = (
+            np.broadcast_to(column[(0,) * extra], self.table.shape[extra:]).ravel()
+            for column in compute(self.table.columns[rows.X], self.table.columns[rows.Y])
+        )
+        return Locations.of(self.system.surface, np.column_stack([x, y]), self.ids)
+
+    @property
+    def ids(self) -> list[str] | None:
+        """The ids of the places, if these are points that have any."""
+        dims = self.table.dims[len(self.extra_dims) :]
+        name = id_variable(self.frame, dims[0]) if len(dims) == 1 else None
+        return None if name is None else as_text(self.frame.variables[name])
 
     @property
     def given_dims(self) -> tuple[Hashable, ...]:
@@ -192,10 +241,24 @@ class Field:
         return corners[np.isfinite(corners).all(axis=(1, 2))]
 
     def slice_frame(self) -> xr.Dataset:
-        """Return the coordinates that label the slices: those on no spatial dimension."""
-        frame = frame_of(self.frame, self.extra_dims, (), None)
+        """Return the coordinates that label the slices: those on no spatial dimension.
+
+        A date that all the rows share is among them.
+        """
+        frame = frame_of(self.frame, self.extra_dims, (), None).assign_coords(self._single_time)
         frame.attrs = {}
         return frame.drop_vars([self.mapping], errors="ignore")
+
+    @cached_property
+    def _single_time(self) -> dict[Hashable, xr.Variable]:
+        if self.time_name is not None or self.long is not None:
+            return {}
+        dated = recognition.dated_variables(self.frame)
+        dated = [name for name in dated if not recognition.is_lifetime(name)]
+        if len(dated) != 1 or set(self.frame[dated[0]].dims) <= set(self.extra_dims):
+            return {}
+        date = recognition.single_time(self.frame.variables[dated[0]])
+        return {} if date is None else {dated[0]: date}
 
     def new_grid(self, resolution: Any = None, crs: Any = None, bounds: Any = None) -> xr.Dataset:
         """Return an empty grid over the field's positions."""
@@ -210,257 +273,3 @@ class Field:
     def with_values(self, values: Any) -> Self:
         """Return the field with other values in its table."""
         return replace(self, table=self.table.with_columns({rows.VALUE: values}))
-
-
-def _meridian(positions: Positions) -> float:
-    """Return the middle of the data's longitudes, in the data's own convention."""
-    lon = positions.x.values.ravel()
-    lon = lon[np.isfinite(lon)]
-    if not len(lon):
-        return 0.0
-    west, east = longitude_span(lon)
-    if np.ptp(lon) <= east - west + 1e-6 or east - west > 330:
-        return float(lon.min() + lon.max()) / 2
-    return (west + east) / 2
-
-
-def variable_of(ds: xr.Dataset, name: Hashable) -> xr.Variable:
-    """Return the variable that the user named."""
-    if not isinstance(name, Hashable) or name not in ds.variables:
-        raise InputError(f"there is no variable {name!r}. Choose from: {listing(ds.data_vars)}.")
-    return ds.variables[name]
-
-
-def _check_axis(instants: Floats, labels: Array, name: Hashable) -> None:
-    """Refuse slices whose times are missing or repeated."""
-    if missing := np.isnan(instants).sum():
-        raise InputError(f"{missing:,} of the times in {name!r} are missing. Drop those slices.")
-    if (again := pd.Index(instants).duplicated()).any():
-        raise InputError(
-            f"{name!r} repeats {again.sum():,} times, such as {labels[again][0]}. Drop the repeats "
-            f"with ds.drop_duplicates({name!r}), or average them."
-        )
-
-
-def _time_column(
-    given: xr.Variable,
-    name: Hashable,
-    clock: Clock,
-    extra: tuple[Hashable, ...],
-    options: FitOptions,
-) -> dict[str, xr.Variable]:
-    """Check the times, and return them as a column if they are not those of the slices."""
-    instants = clock.count(given, name)
-    if options.time_step is not None:
-        steps.step_edges(given, options.time_step)
-    if given.ndim == 1 and given.dims[0] in extra:
-        _check_axis(instants, given.values, name)
-        return {}
-    if options.transform.is_latent:
-        refuse_pair(f"family={options.family!r}", "time, for points with their own times")
-    if options.support == "cells":
-        refuse_pair('support="cells"', "time, for points with their own times")
-    return {rows.TIME: xr.Variable(given.dims, instants)}
-
-
-class Timed(NamedTuple):
-    """Data with their `time` found. A `long` table has been made wide."""
-
-    ds: xr.Dataset
-    positions: Positions
-    time: Hashable | None = None
-    has_stamps: bool = False
-    long: LongRows | None = None
-    extra_dims: tuple[Hashable, ...] | None = None  # In another order than that of the values.
-
-
-def _station_times(ds: xr.Dataset, name: str, options: FitOptions) -> Hashable | None:
-    """Return the times of a file that CF marks as series at stations, unless they are pooled."""
-    if str(ds.attrs.get("featureType")).lower() != "timeseries":
-        return None
-    dated = [key for key in recognition.dated_variables(ds) if ds[key].size > 1]
-    dated = [key for key in dated if set(ds[key].dims) == set(ds[name].dims)]
-    return (
-        dated[0]
-        if len(dated) == 1 and dated[0] not in (*options.pool, *options.variables)
-        else None
-    )
-
-
-def _find_times(ds: xr.Dataset, name: str, positions: Positions, options: FitOptions) -> Timed:
-    """Find the times that the options mean, and make slices of rows that share time stamps."""
-    dims = ds[name].dims
-    extra = [dim for dim in dims if dim not in positions.dims]
-    time = None
-    if options.time is None:
-        time = _station_times(ds, name, options)
-    elif options.time is True:
-        beside = [key for key, v in ds.variables.items() if set(v.dims) <= set(dims)]
-        joined, time = recognition.with_joined_dates(ds[[key for key in beside if key != name]])
-        ds = ds if time is None else ds.assign_coords({time: joined.variables[time]})
-    if options.time is not None and time is None:
-        time = recognition.find_time(ds, options.time, dims, extra)
-    if time is None:
-        return Timed(ds, positions)
-    if ds[time].chunks is not None:
-        ds = ds.assign_coords({time: ds.variables[time].compute()})
-    if not set(ds[time].dims) & set(positions.dims):
-        if options.time_step is not None and ds[time].ndim == 1:
-            raise InputError(
-                "time_step is for points with their own times, and the data already have a "
-                f"slice for each {time!r}. Resample them, or leave it out."
-            )
-        return Timed(ds, positions, time)
-    kept = None if options.time is None else time
-    if positions.on_axes:
-        return Timed(ds, positions, kept)
-    stamps = long_tables.find_stamps(ds, time, positions)
-    needs_slices = options.transform.is_latent and stamps.are_maps and stamps.is_compact
-    if stamps.is_network or needs_slices:
-        wide, sites, long = long_tables.widened(
-            ds, [name, *options.variables], time, positions, stamps
-        )
-        return Timed(wide, sites, kept, True, long)
-    # In CF's incomplete arrays, the dimension of a station's observations is only storage.
-    storage = [dim for dim in ds[time].dims if dim in extra and dim not in ds.variables]
-    if storage and not set(storage) & set(recognition.layer_dims(ds)):
-        positions = replace(positions, dims=(*positions.dims, *storage))
-    return Timed(ds, positions, kept, stamps.are_maps)
-
-
-def located(
-    ds: xr.Dataset, name: str, options: FitOptions, model: Field | None = None
-) -> tuple[xr.Dataset, Positions, tuple[str, ...]]:
-    """Return tidy data, a variable's positions in them, and the files that they came from."""
-    variable_of(ds, name)
-    files = files_of(ds)
-    ds = tidied(ds, [name, *options.variables])
-    familiar: Any = () if model is None else (model.system, model.position_names)
-    positions = find_positions(ds, name, options.coords, options.crs, *familiar).steady(
-        layer_dims(ds)
-    )
-    value = numeric(ds.variables[name], name)
-    if not positions.dims or not value.size:
-        raise InputError(
-            f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
-            "Check the selection, or name other positions with coords=."
-        )
-    return (
-        ds.assign_coords({name: value}) if name in ds.coords else ds.assign({name: value}),
-        positions,
-        files,
-    )
-
-
-def _check_vertical(name: str, heights: xr.Variable, positions: Positions) -> None:
-    if heights.dtype.kind != "f":
-        raise InputError(f"vertical needs numbers, and {name!r} holds text.")
-    if heights.size > 1 and not set(heights.dims) & set(positions.dims):
-        dims = [*heights.dims, *positions.dims]
-        raise InputError(
-            f"vertical names {name!r}, which is the same all over each slice, and slices are "
-            "kriged apart. To krige them together, make them one set of points: "
-            f'ds.stack(point={dims}).reset_index("point").'
-        )
-
-
-def read_field(ds: xr.Dataset, name: str, options: FitOptions) -> Field:
-    """Read a variable and what the options name beside it. Chunked data stay lazy."""
-    ds, positions, files = located(ds, name, options)
-    return field_of(ds, name, positions, files, options)
-
-
-def field_of(
-    ds: xr.Dataset,
-    name: str,
-    positions: Positions,
-    files: tuple[str, ...],
-    options: FitOptions,
-    timed: Timed | None = None,
-    model: Field | None = None,
-) -> Field:
-    """Return the field of `located` data. Given a `model`, it has that one's clock and meridian."""
-    timed = timed or _find_times(ds, name, positions, options)
-    ds = timed.ds
-    positions = timed.positions
-    time = timed.time
-    value = ds.variables[name].to_base_variable()
-    used = options.trend.variables
-    if name in used:
-        raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
-    ds = with_covariates(ds, positions, read_grids(options.covariates), used, "data")
-    longitudes = {positions.names[0], "lon", "longitude"}
-    uses_longitude = positions.system.kind != "plane" and longitudes & set(used)
-    meridian = _meridian(positions) if uses_longitude else None
-    aliases = () if model is None else model.position_names
-    meridian = meridian if model is None else model.meridian
-    columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
-    columns |= covariates(ds, used, positions, "data", meridian, aliases)
-    if options.support == "cells":
-        columns |= corner_columns(ds, positions)
-    for key, option, source in (
-        (rows.WEIGHT, "fine_scale_weights", options.fine_scale_weights),
-        (rows.NOISE, "noise_sd", options.noise_variable),
-        (rows.SIZE, "exposure" if options.trials is None else "trials", options.size),
-    ):
-        if isinstance(source, float):
-            columns[key] = xr.Variable((), source)
-        elif source is not None:
-            columns[key] = numeric(lookup(ds, source, option, "data"), source).astype(float)
-    if options.vertical:
-        _check_vertical(options.vertical, columns[rows.COVARIATE + options.vertical], positions)
-    for key, column in columns.items():
-        if not set(column.dims) <= set(value.dims):
-            raise InputError(
-                f"{key.removeprefix(rows.COVARIATE)!r} lies on {column.dims}, but {name!r} on "
-                f"{value.dims}. Select or interpolate it onto the observations first."
-            )
-    extra = timed.extra_dims or tuple(dim for dim in value.dims if dim not in positions.dims)
-    clock = None if model is None else model.clock
-    if clock is None and time is not None:
-        clock = Clock.of(ds[time].variable)
-    if clock is not None:
-        columns |= _time_column(ds[time].variable, time, clock, extra, options)
-        ds = ds.set_coords([time]) if time in ds.variables else ds
-    frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
-    sizes = dict(value.sizes)
-    if period := directions.period_of(value.attrs):
-        if options.transform != Transform() or directions.COMPONENT in value.dims:
-            raise InputError(
-                f"{name!r} is a direction, so is kriged through its sine and cosine. That takes no "
-                f"transform or family, and no dimension of its own named {directions.COMPONENT!r}."
-            )
-        columns |= {rows.VALUE: directions.components(value, period), rows.ANGLE: value}
-        if rows.NOISE in columns:
-            columns[rows.NOISE] = columns[rows.NOISE] * directions.component_scale(period)
-        extra = (directions.COMPONENT, *extra)
-        sizes[directions.COMPONENT] = 2
-        frame = frame.assign_coords({directions.COMPONENT: ["sine", "cosine"]})
-    return Field(
-        name=str(name),
-        attrs={key: str(value.attrs[key]) for key in _KEPT_ATTRIBUTES if key in value.attrs},
-        table=Table.of(columns, {dim: sizes[dim] for dim in (*extra, *positions.dims)}),
-        extra_dims=extra,
-        dims=value.dims,
-        frame=frame,
-        mapping=positions.mapping,
-        position_names=positions.names,
-        system=positions.system,
-        meridian=meridian,
-        weights_name=options.fine_scale_weights,
-        covariate_units={
-            key: str(ds[key].attrs["units"])
-            for key in used
-            if key in ds.variables and "units" in ds[key].attrs
-        },
-        transform=options.transform,
-        grid=positions.grid(),
-        period=period,
-        files=files,
-        time_name=time,
-        clock=clock,
-        has_stamps=timed.has_stamps,
-        long=timed.long,
-        flags=tuple(key for key in used if key in ds.variables and _FLAGS & set(ds[key].attrs)),
-        size_name=options.size if isinstance(options.size, str) else None,
-    )

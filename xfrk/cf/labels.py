@@ -9,8 +9,9 @@ import xarray as xr
 
 from xfrk.cf.field import Field
 from xfrk.cf.positions import Positions
-from xfrk.cf.time import recognition
+from xfrk.cf.time import datetimes, recognition
 from xfrk.cf.time.clock import Clock
+from xfrk.cf.time.intervals import Intervals
 from xfrk.core.arrays import Ints
 from xfrk.errors import InputError, listing, warn
 
@@ -22,23 +23,48 @@ class _Names(NamedTuple):
     theirs: Hashable
 
 
-def _positions_of(mine: xr.Variable, theirs: xr.Variable, name: Hashable) -> Ints:
-    """Return where each of their labels stands among mine, or -1."""
-    own = mine.values
-    other = theirs.values
-    if recognition.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind):
-        own, other = Clock.of(mine).matches(mine, theirs, name)
-    index = pd.Index(np.ravel(own))
+def _warn_of_calendars(clock: Clock, theirs: xr.Variable, name: Hashable) -> None:
+    calendar = Clock.of(theirs).calendar
+    if calendar is None or clock.calendar in (None, calendar):
+        return
+    if not (datetimes.is_gregorian(calendar) and datetimes.is_gregorian(str(clock.calendar))):
+        warn(
+            f"the target's {name!r} is in the {calendar} calendar, and the model's in the "
+            f"{clock.calendar} one. Dates are matched as they are written."
+        )
+
+
+def _are_comparable_times(name: Hashable, mine: xr.Variable, theirs: xr.Variable) -> bool:
+    """Say whether two variables are both dates, or are both times in some unit."""
+    if not (recognition.is_time(name, mine) or "m" in (mine.dtype.kind, theirs.dtype.kind)):
+        return False
+    own = Clock.of(mine)
+    if own.calendar is not None:
+        return Clock.of(theirs).calendar is not None
+    return own.units is not None and mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
+
+
+def _positions_of(field: Field, ds: xr.Dataset, names: _Names) -> Ints:
+    """Return where each of a dataset's labels stands among the model's, or -1."""
+    mine = field.slice_frame().variables[names.mine]
+    theirs = ds.variables[names.theirs]
+    if _are_comparable_times(names.theirs, mine, theirs):
+        clock = Clock.of(mine)
+        _warn_of_calendars(clock, theirs, names.theirs)
+        wanted = Intervals.of(ds, names.theirs, clock, field.attrs, field.habits.step)
+        return field.intervals(names.mine, clock).same_as(wanted).reshape(theirs.shape)
+    index = pd.Index(np.ravel(mine.values))
     first = np.flatnonzero(~index.duplicated())
-    places = np.append(first, -1)[index[first].get_indexer(pd.Index(np.ravel(other)))]
+    places = np.append(first, -1)[index[first].get_indexer(pd.Index(np.ravel(theirs.values)))]
     return places.reshape(theirs.shape)
 
 
 def _choosing(field: Field, ds: xr.Dataset, dim: Hashable) -> _Names | None:
     """Return the labels by which a target chooses slices along a dimension, if it has any."""
-    if dim in ds.variables and dim in field.frame.indexes:
-        return _Names(dim, dim)
     labels = field.slice_frame()
+    is_forecast = recognition.is_issue_time(ds, dim) and not recognition.is_issue_time(labels, dim)
+    if dim in ds.variables and dim in labels.indexes:
+        return _Names(dim, recognition.valid_time(ds) if is_forecast else dim)
     dated = [name for name in recognition.dated_variables(labels) if labels[name].ndim == 1]
     mine = [name for name in dated if labels[name].dims == (dim,)]
     if shared := [name for name in mine if name in ds.variables]:
@@ -89,7 +115,7 @@ def places_own_slices(
         if names is None or not set(ds[names.theirs].dims) & set(positions.dims):
             continue
         given = ds.variables[names.theirs].to_base_variable()
-        places = _positions_of(field.frame.variables[names.mine], given, names.theirs)
+        places = _positions_of(field, ds, names)
         is_absent = (places < 0) & ~pd.isna(given.values)
         if names.theirs not in ds.coords and names.theirs != names.mine and is_absent.any():
             continue  # Some other date of each place, such as when a station opened.
@@ -106,8 +132,9 @@ def matched_slices(field: Field, ds: xr.Dataset, dim: Hashable, size: int, neede
     if names is not None and ds[names.theirs].dims in ((), (dim,), (names.theirs,)):
         given = ds.variables[names.theirs]
         mine = field.frame.variables[names.mine]
-        places = np.atleast_1d(_positions_of(mine, given, names.theirs))
-        if given.shape == mine.shape and np.array_equal(places, _positions_of(mine, mine, dim)):
+        places = np.atleast_1d(_positions_of(field, ds, names))
+        own = _positions_of(field, field.slice_frame(), _Names(names.mine, names.mine))
+        if given.shape == mine.shape and np.array_equal(places, own):
             return every
         # Data that serve only as a grid bring their labels along, and do not ask for them.
         is_template = any(dim in v.dims for v in ds.values()) if given.ndim else field.name in ds
@@ -137,9 +164,7 @@ def slices_among(model: Field, field: Field) -> list[Ints]:
         places = xr.Variable((), -1)
         if (names := _choosing(model, labels, dim)) is not None:
             given = labels.variables[names.theirs]
-            places = xr.Variable(
-                given.dims, _positions_of(model.frame.variables[names.mine], given, dim)
-            )
+            places = xr.Variable(given.dims, _positions_of(model, labels, names))
         elif sizes.get(dim) == size and dim not in model.frame.variables:
             places = xr.Variable([dim], np.arange(size))
         matches.append(places.set_dims(sizes).values)
@@ -149,11 +174,11 @@ def slices_among(model: Field, field: Field) -> list[Ints]:
 def stale_times(field: Field, ds: xr.Dataset, used: list[Hashable]) -> list[Hashable]:
     """Return the target's times that differ from the one time of the data, with a warning."""
     stale: list[Hashable] = []
-    for key, mine in field.frame.variables.items():
+    for key, mine in field.slice_frame().variables.items():
         theirs = ds.variables.get(key)
         if mine.ndim or theirs is None or not recognition.is_time(key, mine) or key in used:
             continue
-        if theirs.dims in ((), (key,)) and np.any(_positions_of(mine, theirs, key) < 0):
+        if theirs.dims in ((), (key,)) and np.any(_positions_of(field, ds, _Names(key, key)) < 0):
             warn(
                 f"the model was fitted at {key} = {mine.values}, and the result is for then, not "
                 f"for the target's {listing(np.ravel(theirs.values), 3)}. Drop {key!r} from the "

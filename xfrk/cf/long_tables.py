@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.ids import as_text, id_variable
 from xfrk.cf.missing import numeric
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions
@@ -15,6 +16,7 @@ from xfrk.cf.roles import named_in
 from xfrk.cf.time import datetimes
 from xfrk.cf.time.clock import Clock
 from xfrk.core.arrays import Array, Ints
+from xfrk.core.locations import Locations
 
 _SLICE = "xfrk_slice"
 _SITE = "xfrk_site"
@@ -92,6 +94,33 @@ def _flat(variable: xr.Variable, dims: dict[Hashable, int]) -> Array:
     return variable.set_dims(dims).values.ravel()
 
 
+def _one_position_a_site(table: pd.DataFrame, positions: Positions) -> Array:
+    """Return the rows' positions, with one for all the roundings of a site.
+
+    Positions that are read at one time are different places, however near.
+    """
+    by_position = table.groupby(["x", "y"])
+    distinct = by_position.size().index.to_frame().to_numpy()
+    position = by_position.ngroup().to_numpy()
+    if len(table) < _LEAST_VISITS * len(distinct):  # They are no network's.
+        return distinct[position]
+    cluster = Locations.of(positions.system.surface, distinct).clusters()
+    rows = pd.DataFrame({"cluster": cluster[position], "stamp": table.stamp, "at": position})
+    is_apart = rows.groupby(["cluster", "stamp"])["at"].nunique().groupby("cluster").max() > 1
+    first = np.unique(cluster, return_index=True)[1]
+    chosen = np.where(is_apart.to_numpy()[cluster], np.arange(len(distinct)), first[cluster])
+    return distinct[chosen[position]]
+
+
+def _twins_apart(table: pd.DataFrame, ids: list[str]) -> Ints:
+    """Return numbers that tell apart the sensors at one position, if ids name such sensors."""
+    numbers = pd.factorize(np.array(ids, object), sort=True)[0]
+    are_of_rows = _LEAST_VISITS * (numbers.max() + 1) > len(numbers)
+    is_twin = table.duplicated(["x", "y", "stamp"], keep=False)
+    is_shared = is_twin.groupby([table.x, table.y], dropna=False).transform("any").to_numpy(bool)
+    return np.where(is_shared & (not are_of_rows), numbers, 0)
+
+
 def find_stamps(ds: xr.Dataset, time: Hashable, positions: Positions) -> Stamps:
     """Number the times and the places of observations that have their own times."""
     times = ds[time].variable
@@ -111,9 +140,15 @@ def find_stamps(ds: xr.Dataset, time: Hashable, positions: Positions) -> Stamps:
     # Rows without a place or a time go to sites that have no position, and are never fitted.
     stamp = pd.factorize(table.time, sort=True)[0]
     stamp[stamp < 0] = np.arange(np.sum(stamp < 0)) % max(stamp.max() + 1, 1)
+    table["stamp"] = stamp
+    table["id"] = 0
+    if are_maps:
+        table.loc[is_placed, ["x", "y"]] = _one_position_a_site(table[is_placed], positions)
+        if len(dims) == 1 and (ids := id_variable(ds, *dims)) is not None:
+            table["id"] = _twins_apart(table, as_text(ds.variables[ids]))
     table.loc[~is_placed, ["x", "y"]] = np.inf
-    table["repeat"] = table.groupby(["x", "y", stamp]).cumcount()
-    site = table.groupby(["x", "y", "repeat"]).ngroup().to_numpy()
+    table["repeat"] = table.groupby(["x", "y", "id", "stamp"]).cumcount()
+    site = table.groupby(["x", "y", "id", "repeat"]).ngroup().to_numpy()
     return Stamps(dims, stamp, site, bool(are_maps))
 
 
@@ -164,6 +199,8 @@ def as_one_slice(
     ds, value = ds.set_coords([time]), ds.variables[name]
     frame = frame_of(ds.drop_vars([name]), value.dims, positions.names, positions.mapping)
     wide = ds.drop_vars([time]).assign_coords({time: ds.variables[time].set_dims([time])})
+    for key in set(named_in(ds.variables[time], "bounds")) & set(ds.variables):
+        wide[key] = ds.variables[key].set_dims([time, *ds.variables[key].dims])
     wide[name] = value.set_dims([time, *value.dims])
     return wide, LongRows(frame.assign({_SLICE: 0}), value.dims, (time,))
 
@@ -202,6 +239,10 @@ def widened(
         xr.Variable(site_dim, np.where(has_time, _flat(part, stamps.dims)[first], np.nan))
         for part in (positions.x, positions.y)
     )
+    if len(stamps.dims) == 1 and (ids := id_variable(ds, *stamps.dims)) is not None:
+        labels = np.array(as_text(ds.variables[ids][first]), object)
+        if ids not in wide.variables and ids not in wide.dims:
+            wide.coords[ids] = site_dim, labels
     for axis in positions.names:
         original = ds.variables[axis]
         wide.coords[axis] = xr.Variable(

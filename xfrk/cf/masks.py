@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import cKDTree
 
 from xfrk.cf.crs import conversion
-from xfrk.cf.field import variable_of
-from xfrk.cf.polygons import Overlay, are_polygons
-from xfrk.cf.positions import Positions, find_positions, flat_positions
+from xfrk.cf.polygons import Overlay, has_geometry
+from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.reading import variable_of
+from xfrk.cf.roles import role_of
+from xfrk.cf.stencils import Stencil, is_grid
+from xfrk.core.locations import is_same_axis
 from xfrk.errors import InputError
 
 
@@ -23,8 +25,10 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
             mine = ds.indexes[dim]
             theirs = given.indexes[dim]
             if not mine.equals(theirs):
-                nearly = mine.dtype.kind == theirs.dtype.kind == "f" and len(mine) == len(theirs)
-                if nearly and np.allclose(mine, theirs, rtol=1e-6, atol=0):
+                role = role_of(dim, ds.variables[dim])
+                in_degrees = role is not None and role.kind != "plane"
+                are_numbers = mine.dtype.kind == theirs.dtype.kind == "f"
+                if are_numbers and is_same_axis(mine.to_numpy(), theirs.to_numpy(), in_degrees):
                     continue
                 if not (theirs.is_unique and mine.isin(theirs).all()):
                     raise InputError(
@@ -46,33 +50,24 @@ def aligned(ds: xr.Dataset, given: Any, option: str, dims: Sequence[Any]) -> xr.
     return variable
 
 
-def _nearest(mask: xr.DataArray, positions: Positions) -> xr.Variable | None:
-    """Return a raster's values at other positions, and none beyond it; None if it is no raster."""
+def raster_positions(mask: Any, beside: Positions) -> Positions | None:
+    """Return the positions of a mask that is a raster in a system known to some others'."""
+    if not isinstance(mask, xr.DataArray) or mask.squeeze().ndim != 2:
+        return None
     try:
-        own = find_positions(mask.to_dataset(name="mask"), "mask")
+        own = find_positions(mask.to_dataset(name="mask"), "mask", beside=beside.system)
     except InputError:
         return None
-    convert = conversion(positions.system, own.system)
-    if convert is None or len(own.dims) != 2 or mask.squeeze().ndim != 2:
-        return None
-    surface = own.system.surface
-    values = mask.squeeze().variable
-    centres = surface.embed(np.column_stack(flat_positions(own, values.sizes)))
-    sizes = {**positions.y.sizes, **positions.x.sizes}
-    places = convert(np.column_stack(flat_positions(positions, sizes)))
-    is_known = np.isfinite(centres).all(axis=1)
-    is_placed = np.isfinite(places).all(axis=1)
-    mesh = centres.reshape(*values.shape, -1)
-    sides = [np.linalg.norm(np.gradient(mesh, axis=axis), axis=-1) for axis in (0, 1)]
-    reach = (0.5001 * np.hypot(*sides)).ravel()[is_known]
-    distance, cell = cKDTree(centres[is_known]).query(surface.embed(places[is_placed]))
-    is_inside = np.zeros(len(places), bool)
-    is_inside[is_placed] = distance <= reach[cell]
-    taken = np.zeros(len(places), values.dtype)
-    taken[is_placed] = values.values.ravel()[is_known][cell]
+    return own if is_grid(own) and conversion(beside.system, own.system) is not None else None
+
+
+def _nearest(mask: xr.DataArray, own: Positions, positions: Positions) -> xr.Variable:
+    """Return a raster's values at other positions, and none beyond it."""
+    stencil = Stencil.of(own, positions, "the mask")
+    values = mask.squeeze().variable.to_base_variable().compute()
     outside: Any = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, np.nan)
-    taken = np.where(is_inside, taken, outside).reshape(tuple(sizes.values()))
-    return xr.Variable(list(sizes), taken, mask.attrs)
+    taken = stencil.nearest(values)
+    return xr.Variable(taken.dims, np.where(stencil.is_inside, taken, outside), mask.attrs)
 
 
 def laid_over(
@@ -82,16 +77,16 @@ def laid_over(
     try:
         return aligned(ds, given, option, dims)
     except InputError:
-        if not isinstance(given, xr.DataArray) or (taken := _nearest(given, positions())) is None:
+        if not isinstance(given, xr.DataArray) or not (own := raster_positions(given, positions())):
             raise
-        return taken
+        return _nearest(given, own, positions())
 
 
 def allowed(
     ds: xr.Dataset, where: Any, dims: Sequence[Any], positions: Callable[[], Positions]
 ) -> xr.Variable:
     """Return the `where` option as a boolean variable on some of `dims`."""
-    if are_polygons(where, ds):
+    if has_geometry(where):
         overlay = Overlay.of(where, ds, positions(), "where")
         return overlay.cells.copy(data=np.diff(overlay.shares.indptr)[overlay.cells.values] > 0)
     mask = laid_over(ds, where, "where", dims, positions)

@@ -44,6 +44,8 @@ _SENTINELS = (
     1e30,
 )
 _ENCODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+UNREAD = "xfrk_unread"
+"""On a column that the reader left as text: why it could not be read as numbers or dates."""
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _SAMPLED_VALUES = 200_000
 _SAMPLED_BLOCKS = 8
@@ -166,9 +168,16 @@ def _valid_range(
     return low, high
 
 
+def refuse_unread(variable: xr.Variable) -> None:
+    """Raise the reader's complaint about a column, now that its values are wanted."""
+    if UNREAD in variable.attrs:
+        raise InputError(variable.attrs[UNREAD])
+
+
 def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> xr.Variable:
     """Return a copy in floating point, unpacked, with NaN for all that is missing."""
     if variable.dtype.kind not in "fiub":
+        refuse_unread(variable)
         raise InputError(f"{name!r} holds {variable.dtype} values, and numbers are needed.")
     variable = variable.to_base_variable()
     if any(key in variable.attrs for key in _ENCODED):

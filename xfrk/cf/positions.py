@@ -19,6 +19,8 @@ from xfrk.core.arrays import Floats
 from xfrk.core.basis.automatic import Grid
 from xfrk.errors import InputError, listing, warn
 
+NO_CRS = "xfrk_no_crs"
+"""In the encoding of the axes of a raster whose file has no coordinate system."""
 _BOUNDS = re.compile(r"bnds?$|bounds?$|vert|corner", re.IGNORECASE)
 
 
@@ -240,6 +242,16 @@ def _cleaned(
     return [x.where(abs(x) <= 720), y.where(abs(y) <= 90.001).clip(-90, 90)]
 
 
+def _is_raster_in_degrees(
+    ds: xr.Dataset, pair: _Pair, system: CoordinateSystem, other: CoordinateSystem | None
+) -> bool:
+    """Say whether a raster that came without its CRS can only be meant in the other's degrees."""
+    x, y = (ds.variables[name] for name in pair.names)
+    if system.crs or other is None or other.kind != "lonlat" or NO_CRS not in x.encoding:
+        return False
+    return bool(abs(x.values).max() <= 360 and abs(y.values).max() <= 90)
+
+
 def find_positions(
     ds: xr.Dataset,
     name: Hashable | None = None,
@@ -247,11 +259,12 @@ def find_positions(
     crs: Any = None,
     model: CoordinateSystem | None = None,
     familiar: Sequence[Hashable] = (),
+    beside: CoordinateSystem | None = None,
 ) -> Positions:
     """Find the positions of a variable, or of a whole dataset.
 
     For a target, `model` is the system that they must be brought into, and `familiar` the names
-    that the fitted data used.
+    that the fitted data used. A raster without a CRS may be in degrees like the data `beside` it.
     """
     users = [ds.variables[key] for key in (ds.data_vars if name is None else [name])]
     if coords is not None:
@@ -274,6 +287,8 @@ def find_positions(
         )
     pair = _likeliest(ds, pairs, users, familiar)
     system = _system(ds, pair, users, crs)
+    if _is_raster_in_degrees(ds, pair, system, beside or model):
+        system = CoordinateSystem("lonlat")
     mapping = mapping_of(ds, users, pair.names)
     x, y = _cleaned(ds, pair.names, system)
     spatial = dict.fromkeys((*x.dims, *y.dims) if x.ndim > 1 else (*y.dims, *x.dims))

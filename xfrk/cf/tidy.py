@@ -12,6 +12,19 @@ from xfrk.cf.files import check_whole, files_of, packing_in
 from xfrk.cf.ragged import flatten
 from xfrk.cf.roles import role_of
 from xfrk.cf.time import datetimes
+from xfrk.cf.time.recognition import with_valid_time
+from xfrk.core.arrays import Array
+
+_EXACT_IN_FLOAT = 2**53
+
+
+def exact_numbers(column: pd.Series) -> Array:
+    """Return a column of numbers as floats, unless it holds ids that floats would change."""
+    if column.dtype.kind not in "iu" or not (column.dropna().abs() > _EXACT_IN_FLOAT).any():
+        return column.to_numpy(float, na_value=np.nan)
+    if column.hasnans:
+        return column.astype("string").fillna("").to_numpy(object)
+    return column.to_numpy(f"{column.dtype.kind}8")
 
 
 def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
@@ -23,7 +36,7 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
     elif not isinstance(variable.dtype, np.dtype) and variable.ndim == 1:
         column = pd.Series(variable.data)
         if column.dtype.kind in "fiub":
-            values = column.to_numpy(float, na_value=np.nan)
+            values = exact_numbers(column)
         elif column.dtype.kind == "M":
             values, zone = datetimes.without_zone(column)
             attrs = attrs | {datetimes.ZONE: zone}
@@ -46,6 +59,8 @@ def _plain(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
         kinds = (numbers.Real, Decimal, *((str, bytes) if is_position else ()))
         known = column.dropna()
         if known.empty or not all(isinstance(item, kinds) for item in known):
+            return None
+        if any(isinstance(item, int) and abs(item) > _EXACT_IN_FLOAT for item in known):
             return None
         try:
             values = known.astype(float).reindex(column.index).to_numpy().reshape(variable.shape)
@@ -83,4 +98,4 @@ def tidied(ds: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
         ds = ds.drop_vars(list(coords)).assign_coords(coords).assign(changed)
     for name in used:
         ds = flatten(ds, name)
-    return ds
+    return with_valid_time(ds)

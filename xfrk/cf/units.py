@@ -1,84 +1,132 @@
-"""Lengths, angles and a few other units, as attributes and as text such as "4km"."""
+"""The one answer to whether two units are the same, and how to convert: UDUNITS decides.
 
+Its library is slow to load, so it is asked only when two spellings differ.
+"""
+
+import functools
 import math
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from xfrk.core.geometry import KM_PER_DEGREE
 from xfrk.errors import InputError, check_positive
 
-_METRES = {
-    "m": 1.0, "meter": 1.0, "metre": 1.0, "ft": 0.3048, "foot": 0.3048, "feet": 0.3048,
-    "international_foot": 0.3048, "international_feet": 0.3048, "yd": 0.9144, "yard": 0.9144,
-    "inch": 0.0254, "inche": 0.0254, "mi": 1609.344, "mile": 1609.344, "statute_mile": 1609.344,
-    "nmi": 1852.0, "nmile": 1852.0, "nautical_mile": 1852.0,
-    **dict.fromkeys(
-        "us_survey_foot us_survey_feet survey_foot us_foot us_feet foot_us ftus us_ft".split(),
-        1200 / 3937,
-    ),
-}  # fmt: skip
-_DEGREES = {
-    "rad": math.degrees(1), "radian": math.degrees(1), "grad": 0.9, "gon": 0.9, "degree": 1.0,
-    **dict.fromkeys("arcmin arcminute arc_minute angular_minute".split(), 1 / 60),
-    **dict.fromkeys("arcsec arcsecond arc_second angular_second".split(), 1 / 3600),
-}  # fmt: skip
-_SECONDS = {
-    "s": 1.0, "sec": 1.0, "second": 1.0, "nanosecond": 1e-9, "min": 60.0, "minute": 60.0,
-    "h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0, "week": 604800.0,
-}  # fmt: skip
-_PASCALS = {"pa": 1.0, "pascal": 1.0, "bar": 1e5, "mb": 100.0}
-# Kelvins in one degree, and at zero degrees.
-_TEMPERATURES = {
-    r"k|kelvins?|(deg(rees?)?|°)_?k(elvin)?": (1.0, 0.0),
-    r"celsius|(deg(rees?)?|°|º)_?c(elsius)?": (1.0, 273.15),
-    r"fahrenheit|(deg(rees?)?|°|º)_?f(ahrenheit)?": (5 / 9, 459.67 * 5 / 9),
-}
-_PREFIXES = {
-    "": 1.0, "kilo": 1e3, "k": 1e3, "hecto": 100.0, "h": 100.0, "deca": 10.0, "da": 10.0,
-    "deci": 0.1, "d": 0.1, "centi": 0.01, "c": 0.01, "milli": 1e-3, "m": 1e-3, "mega": 1e6,
-    "micro": 1e-6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6,
-}  # fmt: skip
+METRES_PER_DEGREE = 1e3 * KM_PER_DEGREE
+
 _DEGREE = r"(?:(?:decimal_|arc_?|angular_)?deg(?:rees?|s)?\.?|°|º)"
 _COMPASS = {"e": (0, 1), "w": (0, -1), "n": (1, 1), "s": (1, -1)}
-METRES_PER_DEGREE = 1e3 * KM_PER_DEGREE
+# Spellings in real files that UDUNITS lacks, or reads as something else: to it "C" is a coulomb,
+# "mb" a millibarn and "nmi" a nanomile. They are tried on the whole of `_spelling`.
+_USAGE = {
+    rf"({_DEGREE}_?)?(c|celsius|centigrade)": "degC",
+    rf"({_DEGREE}_?)?(f|fahrenheit)": "degF",
+    rf"({_DEGREE}_?)?(k|kelvins?)": "K",
+    r"mb|hpa": "hPa",
+    r"mph": "mile/hour",
+    r"nmi": "nautical_mile",
+    r"gpm|m_?(asl|a\.s\.l\.?|amsl|msl)": "m",
+    r"(us_)?survey_f(oo|ee)t|us_f(oo|ee)?t|foot_us|ftus": "US_survey_foot",
+    r"statute_miles?": "mile",
+    r"grads?|gons?": "0.9 degree",
+    r"fraction|dimensionless|\(?0_?-_?1\)?": "1",
+}
+_COMMON_LENGTHS = {"m": 1.0, "km": 1e3}
+# Words of a standard name, and methods over cells, that make a temperature a difference.
+_DIFFERENCE = re.compile(
+    r"anomaly|difference|change|depression|standard_error|standard_deviation|\brange\b"
+)
+
+
+def _text(units: Any) -> str:
+    return (units.decode(errors="replace") if isinstance(units, bytes) else str(units)).strip()
 
 
 def _spelling(units: Any) -> str:
-    text = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
-    return re.sub(r"\s+|(?<=[a-z])-(?=[a-z])", "_", text.strip().replace("Mm", "megam").lower())
+    return re.sub(r"\s+|(?<=[a-z])-(?=[a-z])", "_", _text(units).lower())
 
 
-def _size(units: Any, table: dict[str, float]) -> float | None:
-    """Return the size of a unit that may have a factor and a prefix, as in "100 km"."""
-    found = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[_*]*(.*)", _spelling(units), re.DOTALL)
-    assert found is not None
-    for word in (found[2], found[2].removesuffix("s") if len(found[2]) > 2 else ""):
-        for prefix, factor in _PREFIXES.items():
-            if word.startswith(prefix) and (size := table.get(word.removeprefix(prefix))):
-                return float(found[1] or 1) * factor * size or None
+def is_stated(units: Any) -> bool:
+    """Say whether a units attribute says anything."""
+    return _spelling(units) not in ("", "1", "none", "unknown", "-")
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """Return UDUNITS' reading of a unit, or None. A name may be in capitals, or in two words."""
+    import cf_units
+
+    spelling = _spelling(text)
+    usual = [unit for pattern, unit in _USAGE.items() if re.fullmatch(pattern, spelling)]
+    for candidate in (*usual, text, spelling, text.lower()):
+        try:
+            with cf_units.suppress_errors():
+                unit = cf_units.Unit(candidate)
+        except ValueError:
+            continue
+        if unit.is_udunits():
+            return unit
     return None
 
 
-def metres_in(units: Any) -> float | None:
-    """Return the length of a unit in metres, or None if it is no length."""
-    return _size(units, _METRES)
+class Rescaling(NamedTuple):
+    """From one unit to another: the factor, and then the offset."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, values: Any) -> Any:
+        return values if self == (1, 0) else values * self.factor + self.offset
 
 
-def _kelvins(units: Any) -> tuple[float, float] | None:
-    spelling = _spelling(units)
-    return next(
-        (v for pattern, v in _TEMPERATURES.items() if re.fullmatch(pattern, spelling)), None
-    )
+def _rounded(number: float) -> float:
+    """Return a constant of UDUNITS without the noise of its arithmetic."""
+    return float(f"{number:.14g}")
 
 
-def converted(values: Any, units: Any, wanted: Any) -> Any:
-    """Return lengths, durations, pressures or temperatures in other units; else None."""
-    for table in (_METRES, _SECONDS, _PASCALS):
-        if (size := _size(units, table)) and (wanted_size := _size(wanted, table)):
-            return values * (size / wanted_size)
-    if (source := _kelvins(units)) and (target := _kelvins(wanted)):
-        return (values * source[0] + (source[1] - target[1])) / target[0]
-    return None
+@functools.lru_cache(maxsize=256)
+def _between(units: str, wanted: str) -> Rescaling | None:
+    source = _parsed(units)
+    target = _parsed(wanted)
+    if source is None or target is None or not source.is_convertible(target):
+        return None
+    if source.is_time_reference():  # A date is for the clock to count.
+        return Rescaling() if source == target else None
+    # Far apart, so that an offset costs the factor no digits.
+    at_zero, at_half, at_whole = (source.convert(x, target) for x in (0.0, 2.0**19, 2.0**20))
+    is_linear = math.isfinite(at_zero) and math.isclose(at_zero + at_whole, 2 * at_half)
+    if not is_linear:  # UDUNITS also converts to a reciprocal, and to decibels.
+        return None
+    return Rescaling(_rounded((at_whole - at_zero) / 2.0**20), _rounded(at_zero))
+
+
+def rescaling(units: Any, wanted: Any, is_difference: bool = False) -> Rescaling | None:
+    """Return how to convert from one unit to another; None if they measure different things.
+
+    A difference, such as an anomaly or an error, takes no offset.
+    """
+    units = _text(units)
+    wanted = _text(wanted)
+    if units == wanted:
+        return Rescaling()
+    if not (is_stated(units) and is_stated(wanted)):
+        # "1" also stands for practical salinity and for no unit at all, so it is only a fraction.
+        is_share = {units, wanted} in ({"1", "%"}, {"1", "percent"})
+        return _between(units, wanted) if is_share else None
+    rescale = _between(units, wanted)
+    return rescale._replace(offset=0.0) if rescale and is_difference else rescale
+
+
+def are_same(units: Any, other: Any, is_difference: bool = False) -> bool:
+    """Say whether two spellings are of one unit."""
+    return rescaling(units, other, is_difference) == Rescaling()
+
+
+def is_difference(*attributes: Mapping[Any, Any]) -> bool:
+    """Say whether the attributes of any of some variables mark the quantity as a difference."""
+    marks = ("units_metadata", "standard_name", "cell_methods")
+    words = (str(attrs.get(mark, "")) for attrs in attributes for mark in marks)
+    return any(_DIFFERENCE.search(text) for text in words)
 
 
 def compass_of(units: Any) -> tuple[int, int] | None:
@@ -97,16 +145,27 @@ def is_degrees(units: Any) -> bool:
     return is_plain_degrees(units) or compass_of(units) is not None
 
 
+def metres_in(units: Any) -> float | None:
+    """Return the length of a unit in metres, or None if it is no length."""
+    if _text(units) in _COMMON_LENGTHS or not is_stated(units) or is_degrees(units):
+        return _COMMON_LENGTHS.get(_text(units))
+    rescale = rescaling(units, "m")
+    return rescale.factor if rescale else None
+
+
 def degrees_in(units: Any) -> float | None:
     """Return the size of a unit in degrees, negative for west and south; None if it is no angle."""
     if compass := compass_of(units):
         return compass[1]
-    return 1.0 if is_plain_degrees(units) else _size(units, _DEGREES)
-
-
-def is_stated(units: Any) -> bool:
-    """Say whether a units attribute says anything."""
-    return _spelling(units) not in ("", "1", "none", "unknown", "-")
+    if is_plain_degrees(units):
+        return 1.0
+    if _text(units) in _COMMON_LENGTHS or not is_stated(units):
+        return None
+    # UDUNITS would convert any pure number to an angle, since the radian has no dimension.
+    unit = _parsed(_text(units))
+    is_angle = unit is not None and re.fullmatch(r"(\S+ )?rad", unit.definition)
+    rescale = rescaling(units, "degree") if is_angle else None
+    return rescale.factor if rescale else None
 
 
 def split_length(option: str, value: float | str) -> tuple[float, str]:

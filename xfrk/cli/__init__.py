@@ -1,15 +1,15 @@
 """The `xfrk` command."""
 
+import io
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any
 
 from xfrk.cli.advice import in_flags
-from xfrk.cli.process import lean_process
+from xfrk.cli.process import OPEN_FILES, lean_process
 from xfrk.errors import InputError
 
 
@@ -52,11 +52,12 @@ def _run_until_stopped() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Faults in the input are printed without a traceback."""
-    with lean_process() if arguments is None else nullcontext():
-        from xfrk.io.reading.datasets import OPEN_FILES
-
+    if arguments is not None:
         with OPEN_FILES:
-            if arguments is None:
-                _run_until_stopped()
-            else:
-                _run(arguments)
+            _run(arguments)
+        return
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console's code page may lack a name's letters.
+            stream.reconfigure(errors="replace")
+    with lean_process(), OPEN_FILES:
+        _run_until_stopped()

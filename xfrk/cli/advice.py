@@ -3,13 +3,24 @@
 import re
 
 from xfrk.core.keywords import OPTIONS
+from xfrk.io.reading.dialect import ELSEWHERE
 
 _FLAGS = {name: f"--{name.replace('_', '-')}" for name in OPTIONS} | {
     name: f"--{name.replace('_', '-')}"
-    for name in "where chunks bounds resolution max_distance folds block layout function".split()
+    for name in (
+        "where chunks bounds resolution max_distance folds block layout function regions label "
+        "missing decimal encoding stations sheet layer standard_name"
+    ).split()
 }
 # Tried in order, before the rule for keywords.
 _PHRASES = {
+    re.escape(ELSEWHERE): "",
+    r'covariates=\{"NAME": FILE\}': "--covariates NAME=FILE",
+    r"the selection (?=\w+=)": "--sel ",
+    r"the selection names": "--sel names",
+    r"a selection is written": "--sel takes",
+    r"give it a standard_name such as \"(\w+)\"": r"pass --standard-name \1",
+    r" with xfrk\.Source\(data, name\)": ", as in --source FILE,variable=NAME",
     r"mask it: ds\.where\(ds\[.*\] != (\S+)\)\.": r"pass --missing \1.",
     r"mask it: ds\.where\(\(ds\[.*": "remove those rows, or leave their positions empty.",
     r"Add it with \w+\.assign\(.*?\)": "Add it to that file",
@@ -23,6 +34,8 @@ _PHRASES = {
     r"Pass crs= to this call": "Pass --onto-crs",
     r"Pass crs= to the fit": "Pass --crs to the fit",
     r"pass max_distance\b": "pass --max-distance",
+    r"\bday_first=True": "--day-first",
+    r"\bday_first=False": "--month-first",
     r"\bstationary=False\b": "--no-stationary",
     r"\btime=(?=NAME)": "--time=",
 }
@@ -33,6 +46,8 @@ _KEYWORD = re.compile(
 
 def _flag(keyword: re.Match[str]) -> str:
     value = "" if keyword[2] == "True" else re.sub(r"[()\"']|(?<=,) ", "", keyword[2])
+    if re.search(r"[<>*#?;&|]", value) or value in (".", ","):
+        value = f'"{value}"'
     return f"{_FLAGS[keyword[1]]} {value}".rstrip()
 
 

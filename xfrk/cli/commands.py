@@ -78,7 +78,8 @@ def krige(
         fitted = ds.frk.fit(variable, **options)
         if not scale.quiet:
             print(fitted)
-        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table)
+        grids = options["covariates"]
+        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table, grids)
         destination.deliver(result, variable, scale)
 
 
@@ -172,8 +173,10 @@ def predict(
     )
     with running(scale):
         fitted = load(model)
-        onto = jobs.open_target(flags, target, fitted._fit.spec.trend.variables)
-        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table)
+        used = fitted._fit.spec.trend.variables
+        onto = jobs.open_target(flags, target, used)
+        grids = jobs.covariate_grids(flags, used)
+        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table, grids)
         destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
 
 
@@ -188,12 +191,13 @@ def average(
         str | None, typer.Option(help="A file with the cells and the trend's variables.")
     ] = None,
     resolution: Annotated[
-        str | None, typer.Option(help="Or a grid over the data, such as 4km or 0.25deg.")
+        str | None, typer.Option(help="Or a grid over the regions, such as 4km or 0.25deg.")
     ] = None,
     regions: Annotated[
         str | None,
         typer.Option(help="A file of polygons; or a raster, or a variable of --onto, of labels."),
     ] = None,
+    label: Annotated[str | None, typer.Option(help="The column that names the polygons.")] = None,
     period: Period = None,
     append: Append = False,
 ) -> None:
@@ -210,7 +214,7 @@ def average(
     )
     with running(scale):
         fitted = load(model)
-        result = jobs.averaged(fitted, flags, target)
+        result = jobs.averaged(fitted, flags, target, label)
         destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
 
 
@@ -261,16 +265,14 @@ def validate(
 @app.command(cls=_Command)
 @with_groups
 def info(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="NetCDF, CSV or Zarr.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Any file that xfrk reads.")],
     flags: InputFlags,
 ) -> None:
     """List the variables that can be kriged, and the positions and CRS that were found."""
     from xfrk.cli import jobs, values
     from xfrk.cli.info import describe_file
     from xfrk.core.options import FitOptions
-    from xfrk.io.reading.datasets import open_inputs
 
     coords = values.names(flags.coords)
-    needed = ["value"] * bool(flags.stations) + (coords or [])
-    ds = jobs.selected(open_inputs([file], {}, values.dialect(flags, wide=True), needed), flags)
+    ds = jobs.selected(values.reader(flags).data(file, [], {}, coords, flags.stations), flags)
     print(describe_file(ds, FitOptions.read({"coords": coords, "crs": flags.crs})))

@@ -11,8 +11,8 @@ from xfrk.cli.flags import ScaleFlags
 from xfrk.errors import InputError, listing, require_extra
 from xfrk.io import archive, rasters, tables
 from xfrk.io.atomic import check_destination, replacing
-from xfrk.io.reading.datasets import expand, open_inputs
-from xfrk.io.reading.spreadsheet import Dialect
+from xfrk.io.reading.datasets import expand
+from xfrk.io.reading.roles import Reader
 from xfrk.io.results import OTHER_ENDINGS, write
 from xfrk.lazy.graphs import compute
 from xfrk.plot.maps import draw_result
@@ -77,7 +77,7 @@ class Destination:
             written = write(result, self.output)
         if self.picture is not None:
             if is_read_back:
-                result = open_inputs([str(self.output)], None, Dialect(), [])
+                result = Reader().dataset(self.output)
                 name = written
                 positions = positions if set(positions or ()) <= set(result.variables) else None
             with result, replacing(self.picture) as draft:

@@ -1,7 +1,9 @@
 """The flags that several commands share, in groups, and the way a command takes a group."""
 
 import functools
+import glob
 import inspect
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
@@ -26,7 +28,7 @@ _input, _model, _basis, _target, _cluster = map(
 Inputs = Annotated[
     list[str],
     typer.Argument(
-        metavar="IN...", help="NetCDF, Zarr, GeoTIFF, GRIB, CSV, Parquet or vector files."
+        metavar="IN...", help="NetCDF, Zarr, GRIB, rasters, CSV, Excel, Parquet or vector files."
     ),
 ]
 Variable = Annotated[str, typer.Argument(metavar="VARIABLE", help="The variable or column.")]
@@ -48,6 +50,14 @@ Picture = Annotated[
 ]
 
 
+def named_file(text: str) -> tuple[str | None, str]:
+    """Split NAME=FILE. A bare file has no name, even if its path holds an equals sign."""
+    name, equals, path = text.partition("=")
+    if not equals or glob.glob(os.path.expanduser(text)) or Path(text).exists():
+        return None, text
+    return name.strip(), path.strip()
+
+
 @dataclass(frozen=True)
 class InputFlags:
     """How to read the files."""
@@ -67,16 +77,22 @@ class InputFlags:
         list[str] | None, _input("A further code for a missing value. Repeatable.")
     ] = None
     covariates: Annotated[
-        list[str] | None, _input("A grid to sample the trend's variables from. Repeatable.")
+        list[str] | None,
+        _input("A grid to sample the trend's variables from: FILE or NAME=FILE. Repeatable."),
     ] = None
     stations: Annotated[
         str | None, _input("A list of the stations' positions, for a table that only names them.")
+    ] = None
+    sheet: Annotated[str | None, _input("The sheet of a workbook that has several.")] = None
+    layer: Annotated[str | None, _input("The layer of a vector file that has several.")] = None
+    standard_name: Annotated[
+        str | None, _input("The variable's CF name, such as wind_from_direction for a direction.")
     ] = None
 
     @property
     def files(self) -> list[str | None]:
         """What the flags name that may be files."""
-        return [self.stations, *(self.covariates or ())]
+        return [self.stations, *(named_file(text)[1] for text in self.covariates or ())]
 
 
 class SourceFlag(NamedTuple):
@@ -90,11 +106,8 @@ class SourceFlag(NamedTuple):
     def read(cls, text: str) -> "SourceFlag":
         """Split a flag's text. A bare file gives the source its name."""
         first, *rest = re.split(r",\s*(variable|noise_sd|family|support)=", text)
-        name, equals, path = first.partition("=")
-        if not equals or Path(first).expanduser().exists():
-            name = Path(first).stem
-            path = first
-        return cls(name.strip(), path.strip(), dict(zip(rest[::2], rest[1::2], strict=True)))
+        name, path = named_file(first)
+        return cls(name or Path(path).stem, path, dict(zip(rest[::2], rest[1::2], strict=True)))
 
 
 def _with_fit_options(group: type) -> type:

@@ -4,7 +4,7 @@ import warnings
 
 import xarray as xr
 
-from xfrk.cf.field import read_field
+from xfrk.cf.reading import read_field
 from xfrk.cf.roles import named_in, role_of
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError

@@ -1,24 +1,24 @@
 """The steps that the commands are made of."""
 
-from pathlib import Path
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.field import Field, variable_of
-from xfrk.cf.missing import numeric
-from xfrk.cf.polygons import are_polygons
-from xfrk.cf.positions import find_positions
-from xfrk.cf.tidy import tidied
+from xfrk.cf.field import Field
+from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.reading import variable_of
+from xfrk.cf.regions import spanning
 from xfrk.cf.time.recognition import layer_dims
 from xfrk.cli import values
-from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags
-from xfrk.core.trend.formula import Trend
+from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags, named_file
 from xfrk.errors import InputError, listing
-from xfrk.io.reading.datasets import open_inputs
-from xfrk.io.reading.selecting import select
+from xfrk.io.reading.opening import prepared
+from xfrk.io.reading.roles import above_zero
+from xfrk.io.reading.selecting import select, selections
 from xfrk.model import Model, load
+from xfrk.operations import like as likeness
 from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.
@@ -28,79 +28,71 @@ _CHUNK_CELLS = 1_000_000
 
 def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:
     """Apply --sel."""
-    return select(ds, values.selections(flags.sel))
+    return select(ds, selections(flags.sel))
+
+
+def _in_pieces(ds: xr.Dataset, variable: str, positions: Positions) -> xr.Dataset:
+    """Return a dataset chunked, if its variable is too large to read at once."""
+    if ds[variable].chunks is not None or ds[variable].size <= _IN_MEMORY:
+        return ds
+    extra = [dim for dim in ds[variable].dims if dim not in positions.dims and ds.sizes[dim] > 1]
+    if not extra:
+        side = round(_CHUNK_CELLS ** (1 / len(positions.dims)))
+        return ds.chunk(dict.fromkeys(positions.dims, side))
+    cells = int(np.prod([ds.sizes[dim] for dim in positions.dims]))
+    return ds.chunk(dict.fromkeys(extra, 1) | {extra[0]: max(1, _CHUNK_CELLS // cells)})
 
 
 def open_data(
     inputs: list[str], variable: str, flags: InputFlags, model: ModelFlags, scale: ScaleFlags
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the selected data, and the keywords of a fit to it."""
-    chunks = values.chunk_sizes(scale.chunks)
     needed = values.needed_names(variable, flags, model)
-    like = None
-    needs_times = bool(model.options["time"])
-    familiar = []
-    if model.options["like"]:
-        like = load(model.options["like"])
-        field = like._fit.field
-        fitted = like._fit.spec
-        needed += [*fitted.trend.variables, *fitted.options.variables]
-        needs_times = field.time_name is not None
-        familiar = list(field.position_names)
-    dialect = values.dialect(flags, wide=True)._replace(needs_times=needs_times)
-    ds = open_inputs(inputs, chunks, dialect, needed, values.names(flags.coords))
-    variable_of(ds, variable)
-    ds = selected(tidied(ds, [variable]), flags)
+    like = load(model.options["like"]) if model.options["like"] else None
+    familiar: Sequence[Hashable] = ()
+    if like is not None:
+        needed += [*like._fit.spec.trend.variables, *like._fit.spec.options.variables]
+        familiar = like._fit.field.position_names
     coords = values.names(flags.coords)
-    positions = find_positions(ds, variable, coords, flags.crs, None, familiar).steady(
-        layer_dims(ds)
-    )
-    if ds[variable].chunks is None and ds[variable].size > _IN_MEMORY:
-        extra = [
-            dim for dim in ds[variable].dims if dim not in positions.dims and ds.sizes[dim] > 1
-        ]
-        cells = int(np.prod([ds.sizes[dim] for dim in positions.dims]))
-        sizes: dict[Any, Any] = dict.fromkeys(extra, 1) | dict.fromkeys(
-            extra[:1], max(1, _CHUNK_CELLS // cells)
-        )
-        ds = ds.chunk(
-            sizes or dict.fromkeys(positions.dims, round(_CHUNK_CELLS ** (1 / len(positions.dims))))
-        )
-    progress = {"progress": False if scale.quiet else None}
-    return ds, values.fit_options(ds, flags, model) | progress | {
-        "like": like,
-        "covariates": covariate_grids(flags),
-        "sources": _sources(flags, model),
+    reader = values.reader(flags)
+    ds = reader.data(inputs, needed, values.chunk_sizes(scale.chunks), coords, flags.stations)
+    ds = prepared(ds, variable, flags.sel, flags.standard_name)
+    positions = find_positions(ds, variable, coords, flags.crs, None, familiar)
+    ds = _in_pieces(ds, variable, positions.steady(layer_dims(ds)))
+
+    options = values.fit_options(ds, flags, model) | {"like": like}
+    used = trend_variables(options)
+    return ds, options | {
+        "progress": False if scale.quiet else None,
+        "covariates": covariate_grids(flags, used),
+        "sources": reader.sources(_sources(model), variable, used),
     }
 
 
-def _sources(flags: InputFlags, model: ModelFlags) -> dict[str, Source] | None:
-    """Open the files given with --source."""
+def _sources(model: ModelFlags) -> dict[str, Source] | None:
+    """Return what --source gives."""
     sources = {}
     for name, path, settings in map(SourceFlag.read, model.source or ()):
         if name in sources:
             raise InputError(f"--source names {name!r} twice. Give each as NAME=FILE.")
         given: dict[str, Any] = dict(settings)
-        variable = given.pop("variable", None)
         if "noise_sd" in given:
             given["noise_sd"] = values.number_or_text(given["noise_sd"])
-        ds = open_inputs([path], None, values.dialect(flags), list(filter(None, [variable])))
-        sources[name] = Source(ds, variable, **given)
+        sources[name] = Source(path, given.pop("variable", None), **given)
     return sources or None
 
 
-def covariate_grids(flags: InputFlags) -> list[xr.Dataset] | None:
-    """Open the files given with --covariates. They are read only where they are sampled."""
-    dialect = values.dialect(flags)
-    return [open_inputs([path], {}, dialect, ()) for path in flags.covariates or ()] or None
+def covariate_grids(flags: InputFlags, used: Sequence[str]) -> list[xr.Dataset] | None:
+    """Open the files given with --covariates. Those of one name are tiles or times of one grid."""
+    files = list(map(named_file, flags.covariates or ()))
+    named = {name: [path for key, path in files if key == name] for name, _ in files if name}
+    bare = [path for name, path in files if not name]
+    return values.reader(flags).covariates([*bare, named], used) if files else None
 
 
 def trend_variables(options: dict[str, Any]) -> list[str]:
     """Return the variables that a target needs, given the keywords of a fit."""
-    like = options["like"]
-    if like is not None:
-        return list(like._fit.spec.trend.variables)
-    return [*Trend.parse(options.get("trend")).variables, *filter(None, [options.get("vertical")])]
+    return likeness.trend_variables(options | {"like": options["like"] and options["like"]._fit})
 
 
 def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:
@@ -112,23 +104,20 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
             "--onto names the target, and --resolution and --bounds make one. "
             "Give one or the other."
         )
-    ds = open_inputs(
-        [target.onto],
-        None,
-        values.dialect(flags),
-        [*covariates, *(values.names(target.onto_coords) or ()), *filter(None, [target.where])],
-    )
-    wanted = values.selections(flags.sel)
-    if "point" in ds.dims:  # A spreadsheet's labels belong beside its results.
-        return ds.set_coords(
-            [name for name, variable in ds.data_vars.items() if variable.dtype == object]
-        )
+    needed = [*covariates, *(values.names(target.onto_coords) or ()), *filter(None, [target.where])]
+    ds = values.reader(flags).target(target.onto, needed)
+    wanted = selections(flags.sel)
     return select(ds, {name: text for name, text in wanted.items() if name in ds.dims})
 
 
 def _grid_over(
-    field: Field, target: TargetFlags, covariates: list[str], grids: list[xr.Dataset] | None
+    field: Field,
+    target: TargetFlags,
+    covariates: list[str],
+    grids: list[xr.Dataset] | None,
+    regions: Any = None,
 ) -> xr.Dataset:
+    """Return a new grid over the data, or over any regions."""
     gridded = {name for grid in grids or () for name in grid.data_vars}
     if missing := set(covariates) - set(field.position_names) - gridded:
         raise InputError(
@@ -136,9 +125,10 @@ def _grid_over(
             "Give a file that has it with --onto or --covariates."
         )
     resolution = None if target.resolution is None else values.number_or_text(target.resolution)
-    return field.new_grid(
+    grid = field.new_grid(
         resolution, target.onto_crs, values.number_list("--bounds", target.bounds)
     )
+    return grid if regions is None or isinstance(regions, str) else spanning(grid, regions)
 
 
 def predicted(
@@ -148,13 +138,13 @@ def predicted(
     target: TargetFlags,
     scale: ScaleFlags,
     is_table: bool,
+    grids: list[xr.Dataset] | None,
 ) -> xr.Dataset:
     """Return the lazy prediction that the flags ask for."""
     field = model._fit.field
     covariates = model._fit.spec.trend.variables
     coords = values.names(target.onto_coords)
     crs = target.onto_crs
-    grids = covariate_grids(flags)
     if onto is None:
         onto = _grid_over(field, target, covariates, grids)
         crs = None
@@ -185,19 +175,20 @@ def predicted(
     )
 
 
-def averaged(model: Model, flags: InputFlags, target: TargetFlags) -> xr.Dataset:
+def averaged(model: Model, flags: InputFlags, target: TargetFlags, label: str | None) -> xr.Dataset:
     """Return the means over the regions that `target.where` names."""
+    field = model._fit.field
     covariates = model._fit.spec.trend.variables
     onto = open_target(flags, target, covariates)
     crs = target.onto_crs
-    grids = covariate_grids(flags)
+    grids = covariate_grids(flags, covariates)
+    regions = values.reader(flags).regions(target.where, onto)
     if onto is None:
-        onto = _grid_over(model._fit.field, target, covariates, grids)
+        onto = _grid_over(field, target, covariates, grids, regions)
         crs = None
-    regions = None if target.where is None else _overlay(onto, target.where, flags, "--regions")
     coords = values.names(target.onto_coords)
     return model.average(
-        onto, regions, period=_period(target), covariates=grids, coords=coords, crs=crs
+        onto, regions, label=label, period=_period(target), covariates=grids, coords=coords, crs=crs
     )
 
 
@@ -211,23 +202,9 @@ def with_own_columns(ds: xr.Dataset, name: str) -> xr.Dataset:
     return ds.set_coords([key for key, v in ds.data_vars.items() if v.ndim and key not in mine])
 
 
-def _overlay(ds: xr.Dataset, text: str, flags: InputFlags, flag: str) -> Path | xr.DataArray:
-    """Return what a flag names: a variable of the dataset, a vector file, or a raster."""
-    if are_polygons(text, ds):
-        return Path(text)
-    if text in ds.variables or not Path(text).expanduser().exists():
-        return xr.DataArray(variable_of(ds, text), name=text)
-    file = open_inputs([text], None, values.dialect(flags), [])
-    mappings = [name for name, v in file.items() if not v.ndim]
-    bounds = {v.attrs.get("bounds") for v in file.variables.values()}
-    if len(names := [name for name, v in file.items() if v.ndim and name not in bounds]) != 1:
-        raise InputError(f"{flag} {text} must hold one variable, not: {listing(names)}.")
-    return file.set_coords(mappings)[names[0]]
-
-
-def mask(ds: xr.Dataset, where: str | None, flags: InputFlags) -> Path | xr.DataArray | None:
-    """Return what --where allows."""
-    given = None if where is None else _overlay(ds, where, flags, "--where")
-    if not isinstance(given, xr.DataArray):
+def mask(ds: xr.Dataset, where: str | None, flags: InputFlags) -> Any:
+    """Return what --where allows: polygons, or where a variable or a raster is above zero."""
+    given = values.reader(flags).mask(where, ds)
+    if not isinstance(given, str):
         return given
-    return given.copy(data=numeric(given.variable, where).data > 0)
+    return above_zero(xr.DataArray(variable_of(ds, given), name=given))

@@ -3,8 +3,11 @@
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+# A command closes its files as it ends. NetCDF's library can crash on opening a file with strings
+# if the garbage collector has closed one of several handles to it.
+OPEN_FILES = ExitStack()
 # Imports make many objects and little garbage, so the collector's usual 700 wastes a tenth of them.
 _NEW_OBJECTS = 50_000
 _CLUSTER_FLAGS = ("--workers", "--scheduler")

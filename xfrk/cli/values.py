@@ -6,11 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xfrk.cli.flags import InputFlags, ModelFlags
+from xfrk.cli.process import OPEN_FILES
 from xfrk.core.keywords import OPTIONS
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing
-from xfrk.io.reading.datasets import expand, open_inputs
-from xfrk.io.reading.spreadsheet import Dialect
+from xfrk.io.reading.dialect import Dialect
+from xfrk.io.reading.roles import Reader
 from xfrk.settings import WITH_SETTINGS, name_of, pair
 
 
@@ -37,23 +38,16 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [word.strip() for word in text.split(",")]
 
 
-def selections(items: Sequence[str] | None, flag: str = "--sel") -> dict[str, list[str]]:
-    """Return the values that NAME=VALUE items give each name."""
-    values: dict[str, list[str]] = {}
-    for item in items or ():
-        name, equals, value = item.partition("=")
-        if not equals:
-            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
-        values.setdefault(name.strip(), []).append(value.strip())
-    return values
-
-
 def assignments(flag: str, items: Sequence[str] | None) -> dict[str, str]:
     """Return NAME=VALUE items as a mapping, if no name has two values."""
-    values = selections(items, flag)
-    if twice := [name for name, given in values.items() if len(set(given)) > 1]:
-        raise InputError(f"{flag} gives {listing(twice)} more than one value. Keep one.")
-    return {name: given[0] for name, given in values.items()}
+    values: dict[str, str] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
+        if values.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name} more than one value. Keep one.")
+    return values
 
 
 def chunk_sizes(text: str | None) -> Any:
@@ -71,14 +65,13 @@ def chunk_sizes(text: str | None) -> Any:
     return sizes
 
 
-def dialect(flags: InputFlags, wide: bool = False) -> Dialect:
-    """Return what the flags say of CSV files; only the data can be `wide`."""
-    if flags.decimal not in (None, ".", ","):
-        raise InputError(f'--decimal takes "." or ",", not {flags.decimal!r}.')
-    stations = expand([flags.stations])[0] if wide and flags.stations else None
-    return Dialect(
-        flags.decimal, flags.day_first, flags.encoding, tuple(flags.missing or ()), stations
+def reader(flags: InputFlags) -> Reader:
+    """Return the reader that the flags describe."""
+    missing = tuple(flags.missing or ())
+    dialect = Dialect(
+        flags.decimal, flags.day_first, flags.encoding, missing, flags.sheet, flags.layer
     )
+    return Reader(dialect, OPEN_FILES)
 
 
 def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[str]:
@@ -90,7 +83,6 @@ def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[st
     return [
         variable,
         *Trend.parse(model.options["trend"]).variables,
-        *selections(flags.sel),
         *(
             name
             for name in others
@@ -147,9 +139,7 @@ def _basis(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> Any:
     if model.knots is not None:
         is_counts = set(model.knots) <= set("0123456789, -")
         given["knots"] = (
-            number_list("--knots", model.knots)
-            if is_counts
-            else open_inputs([model.knots], None, dialect(flags), [])
+            number_list("--knots", model.knots) if is_counts else reader(flags).dataset(model.knots)
         )
     if model.domain is not None:
         given["domain"] = (

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from xfrk.core.arrays import Floats, Ints
+from xfrk.core.arrays import Floats
 
 EARTH_RADIUS = 6371.0  # km
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
@@ -18,7 +18,6 @@ KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 _REGIONAL_DEGREES = 55.0
 # At this a few remote places still lie on a map of bearable size, stretched fivefold.
 _REMOTEST_DEGREES = 125.0
-_SAME_SITE = 1e-5
 
 
 def unit_vectors(lonlat: Floats) -> Floats:
@@ -128,30 +127,6 @@ class Chart:
         half = points / (2 * EARTH_RADIUS)
         local = np.column_stack([2 * half, 1 - np.sum(half**2, axis=1)])
         return lonlat_of(local @ self._frame())
-
-
-def match_places(surface: Surface, known: Floats, others: Floats, extent: float) -> Ints:
-    """Return which known position each of some others is, or -1. Each is matched once, in order.
-
-    Positions in a region of some `extent` are one if single precision could have parted them.
-    """
-    matches = np.full(len(others), -1)
-    usable, asked = (np.flatnonzero(np.isfinite(xy).all(axis=1)) for xy in (known, others))
-    if not len(usable):
-        return matches
-    tree = cKDTree(surface.embed(known[usable]))
-    is_free = np.ones(len(usable), bool)
-    reach = _SAME_SITE * extent
-    for at, near in zip(
-        asked, tree.query_ball_point(surface.embed(others[asked]), reach), strict=True
-    ):
-        free = [number for number in sorted(near) if is_free[number]]
-        if free:
-            offsets = abs(known[usable[free]] - others[at]).sum(axis=1)
-            nearest = free[int(np.argmin(offsets))]
-            matches[at] = usable[nearest]
-            is_free[nearest] = False
-    return matches
 
 
 def bulk_chart(surface: Surface, xy: Floats) -> Chart | None:

@@ -45,9 +45,11 @@ class FitKeywords(TypedDict, total=False):
     covariates: Annotated[
         Any,
         Option(
-            "Dataset, DataArray or a list of them",
+            "Dataset, DataArray, path, a list of them, or dict",
             "Grids, each in its own coordinate system and on its own times. The trend's variables "
-            "are sampled from them where the data lack them. The model does not keep the grids.",
+            "are sampled from them where the data lack them. A dict such as "
+            '``{"elevation": "srtm_*.tif"}`` says which grid is which variable. The model does not '
+            "keep the grids.",
         ),
     ]
     vertical: Annotated[

@@ -19,7 +19,7 @@ class Places:
     corners: Floats | None = None  # on (place, corner, axis), if each stands for a cell's mean
     size: Floats | None = None  # the exposure or the trials of a count
     time: Floats | None = None  # where each has its own
-    row: Floats | None = None  # which of the fitted data's locations each is, where that is known
+    row: Floats | None = None  # which fitted location each is: -1 for none, NaN if not known
     source: int = 0  # which of the further sources sees these places; 0 for the field itself
 
     def __len__(self) -> int:

@@ -1,12 +1,14 @@
 """A result as a tidy table: a row for each place or region, and each time."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfrk._runtime.limits import check_memory
+from xfrk.cf.regions import COVERED
 from xfrk.cf.roles import named_in
 from xfrk.cf.time import datetimes
 from xfrk.errors import require_extra
@@ -56,13 +58,19 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     )
     (flat,) = compute(flat)
     labels = [*(dim for dim in main.dims if dim in flat.coords), *flat.coords]
-    columns = {}
-    for name in dict.fromkeys([*labels, *flat.data_vars]):
+    columns: dict[str, Any] = {}
+    last = [name for name in labels if name == COVERED]
+    labels = [name for name in labels if name not in last]
+    for name in dict.fromkeys([*labels, *flat.data_vars, *last]):
         values = flat.variables[name].set_dims(main.sizes).values.ravel()
         if values.dtype == object and datetimes.holds_dates(flat.variables[name]):
             values = datetimes.spelt(values)
         elif values.dtype.kind == "S":
             values = np.char.decode(values, errors="replace")
+        elif values.dtype.kind == "M" and (zone := flat[name].attrs.get(datetimes.ZONE)):
+            instants = pd.DatetimeIndex(datetimes.moved_to_zone(values, zone, datetimes.UTC))
+            columns[str(name)] = instants.tz_localize(datetimes.UTC).tz_convert(zone)
+            continue
         is_label = name in labels and values.dtype.kind == "f"
         is_whole = (
             is_label

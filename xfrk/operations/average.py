@@ -11,25 +11,19 @@ from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import blocks
 from xfrk.cf import output
 from xfrk.cf.area import area_factors
-from xfrk.cf.columns import covariate
-from xfrk.cf.labels import with_models_names
-from xfrk.cf.masks import laid_over
-from xfrk.cf.polygons import Overlay, are_polygons
-from xfrk.cf.positions import Positions
-from xfrk.cf.target import Target, as_dataset, read_target
+from xfrk.cf.regions import COVERED, AskedRegions, covered_coordinate
+from xfrk.cf.target import Target, located_target, read_target
 from xfrk.cf.time.periods import Periods
-from xfrk.core.arrays import Array, Floats
+from xfrk.core.arrays import Floats
 from xfrk.core.data import rows
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.prediction.regions import (
     AREA,
     REGION,
     CellReader,
-    Labelled,
-    Overlapping,
-    Regions,
     averager,
     means_and_draws,
+    used_areas,
 )
 from xfrk.errors import InputError, listing
 from xfrk.lazy.slices import Slice
@@ -51,59 +45,6 @@ def _means(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
 def _means_and_draws(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
     ensemble = draw_ensemble(_MEMBERS, 0, predictor, part)
     return means_and_draws(ensemble, _MEMBERS, TableSource(part.tables[0], reader))
-
-
-def _labels(given: xr.Variable) -> tuple[xr.Variable, Array]:
-    """Return the cells' labels and the sorted regions. A boolean mask is one region."""
-    cells = (
-        given.where(given)
-        if given.dtype == bool
-        else covariate(xr.Variable(given.dims, given.data), "regions")
-    )
-    cells = cells if cells.dtype == object else cells.astype(float)
-    labels = np.asarray(
-        np.unique(cells.fillna(np.inf).data if cells.dtype != object else cells.values)
-    )
-    labels = labels[labels != ("" if cells.dtype == object else np.inf)]
-    if not len(labels):
-        raise InputError("regions labels no cell. Check that the regions overlap the target.")
-    return cells, labels
-
-
-def _region_coords(labels: Array, attrs: Any) -> dict[str, Any]:
-    if labels.dtype.kind == "f" and np.all(labels == labels.astype(np.int32)):
-        labels = labels.astype(np.int32)
-    coords = {REGION: xr.Variable(REGION, labels, {"long_name": "region"}, {"_FillValue": None})}
-    names = dict(
-        zip(
-            np.ravel(attrs.get("flag_values", [])),
-            str(attrs.get("flag_meanings", "")).split(),
-            strict=False,
-        )
-    )
-    if names and all(label in names for label in labels):
-        coords["region_name"] = xr.Variable(
-            REGION, [names[label] for label in labels], {"long_name": "region name"}
-        )
-    return coords
-
-
-def _read_regions(
-    ds: xr.Dataset, positions: Positions, given: Any
-) -> tuple[Regions, xr.Variable, dict[str, Any]]:
-    """Return the regions, the column that marks each cell for them, and their coordinates."""
-    if are_polygons(given, ds):
-        overlay = Overlay.of(given, ds, positions, "regions")
-        return Overlapping(overlay.shares), overlay.cells, _region_coords(overlay.names, {})
-    if isinstance(given, xr.DataArray) and REGION in given.dims:
-        raise InputError(
-            "regions must label each cell once. With regionmask use mask(), not mask_3D()."
-        )
-    variable = xr.Variable((), 0)
-    if given is not None:
-        variable = laid_over(ds, given, "regions", positions.dims, lambda: positions)
-    cells, labels = _labels(variable)
-    return Labelled(labels), cells, _region_coords(labels, variable.attrs)
 
 
 def _summed(fit: Fit, target: Target, steps: int, function: OfSlice, width: int) -> Floats:
@@ -143,22 +84,27 @@ def _over_periods(
     return np.array([means[..., 0], errors])
 
 
+def _share_with_covariates(target: Target, reader: CellReader, leading: int) -> Floats:
+    """Return the share of each region's cells that have their covariates at the first time."""
+    table = target.table
+    if not any(key.startswith(rows.COVARIATE) for key in table.columns):
+        return np.ones(reader.regions.size)
+    first = table.select([slice(1)] * leading)
+    source: Any = TableSource(first, partial(used_areas, reader))
+    used, whole = source.reduce(np.asarray, np.add)
+    return np.divide(used, whole, out=np.ones(len(used)), where=used > 0)
+
+
 def average(
     fit: Fit, target: Any, regions: Any, coords: Any, crs: Any, period: Any, grids: Any
 ) -> xr.Dataset:
     """Return the result of `Model.average`."""
     field = fit.field
-    ds = with_models_names(fit.field, as_dataset(target, "the target", fit.spec.trend.variables))
-    read, positions = read_target(
-        field,
-        fit.spec.trend,
-        ds,
-        None,
-        coords,
-        crs,
-        time_step=fit.spec.options.time_step,
-        grids=grids,
-    )
+    located = located_target(field, fit.spec.trend, target, coords, crs)
+    ds = located.ds
+    positions = located.positions
+    time_step = fit.spec.options.time_step
+    read = read_target(field, fit.spec.trend, located, time_step=time_step, grids=grids)
     notices.warn_of_far_target(fit.spec.prior.basis, field, read)
     if read.by_place is not None:
         raise InputError("a mean over a region needs one time for all its cells. Give a time axis.")
@@ -173,19 +119,21 @@ def average(
             f"the target's covariates vary along {listing(others)}. Select one step of that."
         )
     periods = None if period is None else periods_of(fit, read, period)
-    regions, cells, region_coords = _read_regions(ds, positions, regions)
+    asked = AskedRegions.of(regions, ds, positions)
     chunks = read.table.chunks and dict(zip(read.table.dims, read.table.chunks, strict=True))
     areas = {
         f"{AREA}{number}": factor
         for number, factor in enumerate(area_factors(ds, positions, chunks))
     }
-    table = numbered(read.table, len(field.extra_dims)).with_variables({REGION: cells, **areas})
+    table = numbered(read.table, len(field.extra_dims)).with_variables(
+        {REGION: asked.cells, **areas}
+    )
 
     read = replace(read, table=table)
-    reader = CellReader(read.convert, regions)
+    reader = CellReader(read.convert, asked.regions)
     with showing("averaging", None):
         if periods is None:
-            values = _summed(fit, read, len(steps), partial(_means, reader), regions.size)
+            values = _summed(fit, read, len(steps), partial(_means, reader), asked.regions.size)
         else:
             values = _over_periods(fit, read, len(steps), reader, periods)
     variables = results.with_error(fit, (*field.extra_dims, *steps, REGION), *values)
@@ -193,7 +141,12 @@ def average(
     frame = output.frame_of(read.frame, (*field.extra_dims, *steps), (), None).drop_vars(
         [read.mapping], errors="ignore"
     )
-    frame = frame.assign_coords(region_coords)
+    covered = asked.on_target * _share_with_covariates(
+        read, reader, len(field.extra_dims) + len(steps)
+    )
+    if regions is not None:
+        asked.warn_of_gaps(covered)
+    frame = frame.assign_coords(asked.coords | {COVERED: covered_coordinate(covered)})
     if periods is None:
         return results.result(fit, frame, None, variables, "average")
     out = results.result(fit, periods.relabelled(frame), None, variables, "average")

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfrk.cf.field import Field
+from xfrk.cf.field import Field, History
 from xfrk.cf.target import Target, own_target
 from xfrk.cf.time.clock import Clock
+from xfrk.cf.time.intervals import nearest_of, rounding_of
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
-from xfrk.core.geometry import match_places
+from xfrk.core.locations import Locations
 from xfrk.core.options import FitOptions
 from xfrk.core.series.learning import Learnt
 from xfrk.errors import InputError
@@ -26,8 +27,16 @@ from xfrk.lazy.table import Table
 from xfrk.operations.slices import Fit, Job, OfSlice
 from xfrk.operations.survey import counts_of
 
-# Times this close, in the model's own numbers, are one.
-_SAME_TIME = 1e-8
+_ID = "xfrk_id"
+
+
+def _history(joint: Field, new: Field) -> History:
+    """Return what the kept past shows of a series, for a model file that does not say."""
+    assert new.clock is not None
+    step = float(np.median(np.diff(joint.solved_times))) / new.clock.day
+    return History(
+        step if new.clock.calendar else None, tuple(joint.changing_along([joint.time_name]))
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +57,8 @@ class Continued(Fit):
         if axis is not None:
             count = field.extra_shape[axis]
             parameters = parameters[(*[slice(None)] * axis, slice(-count, None))]
-            field = replace(field, earlier_times=joint.field.times[:-count])
+            history = field.history or _history(joint.field, field)
+            field = replace(field, earlier_times=joint.field.times[:-count], history=history)
         return cls(field, joint.spec, parameters, joint=joint, locations=locations)
 
     @property
@@ -83,8 +93,9 @@ class Continued(Fit):
         """Return a target whose locations, if they are the data's own, have the joint numbers."""
         if self.locations is None or rows.ROW not in target.table.columns:
             return target
-        numbers = self.locations[np.asarray(target.table.columns[rows.ROW]).astype(int)]
-        return replace(target, table=target.table.with_columns({rows.ROW: numbers.astype(float)}))
+        own = np.asarray(target.table.columns[rows.ROW])
+        numbers = np.where(own >= 0, self.locations[np.nan_to_num(own).astype(int)], own)
+        return replace(target, table=target.table.with_columns({rows.ROW: numbers}))
 
     def evaluate(self, target: Target, job: Job) -> Any:
         axis = self.field.time_axis
@@ -149,19 +160,31 @@ def _completed(column: Array, values: Array, at: Ints) -> Array:
     return completed
 
 
+def _kept_locations(model: Fit, past: dict[str, Array]) -> Ints:
+    """Return the locations that hold a value in the kept slices, or that the model knows."""
+    values = past[rows.VALUE]
+    is_kept = np.asarray(np.isfinite(values).any(axis=tuple(range(values.ndim - 1))))
+    is_kept[model.site_rows] = True  # Otherwise a site that is silent for now would be forgotten.
+    return np.flatnonzero(is_kept)
+
+
 def _on_joint_locations(
-    model: Fit, past: Table, new: Table, axis: int
-) -> tuple[Table, Table, Ints]:
-    """Return two tables on the locations of either, and the numbers of the new ones among them."""
+    model: Fit, past: Table, field: Field, axis: int
+) -> tuple[Table, Table, Ints, list[str]]:
+    """Return the past and the new table on the locations of either.
+
+    With them come the numbers of the new locations among those, and the ids of all.
+    """
     extra = len(model.field.extra_dims)
-    basis = model.spec.prior.basis
+    surface = model.field.system.surface
+    new = field.table
     old = _flat(past, extra)
     fresh = _flat(new, extra)
-    if not model.remembers_sites:  # Otherwise a site that is silent for now would be forgotten.
-        is_seen = np.isfinite(old[rows.VALUE]).any(axis=tuple(range(extra)))
-        old = {key: column[..., is_seen] for key, column in old.items()}
-    known = np.arange(old[rows.X].size)
-    locations = match_places(basis.surface, _positions(old), _positions(fresh), basis.extent)
+    kept = _kept_locations(model, old)
+    old = {key: column[..., kept] for key, column in old.items()}
+    old_ids = model.field.ids and np.array(model.field.ids)[kept].tolist()
+    known = np.arange(len(kept))
+    locations = Locations.of(surface, _positions(old), old_ids).match(field.locations())
     is_added = locations < 0
     locations[is_added] = len(known) + np.arange(is_added.sum())
     count = len(known) + int(is_added.sum())
@@ -180,11 +203,17 @@ def _on_joint_locations(
             after[key] = _completed(after[key], old[key][..., is_gone], known[is_gone])
     for key in (rows.X, rows.Y):
         after[key] = before[key]
+    ids = np.full(count, "", object)
+    ids[locations] = field.ids or ""
+    ids[known] = [
+        name or other for name, other in zip(old_ids or ids[known], ids[known], strict=True)
+    ]
     dims = (*past.dims[:extra], "_location")
     return (
         Table(dims, (*past.shape[:extra], count), before | _beside(past, extra)),
         Table(dims, (*new.shape[:extra], count), after | _beside(new, extra)),
         locations,
+        ids.tolist(),
     )
 
 
@@ -211,17 +240,20 @@ def _end_to_end(past: Table, new: Table, axis: int) -> Table:
     return Table(past.dims, tuple(shape), {}).with_columns(columns)
 
 
-def _has_same_locations(past: Table, new: Table, extra: int) -> bool:
-    return past.shape[extra:] == new.shape[extra:] and all(
-        np.array_equal(past.columns[key], new.columns[key], equal_nan=True)
+def _has_same_locations(old: Field, new: Field) -> bool:
+    extra = len(old.extra_dims)
+    if old.table.shape[extra:] != new.table.shape[extra:]:
+        return False
+    if old.ids and new.ids and old.ids != new.ids:
+        return False
+    return all(
+        np.array_equal(old.table.columns[key], new.table.columns[key], equal_nan=True)
         for key in (rows.X, rows.Y)
     )
 
 
 def _are_among(times: Floats, others: Floats) -> Array:
-    distinct = np.unique(others[np.isfinite(others)])
-    nearest = distinct[np.searchsorted(distinct, times - _SAME_TIME).clip(max=len(distinct) - 1)]
-    return abs(nearest - times) <= _SAME_TIME
+    return nearest_of(others, times, rounding_of(np.append(times, others[:1]))) >= 0
 
 
 def _bare_like(field: Field, table: Table, frame: xr.Dataset) -> Field:
@@ -239,30 +271,48 @@ def _bare_like(field: Field, table: Table, frame: xr.Dataset) -> Field:
     )
 
 
+def _kept_slices(model: Fit, field: Field) -> Ints:
+    """Return the model's slices that the new ones need, and the latest, which the next will need.
+
+    A time that comes again is replaced.
+    """
+    old = model.field
+    counts = np.moveaxis(counts_of(old), old.time_axis or 0, 0).reshape(len(old.times), -1)
+    is_replaced = _are_among(old.times, field.times)
+    if field.time_name in field.slice_frame().variables and field.clock is not None:
+        new = field.intervals(field.time_name, field.clock)
+        if not new.is_declared:  # The same day may have been stamped at another hour.
+            is_replaced |= new.hold(old.times)
+    candidates = np.flatnonzero(counts.any(axis=1) & ~is_replaced)
+    apart = np.maximum(field.times.min() - old.times, old.times - field.times.max())[candidates]
+    nearest = candidates[np.argsort(apart, kind="stable")[: model.memory + int(np.sum(apart < 0))]]
+    later = candidates[old.times[candidates] > field.times.max()]
+    latest = later[np.argsort(old.times[later])[::-1][: model.memory]]
+    return np.union1d(nearest, latest)
+
+
 def _joint_series(model: Fit, field: Field) -> _Joint:
-    """Join the new slices to the nearest of the model's. A time that comes again is replaced."""
+    """Join the new slices to some of the model's."""
     old = model.field
     axis = model.field.time_axis
     assert axis is not None
-    is_seen = np.any(np.moveaxis(counts_of(old), axis, 0).reshape(len(old.times), -1) > 0, axis=1)
-    candidates = np.flatnonzero(is_seen & ~_are_among(old.times, field.times))
-    apart = np.maximum(field.times.min() - old.times, old.times - field.times.max())[candidates]
-    count = model.memory + int(np.sum(apart < 0))
-    kept = np.sort(candidates[np.argsort(apart, kind="stable")[:count]])
+    kept = _kept_slices(model, field)
     if len(kept) + len(field.times) < 2:
         raise InputError("the new data replace all of the model's times but one. Fit them anew.")
-
     table = old.table.select([*[slice(None)] * axis, kept]).loaded()
     new = field.table
     past = replace(table, shape=(*table.shape[:axis], len(kept), *table.shape[axis + 1 :]))
     locations = None
     grid = old.grid
-    if not _has_same_locations(past, new, len(old.extra_dims)):
-        past, new, locations = _on_joint_locations(model, past, new, axis)
+    ids = old.ids or field.ids
+    if not _has_same_locations(old, field):
+        past, new, locations, ids = _on_joint_locations(model, past, field, axis)
         grid = None
     table = _end_to_end(past, new, axis)
     time = table.dims[axis]
     frame = xr.Dataset(coords={time: np.concatenate([old.times[kept], field.times])})
+    if ids and any(ids):
+        frame.coords[_ID] = table.dims[-1], np.array(ids, object), {"cf_role": "timeseries_id"}
     return _Joint(replace(_bare_like(field, table, frame), time_name=time, grid=grid), locations)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf import directions, output
-from xfrk.cf.field import variable_of
 from xfrk.cf.masks import allowed
 from xfrk.cf.positions import find_positions
+from xfrk.cf.reading import variable_of
 from xfrk.cf.target import own_target
 from xfrk.cf.tidy import tidied
 from xfrk.core.arrays import Array, Floats

@@ -12,7 +12,8 @@ from xfrk._runtime.progress import showing
 from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.conforming import read_like
 from xfrk.cf.directions import component_scale
-from xfrk.cf.field import Field, read_field
+from xfrk.cf.field import Field
+from xfrk.cf.reading import read_field
 from xfrk.cf.time.steps import default_step
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions

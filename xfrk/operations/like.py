@@ -93,3 +93,12 @@ def fit_like(model: Fit, field: Field, everything: Data, wanted: Any = None) -> 
     if model.field.time_name is not None:
         return continued(model, field)
     return model.conditioned_on(field, counts_of(field), wanted)
+
+
+def trend_variables(given: Mapping[str, Any]) -> list[str]:
+    """Return the variables that a target will need, given the keywords of a fit."""
+    if (model := given.get("like")) is not None:
+        return list(model.spec.trend.variables)
+    named = [given.get("vertical"), *read_varying(given.get("varying"))]
+    terms = [name for name in named if isinstance(name, str) and name]
+    return list(dict.fromkeys([*Trend.parse(given.get("trend")).variables, *terms]))

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.sampling import read_grids, with_covariates
-from xfrk.cf.target import as_dataset, read_target
-from xfrk.cf.target import locate as locate_target
+from xfrk.cf.target import located_target, read_target, sampled_for
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
@@ -30,8 +28,8 @@ def _at(
     out = np.full((len(wanted), len(valid)), np.nan)
     if learnt is not None and len(places):
         maps = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
-        if sites := learnt.method.site_climate():  # A site has a mean of its own.
-            site = sites.network.find(places, spec.prior.basis.surface.embed(places.xy))
+        if sites := learnt.method.site_climate(spec.prior.basis.surface):  # Each has its own mean.
+            site = sites.network.find(places)
             maps[0] = np.where(site >= 0, sites.means[site], maps[0])
         out[: len(maps), valid] = maps
     return out
@@ -49,13 +47,11 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any
     if field.period:
         refuse_pair("patterns", "a direction")
     dim = field.extra_dims[axis]
-    ds = as_dataset(given, "the target", fit.spec.trend.variables)
+    located = located_target(field, fit.spec.trend, given, coords, crs)
+    ds = located.ds
     if grids is not None:
-        positions = locate_target(ds, field.system, field.position_names, coords, crs)[0]
         at_times = ds.drop_dims([dim], errors="ignore").assign_coords(field.slice_frame().coords)
-        ds = with_covariates(
-            at_times, positions, read_grids(grids), fit.spec.trend.variables, "target"
-        )
+        ds = sampled_for(field, fit.spec.trend, at_times, located.positions, grids)
     varying = [
         name for name in fit.spec.trend.variables if name in ds.variables and dim in ds[name].dims
     ]
@@ -63,7 +59,7 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any
         [dim], errors="ignore"
     )
     ds = ds.drop_vars([field.time_name], errors="ignore")
-    target = read_target(field, fit.spec.trend, ds, None, coords, crs)[0]
+    target = read_target(field, fit.spec.trend, located._replace(ds=ds))
     learnt = np.empty(len(fit.series), object)
     learnt[:] = fit.series
     chosen = [np.zeros(1, int) if at == axis else own for at, own in enumerate(target.slices)]

@@ -12,7 +12,7 @@ from xfrk._runtime.limits import check_memory
 from xfrk._runtime.progress import showing
 from xfrk.cf import output
 from xfrk.cf.directions import component_scale
-from xfrk.cf.target import Target, read_target
+from xfrk.cf.target import Target, located_target, read_target
 from xfrk.cf.units import length_in
 from xfrk.core.arrays import Floats
 from xfrk.core.data import rows
@@ -87,9 +87,8 @@ def open_target(
         chunks = {}
     step = fit.spec.options.time_step
     trend = trend or fit.spec.trend
-    read = read_target(fit.field, trend, target, chunks, coords, crs, where, support, step, grids)[
-        0
-    ]
+    located = located_target(fit.field, trend, target, coords, crs)
+    read = read_target(fit.field, trend, located, chunks, where, support, step, grids)
     notices.warn_of_far_target(fit.spec.prior.basis, fit.field, read)
     return read
 

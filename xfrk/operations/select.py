@@ -1,5 +1,6 @@
 """Choosing among candidate models."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.cf.field import read_field
+from xfrk.cf.reading import read_field
 from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
@@ -84,7 +85,7 @@ def select(
 ) -> tuple[Fit, xr.Dataset]:
     """Return the best fit and the table of `Dataset.frk.select`; `folding` sets the folds.
 
-    `loaded` opens the model that some keywords give as `like`.
+    `loaded` opens the files that some keywords name, and the model that they give as `like`.
     """
     check_choice("criterion", criterion, CRITERIA)
     check_folds(*folding)
@@ -98,7 +99,9 @@ def select(
         raise InputError(
             'candidates must be a list of option dicts, such as [{"trend": "elevation"}, {}].'
         )
-    choices = [_options(ds, name, loaded({**common, **candidate})) for candidate in candidates]
+    with warnings.catch_warnings():  # Candidates share covariates that only some of them use.
+        warnings.filterwarnings("ignore", ".*(the trend does not use|nothing that the trend uses)")
+        choices = [_options(ds, name, loaded({**common, **one})) for one in candidates]
 
     if criterion == "aic" and any(
         one.transform.family or one.time or one.tiles or one.like for one in choices

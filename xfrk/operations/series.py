@@ -176,7 +176,7 @@ def _solve(
         method.solve(spec, time_slices, [one for array in library for one in array if one])
     )
     fitted = np.flatnonzero([time_slice.parameters.status != "empty" for time_slice in time_slices])
-    site_climate = cache(method.site_climate)
+    site_climate = cache(partial(method.site_climate, spec.prior.basis.surface))
     memories = method.draw_memory(float(learnt.climate.correlation(1.0)))
     tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
     for number, step in enumerate(own.wanted.tolist()):
@@ -422,8 +422,7 @@ class SeriesFit(Fit):
         )
         xy = np.column_stack([x[(0,) * extra].ravel(), y[(0,) * extra].ravel()])
         learnt = [
-            one and replace(one, method=one.method.on(basis.surface, xy, basis.extent))
-            for one in self.learnt
+            one and replace(one, method=one.method.on(basis.surface, xy)) for one in self.learnt
         ]
         earlier = pd.Index(self.steps(self.field.times)).get_indexer(self.steps(field.times))
         is_new = np.isin(field.times, field.times if new_times is None else new_times)

@@ -120,9 +120,11 @@ class Fit:
         return max((one.method.memory for one in self.series if one), default=1)
 
     @property
-    def remembers_sites(self) -> bool:
-        """Whether anything was learnt of single locations."""
-        return any(one.method.knows_sites for one in self.series if one)
+    def site_rows(self) -> Ints:
+        """The locations of which something was learnt singly."""
+        each = [one.method.site_rows for one in self.series if one]
+        numbers = np.concatenate([np.empty(0, int), *each])
+        return numbers[numbers >= 0]
 
     @property
     def tile_options(self) -> FitOptions | None:

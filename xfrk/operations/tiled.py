@@ -22,8 +22,8 @@ from xfrk.cf.crs import Conversion
 from xfrk.cf.field import Field
 from xfrk.cf.labels import slices_among
 from xfrk.cf.positions import Positions
+from xfrk.cf.sites import own_rows
 from xfrk.cf.target import Target
-from xfrk.cf.time.requests import own_rows
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.basis.cells import areas
 from xfrk.core.data import rows
@@ -118,16 +118,22 @@ def _within(tiles: Tiles, tile: int, table: Table, convert: Callable[[Floats], F
     return table.with_columns({rows.VALUE: np.where(held, table.columns[rows.VALUE], np.nan)})
 
 
+def _unnumbered(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a target's columns for a fit of other locations. What is no site stays none."""
+    if rows.ROW not in columns:
+        return dict(columns)
+    return {**columns, rows.ROW: np.where(columns[rows.ROW] < 0, -1.0, np.nan)}
+
+
 def _numbered_within(block: Table, target: Table) -> Table:
     """Return a target whose locations, if they are the data's own, have a tile's numbers."""
     if rows.ROW not in target.columns:
         return target
     whole = target.columns[rows.ROW]
-    columns = dict(target.columns)
-    del columns[rows.ROW]
+    columns = _unnumbered(target.columns)
     if rows.ROW in block.columns:
         numbers = pd.Index(block.columns[rows.ROW].ravel()).get_indexer(whole.ravel())
-        columns[rows.ROW] = numbers.reshape(whole.shape).astype(float)
+        columns[rows.ROW] = np.where(np.isnan(whole), np.nan, numbers.reshape(whole.shape))
     return replace(target, columns=columns)
 
 
@@ -361,8 +367,11 @@ class TiledFit(Fit):
         return max(fit.memory for fit in (self.overview, *self._fits))
 
     @property
-    def remembers_sites(self) -> bool:
-        return any(fit.remembers_sites for fit in (self.overview, *self._fits))
+    def site_rows(self) -> Ints:
+        # A tile numbers its own rows, so all the whole's are kept if any tile has sites.
+        has_sites = any(len(fit.site_rows) for fit in (self.overview, *self._fits))
+        locations = self.field.table.shape[len(self.field.extra_dims) :]
+        return np.arange(np.prod(locations) if has_sites else 0)
 
     @property
     def tile_options(self) -> FitOptions | None:
@@ -514,7 +523,7 @@ class TiledFit(Fit):
             table = table.chunked(dict.fromkeys(table.dims, "auto"))
         overview: Any = da.full((job.outputs, *table.shape), np.nan, chunks=(-1, *table.chunks))  # type: ignore[misc]
         if job.kind != "data":
-            columns = {key: column for key, column in table.columns.items() if key != rows.ROW}
+            columns = _unnumbered(table.columns)
             overview = self.overview.evaluate(
                 replace(target, table=replace(table, columns=columns)), job
             )

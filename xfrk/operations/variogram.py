@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xfrk._runtime.threads import blocks
-from xfrk.cf.field import Field, read_field
+from xfrk.cf.field import Field
+from xfrk.cf.reading import read_field
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.data.statistics import Design

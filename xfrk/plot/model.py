@@ -17,6 +17,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
 from xfrk.errors import InputError, check_choice, listing, refuse_pair, require_extra
+from xfrk.io.reading.roles import Reader, Target
 from xfrk.operations import added_terms, predict, variogram
 from xfrk.operations.patterns import MODE, patterns
 from xfrk.operations.slices import Fit
@@ -99,6 +100,10 @@ def _shown(fit: Fit, result: Any, labels: dict[str, Any]) -> Any:
     return result.compute()
 
 
+def _opened(fit: Fit, target: Target) -> Any:
+    return Reader().target(target, fit.spec.trend.variables)
+
+
 def _default_target(fit: Fit) -> xr.Dataset:
     """Return a grid over the data, or their own locations with the covariates if there are any."""
     field = fit.field
@@ -132,7 +137,7 @@ class ModelPlots:
     def __init__(self, fit: Fit) -> None:
         self._fit = replace(fit, field=replace(fit.field, long=None))  # A plot is of one slice.
 
-    def __call__(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+    def __call__(self, target: Target | None = None, **labels: Any) -> Any:
         """Draw the same as `maps`."""
         return self.maps(target, **labels)
 
@@ -153,7 +158,7 @@ class ModelPlots:
 
     def maps(
         self,
-        target: xr.Dataset | xr.DataArray | None = None,
+        target: Target | None = None,
         *,
         observations: bool = False,
         covariates: Any = None,
@@ -180,9 +185,9 @@ class ModelPlots:
         ):
             read = own_target(field)
         else:
-            read = predict.open_target(
-                fit, field.new_grid() if target is None else target, _lazily(fit), grids=covariates
-            )
+            target = field.new_grid() if target is None else _opened(fit, target)
+            grids = Reader().covariates(covariates, fit.spec.trend.variables)
+            read = predict.open_target(fit, target, _lazily(fit), grids=grids)
         result = predict.predict(fit, read, predict.Asked())
         names = result.encoding["positions"]
         figure = maps.draw_result(_shown(fit, result, labels), field.name, names)
@@ -195,7 +200,7 @@ class ModelPlots:
                 maps.mark_places(ax, convert(xy), system)
         return figure
 
-    def local_sd(self, target: xr.Dataset | xr.DataArray | None = None, **labels: Any) -> Any:
+    def local_sd(self, target: Target | None = None, **labels: Any) -> Any:
         """Draw `Model.local_sd`: where the field is calm, and where it is rough.
 
         Parameters
@@ -207,7 +212,7 @@ class ModelPlots:
         if target is None:
             has_terms = fit.spec.options.vertical or fit.spec.options.varying
             target = _default_target(fit) if has_terms else fit.field.new_grid()
-        sd = predict.local_sd(fit, target, _lazily(fit), None, None)
+        sd = predict.local_sd(fit, _opened(fit, target), _lazily(fit), None, None)
         figure, (ax,) = maps.new_figure((7, 4.2))
         label = maps.with_units("standard deviation", sd.attrs.get("units"))
         maps.draw(ax, _shown(fit, sd, labels), label, cmap="magma")
@@ -217,7 +222,7 @@ class ModelPlots:
 
     def coefficient_map(
         self,
-        target: xr.Dataset | xr.DataArray | None = None,
+        target: Target | None = None,
         name: str | None = None,
         **labels: Any,
     ) -> Any:
@@ -232,7 +237,7 @@ class ModelPlots:
         """
         fit = self._slice(labels)
         target = fit.field.new_grid() if target is None else target
-        result = added_terms.coefficient_map(fit, target, _lazily(fit), None, None)
+        result = added_terms.coefficient_map(fit, _opened(fit, target), _lazily(fit), None, None)
         names = fit.spec.options.varying
         name = check_choice("name", name or names[0], names)
         shown = _shown(fit, result, labels)
@@ -240,7 +245,7 @@ class ModelPlots:
 
     def patterns(
         self,
-        target: xr.Dataset | xr.DataArray | None = None,
+        target: Target | None = None,
         modes: int = 3,
         *,
         covariates: Any = None,
@@ -261,7 +266,12 @@ class ModelPlots:
         name = self._fit.field.name
         require_extra("matplotlib", "plot", "A plot")
         learnt = patterns(
-            fit, _default_target(fit) if target is None else target, modes, None, None, covariates
+            fit,
+            _default_target(fit) if target is None else _opened(fit, target),
+            modes,
+            None,
+            None,
+            Reader().covariates(covariates, fit.spec.trend.variables),
         )
         positions = learnt.encoding["positions"]
         learnt = learnt.isel(dict.fromkeys(fit.field.extra_dims, 0), missing_dims="ignore")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.missing import refuse_unread
 from xfrk.cf.time.datetimes import (
     UTC,
     ZONE,
@@ -16,24 +17,37 @@ from xfrk.cf.time.datetimes import (
     days,
     decoded,
     has_epoch,
+    holds_dates,
     in_calendar,
     is_gregorian,
     moved_to_zone,
+    swappable,
 )
-from xfrk.cf.units import converted
-from xfrk.core.arrays import Array, Floats
+from xfrk.cf.units import rescaling
+from xfrk.core.arrays import Floats
 from xfrk.errors import InputError, warn
 
 # From this day, counted from 1970, the standard calendar and the proleptic one agree.
 _GREGORIAN_REFORM = -141_427
 
 
-def _zoned_dates(variable: xr.Variable) -> xr.Variable | None:
+def zoned_dates(variable: xr.Variable) -> xr.Variable | None:
     """Return `dates_of` a variable. CF's numbers count from an epoch in UTC."""
     dates = dates_of(variable)
     if dates is not None and has_epoch(variable):
         dates.attrs[ZONE] = UTC
     return dates
+
+
+def _check_spelling(times: xr.Variable, name: Hashable) -> None:
+    """Refuse times that the reader left as text, and warn of text that has two readings."""
+    refuse_unread(times)
+    is_text = times.dtype.kind in "OU" and not holds_dates(times)
+    if is_text and (example := swappable(pd.Series(times.values.ravel()).astype(str))):
+        warn(
+            f"the dates in {name!r}, such as {example!r}, are read with the month first. If the "
+            "day comes first, convert them with pandas.to_datetime(..., dayfirst=True)."
+        )
 
 
 @dataclass(frozen=True)
@@ -81,12 +95,13 @@ class Clock:
 
     def count(self, times: xr.Variable, name: Hashable) -> Floats:
         """Return times as this clock's numbers; NaN for a date that its calendar lacks."""
+        _check_spelling(times, name)
         if self.calendar is None:
             return self._plain_numbers(times, name)
         is_numbers = times.dtype.kind in "fiu"
         if is_numbers and self.units and times.attrs.get("units", self.units) == self.units:
             return times.values.astype(float)
-        dates = _zoned_dates(times)
+        dates = zoned_dates(times)
         if dates is None:
             kind = "numbers" if is_numbers else "no dates"
             raise InputError(
@@ -95,10 +110,21 @@ class Clock:
         instants = self.instants(dates, name)
         if self.units is None:
             return instants
+        epoch, seconds = self._epoch_and_unit()
+        return (instants - epoch) * 86400 / seconds
+
+    def _epoch_and_unit(self) -> tuple[float, float]:
+        """Return the day that the numbers count from, and the seconds in one of them."""
         marks = decoded(np.arange(2), {"units": self.units, "calendar": self.calendar})
         assert marks is not None
-        seconds = np.round((marks[1] - marks[0]) / pd.Timedelta(1, "s"), 9)
-        return (instants - days(marks)[0]) * 86400 / seconds
+        return days(marks)[0], np.round((marks[1] - marks[0]) / pd.Timedelta(1, "s"), 9)
+
+    @property
+    def day(self) -> float:
+        """The length of a day in this clock's numbers; one if they are no dates."""
+        if self.calendar is None or self.units is None:
+            return 1.0
+        return 86400 / self._epoch_and_unit()[1]
 
     def _plain_numbers(self, times: xr.Variable, name: Hashable) -> Floats:
         values = np.asarray(times.values)
@@ -114,31 +140,9 @@ class Clock:
             raise InputError(f"{name!r} holds neither dates nor numbers. Write it as ISO dates.")
         if units is None or self.units is None or units == self.units:
             return values.astype(float)
-        numbers = converted(values.astype(float), units, self.units)
-        if numbers is None:
+        if (rescale := rescaling(units, self.units)) is None:
             raise InputError(
                 f"the model's {name!r} is in {self.units!r} and the target's in {units!r}, which "
                 "cannot be converted. Give both the same units."
             )
-        return numbers
-
-    def matches(
-        self, mine: xr.Variable, theirs: xr.Variable, name: Hashable
-    ) -> tuple[Array, Array]:
-        """Return the model's labels and a target's, such that those of one instant are equal."""
-        own = dates_of(mine)
-        other = _zoned_dates(theirs)
-        if own is None or other is None:
-            is_number = mine.dtype.kind in "fium" and theirs.dtype.kind in "fium"
-            if is_number and self.calendar is None and self.units is not None:
-                return self.count(mine, name), self.count(theirs, name)
-            return mine.values, theirs.values
-        assert self.calendar is not None
-        calendar = calendar_of(other.values)
-        if calendar != self.calendar and not is_gregorian(calendar) & is_gregorian(self.calendar):
-            warn(
-                f"the target's {name!r} is in the {calendar} calendar, and the model's in the "
-                f"{self.calendar} one. Dates are matched as they are written."
-            )
-        milliseconds = [np.round(self.instants(dates, name) * 86400e3) for dates in (own, other)]
-        return milliseconds[0], milliseconds[1]
+        return rescale(values.astype(float))

@@ -20,10 +20,13 @@ from xfrk.core.arrays import Array, Floats
 from xfrk.errors import InputError
 
 ZONE = "xfrk_time_zone"
+STEP = "xfrk_step"
+"""In the encoding of a single time: the days between the times that it was taken from."""
 UTC = "UTC"
 _PROLEPTIC = "proleptic_gregorian"
 _DAY = np.timedelta64(1, "D")
 _OFFSET = r"(?<=\d)(?:\s*(?:Z|UTC|GMT)|\s*(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
+_DAY_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})\b"
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Digits that spell a year outside these are more likely a count, such as of seconds.
 _PACKED_YEARS = (1700, 2199)
@@ -60,6 +63,8 @@ def days(values: Array) -> Floats:
     """Return dates as days since 1970 in their own calendar, and durations as days."""
     if values.dtype.kind == "m":
         return values / _DAY
+    if not values.size:
+        return np.empty(values.shape)
     if values.dtype.kind == "M":
         return (values - np.datetime64("1970-01-01")) / _DAY
     if not isinstance(_first(values), cftime.datetime):
@@ -126,13 +131,35 @@ def in_utc(dates: xr.Variable) -> xr.Variable:
     return xr.Variable(dates.dims, values, dates.attrs | {ZONE: UTC})
 
 
-def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
+def _day_and_month(text: pd.Series) -> pd.DataFrame:
+    """Return the first number, the mark and the second number of dates that end in their year."""
+    parts = text.dropna().drop_duplicates().str.extract(_DAY_MONTH).dropna()
+    return parts.set_axis(["first", "mark", "second"], axis=1).astype({"first": int, "second": int})
+
+
+def _shows_day_first(parts: pd.DataFrame) -> bool:
+    return len(parts) > 0 and bool(parts["first"].max() > 12 or (parts["mark"] == ".").all())
+
+
+def swappable(text: pd.Series) -> str | None:
+    """Return a date whose day and month could be swapped, unless some other shows their order."""
+    parts = _day_and_month(text)
+    is_unlike = parts["first"] != parts["second"]
+    if _shows_day_first(parts) or not is_unlike.any() or parts["second"].max() > 12:
+        return None
+    return str(text[is_unlike.idxmax()])
+
+
+def parse_text(text: pd.Series, day_first: bool | None = None) -> xr.Variable | None:
     """Return text as dates, with NaT for what is missing; None if any of it is no date.
 
+    Without `day_first` the month comes first, unless the dates show otherwise.
     One offset from UTC becomes the zone. Times with several offsets are put in UTC.
     """
     where, distinct = pd.factorize(text.where(text != ""))
     words = pd.Series(distinct, dtype=object)
+    parts = _day_and_month(words)
+    day_first = _shows_day_first(parts) if day_first is None else day_first and len(parts) > 0
     with warnings.catch_warnings(action="ignore"):  # pandas warns of the order that it was given.
         settings: dict[str, Any] = {"format": "mixed", "dayfirst": day_first, "errors": "coerce"}
         has_offset = words.str.contains(rf"(?:T|\d:)\d[\d:.]*{_OFFSET}").astype(bool)
@@ -152,7 +179,8 @@ def parse_text(text: pd.Series, day_first: bool = False) -> xr.Variable | None:
     if dates.isna().any() or dates.empty:
         return None
     known = np.append(dates.to_numpy("M8[us]"), np.datetime64("NaT"))
-    return xr.Variable("row", known[where], attrs)
+    are_plain_dates = not words.str.contains(r":|\dT\d").any()
+    return xr.Variable("row", known[where], attrs, {STEP: 1.0} if are_plain_dates else {})
 
 
 def has_several_offsets(text: pd.Series, dates: xr.Variable) -> bool:

@@ -46,7 +46,7 @@ class Periods:
     def of(cls, frame: xr.Dataset, dim: Hashable, name: Hashable, period: Any) -> Self:
         """Group the times along a dimension of a frame. They have `name`, or else any usual one."""
         own = frame.drop_vars([key for key, v in frame.variables.items() if v.dims != (dim,)])
-        name = recognition.target_time(own, name) or dim
+        name = recognition.time_among(own, name) or dim
         shown = steps.shown(frame[name].variable, "" if period == "all" else period)
         if period == "all":
             edges = _whole(shown.values)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.missing import UNREAD
 from xfrk.cf.roles import named_in
 from xfrk.cf.time import datetimes
+from xfrk.cf.units import rescaling
 from xfrk.core.arrays import Array
 from xfrk.errors import InputError, listing
 
@@ -31,6 +33,13 @@ _PARTS = {
     "minute": ("minutes?|mn|mi", 0, 59),
     "second": ("seconds?|ss", 0, 60),
 }
+# Words that mark a date in the life of a station or a file, and not that of a value.
+_LIFETIME = re.compile(
+    r"(^|_)(start\w*|begin\w*|end|end_?date|open\w*|clos\w*|install\w*|establish\w*|found\w*"
+    r"|(de)?commission\w*|since|until|first|last|from|to|updated?|modified|created|download\w*"
+    r"|m(in|ax)_?date|von|bis|debut|fin)(_|$)"
+)
+_VALID_TIME = "valid_time"
 _TIME_OF_DAY = re.compile(r"(obs_?|local_?|utc_?)?(time|hhmm|uhrzeit|zeit|heure|hora|hour)(_\w+)?")
 
 
@@ -53,6 +62,48 @@ def is_date_part(name: Hashable) -> bool:
     return any(re.fullmatch(names, _words(name)) for names, _, _ in _PARTS.values())
 
 
+def is_lifetime(name: Hashable) -> bool:
+    """Say whether a name is that of a date such as a station's opening."""
+    return bool(_LIFETIME.search(_words(name)))
+
+
+def _marked(ds: xr.Dataset, standard_name: str) -> list[Hashable]:
+    return [k for k, v in ds.variables.items() if v.attrs.get("standard_name") == standard_name]
+
+
+def valid_time(ds: xr.Dataset) -> Hashable | None:
+    """Return the name of the times that a forecast is for, if the dataset has them."""
+    named = [name for name in ds.variables if _words(name) == _VALID_TIME]
+    marked = _marked(ds, "time") if _marked(ds, "forecast_reference_time") else []
+    return next(iter(named or marked), None)
+
+
+def is_issue_time(ds: xr.Dataset, name: Hashable) -> bool:
+    """Say whether a variable is when a forecast was made, beside the time that it is for."""
+    valid = valid_time(ds)
+    if valid is None or valid == name or name not in ds.variables:
+        return False
+    is_beside = set(ds.variables[name].dims) <= set(ds.variables[valid].dims)
+    return is_beside and datetimes.holds_dates(ds.variables[name])
+
+
+def with_valid_time(ds: xr.Dataset) -> xr.Dataset:
+    """Return a forecast with its valid times, if it has only their start and their lead."""
+    starts = _marked(ds, "forecast_reference_time")
+    leads = _marked(ds, "forecast_period")
+    if len(starts) != 1 or len(leads) != 1 or valid_time(ds) is not None:
+        return ds
+    start = datetimes.dates_of(ds.variables[starts[0]])
+    lead = ds.variables[leads[0]].to_base_variable()
+    if lead.dtype.kind in "fiu" and (to_seconds := rescaling(lead.attrs.get("units"), "s")):
+        lead = lead.copy(data=np.round(1e3 * to_seconds(lead.values)).astype("m8[ms]"))
+    if start is None or start.dtype.kind != "M" or lead.dtype.kind != "m":
+        return ds
+    valid = start + lead
+    attrs = start.attrs | {"standard_name": "time"}
+    return ds.assign_coords({_VALID_TIME: (valid.dims, valid.values, attrs)})
+
+
 def time_dims(ds: xr.Dataset) -> list[Hashable]:
     """Return the dimensions that are times, by their own name or by their index."""
     return [dim for dim in ds.dims if is_time(dim, ds.variables.get(dim))]
@@ -66,7 +117,10 @@ def layer_dims(ds: xr.Dataset) -> list[Hashable]:
 
 
 def dated_variables(ds: xr.Dataset) -> list[Hashable]:
-    """Return the variables that give whole dates in any spelling, but not their bounds."""
+    """Return the variables that give whole dates in any spelling.
+
+    Their bounds are not among them, and nor is when a forecast was made.
+    """
     links = ("bounds", "climatology")
     bounds = {word for v in ds.variables.values() for link in links for word in named_in(v, link)}
     return [
@@ -75,6 +129,7 @@ def dated_variables(ds: xr.Dataset) -> list[Hashable]:
         if name not in bounds
         and is_time(name, variable)
         and datetimes.dates_of(variable[(slice(50),) * variable.ndim]) is not None
+        and not (is_issue_time(ds, name) and ds[valid_time(ds)].ndim < 2)
     ]
 
 
@@ -135,12 +190,14 @@ def joined_dates(ds: xr.Dataset) -> xr.Variable | None:
             and dates.dtype.kind == "M"
             and not np.any(datetimes.days(dates.data) % 1 > 0)
         ):
-            return dates.copy(data=datetimes.from_parts(parts, dates.values))
+            return xr.Variable(dates.dims, datetimes.from_parts(parts, dates.values), dates.attrs)
     taken = {ds.variables[name].dims for name in dated}
     for dims in dict.fromkeys(v.dims for k, v in ds.variables.items() if is_date_part(k)):
         parts = _date_parts(ds, dims) if dims and dims not in taken else {}
         if "year" in parts and ("month" in parts or "day_of_year" in parts):
-            return xr.Variable(dims, datetimes.from_parts(parts))
+            step = 1.0 if {"day", "day_of_year"} & set(parts) else 30.0
+            encoding = {} if "hour" in parts else {datetimes.STEP: step}
+            return xr.Variable(dims, datetimes.from_parts(parts), encoding=encoding)
     return None
 
 
@@ -172,6 +229,7 @@ def find_time(
         return (
             not set(ds[name].dims) <= set(extra),
             name not in dated,
+            is_lifetime(name),
             name not in ds.variables,
             name not in ds.dims,
             name != "time",
@@ -188,14 +246,69 @@ def find_time(
     return best[0]
 
 
-def target_time(ds: xr.Dataset, name: Hashable) -> Hashable | None:
-    """Return the name of a target's times: the model's, or else the one variable of dates."""
-    if name in ds.variables:
+def time_among(ds: xr.Dataset, name: Hashable, keeps_issue_time: bool = False) -> Hashable | None:
+    """Return the name of a dataset's times: a model's `name`, or else the one variable of dates.
+
+    A forecast's time is its valid time, unless the model itself `keeps_issue_time`.
+    """
+    if name in ds.variables and (keeps_issue_time or not is_issue_time(ds, name)):
         return name
     dated = dated_variables(ds)
-    if len(dated) > 1:  # A forecast also says when it was made.
-        marked = [key for key in dated if ds[key].attrs.get("standard_name") == "time"]
-        dated = marked or [key for key in dated if key == "valid_time"] or dated
+    for is_likely in (
+        lambda key: key == valid_time(ds),
+        lambda key: ds[key].attrs.get("standard_name") == "time",
+        lambda key: not is_lifetime(key),
+    ):
+        dated = list(filter(is_likely, dated)) or dated
     if len(dated) > 1:
-        raise InputError(f"the target has the times {listing(dated)}. Rename one to {name!r}.")
+        raise InputError(f"{listing(dated)} all look like its times. Rename one to {name!r}.")
     return dated[0] if dated else None
+
+
+def beside(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Return the other variables that lie on the dimensions of one, or on some of them."""
+    dims = set(ds.variables[name].dims)
+    apart = [key for key, v in ds.variables.items() if key == name or not set(v.dims) <= dims]
+    return ds.drop_vars(apart)
+
+
+def times_of(
+    ds: xr.Dataset, name: Hashable, usual: Hashable = "time", joins_parts: bool = True
+) -> tuple[xr.Dataset, Hashable | None]:
+    """Return a dataset with a variable's times as a coordinate, and that coordinate's name.
+
+    This is how a source, a covariate and a model's new data find theirs. `usual` is the name that
+    the model knows.
+    """
+    others = beside(ds, name)
+    if joins_parts:
+        others, joined = with_joined_dates(others)
+        if joined is not None:
+            return ds.assign_coords({joined: others.variables[joined]}), joined
+    time = time_among(others, usual)
+    return (ds, None) if time is None else (ds.set_coords([time]), time)
+
+
+def with_single_time(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Return a table whose rows all have one date with that date as a coordinate."""
+    others, joined = with_joined_dates(beside(ds, name))
+    dated = [joined] if joined else dated_variables(others)
+    dated = [key for key in dated if not is_lifetime(key) and UNREAD not in others[key].attrs]
+    if len(dated) != 1 or single_time(others.variables[dated[0]]) is None:
+        return ds
+    return ds.assign_coords({dated[0]: others.variables[dated[0]]})
+
+
+def single_time(times: xr.Variable) -> xr.Variable | None:
+    """Return the one date that all of some rows have; None if they have several, or none."""
+    if not times.ndim or times.chunks is not None:
+        return None
+    rows = times.values.ravel()
+    distinct = pd.unique(rows[~pd.isna(rows)])
+    if len(distinct) != 1:
+        return None
+    if (date := datetimes.dates_of(xr.Variable("row", distinct, times.attrs))) is None:
+        return None
+    step = {key: value for key, value in times.encoding.items() if key == datetimes.STEP}
+    attrs = date.attrs | {"standard_name": "time"}
+    return xr.Variable("row", date.values, attrs, step | {"dtype": "float64"})[0]

@@ -13,36 +13,10 @@ from xfrk.cf.output import split_methods
 from xfrk.cf.positions import Positions
 from xfrk.cf.roles import named_in
 from xfrk.cf.time import recognition, steps
+from xfrk.cf.time.intervals import Intervals, bounds_of, nearest_of, rounding_of
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.errors import InputError, listing, warn
-
-_MOST_NUMBERED = 100_000
-# Times this close, as a share of the usual step between slices, are one.
-_SAME_TIME = 1e-7
-
-
-def own_rows(field: Field) -> dict[str, xr.Variable]:
-    """Return the column that numbers a series' locations, if they are few enough to be sites."""
-    extra = len(field.extra_dims)
-    table = field.table
-    count = int(np.prod(table.shape[extra:]))
-    if field.time_axis is None or count > _MOST_NUMBERED:
-        return {}
-    numbers = np.arange(float(count)).reshape(table.shape[extra:])
-    return {rows.ROW: xr.Variable(table.dims[extra:], numbers)}
-
-
-def row_column(field: Field, positions: Positions) -> dict[str, xr.Variable]:
-    """Number a target that is the data's own sites, since two of them may share a position."""
-    own = own_rows(field)
-    if not own or positions.x.ndim != 1 or positions.x.shape != own[rows.ROW].shape:
-        return {}
-    pairs = ((rows.X, positions.x), (rows.Y, positions.y))
-    is_same = all(
-        np.array_equal(np.ravel(field.table.columns[k]), v, equal_nan=True) for k, v in pairs
-    )
-    return {rows.ROW: xr.Variable(positions.x.dims, own[rows.ROW].values)} if is_same else {}
 
 
 class Timing(NamedTuple):
@@ -63,9 +37,27 @@ class Timing(NamedTuple):
         return rows.SLICE in (self.columns or {})
 
 
-def _counted(field: Field, given: xr.Variable, name: Hashable) -> Floats:
+def _fitted_among(field: Field, ds: xr.Dataset, name: Hashable, wanted: Floats) -> Floats:
+    """Return wanted times, with each that is a fitted one exactly as it was fitted."""
+    assert field.clock is not None
+    solved = field.solved_times
+    same = nearest_of(solved, wanted, rounding_of(solved))
+    wanted = np.where(same >= 0, solved[same], wanted)
+    if field.time_name not in field.slice_frame().variables:
+        return wanted
+    asked = Intervals.of(ds, name, field.clock, field.attrs)
+    dims = set(ds[name].dims)
+    has_values = bool(dims) and any(dims < set(v.dims) for v in ds.data_vars.values())
+    if not (asked.is_declared or has_values or asked.widths.max() > 2 * asked.day):
+        return wanted  # A bare list of hours asks for those instants.
+    same = field.intervals(field.time_name, field.clock).same_as(asked).reshape(wanted.shape)
+    return np.where(same >= 0, field.times[same], wanted)
+
+
+def _counted(field: Field, ds: xr.Dataset, name: Hashable) -> Floats:
     """Return a target's times on the model's clock."""
     assert field.clock is not None
+    given = ds.variables[name]
     wanted = field.clock.count(given, field.time_name)
     is_blank = pd.isna(given.values) | (given.values.astype(object) == "")
     if np.any(lacking := np.isnan(wanted) & ~is_blank):
@@ -73,12 +65,12 @@ def _counted(field: Field, given: xr.Variable, name: Hashable) -> Floats:
             f"the target's {name!r} has {listing(given.values[lacking], 3)}, which is not in the "
             "model's calendar. Drop those times."
         )
-    return wanted
+    return wanted if field.time_axis is None else _fitted_among(field, ds, name, wanted)
 
 
 def _slot(fitted: Floats, wanted: xr.Variable) -> xr.Variable:
     """Return 2k + 1 for the k-th of some rising times, and 2k for a time in the gap before it."""
-    margin = _SAME_TIME * np.median(np.diff(fitted))
+    margin = rounding_of(fitted)
     edges = np.column_stack([fitted - margin, fitted + margin]).ravel()
     return xr.Variable(wanted.dims, np.searchsorted(edges, wanted.values))
 
@@ -97,14 +89,8 @@ def _by_place(field: Field, wanted: xr.Variable) -> Timing:
 def _widths(field: Field, ds: xr.Dataset, name: Hashable) -> Floats | None:
     """Return the lengths of the bounds of some times, on the model's clock."""
     assert field.clock is not None
-    variable = ds.variables.get(name)
-    for key in set(named_in(variable, "bounds") if variable is not None else ()) & set(
-        ds.variables
-    ):
-        bounds = ds.variables[key].to_base_variable()
-        bounds.attrs = ds.variables[name].attrs
-        return np.ptp(field.clock.count(bounds, name), axis=-1)
-    return None
+    bounds = bounds_of(ds, name) if name in ds.variables else None
+    return None if bounds is None else np.ptp(field.clock.count(bounds, name), axis=-1)
 
 
 def _without_false_bounds(field: Field, ds: xr.Dataset, name: Hashable) -> xr.Dataset:
@@ -156,6 +142,8 @@ def timed(
     name = field.time_name
     axis = field.time_axis
     if name is None:
+        if field.dated_by is not None and field.dated_by not in ds.variables:
+            ds = recognition.with_joined_dates(ds)[0]
         if (own := places_own_slices(field, ds, positions)) is None:
             return ds, Timing()
         ds, axis, choice = own
@@ -163,7 +151,8 @@ def timed(
     theirs = None
     if field.clock is not None and field.clock.calendar is not None:
         ds, theirs = recognition.with_joined_dates(ds)
-    theirs = theirs or recognition.target_time(ds, name)
+    keeps_issue_time = recognition.is_issue_time(field.frame, name)
+    theirs = theirs or recognition.time_among(ds, name, keeps_issue_time)
     if theirs is None:
         if axis is not None and step is None:
             return ds, Timing(axis, field.times)
@@ -176,7 +165,7 @@ def timed(
         theirs = name
     ds = _without_false_bounds(field, ds.set_coords([theirs]), theirs)
     given = ds.variables[theirs]
-    wanted = xr.Variable(given.dims, _counted(field, given, theirs))
+    wanted = xr.Variable(given.dims, _counted(field, ds, theirs))
     _warn_of_new_observations(field, ds, wanted)
     if axis is None:
         return ds, Timing(columns={rows.TIME: wanted})

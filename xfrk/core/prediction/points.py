@@ -7,34 +7,36 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import ndtri
 
-from xfrk.core.arrays import Array, Floats
+from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
+from xfrk.core.locations import Locations
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import FineScaleAtSites, Normal, Predictor
 from xfrk.errors import warn
 
-# Positions this close, as a share of the basis's extent, are one location.
-_SAME_PLACE = 1e-8
+# Readings this close in time, as a share of their span, are at one time.
+_SAME_READING = 1e-8
 
 
-def _reading_keys(predictor: Predictor, places: Places, per_time: float | None) -> Floats:
-    """Return positions, and times if they count, in units within which two are the same."""
-    keys = predictor.basis.surface.embed(places.xy) / (_SAME_PLACE * predictor.basis.extent)
-    if per_time is None or places.time is None:
-        return keys
-    return np.column_stack([keys, places.time * per_time])
+def _reading_keys(location: Ints, time: Floats | None, per_time: float | None) -> Floats:
+    """Return locations' numbers, and times if they count, so that one reading's are within one."""
+    if per_time is None or time is None:
+        return 2.0 * location[:, None]
+    return np.column_stack([2.0 * location, time * per_time])
 
 
 def with_sites(posterior: Predictor) -> Predictor:
     """Predict δ. At a repeated location it is the mean of the readings' δ, weighted by 1/D."""
     basis = posterior.basis
     observations = posterior.data.gather()
-    points = basis.surface.embed(observations.xy)
+    distinct = np.unique(observations.xy, axis=0)
+    locations = Locations.of(basis.surface, distinct)
     per_time: float | None = None
     if observations.time is not None:
-        per_time = 1 / (_SAME_PLACE * float(np.ptp(observations.time) or 1))
-    keys = _reading_keys(posterior, observations, per_time)
+        per_time = 1 / (_SAME_READING * float(np.ptp(observations.time) or 1))
+    location = locations.find(basis.surface.embed(observations.xy))
+    keys = _reading_keys(location, observations.time, per_time)
     rounded = np.round(keys - keys.min(axis=0, initial=np.inf))
     _, first, site = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
 
@@ -47,7 +49,7 @@ def with_sites(posterior: Predictor) -> Predictor:
     gain = weight * fine / nugget
     residual = observations.value - posterior.at(observations, variance=False).mean
     sites = FineScaleAtSites(
-        cKDTree(points[first]),
+        locations,
         cKDTree(keys[first]),
         per_time,
         by_site(gain * residual),
@@ -123,8 +125,9 @@ class Request:
         basis = posterior.basis
         if (sites := posterior.sites) is not None:
             if self.fine_scale and posterior.has_own_readings:
-                keys = _reading_keys(posterior, places, sites.per_time)
-                distance, site = sites.readings.query(keys, distance_upper_bound=2)
+                location = sites.locations.find(basis.surface.embed(places.xy))
+                keys = _reading_keys(location, places.time, sites.per_time)
+                distance, site = sites.readings.query(keys, distance_upper_bound=1)
                 at = np.isfinite(distance)
                 mean[at] += sites.shift[site[at]]
                 variance[at] *= sites.kept[site[at]]
@@ -156,10 +159,8 @@ class Request:
         """Return the distance to the nearest site, infinite past `max_distance`, and that site."""
         assert posterior.sites is not None
         basis = posterior.basis
-        same = 2 * _SAME_PLACE * basis.extent
-        far = basis.surface.chord(self.max_distance or 0)
-        bound = max(same, far * (1 + 1e-12))
-        return posterior.sites.tree.query(
+        bound = basis.surface.chord(self.max_distance or 0) * (1 + 1e-12)
+        return posterior.sites.locations.tree.query(
             basis.surface.embed(places.xy), distance_upper_bound=bound
         )
 

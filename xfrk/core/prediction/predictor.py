@@ -14,6 +14,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.covariance.prior import Covariance
 from xfrk.core.covariance.systems import System
 from xfrk.core.data.observations import Data, Observations
+from xfrk.core.locations import Locations
 from xfrk.core.noise.nugget import Nugget
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import White
@@ -36,11 +37,11 @@ class FineScaleAtSites(NamedTuple):
     """The observed locations, and how each one's δ changes a prediction there.
 
     The mean moves by `shift`. The variance of the smooth part is scaled by `kept`, and `left`
-    takes the place of σδ². `tree` has the locations. `readings` has them in units within which two
-    are one, and with their times if they have any: those are times `per_time`.
+    takes the place of σδ². `readings` has the numbers of the `locations`, with their times if
+    they have any: those are times `per_time`.
     """
 
-    tree: cKDTree
+    locations: Locations
     readings: cKDTree
     per_time: float | None
     shift: Floats

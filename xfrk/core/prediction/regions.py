@@ -109,6 +109,12 @@ class CellReader:
         return Cells(places.take(used), row_numbers(columns)[valid][used], areas)
 
 
+def used_areas(reader: CellReader, columns: rows.Columns) -> Floats:
+    """Return each region's area among some rows: of those with their covariates, and of all."""
+    bare = {key: column for key, column in columns.items() if not key.startswith(rows.COVARIATE)}
+    return np.array([reader(some).areas.sum(axis=1) for some in (columns, bare)])
+
+
 class CellSource(Protocol):
     """Cells that may lie in many chunks."""
 

@@ -126,7 +126,7 @@ class TimeInterpolator(Predictor):
         rest = np.full(len(places), self.climate.rest.item())
         if self.site_climate is not None:
             network, means, variances = self.site_climate
-            site = network.find(places, self.basis.surface.embed(places.xy))
+            site = network.find(places)
             hit = site >= 0
             site = site[site >= 0]
             fields[hit, 0], own = means[site], np.sum(fields[hit, 1:] ** 2, axis=1) + rest[hit]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import Parameters
@@ -61,12 +61,12 @@ class Method:
         return 2
 
     @property
-    def knows_sites(self) -> bool:
-        """Whether it has learnt of single locations."""
-        return False
+    def site_rows(self) -> Ints:
+        """The rows of the single locations that it has learnt of; -1 for one that has none now."""
+        return np.empty(0, int)
 
-    def on(self, surface: Surface, xy: Floats, extent: float) -> "Method":
-        """Return the method for slices whose rows are at other positions, in a region so wide."""
+    def on(self, surface: Surface, xy: Floats) -> "Method":
+        """Return the method for slices whose rows are at other positions."""
         return self
 
     def window(self, knots: int) -> tuple[int, int]:
@@ -81,7 +81,7 @@ class Method:
         """Say whether each slice is fitted by itself before `conclude`."""
         return True
 
-    def site_climate(self) -> SiteClimate | None:
+    def site_climate(self, surface: Surface) -> SiteClimate | None:
         """Return the means and variances of single locations, if it has learnt them."""
         return None
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.geometry import Surface, lonlat_of, match_places
+from xfrk.core.geometry import Surface
+from xfrk.core.locations import Locations
 from xfrk.core.noise.white import Memory, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
@@ -55,7 +55,7 @@ class _AtSites(Predictor):
     alone_of: Floats
 
     def _sites(self, places: Places, gaps_only: bool) -> tuple[Bools, Ints]:
-        site = self.network.find(places, self.basis.surface.embed(places.xy))
+        site = self.network.find(places)
         hit = (site >= 0) & (np.isnan(self.alone_of[0, site]) | (not gaps_only))
         return hit, site[hit]
 
@@ -140,24 +140,22 @@ class SiteCovariance(Method):
     def least_values(self, spec: Specification) -> int:
         return 1
 
-    def site_climate(self) -> SiteClimate:
-        return SiteClimate(self.network, self.mean, np.diag(inverse(self.precision)))
+    def site_climate(self, surface: Surface) -> SiteClimate:
+        return SiteClimate(self.network(surface), self.mean, np.diag(inverse(self.precision)))
+
+    def network(self, surface: Surface) -> Network:
+        """Return what finds the sites."""
+        return Network(self.rows, Locations(surface, self.points))
 
     @property
-    def network(self) -> Network:
-        """Finds the sites."""
-        return Network(self.rows, cKDTree(self.points))
+    def site_rows(self) -> Ints:
+        return self.rows
 
-    @property
-    def knows_sites(self) -> bool:
-        return True
-
-    def on(self, surface: Surface, xy: Floats, extent: float) -> Method:
+    def on(self, surface: Surface, xy: Floats) -> Method:
         is_known = self.rows < len(xy)
         if is_known.all() and np.allclose(surface.embed(xy[self.rows]), self.points, 1e-12, 0):
             return self
-        own = lonlat_of(self.points) if surface.spherical else self.points
-        rows_of_sites = match_places(surface, xy, own, extent)
+        rows_of_sites = Locations.of(surface, xy).match(Locations(surface, self.points))
         kept = np.flatnonzero(rows_of_sites >= 0)
         kept = kept[np.argsort(rows_of_sites[kept])]
         if len(kept) < 2:
@@ -237,7 +235,9 @@ class SiteCovariance(Method):
             )
             parameters = replace(parameters, coefficients=np.zeros(len(parameters.errors)))
             predictor = self._predictor(
-                spec, time_slice._replace(parameters=parameters), self.network
+                spec,
+                time_slice._replace(parameters=parameters),
+                self.network(spec.prior.basis.surface),
             )
             assert isinstance(predictor, _AtSites)
             coefficients, errors = predictor.spatial.coefficients()  # type: ignore[attr-defined]
@@ -250,5 +250,5 @@ class SiteCovariance(Method):
         time_slices: Sequence[TimeSlice],
         summaries: Sequence[SliceSummary],
     ) -> Callable[[int], Predictor | None]:
-        network = self.network
+        network = self.network(spec.prior.basis.surface)
         return lambda number: self._predictor(spec, time_slices[number], network)

@@ -166,6 +166,12 @@ class Trend:
         used = (expression.variables(f.argument) for term in self.terms for f in term)
         return list(dict.fromkeys(itertools.chain(*used, self.carried)))
 
+    @property
+    def categories(self) -> list[str]:
+        """The variables whose values are codes, which must not be interpolated."""
+        factors = (f for term in self.terms for f in term if f.kind == "C" or f.is_categorical)
+        return [f.argument.id for f in factors if isinstance(f.argument, ast.Name)]
+
     def column_of(self, name: str) -> int:
         """Return the one column that is a function of a variable, or that has this name."""
         names = self.names()

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf.crs import CoordinateSystem
-from xfrk.cf.field import Field
+from xfrk.cf.field import Field, History
 from xfrk.cf.long_tables import LongRows
 from xfrk.cf.time.clock import Clock
 from xfrk.cf.time.datetimes import has_epoch
@@ -112,6 +112,8 @@ def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "clock": field.clock and asdict(field.clock),
         "has_stamps": field.has_stamps,
         "flags": field.flags,
+        "differences": field.differences,
+        "history": field.history,
         "size_name": field.size_name,
         "time_name": field.time_name,
         "grid": field.grid and [np.asarray(part).tolist() for part in field.grid],
@@ -185,6 +187,8 @@ def read_field(
         has_stamps=record["has_stamps"],
         long=long,
         flags=tuple(record["flags"]),
+        differences=tuple(record.get("differences", ())),
+        history=record.get("history") and History(*record["history"]),
         mapping=record["mapping"],
         position_names=tuple(record["position_names"]),
         system=CoordinateSystem(**record["system"]),

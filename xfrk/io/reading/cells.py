@@ -3,12 +3,14 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfrk.cf.time import datetimes
 from xfrk.core.arrays import Array
 from xfrk.errors import InputError, warn
+from xfrk.io.reading.dialect import ELSEWHERE
 
 _MISSING = {
     "", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "nan", "null", "none",
@@ -23,8 +25,8 @@ _ANGLE = (
     r"(?:(?<=[°º:\s])(?P<m>\d+(?:[.,]\d+)?)\s*['′’:]?\s*"
     r"(?:(?<=['′’:\s])(?P<s>\d+(?:[.,]\d+)?)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[NSEW])?"
 )
+_CODE = r"[A-Z][A-Z\d]{1,3}"
 _GROUPING = "[ '’\u00a0\u202f]"
-_DAY_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(?:\d{4}|\d{2})\b"
 
 
 def _number_pattern(decimal: str) -> str:
@@ -57,6 +59,47 @@ def without_codes(column: pd.Series) -> tuple[pd.Series, int]:
     if not (missing | trace).any() or rest.empty or not rest.str.match(r"[-+]?[.,]?\d").all():
         return column, 0
     return column.mask(missing).mask(trace, "0"), int(trace.sum())
+
+
+def below_limits(column: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return a column of numbers with each reading such as "<0.5" as its limit, and mark those."""
+    limits = column.str.extract(r"^(?:<=?|≤)\s*([.,]?\d.*)$", expand=False)
+    return limits.fillna(column), limits.notna()
+
+
+def labels(cells: Sequence[str], missing: Sequence[str]) -> Array:
+    """Return cells as the text that they are, with "" for the user's own missing codes."""
+    column = pd.Series(cells, dtype=object).str.replace(r'^="(.*)"$', r"\1", regex=True)
+    return column.mask(column.isin(missing), "").to_numpy(object)
+
+
+def categories(cells: Sequence[str], column: pd.Series, missing: Sequence[str]) -> Array:
+    """Return a `cleaned` column of classes. Among codes such as SD and MN, ND is one too."""
+    known = column.dropna()
+    text = pd.Series(labels(cells, missing))
+    if len(known) and known.str.fullmatch(_CODE).all():
+        column = column.fillna(text[text.str.fullmatch(_CODE) & (text != "NULL")])
+    return column.fillna("").to_numpy(object)
+
+
+def exact_ids(column: pd.Series) -> Array | None:
+    """Return a `cleaned` column of whole numbers as integers, if none is missing or padded."""
+    if not len(column) or not column.str.fullmatch(r"0|-?[1-9]\d{0,18}", na=False).all():
+        return None
+    whole = [int(cell) for cell in column]
+    return np.array(whole, np.int64) if max(map(abs, whole)) < 2**63 else None
+
+
+def are_spoilt_as_numbers(column: pd.Series) -> bool:
+    """Say whether a `cleaned` column holds ids, such as 007, 12E3 or 18 digits, and no decimals."""
+    known = column.dropna()
+    is_id = known.str.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+")
+    return bool(is_id.any() and not known.str.contains("[.,]").any())
+
+
+def are_all_missing(text: Array) -> bool:
+    """Say whether some text holds nothing but spellings of missing."""
+    return all(str(word).lower() in _MISSING for word in pd.unique(text.ravel()))
 
 
 def is_angle(cell: str) -> bool:
@@ -101,20 +144,15 @@ def dates(column: pd.Series, name: str, day_first: bool | None) -> xr.Variable |
     known = column.dropna()
     if not known.str.contains(r"\d{4}|\d[./-]\d+[./-]\d|\d[- ][A-Za-z]{3}").all():
         return None
-    parts = known.str.extract(_DAY_MONTH).dropna()
-    if len(parts) and day_first is None:
-        first = parts[0].astype(int)
-        second = parts[2].astype(int)
-        day_first = bool(first.max() > 12 or (parts[1] == ".").all())
-        if not day_first and second.max() <= 12 and (first != second).any():
-            raise InputError(
-                f"the dates in {name!r}, such as {known[(first != second).idxmax()]!r}, could have "
-                "the day or the month first. Pass --day-first or --month-first."
-            )
-    parsed = datetimes.parse_text(column, bool(day_first and len(parts)))
+    if day_first is None and (example := datetimes.swappable(known)) is not None:
+        raise InputError(
+            f"the dates in {name!r}, such as {example!r}, could have the day or the month first. "
+            f"Pass day_first=True or day_first=False{ELSEWHERE}."
+        )
+    parsed = datetimes.parse_text(column, day_first)
     if parsed is not None and datetimes.has_several_offsets(column, parsed):
         warn(
             f"the times in {name!r} have several offsets from UTC, so they are read in UTC. That "
-            "is how --sel takes them, and how the result shows them."
+            "is how they are selected, and how the result shows them."
         )
     return parsed

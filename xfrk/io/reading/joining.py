@@ -10,14 +10,99 @@ import xarray as xr
 
 from xfrk.cf.crs import Conversion, conversion
 from xfrk.cf.grid import axis_attrs, mapping_attrs
-from xfrk.cf.missing import numeric
+from xfrk.cf.ids import as_text, is_id
+from xfrk.cf.limits import BELOW
+from xfrk.cf.missing import UNREAD, numeric
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.roles import named_in, role_of
 from xfrk.cf.tidy import tidied
 from xfrk.cf.time import datetimes
-from xfrk.cf.time.recognition import is_time
-from xfrk.cf.units import converted, degrees_in, is_stated
+from xfrk.cf.time.recognition import is_date_part, is_time
+from xfrk.cf.units import degrees_in, is_difference, is_stated, rescaling
+from xfrk.core.locations import index_along
 from xfrk.errors import InputError, listing, warn
+from xfrk.io.reading.cells import are_all_missing
+from xfrk.io.reading.spreadsheet import ROWS
+
+
+def _holds_ids(name: Hashable, array: xr.DataArray) -> bool:
+    """Say whether a variable is of integers that name things. A table's others are floats."""
+    is_long = array.dtype.itemsize == 8 and array.dims == (ROWS,)
+    return array.dtype.kind in "iu" and (is_id(name) or is_long)
+
+
+def value_names(ds: xr.Dataset) -> list[str]:
+    """Return the variables that may be fitted or sampled, the largest first."""
+    structure = _structure(ds)
+    names = [
+        str(name)
+        for name, array in ds.data_vars.items()
+        if array.ndim and array.dtype.kind in "fiu" and name not in structure
+        if not (is_time(name, array.variable) or is_date_part(name) or _holds_ids(name, array))
+    ]
+    return sorted(names, key=lambda name: -ds[name].ndim)
+
+
+def _of_one_type(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Return tables whose columns agree in type, though each file's cells decided its own."""
+    parts = [part.copy() for part in parts]
+    for name in {name for part in parts for name in part.variables if name not in part.dims}:
+        holders = [part for part in parts if name in part.variables and part[name].ndim == 1]
+        texts = [
+            part
+            for part in holders
+            if part[name].dtype == object and not datetimes.holds_dates(part.variables[name])
+        ]
+        others = [part for part in holders if part[name].dtype.kind in "fiuM"]
+        has_long_ids = {part[name].dtype.kind for part in others} == {"f", "i"} and any(
+            abs(part[name]).max() > 2**53 for part in others if part[name].dtype.kind == "i"
+        )
+        if not others or not (texts or has_long_ids):
+            continue
+        if not has_long_ids and all(are_all_missing(part[name].values) for part in texts):
+            kind = others[0][name].dtype
+            for part in texts:
+                part[name] = (
+                    part[name].dims,
+                    np.full(part[name].shape, None, kind if kind.kind == "M" else float),
+                )
+            continue
+        for part in others:
+            variable = part.variables[name]
+            is_dated = variable.dtype.kind == "M"
+            text = datetimes.spelt(variable.values) if is_dated else as_text(variable)
+            part[name] = variable.dims, np.array(text, object)
+    return parts
+
+
+def _on_first_axes(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Return grids with the first one's coordinates where only rounding has changed theirs."""
+    for dim, axis in parts[0].indexes.items():
+        role = role_of(dim, parts[0].variables[dim])
+        if role is None or axis.dtype.kind != "f" or len(axis) < 2:
+            continue
+        snapped = []
+        for part in parts:
+            if dim in part.indexes and not axis.equals(part.indexes[dim]):
+                own = part.variables[dim].to_base_variable()
+                cells = index_along(axis.to_numpy(), own.values, role.kind != "plane")
+                values = np.where(cells >= 0, axis.to_numpy()[cells], own.values)
+                part = part.assign_coords({dim: (dim, values, own.attrs)})
+            snapped.append(part)
+        parts = snapped
+    return parts
+
+
+def _with_readers_marks(ds: xr.Dataset, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Restore the attributes that a join drops unless all the files have the same."""
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        each = [part.variables[name].attrs for part in parts if name in part.variables]
+        if limits := [limit for attrs in each for limit in np.ravel(attrs.get(BELOW, []))]:
+            variable.attrs[BELOW] = np.unique(limits)
+        if complaints := [attrs[UNREAD] for attrs in each if UNREAD in attrs]:
+            variable.attrs[UNREAD] = complaints[0]
+    return ds
 
 
 def _decoded(part: xr.Dataset, needed: Sequence[str]) -> xr.Dataset:
@@ -33,18 +118,23 @@ def _in_first_units(parts: list[xr.Dataset], name: Hashable) -> list[xr.Dataset]
     stated = list(dict.fromkeys(map(str, filter(is_stated, units))))
     if len(stated) < 2:
         return parts
-    if any(converted(1.0, other, stated[0]) is None for other in stated):
+    if any(rescaling(other, stated[0]) is None for other in stated):
         warn(
             f"the files give {name!r} in different units ({listing(stated)}). They are not "
             "converted."
         )
         return parts
+    has_no_offset = is_difference(*(part[name].attrs for part in parts if name in part.variables))
     alike = []
     for part, own in zip(parts, units, strict=True):
         if is_stated(own) and own != stated[0]:
             variable = numeric(part.variables[name], name)
-            values = converted(variable.data, own, stated[0])
-            same = {name: (variable.dims, values, variable.attrs | {"units": stated[0]})}
+            rescale = rescaling(own, stated[0], has_no_offset)
+            assert rescale is not None
+            attrs = variable.attrs | {"units": stated[0]}
+            if BELOW in attrs:
+                attrs[BELOW] = rescale(np.ravel(attrs[BELOW]))
+            same = {name: (variable.dims, rescale(variable.data), attrs)}
             part = part.assign_coords(same) if name in part.coords else part.assign(same)
         alike.append(part)
     return alike
@@ -168,8 +258,25 @@ def _in_one_system(parts: list[xr.Dataset], name: str, coords: Any) -> xr.Datase
 
 
 def join(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Dataset:
+    """Join several files' datasets. If the main variable is in none, all are kept."""
+    if not any(name in part.variables for part in parts for name in needed[:1]):
+        names = [name for part in parts for name in value_names(part)]
+        needed = list(dict.fromkeys([*(name for name in names if name not in needed), *needed]))
+    try:
+        return _joined(parts, needed, coords)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"the {len(parts)} input files cannot be joined ({str(error).splitlines()[0]}). "
+            "Join them with xarray, and save one file."
+        ) from None
+
+
+def _joined(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Dataset:
     """Join the files that hold the same variables, and then set those variables side by side."""
-    parts = _in_one_zone([_decoded(part, needed) for part in parts])
+    parts = _in_one_zone([_decoded(part, needed) for part in _of_one_type(parts)])
+    parts = _on_first_axes(parts)
     labels = [key for key, v in parts[0].coords.items() if not role_of(key, v.variable)]
     for key in dict.fromkeys([*needed, *labels]):
         parts = _in_first_units(parts, key)
@@ -182,7 +289,7 @@ def join(parts: list[xr.Dataset], needed: Sequence[str], coords: Any) -> xr.Data
     for other in others:
         other = other[[name for name in needed if name in other and name not in first.variables]]
         first = first.merge(_on_labels_of(first, other), compat="override", join="left")
-    return first
+    return _with_readers_marks(first, parts)
 
 
 def _on_labels_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:

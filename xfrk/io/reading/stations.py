@@ -1,31 +1,76 @@
 """A table of values joined by name to the stations' positions: stations across, or one a row."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.ids import as_text
+from xfrk.cf.limits import BELOW
+from xfrk.cf.roles import role_of
 from xfrk.cf.time import datetimes, recognition
 from xfrk.errors import InputError, listing, warn
-from xfrk.io.reading.spreadsheet import (
-    Dialect,
-    column_values,
-    name_and_units,
-    read_csv,
-    text_columns,
-)
-from xfrk.io.reading.text import read_sheet
+from xfrk.io.reading.dialect import ELSEWHERE
+from xfrk.io.reading.spreadsheet import ROWS, Columns
 
 
 def _key(name: str) -> str:
     """Return a name as it is matched: spreadsheets change its case and drop its leading zeros."""
     return name.strip().casefold().lstrip("0")
+
+
+def _as_names(column: xr.Variable) -> pd.Series:
+    return pd.Series(as_text(column), dtype=object)
+
+
+class StationList(NamedTuple):
+    """The stations as a table of `sites`, and how messages name that."""
+
+    sites: xr.Dataset
+    shown: str
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, shown: str) -> Self:
+        """Take what a dataset says of each of its stations, which lie along one dimension."""
+        placed = [v.dims for name, v in ds.variables.items() if v.ndim == 1 and role_of(name, v)]
+        dim = ROWS if ROWS in ds.dims else max(placed, key=placed.count, default=[None])[0]
+        if dim != ROWS and placed.count((dim,)) < 2:
+            raise InputError(f"{shown} is no list of stations. Give a table of ids and positions.")
+        sites = xr.Dataset()
+        for name, variable in ds.variables.items():
+            if variable.dims == (dim,):
+                sites[name] = ROWS, variable.values, variable.attrs
+            elif not variable.ndim and {"grid_mapping_name", "crs_wkt"} & set(variable.attrs):
+                sites.coords[name] = variable.compute()
+        return cls(sites, shown)
+
+    @property
+    def names(self) -> dict[Hashable, pd.Series]:
+        """The columns that may name the stations, as text."""
+        return {
+            name: _as_names(column.variable)
+            for name, column in self.sites.data_vars.items()
+            if column.dtype.kind not in "mM"
+        }
+
+    @property
+    def keys(self) -> set[str]:
+        """All that may name a station, as it is matched."""
+        return {_key(name) for column in self.names.values() for name in column} - {""}
+
+    def count_among(self, headings: Sequence[str]) -> int:
+        """Return how many of a table's headings name stations."""
+        return len(self.keys & set(map(_key, headings)))
+
+    def described(self, rows: Sequence[int]) -> xr.Dataset:
+        """Return some rows. The list's own dates, such as openings, are not those of the values."""
+        sites = self.sites.isel({ROWS: np.asarray(rows)})
+        return sites.drop_vars([k for k, v in sites.items() if recognition.is_time(k, v.variable)])
 
 
 def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variable]:
@@ -36,6 +81,7 @@ def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variabl
         return "time", joined
     for name, column in others.items():
         if (dates := datetimes.dates_of(column)) is not None:
+            dates.encoding = column.encoding
             return name or "time", dates
         if recognition.is_time(name):
             words = [word for word in column.values if isinstance(word, str)]
@@ -48,15 +94,6 @@ def _labels(others: dict[str, xr.Variable], path: Path) -> tuple[str, xr.Variabl
     raise InputError(f"{path} has no column of dates beside its stations. Add one, named time.")
 
 
-def _as_names(column: xr.DataArray) -> pd.Series:
-    """Return a column as text, with whole numbers as they were written."""
-    values = pd.Series(column.values)
-    if column.dtype.kind == "f":
-        is_whole = values % 1 == 0
-        return values.where(is_whole, 0).astype("int64").astype(str).where(is_whole, "")
-    return values.astype(str)
-
-
 def _rows_in(listed: pd.Series, names: pd.Series) -> pd.Series:
     """Return each name's row in a list: as it is written, or else as a spreadsheet may have it."""
     rows = pd.Series(np.nan, names.index)
@@ -67,117 +104,109 @@ def _rows_in(listed: pd.Series, names: pd.Series) -> pd.Series:
     return rows.where(names != "")
 
 
+class _Join(NamedTuple):
+    """A `column` of the values and one `listed` for the stations; each value's row, or NaN."""
+
+    score: tuple[int, bool]
+    column: Hashable
+    listed: Hashable
+    rows: np.ndarray
+
+
+def _best_join(table: xr.Dataset, stations: StationList, main: str | None) -> _Join | None:
+    """Return the pair of columns that have the most names in common."""
+    joins = []
+    lists = stations.names
+    for name, column in table.data_vars.items():
+        is_dated = recognition.is_time(name, column.variable) or recognition.is_date_part(name)
+        has_decimals = column.dtype.kind == "f" and np.any(column % 1 > 0)
+        if name == main or is_dated or has_decimals or not column.ndim:
+            continue
+        numbers, distinct = pd.factorize(column.values, use_na_sentinel=False)
+        names = _as_names(xr.Variable(ROWS, np.asarray(distinct)))
+        for key, listed in lists.items():
+            rows = _rows_in(listed, names)
+            score = rows.count(), str(name).lower() == str(key).lower()
+            joins.append(_Join(score, name, key, rows.to_numpy()[numbers]))
+    return max(joins, key=lambda join: join.score, default=None)
+
+
 def with_stations(
-    table: xr.Dataset, path: Path, dialect: Dialect, needed: Sequence[str]
+    table: xr.Dataset, path: Path, stations: StationList, main: str | None
 ) -> xr.Dataset:
     """Give each row of a long table the columns of its station."""
-    assert dialect.stations is not None
-    sites = read_csv(dialect.stations, dialect, needed[1:])
-    joins = []
-    for name, column in table.data_vars.items():
-        if (
-            name == needed[0]
-            or recognition.is_time(name, column.variable)
-            or recognition.is_date_part(name)
-        ):
-            continue
-        if column.ndim:
-            numbers, distinct = pd.factorize(_as_names(column))
-            for key, listed in sites.data_vars.items():
-                if listed.dtype.kind not in "mM":
-                    rows = _rows_in(_as_names(listed), pd.Series(distinct))
-                    score = rows.count(), str(name).lower() == str(key).lower()
-                    joins.append((score, name, key, rows.to_numpy()[numbers]))
-    if not joins or max(join[0] for join in joins)[0] < 2:
+    join = _best_join(table, stations, main)
+    if join is None or not join.score[0] or join.score < (1, True):
         raise InputError(
-            f"no column of {path} names the stations in {dialect.stations}. Give both files a "
+            f"no column of {path} names the stations in {stations.shown}. Give both files a "
             "column of the same ids."
         )
-    _, name, key, rows = max(joins, key=lambda join: join[0])
-    is_placed = np.isfinite(rows)
+    is_placed = np.isfinite(join.rows)
     if not is_placed.all():
-        listed = _as_names(sites[key]).map(_key)
-        unplaced = _as_names(table[name])[~is_placed].unique()
+        listed = stations.names[join.listed].map(_key)
+        unplaced = _as_names(table.variables[join.column][~is_placed]).unique()
         if twice := [one for one in unplaced if one and (listed == _key(one)).sum() > 1]:
-            raise InputError(
-                f"{dialect.stations} names a station twice: {listing(twice)}. Drop one."
-            )
+            raise InputError(f"{stations.shown} names a station twice: {listing(twice)}. Drop one.")
         warn(
-            f"{dialect.stations} has no position for {listing(unplaced)}. Their "
+            f"{stations.shown} has no position for {listing(unplaced)}. Their "
             f"{np.sum(~is_placed):,} rows are left out."
         )
-    sites = sites.isel(point=rows[is_placed].astype(int))
-    table = table.isel(point=is_placed)
-    # The list's own dates, such as when a station opened, are not those of the values.
-    added = {
-        k: v for k, v in sites.items() if k not in table and not recognition.is_time(k, v.variable)
-    }
-    return table.assign(added).assign({name: sites[key]}).set_coords([name])
+    sites = stations.described(join.rows[is_placed].astype(int))
+    table = table.isel({ROWS: is_placed})
+    added = {name: column for name, column in sites.items() if name not in table}
+    return table.assign(added | {join.column: sites[join.listed]}).set_coords([join.column])
 
 
-def read_with_stations(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
-    """Read a table that has a column for the variable, or else one for each station."""
-    header = []
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):
-        header = [name_and_units(name)[0] for name in read_sheet(path, dialect.encoding).header]
-    if needed[0].casefold() in map(str.casefold, header):
-        return with_stations(read_csv(path, dialect, needed), path, dialect, needed)
-    return _read_wide(path, dialect, needed)
-
-
-def _read_wide(path: Path, dialect: Dialect, needed: Sequence[str]) -> xr.Dataset:
-    """Read one variable on (time, station), with the other columns of the stations' own table."""
-    assert dialect.stations is not None
-    listed = read_sheet(dialect.stations, dialect.encoding)
-    candidates = [[_key(row[at]) for row in listed.rows] for at in range(len(listed.header))]
-    sheet = read_sheet(path, dialect.encoding, {key for keys in candidates for key in keys})
-    headings = [_key(name) for name in sheet.header]
-    best = max(
-        range(len(candidates)), key=lambda at: len(set(candidates[at]) & set(headings) - {""})
+def _rows_of_headings(header: Sequence[str], path: Path, stations: StationList) -> dict[int, int]:
+    """Return the row in the list of each column that is headed by a station."""
+    headings = pd.Series(header, dtype=object)
+    names = max(
+        stations.names.values(), key=lambda one: headings.map(_key).isin(one.map(_key)).sum()
     )
-    row_of = {key: row for row, key in enumerate(candidates[best]) if listed.rows[row][best]}
-    matched = [at for at, key in enumerate(headings) if key in row_of and sheet.header[at]]
-    if len(matched) < 2:
-        raise InputError(
-            f"the columns of {path} ({listing(sheet.header, 6)}) are not named as any stations in "
-            f"{dialect.stations} are. Give that file a column of those names. A long table needs "
-            f"a column {needed[0]!r} beside its ids."
-        )
-    used = {headings[at] for at in matched}
-    for file, keys in (
-        (path, [headings[at] for at in matched]),
-        (dialect.stations, candidates[best]),
-    ):
-        if twice := [key for key, count in Counter(keys).items() if count > 1 and key in used]:
+    rows = _rows_in(names, headings)
+    unclear = headings[rows.isna() & (headings != "") & headings.map(_key).isin(names.map(_key))]
+    repeated = [
+        names[row] for row, count in Counter(rows.dropna().astype(int)).items() if count > 1
+    ]
+    for file, twice in ((stations.shown, list(unclear)), (path, repeated)):
+        if twice:
             raise InputError(f"{file} names a station twice: {listing(twice)}. Rename or drop one.")
-
-    columns, shown = text_columns(sheet, dialect)
-    read = [
-        column_values(c, name, sheet, dialect, shown)
-        for name, c in zip(sheet.header, columns, strict=True)
-    ]
-    others = {sheet.header[at]: read[at] for at in range(len(read)) if at not in matched}
-    dim, labels = _labels(others, path)
-    dating = [
-        name for name in others if recognition.is_time(name) or recognition.is_date_part(name)
-    ]
-    if unplaced := [name for name in others if name not in ("", dim, *dating)]:
-        warn(f"{dialect.stations} has no position for {listing(unplaced)}. They are left out.")
-    if unseen := [row[best] for row in listed.rows if _key(row[best]) not in used]:
+    if len(unseen := names.drop(rows.dropna().astype(int))):
         warn(f"{path} has no column for the stations {listing(unseen)}.")
-    if text := [sheet.header[at] for at in matched if read[at].dtype.kind != "f"]:
+    return rows.dropna().astype(int).to_dict()
+
+
+def from_wide(columns: Columns, path: Path, stations: StationList, name: str) -> xr.Dataset:
+    """Read one variable on (time, station), with the other columns of the stations' own table."""
+    header = columns.sheet.header
+    if stations.count_among(header) < 2:
         raise InputError(
-            f"the columns {listing(text)} of {path} hold text. Correct it, or pass --missing."
+            f"the columns of {path} ({listing(header, 6)}) are not named as any stations in "
+            f"{stations.shown} are. Give that file a column of those names. A long table needs "
+            f"a column {name!r} beside its ids."
+        )
+    rows = _rows_of_headings(header, path, stations)
+    parsed = [columns.values(at, heading) for at, heading in enumerate(header)]
+    read = [columns.labels(at) if values is None else values for at, values in enumerate(parsed)]
+    others = {header[at]: read[at] for at in range(len(read)) if at not in rows}
+    dim, labels = _labels(others, path)
+    dating = [key for key in others if recognition.is_time(key) or recognition.is_date_part(key)]
+    if unplaced := [key for key in others if key not in ("", dim, *dating)]:
+        warn(f"{stations.shown} has no position for {listing(unplaced)}. They are left out.")
+    if text := [header[at] for at in rows if read[at].dtype.kind != "f"]:
+        raise InputError(
+            f"the columns {listing(text)} of {path} hold text. Correct it, or pass "
+            f"missing={ELSEWHERE}."
         )
 
-    sites = read_csv(dialect.stations, dialect, needed[1:]).drop_vars(
-        ["station", dim], errors="ignore"
-    )
-    sites = sites.isel(point=[row_of[headings[at]] for at in matched]).rename(point="station")
-    values = np.column_stack([read[at] for at in matched])
-    units = {sheet.units[at] for at in matched}
-    attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
-    names = np.array([sheet.header[at] for at in matched], object)
-    return sites.assign({needed[0]: ((dim, "station"), values, attrs)}).assign_coords(
-        {dim: (dim, labels.values, labels.attrs), "station": names}
-    )
+    attrs: dict[str, object] = {}
+    if len(units := {columns.sheet.units[at] for at in rows}) == 1 and all(units):
+        attrs["units"] = units.pop()
+    if limits := [limit for at in rows for limit in read[at].attrs.get(BELOW, ())]:
+        attrs[BELOW] = np.unique(limits)
+    sites = stations.described(list(rows.values())).drop_vars(["station", dim], errors="ignore")
+    values = np.column_stack([read[at] for at in rows])
+    times = xr.Variable(dim, labels.values, labels.attrs, labels.encoding)
+    ids = np.array([header[at] for at in rows], object)
+    sites = sites.rename({ROWS: "station"}).assign({name: ((dim, "station"), values, attrs)})
+    return sites.assign_coords({dim: times, "station": ids})

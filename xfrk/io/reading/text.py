@@ -15,6 +15,8 @@ from charset_normalizer import from_bytes
 
 from xfrk.errors import InputError, warn
 from xfrk.io.reading.cells import cleaned, is_angle
+from xfrk.io.reading.compressed import read_bytes
+from xfrk.io.reading.dialect import ELSEWHERE
 from xfrk.io.reading.fixed_width import is_ghcn_list, split_fixed
 
 _MARKS = {
@@ -43,8 +45,9 @@ class Sheet(NamedTuple):
     units: list[str]
 
 
-def _decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
+def decoded(path: Path, encoding: str | None) -> str:
+    """Return a file's text, in the given encoding or else in the one that it seems to have."""
+    raw = read_bytes(path)
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
     )
@@ -65,7 +68,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     except (UnicodeError, LookupError):
         raise InputError(
             f"{path} is neither NetCDF nor text in {encoding}. "
-            "Save it as CSV, or name its --encoding."
+            f"Save it as CSV, or pass its encoding={ELSEWHERE}."
         ) from None
 
 
@@ -88,6 +91,16 @@ def _is_number(cell: str) -> bool:
     )
 
 
+def _is_position(heading: str) -> bool:
+    return bool(re.fullmatch(r"#? ?(lat|lon|long|latitude|longitude|x|y)", heading, re.IGNORECASE))
+
+
+def _are_names_over_units(above: list[str], row: list[str]) -> bool:
+    """Say whether two commented rows are a header and its units, as in NDBC's reports."""
+    is_alike = above[0].startswith("#") and len(above) == len(row)
+    return is_alike and not any(map(_is_position, row)) and any(map(_is_position, above))
+
+
 def _header_at(rows: list[list[str]], numbers: int) -> int | None:
     """Return the row of names: the fullest row of text above the first with so many numbers."""
     widths = [sum(map(bool, row)) for row in rows]
@@ -106,7 +119,7 @@ def _header_at(rows: list[list[str]], numbers: int) -> int | None:
             ]
             is_comment = row[0].startswith("#") and rows[at + 1 : at + 2] != below[:1]
             if below and not is_comment:
-                return at
+                return at - 1 if at and _are_names_over_units(rows[at - 1], row) else at
     return None
 
 
@@ -126,17 +139,17 @@ def _units_row(header: list[str], body: list[tuple[int, list[str]]]) -> list[str
         row = body[0][1] + [""] * len(header)
         if not any(pd.notna(cleaned([row[at]])[0]) and len(row[at]) > 1 for at in numeric):
             break
-        units = units or [cell.strip("()[] ") for cell in row[: len(header)]]
+        units = units or [cell.strip("#()[] ") for cell in row[: len(header)]]
         body.pop(0)
     return units or [""] * len(header)
 
 
-def read_sheet(path: Path, encoding: str | None, names: Collection[str] = ()) -> Sheet:
-    """Find a file's encoding, separator and header, skipping titles, comments and blank rows.
+def read_sheet(path: Path, text: str, names: Collection[str] = ()) -> Sheet:
+    """Find the separator and the header of a file's text, past titles, comments and blank rows.
 
     `names` are some that the header should hold, in lower case and without leading zeros.
     """
-    text = _decode(path, encoding).rstrip("\x1a")
+    text = text.rstrip("\x1a")
     try:
         sheet = _separated(path, text, names)
     except InputError:

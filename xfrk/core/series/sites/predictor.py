@@ -201,7 +201,7 @@ class AtSites(Predictor):
 
     def _kinds(self, places: Places) -> tuple[Ints, Ints]:
         """Return each place's site, and its number among the unknown ones; -1 for none."""
-        site = self.network.find(places, self.basis.surface.embed(places.xy))
+        site = self.network.find(places)
         numbers = np.full(len(self.means) + 1, -1)
         numbers[self.anomalies.unknown] = np.arange(len(self.anomalies.unknown))
         return site, numbers[site]

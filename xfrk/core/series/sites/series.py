@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.geometry import Surface, match_places
+from xfrk.core.geometry import Surface
+from xfrk.core.locations import Locations
 from xfrk.core.noise.white import Memory
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
@@ -87,8 +87,8 @@ class SiteSeries(Method):
         return int(self.window_size[1])
 
     @property
-    def knows_sites(self) -> bool:
-        return True
+    def site_rows(self) -> Ints:
+        return self.rows
 
     def least_values(self, spec: Specification) -> int:
         return 0
@@ -104,18 +104,17 @@ class SiteSeries(Method):
         memory = Memory(*map(tuple, self.error_memory.tolist()))
         return memory, memory
 
-    @property
-    def network(self) -> Network:
-        """Finds the sites."""
-        return Network(self.rows, cKDTree(self.points))
+    def network(self, surface: Surface) -> Network:
+        """Return what finds the sites."""
+        return Network(self.rows, Locations(surface, self.points))
 
-    def site_climate(self) -> SiteClimate:
-        return SiteClimate(self.network, self.mean, np.diag(inverse(self.start_precision)))
+    def site_climate(self, surface: Surface) -> SiteClimate:
+        return SiteClimate(self.network(surface), self.mean, np.diag(inverse(self.start_precision)))
 
-    def on(self, surface: Surface, xy: Floats, extent: float) -> Method:
+    def on(self, surface: Surface, xy: Floats) -> Method:
         if np.all((self.rows >= 0) & (self.rows < len(xy))) and np.all(xy[self.rows] == self.xy):
             return self
-        return replace(self, rows=match_places(surface, xy, self.xy, extent))
+        return replace(self, rows=Locations.of(surface, xy).match(Locations(surface, self.points)))
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -219,7 +218,7 @@ class SiteSeries(Method):
             self.weight.item(),
             self.counts,
         )
-        network = self.network
+        network = self.network(spec.prior.basis.surface)
         of_anomalies = anomaly_specification(spec)
         sites = self._places(spec)
 
