@@ -27,8 +27,19 @@ class FRKWarning(UserWarning):
     """Something about the data or the fit that may change how a result should be read."""
 
 
+def this_worker() -> Any:
+    """Return the worker of a distributed cluster that runs the calling thread, if one does."""
+    try:
+        return sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
 def warn(message: str) -> None:
-    """Issue an `FRKWarning` that points at the caller's own line."""
+    """Issue an `FRKWarning` that points at the caller's own line, or send it from a worker."""
+    if this_worker() is not None:
+        sys.modules["distributed"].warn(message, FRKWarning)
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -214,7 +214,7 @@ def test_a_grid_has_the_resolution_asked_for_and_covers_the_data():
 
 @pytest.mark.parametrize(
     ("resolution", "message"),
-    [(50000, "degrees"), ("1m", "past the limit"), ("4 parsecs", "no length"), (-1, "above zero")],
+    [(50000, "degrees"), ("1m", "past the limit"), ("4 furrows", "no length"), (-1, "above zero")],
 )
 def test_a_senseless_resolution_is_refused(resolution, message):
     with pytest.raises(xfrk.InputError, match=message):

@@ -63,6 +63,7 @@ def test_coasts_edges_and_categories_take_the_nearest_cell():
 def test_times_go_by_their_bounds_or_else_linearly():
     days = made.days(3)
     grid = plain() + xr.DataArray([0, 10, 20], {"time": days})
+    grid.g.attrs["cell_methods"] = "time: point"
     hours = days[0] + np.array([6, 24, 42], "m8[h]")
     ds = made.stations(3)
     for times in (("time", hours), ("p", hours)):

@@ -10,7 +10,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.process import started
-from xfrk.io.archive import append
+from xfrk.io.archives.append import append
 
 pytestmark = pytest.mark.parametrize("name", ["archive.zarr", "archive.nc"])
 

@@ -67,11 +67,11 @@ def test_units_in_a_heading_become_an_attribute(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "dialect", "expected"),
     [
-        ("x;y;höhe\n1;2;1,022\n3;4;640\n", r"'1,022'.*line 2.*--decimal", {"decimal": ","}, 1.022),
-        ("x;y;höhe\n1;2;1.022\n3;4;640\n", r"'1.022'.*line 2.*--decimal", {"decimal": ","}, 1022),
+        ("x;y;höhe\n1;2;1,022\n3;4;640\n", r"'1,022'.*line 2.*decimal=", {"decimal": ","}, 1.022),
+        ("x;y;höhe\n1;2;1.022\n3;4;640\n", r"'1.022'.*line 2.*decimal=", {"decimal": ","}, 1022),
         (
             "x,y,höhe,date\n1,2,3,01/02/2020\n3,4,5,03/02/2020\n",
-            "--day-first",
+            "day_first=",
             {"day_first": True},
             3,
         ),

@@ -144,11 +144,11 @@ def daily(ds, days):
     return ds.assign(z=(sign * ds.z).assign_attrs(ds.z.attrs))
 
 
-def test_points_with_their_own_times_go_to_the_nearest_slice(alone):
+def test_points_with_their_own_times_go_to_the_slice_of_their_day(alone):
     day = np.arange(1400) % 2
     swath = seen(1400, 1, 0.3)
     swath["z"] = swath.z.copy(data=swath.z * (-1.0) ** day)
-    swath["when"] = "p", made.days(2)[day] + (np.arange(1400) % 21 - 10).astype("m8[h]")
+    swath["when"] = "p", made.days(2)[day] + (np.arange(1400) % 23).astype("m8[h]")
     model = daily(REFERENCE, 3).frk.fit("z", sources={"swath": swath})
     assert model.sources["count"].values.ravel().tolist() == [700, 700, 0]
     errors = (model.predict(TRUTH).z - daily(TRUTH, 3).z).reduce(np.std, "p")

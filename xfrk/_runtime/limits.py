@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from xfrk._runtime import cgroups
-from xfrk.errors import InputError
+from xfrk.errors import InputError, this_worker
 
 MAX_KNOTS = 20_000_000
 MAX_DENSE_KNOTS = 10_000
@@ -37,9 +37,15 @@ def _machine_limit(system: Path = Path("/")) -> float:
     return min(float(psutil.virtual_memory().total), cgroups.memory_limit(system))
 
 
+def _worker_limit() -> float:
+    """Return the memory limit of the cluster's worker that runs this thread; 0 if none."""
+    worker = this_worker()
+    return 0 if worker is None else worker.memory_manager.memory_limit or 0
+
+
 def memory_budget() -> float:
-    """Return the bytes that one fit may plan to use: most of the machine, container or job."""
-    return 0.75 * min(_machine_limit(), _job_limit() or math.inf)
+    """Return the bytes that a fit may use: most of the machine, container, job or worker."""
+    return 0.75 * min(_machine_limit(), _job_limit() or math.inf, _worker_limit() or math.inf)
 
 
 def check_memory(needed: float, what: str, cure: str) -> None:

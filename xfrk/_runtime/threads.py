@@ -3,7 +3,9 @@
 import functools
 import itertools
 import math
+import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,6 +13,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from typing import Any, TypeVar
 
+import psutil
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
@@ -27,12 +30,33 @@ def _quota() -> float:
     return cgroups.cpu_quota()
 
 
+@functools.cache
+def _threads_at_start() -> str:
+    """Return OMP_NUM_THREADS as this process was started with it."""
+    try:
+        return psutil.Process().environ().get("OMP_NUM_THREADS", "")
+    except psutil.Error:
+        return ""
+
+
+def _asked_threads() -> str:
+    """Return the user's OMP_NUM_THREADS.
+
+    dask's nanny sets it to 1 in its own process, for its workers, and never puts it back.
+    """
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    has_run_nanny = "MALLOC_TRIM_THRESHOLD_" in os.environ and "distributed.nanny" in sys.modules
+    if asked == "1" and has_run_nanny and multiprocessing.parent_process() is None:
+        return _threads_at_start()
+    return asked
+
+
 def core_count() -> int:
     """Return the cores that this process may use, within any CPU quota and OMP_NUM_THREADS."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     cores = math.ceil(min(cores, _quota()))
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    asked = _asked_threads().partition(",")[0].strip()
     return min(cores, int(asked)) if asked.isdigit() and int(asked) else cores
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Bools, Floats
 from xfrk.errors import InputError, listing, warn
 
 # NetCDF's default fill for floats is 9.97e36, and nothing measured comes near it.
@@ -47,6 +47,8 @@ _ENCODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 UNREAD = "xfrk_unread"
 """On a column that the reader left as text: why it could not be read as numbers or dates."""
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+# Among fewer distinct values, such as classes, a gap means nothing.
+_FEWEST_DISTINCT = 20
 _SAMPLED_VALUES = 200_000
 _SAMPLED_BLOCKS = 8
 
@@ -214,12 +216,26 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
     return xr.Variable(variable.dims, values, attrs)
 
 
-def warn_of_sentinels(name: str, values: Floats) -> None:
-    """Warn if extreme values look like undeclared markers of missing data."""
+def _far_off(distinct: Floats, marked: Bools) -> Bools:
+    """Mark those of the `marked` values that lie farther from the others than those span."""
+    low, high = distinct[~marked][[0, -1]]
+    return marked & (np.maximum(low - distinct, distinct - high) > high - low)
+
+
+def warn_of_sentinels(name: str, values: Floats, owner: str = "") -> None:
+    """Warn if extreme values look like undeclared markers of missing data.
+
+    They do if they are usual markers, or if one exact value is repeated far from all the rest.
+    """
     distinct, counts = np.unique(values, return_counts=True)
-    marked = np.zeros(len(distinct), bool)
-    for ends in (slice(3), slice(-3, None)):
-        marked[ends] = np.isclose(abs(distinct[ends, None]), _SENTINELS, rtol=1e-6).any(axis=1)
+    is_extreme = np.zeros(len(distinct), bool)
+    is_extreme[:3] = is_extreme[-3:] = True
+    marked = is_extreme.copy()
+    marked[is_extreme] = np.isclose(abs(distinct[is_extreme, None]), _SENTINELS, rtol=1e-6).any(
+        axis=1
+    )
+    if len(distinct) > _FEWEST_DISTINCT:
+        marked |= _far_off(distinct, marked | (is_extreme & (counts > 2)))
     if marked.all():
         return
     low, high = distinct[~marked][[0, -1]]
@@ -227,7 +243,7 @@ def warn_of_sentinels(name: str, values: Floats) -> None:
         gap = max(low - value, value - high)
         if gap > (0.1 if count > 2 else 0.5) * (high - low) or value < 0 <= low:
             warn(
-                f"{name!r} holds the value {value:g}, far from all the rest, and it is being "
-                f"fitted as data. If it marks missing data, mask it: ds.where(ds[{name!r}] != "
-                f"{value:g})."
+                f"{name!r}{owner} holds the value {value:g}, far from all the rest, and it is "
+                "being fitted as data. If it marks missing data, mask it: "
+                f"ds.where(ds[{name!r}] != {value:g})."
             )

@@ -39,6 +39,7 @@ class ReadSource(NamedTuple):
     """A source, the options of a fit to it alone, and its observations by slice.
 
     A slice's key has `None` along a dimension that the source lacks.
+    `time` names the times of the data `ds`, if they have any.
     """
 
     sensor: Sensor
@@ -46,6 +47,7 @@ class ReadSource(NamedTuple):
     field: Field
     slices: dict[tuple[int | None, ...], Observations]
     ds: xr.Dataset
+    time: Hashable | None
     is_dealt_by_time: bool
 
 
@@ -267,4 +269,4 @@ def read_source(reference: Field, options: FitOptions, label: str, source: Sourc
     )
     is_dealt = time is not None and (reference.has_own_times or _slice_times(reference) is not None)
     slices = _dealt(reference, field, time)
-    return ReadSource(sensor, replace(own, covariates=None), field, slices, ds, is_dealt)
+    return ReadSource(sensor, replace(own, covariates=None), field, slices, ds, time, is_dealt)

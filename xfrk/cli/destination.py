@@ -9,7 +9,8 @@ import xarray as xr
 
 from xfrk.cli.flags import ScaleFlags
 from xfrk.errors import InputError, listing, require_extra
-from xfrk.io import archive, rasters, tables
+from xfrk.io import rasters, tables
+from xfrk.io.archives.append import append, warn_of_lost_times
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.reading.datasets import expand
 from xfrk.io.reading.roles import Reader
@@ -71,9 +72,9 @@ class Destination:
         if self.picture is not None and not is_read_back:
             (result,) = compute(result)
         if self.append:
-            written = archive.append(result, self.output)
+            written = append(result, self.output)
         else:
-            archive.warn_of_lost_times(result, self.output)
+            warn_of_lost_times(result, self.output)
             written = write(result, self.output)
         if self.picture is not None:
             if is_read_back:

@@ -161,3 +161,11 @@ def is_same_axis(axis: Array, other: Array, in_degrees: bool) -> bool:
     if np.array_equal(axis, other, equal_nan=True):
         return True
     return bool(np.array_equal(index_along(axis, other, in_degrees), np.arange(len(axis))))
+
+
+def is_within_rounding(values: Array, others: Array, in_degrees: bool) -> bool:
+    """Say whether one coordinate of some places is, place by place, that of some others."""
+    unit = KM_PER_DEGREE if in_degrees else 1.0
+    known = unit * np.asarray(values, float)[np.isfinite(values)]
+    rounding = _rounding(in_degrees, known[:, None]) / unit
+    return bool(np.allclose(values, others, rtol=0, atol=rounding, equal_nan=True))

@@ -55,14 +55,18 @@ def _exchange(first: Path, second: Path) -> bool:
     return hasattr(library, "renamex_np") and not library.renamex_np(*names, _EXCHANGE)
 
 
+def _draft_prefix(path: Path) -> str:
+    return f".{path.name}.xfrk-draft-"
+
+
 def drafts_of(path: Path) -> list[Path]:
     """Return the folders of a path's drafts, other than any that holds the only earlier version."""
-    pattern = re.compile(re.escape(f".{path.name}.") + r"\w{8}")
+    pattern = re.compile(re.escape(_draft_prefix(path)) + r"\w{8}")
     folders = [one for one in path.parent.iterdir() if pattern.fullmatch(one.name) and one.is_dir()]
     return [folder for folder in folders if not (folder / "earlier").exists()]
 
 
-def _move_into_place(draft: Path, path: Path, sidecars: Iterable[str]) -> None:
+def move_into_place(draft: Path, path: Path, sidecars: Iterable[str] = ()) -> None:
     """Replace a file or a folder, and the files that belong beside it."""
     earlier = draft.parent / "earlier"
     if draft.is_file():
@@ -88,20 +92,26 @@ def _move_into_place(draft: Path, path: Path, sidecars: Iterable[str]) -> None:
 
 
 @contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """Yield the path of a draft, in a passing folder beside a resolved `path`."""
+    with tempfile.TemporaryDirectory(None, _draft_prefix(path), path.parent, True) as folder:
+        try:
+            with reading_inputs():
+                yield Path(folder) / path.name
+        except (OSError, RuntimeError) as error:  # The NetCDF library raises the second.
+            raise OSError(
+                f"{path} could not be written ({error}). Check the free space and any quota, and "
+                "that no program has it open; an earlier file of that name is unchanged."
+            ) from error
+
+
+@contextmanager
 def replacing(path: str | os.PathLike[str], sidecars: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a path to write to, and move the result onto `path` once the block has succeeded.
 
     `sidecars` names the files beside it that describe it. The old ones go, and any new ones come.
     """
     path = check_destination(path)
-    with tempfile.TemporaryDirectory(None, f".{path.name}.", path.parent, True) as folder:
-        draft = Path(folder) / path.name
-        try:
-            with reading_inputs():
-                yield draft
-            _move_into_place(draft, path, sidecars)
-        except (OSError, RuntimeError) as error:  # The NetCDF library raises the second.
-            raise OSError(
-                f"{path} could not be written ({error}). Check the free space and any quota, and "
-                "that no program has it open; an earlier file of that name is unchanged."
-            ) from error
+    with drafting(path) as draft:
+        yield draft
+        move_into_place(draft, path, sidecars)

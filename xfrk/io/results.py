@@ -1,21 +1,18 @@
 """Writing the command's results, a chunk at a time."""
 
-import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
 
-from xfrk._runtime.progress import tick
-from xfrk.errors import require_extra
+from xfrk.core.arrays import Array
+from xfrk.errors import InputError, require_extra
 from xfrk.io import rasters, tables
 from xfrk.io.atomic import replacing
 from xfrk.io.names import with_text_of_any_length, writable
-from xfrk.lazy.graphs import compute
+from xfrk.lazy.blocks import deliver_blocks
+from xfrk.lazy.graphs import cluster_client, compute
 
 # Endings that name a format which is not written.
 OTHER_ENDINGS = """
@@ -26,15 +23,7 @@ OTHER_ENDINGS = """
 """.split()
 
 
-def _client() -> Any:
-    """Return the cluster's client, if one is running."""
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, AttributeError, ValueError):
-        return None
-
-
-def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
+def _write_from_cluster(result: xr.Dataset, path: Path) -> None:
     """Write blocks here as the workers finish them.
 
     A NetCDF file takes one writer. Were that a worker, its death could spoil the file.
@@ -47,26 +36,38 @@ def _write_from_cluster(result: xr.Dataset, path: Path, client: Any) -> None:
         if name not in lazy:
             variable.load()
     result.to_netcdf(path, engine="netcdf4", compute=False)
-    places = [
-        (name, where) for name in lazy for where in da.core.slices_from_chunks(result[name].chunks)
-    ]
-    blocks = [
-        block for name in lazy for block in result[name].data.to_delayed(optimize_graph=False).flat
-    ]
-    waiting = dict(zip(client.compute(blocks), places, strict=True))
     with netCDF4.Dataset(path, "a") as file:
-        for future in sys.modules["distributed"].as_completed(list(waiting)):
-            name, where = waiting.pop(future)
-            file[name][where] = np.asarray(future.result(), file[name].dtype)
-            future.release()
-            tick(len(places))
+
+        def put(name: str, where: tuple[slice, ...], block: Array) -> None:
+            file[name][where] = np.asarray(block, file[name].dtype)
+
+        deliver_blocks({name: result[name].data for name in lazy}, put)
 
 
-def write(result: xr.Dataset, path: Path, before_swap: Callable[[], None] | None = None) -> str:
-    """Write NetCDF, or another format by the name's ending. Return the main variable's name.
+def _write_store(result: xr.Dataset, path: Path) -> None:
+    """Write a Zarr store. On a cluster the workers write it, each to the disk that it sees."""
+    zarr = require_extra("zarr", "zarr", "A Zarr store")
+    result = with_text_of_any_length(result)
+    even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
+    result = result.chunk(even) if even else result
+    # Readers take a chunk that is absent for an empty one, so on a cluster none is left out.
+    is_shared = cluster_client() is not None
+    compute(
+        result.to_zarr(
+            path, compute=False, consolidated=False, write_empty_chunks=is_shared or None
+        )
+    )
+    for name, variable in result.data_vars.items() if is_shared else ():
+        array = zarr.open_array(path / str(name), mode="r")
+        if variable.chunks and array.nchunks_initialized < array.nchunks:
+            raise InputError(
+                f"the cluster's workers do not see the folder {path.parent.parent}, so they cannot "
+                "write a Zarr store there. Use a disk that they share, or write NetCDF."
+            )
 
-    `before_swap` is called when the draft is complete, to close the file that it replaces.
-    """
+
+def write(result: xr.Dataset, path: Path) -> str:
+    """Write NetCDF, or another format by the name's ending. Return the main variable's name."""
     if path.suffix.lower() in tables.SUFFIXES:
         with replacing(path) as draft:
             tables.write_table(result, draft)
@@ -74,24 +75,18 @@ def write(result: xr.Dataset, path: Path, before_swap: Callable[[], None] | None
     positions = result.encoding.get("positions")
     result, renamed = writable(result)
     legal = {first: name for name, first in renamed.items()}
-    result.encoding = {"positions": positions and tuple(legal.get(n, n) for n in positions)}
+    result.encoding = {
+        "positions": positions and tuple(legal.get(n, n) for n in positions),
+        "unlimited_dims": result.encoding.get("unlimited_dims", ()),
+    }
     is_raster = path.suffix.lower() in rasters.SUFFIXES
     with replacing(path, rasters.sidecars(path) if is_raster else ()) as draft:
         if is_raster:
             rasters.write_geotiff(result, draft)
         elif path.suffix.lower() == ".zarr":
-            require_extra("zarr", "zarr", "A Zarr store")
-            result = with_text_of_any_length(result)
-            even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
-            compute(
-                (result.chunk(even) if even else result).to_zarr(
-                    draft, compute=False, consolidated=False
-                )
-            )
-        elif client := _client():
-            _write_from_cluster(result.copy(), draft, client)
+            _write_store(result, draft)
+        elif cluster_client():
+            _write_from_cluster(result.copy(), draft)
         else:
             compute(result.to_netcdf(draft, engine="netcdf4", compute=False))
-        if before_swap is not None:
-            before_swap()
     return str(next(iter(result)))

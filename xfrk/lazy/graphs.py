@@ -3,8 +3,8 @@
 import sys
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import after_fork, core_count, one_core, serial
 from xfrk.core.linalg import scratch
-from xfrk.errors import FRKWarning, warn
+from xfrk.errors import this_worker
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
@@ -41,20 +41,12 @@ def fresh_name(label: str) -> str:
     return f"xfrk-{label}-{uuid.uuid4().hex}"
 
 
-def _is_on_worker() -> bool:
-    """Say whether the calling thread belongs to a worker of a distributed cluster."""
-    try:
-        return bool(sys.modules["distributed"].get_worker())
-    except (KeyError, AttributeError, ValueError):
-        return False
-
-
 def run_task(is_alone: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a task. Unless it is the only one, dask supplies the parallelism."""
     with ExitStack() as stack:
         if not is_alone:
             # A worker's own threads set its limit. It has OMP_NUM_THREADS=1 whatever they are.
-            if not _in_task.get() and not _is_on_worker():
+            if not _in_task.get() and this_worker() is None:
                 stack.enter_context(one_core())
             stack.enter_context(serial())
         stack.enter_context(scratch.recycling())
@@ -62,12 +54,26 @@ def run_task(is_alone: bool, function: Callable[..., Any], *arguments: Any) -> A
         return function(*arguments)
 
 
-def warn_from_task(message: str) -> None:
-    """Issue an `FRKWarning` that reaches the user from a cluster's worker too."""
-    if _is_on_worker():
-        sys.modules["distributed"].warn(message, FRKWarning)
-    else:
-        warn(message)
+def cluster_client() -> Any:
+    """Return the cluster's client, if one is running."""
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
+@contextmanager
+def naming_lost_workers() -> Iterator[None]:
+    """Turn the death of every worker that tried a task into one message."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
+            raise
+        raise OSError(
+            "the cluster's workers died on a task, most likely because they ran out of memory. "
+            "Give each more memory, or use smaller chunks."
+        ) from None
 
 
 def _count_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
@@ -88,7 +94,8 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     if _in_task.get() or _is_on_event_loop():  # A tile's own graph runs where the tile does.
         return dask.compute(*collections, scheduler="synchronous", callbacks=[])
     if dask.config.get("scheduler", None):
-        return dask.compute(*collections)
+        with naming_lost_workers():
+            return dask.compute(*collections)
     callbacks = [*Callback.active, (None, None, None, _count_task, None)]
     workers = dask.config.get("num_workers", None) or core_count()
     return dask.compute(*collections, callbacks=callbacks, num_workers=workers)

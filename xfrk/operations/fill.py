@@ -41,7 +41,8 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     if mask is not None or field.long is not None:
         gaps = gaps & field.as_column(xr.Variable((), True) if mask is None else mask, False)
     notices.warn_of_unfillable(field, gaps)
-    target = replace(own_target(field), table=table.with_columns({rows.WHERE: gaps}))
+    target = own_target(field)
+    target = replace(target, table=target.table.with_columns({rows.WHERE: gaps}))
     thresholds = read_thresholds(fit, exceed)
     guess, error, *chances = answer(fit, target, thresholds=thresholds)
     own = _own_errors(fit)

@@ -29,7 +29,7 @@ from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.operations import notices
 from xfrk.operations.lay_out import given_basis
 from xfrk.operations.like import fit_like
-from xfrk.operations.screening import screened
+from xfrk.operations.screening import screened, without_failed
 from xfrk.operations.slices import Fit
 from xfrk.operations.sources import with_sources
 from xfrk.operations.survey import Seen, check_domain, look_at, survey_of
@@ -109,6 +109,7 @@ def _fit_like(
     if (everything := Data.of(field.source())).count:
         notices.warn_of_data(ds, field, options, everything)
     field = with_sources(field, options, everything, options.like.spec)
+    field = without_failed(field, options.like)
     wanted = None if where is None else field.as_column(where, False)
     result = fit_like(options.like, field, everything, wanted)
     if lazily and (result.tile_options or field.table.chunks is not None):

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf import output
+from xfrk.cf.directions import warn_if_undeclared
 from xfrk.cf.field import Field
 from xfrk.cf.missing import warn_of_sentinels
+from xfrk.cf.quality import warn_of_bad_quality
 from xfrk.cf.target import Target
 from xfrk.cf.tidy import tidied
 from xfrk.cf.units import is_stated, metres_in
@@ -102,12 +104,17 @@ def _warn_of_positions(field: Field, xy: Floats) -> None:
 def warn_of_data(ds: xr.Dataset, field: Field, options: FitOptions, everything: Data) -> None:
     """Warn of what looks wrong in the data, before they are fitted."""
     sample = everything.sample
-    warn_of_sentinels(field.name, Transform(field.transform.name).inverse(sample.value, 0.0))
+    values = Transform(field.transform.name).inverse(sample.value, 0.0)
+    warn_of_sentinels(field.name, values)
+    if not field.period:
+        warn_if_undeclared(field.name, field.attrs, values)
     for name, column in sample.covariates.items():
         if column.dtype.kind == "f" and name not in field.position_names:
             warn_of_sentinels(name, column)
     _warn_of_positions(field, sample.xy)
-    warn_of_unlike_rows(tidied(ds, [field.name]), field, options)
+    ds = tidied(ds, [field.name])
+    warn_of_bad_quality(ds, field.name)
+    warn_of_unlike_rows(ds, field, options)
 
 
 def warn_of_unfillable(field: Field, gaps: Any) -> None:
@@ -128,7 +135,7 @@ def warn_of_unfillable(field: Field, gaps: Any) -> None:
             )
 
 
-def _which(field: Field, marked: Bools) -> str:
+def which(field: Field, marked: Bools) -> str:
     """Name the marked slices."""
     labels = []
     for index in np.argwhere(marked)[:3]:
@@ -148,7 +155,7 @@ def warn_of_empty(field: Field, empty: Bools) -> None:
     """Warn once of the slices that could not be fitted."""
     if empty.any() and field.time_axis is None:  # In a series, the slices around stand in.
         warn(
-            f"{_which(field, empty)} of {field.name!r} are empty, or have too few observations "
+            f"{which(field, empty)} of {field.name!r} are empty, or have too few observations "
             "for the trend. They are NaN in every result."
         )
 
@@ -181,7 +188,7 @@ def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
     marked = np.vectorize(lambda one: one.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
         gross_errors = np.vstack([one.gross_errors for one in parameters[marked]])
-        where = "" if field.is_single else f" in {_which(field, marked)}"
+        where = "" if field.is_single else f" in {which(field, marked)}"
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in gross_errors), 3)
         warn(
             f"{len(gross_errors):,} of the values of {field.name!r}{where} are "
@@ -194,7 +201,7 @@ def _warn_of_little_information(field: Field, parameters: Array) -> None:
     """Warn of results that have a ceiling, and of errors that are zero for want of any other."""
     capped = np.vectorize(lambda one: one.ceiling < np.inf)(parameters)
     if capped.any():
-        where = "" if field.is_single else f" in {_which(field, capped)}"
+        where = "" if field.is_single else f" in {which(field, capped)}"
         warn(
             f"{field.name!r} changes too sharply for a field on the log scale{where}, whose means "
             "would run far past any value seen. Results there are cut off a quarter above the "
@@ -204,7 +211,7 @@ def _warn_of_little_information(field: Field, parameters: Array) -> None:
         parameters
     )
     if certain.any():
-        where = "" if field.is_single else f" in {_which(field, certain)}"
+        where = "" if field.is_single else f" in {which(field, certain)}"
         warn(
             f"the few values of {field.name!r}{where} show no variation, so its error is unknown, "
             "and the zero that is given means nothing. Fit them with other times, or pass like= "
@@ -218,7 +225,7 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
     for marked, message in _troubles(parameters):
         if message is _WHITE and field.time_name is not None:  # Other times may still inform it.
             continue
-        where = "" if field.is_single else f" in {_which(field, marked)}"
+        where = "" if field.is_single else f" in {which(field, marked)}"
         cure = " Slices with few observations gain from pool=." * bool(where and message is _WHITE)
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
     _warn_of_gross_errors(field, parameters)
@@ -228,7 +235,7 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
         marked = np.reshape(dropped.any(axis=1), parameters.shape)
         warn(
             f"the trend's {listing(np.array(terms)[dropped.any(axis=0)], 5)} is constant, or "
-            f"repeats other terms, in {_which(field, marked)}. It is left out there."
+            f"repeats other terms, in {which(field, marked)}. It is left out there."
         )
 
 

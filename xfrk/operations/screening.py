@@ -15,9 +15,14 @@ from xfrk.cf.field import Field
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.engine import ROUGH
+from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
-from xfrk.errors import warn
+from xfrk.core.estimation.specification import Specification
+from xfrk.errors import TooFewError, warn
 from xfrk.lazy.slices import boxed
+from xfrk.operations import notices
+from xfrk.operations.slices import Fit
 from xfrk.operations.survey import Seen, look_at, pilots
 from xfrk.operations.whole import Pilot
 
@@ -26,6 +31,8 @@ _DROWNED = 100.0
 # The log-likelihood that a source must gain in each slice. One of the same quantity and scale may
 # lie where the reference does not and gain nothing, so it need only not lose much.
 _LEAST_GAIN, _GREATEST_LOSS = 2.0, 5.0
+# A source whose scale is so far from one must gain as another quantity must.
+_OTHER_SCALE = 0.5
 # The further slices of a cube that are tried.
 _SLICES = 4
 
@@ -46,6 +53,13 @@ def with_only(field: Field, numbers: Sequence[int]) -> Field:
     return replace(field, table=field.table.with_columns({rows.BESIDE: kept}), sensors=sensors)
 
 
+def _given_sources(
+    spec: Specification, problem: Problem, parameters: Parameters, drowned: float
+) -> float:
+    both = spec.engine.log_likelihood(problem, parameters.theta, parameters.fine)
+    return both - spec.engine.log_likelihood(problem.without_factor(), parameters.theta, drowned)
+
+
 def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
     """Return the log-likelihood of a slice's reference given its sources, up to a constant.
 
@@ -57,8 +71,7 @@ def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
         parameters = spec.estimate(problem, None if pilot.problem.is_flat else parameters, ROUGH)
     if problem.trend.is_exact:
         return 0.0
-    both = spec.engine.log_likelihood(problem, parameters.theta, parameters.fine)
-    return both - spec.engine.log_likelihood(problem.without_factor(), parameters.theta, drowned)
+    return _given_sources(spec, problem, parameters, drowned)
 
 
 def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:
@@ -73,8 +86,9 @@ def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:
         drowned = _DROWNED * data.count * alone.spec.problem(bare).variance
         gain += _of_reference(merged, None if data is seen.pilot else data, drowned)
         gain -= _of_reference(alone, None if field.is_single else bare, drowned)
-    is_same = merged.parameters.theta[merged.spec.prior.sources[0].scale] == 0
-    return gain / len(slices) > (-_GREATEST_LOSS if is_same else _LEAST_GAIN)
+    unlike = abs(merged.parameters.theta[merged.spec.prior.sources[0].scale]) / _OTHER_SCALE
+    unlike = unlike if field.sensors[0].is_same else 1.0
+    return bool(gain / len(slices) > np.interp(unlike, [0, 1], [-_GREATEST_LOSS, _LEAST_GAIN]))
 
 
 def screened(
@@ -105,3 +119,58 @@ def screened(
                 f"{field.name!r}. Check its positions and times, and that it is related."
             )
     return best if len(kept) < 2 else tried(kept)
+
+
+def _failed_in(spec: Specification, data: Data) -> list[int]:
+    """Return the sources that make a slice's reference far less likely, under a model's `spec`."""
+    bare = data.changed(partial(replace, beside=()))
+    try:
+        alone, parameters = spec.conditioned(bare, None)
+    except TooFewError:
+        return []
+    if alone.is_scant or alone.trend.is_exact or not parameters.has_covariance:
+        return []
+    drowned = _DROWNED * data.count * alone.variance
+
+    def of_reference(problem: Problem) -> float:
+        return _given_sources(spec, problem, parameters, drowned)
+
+    least = of_reference(alone) - _GREATEST_LOSS
+    return [
+        one.source
+        for one in data.sample.beside
+        if of_reference(
+            spec.problem(data.changed(partial(replace, beside=(one,))), parameters.noise)
+        )
+        < least
+    ]
+
+
+def without_failed(field: Field, model: Fit) -> Field:
+    """Return new data without the slices of their sources that contradict the reference."""
+    if not field.beside:
+        return field
+    spec = model.solved.handed_down(field)
+    sets = np.broadcast_to(
+        field.sets, field.extra_shape + field.sets.shape[len(field.extra_dims) :]
+    ).copy()
+    indices = [index for index in np.ndindex(field.extra_shape) if sets[(*index, ...)].flat[0]]
+
+    def failed_at(index: tuple[int, ...]) -> list[int]:
+        return _failed_in(spec, Data.of(field.source(field.table.slice_at(index).loaded())))
+
+    failures = np.zeros((len(field.sensors), *field.extra_shape), bool)
+    for index, failed in zip(indices, map(failed_at, indices), strict=True):
+        failures[(np.array(failed, int) - 1, *index)] = True
+        own = sets[(*index, ...)]
+        own[(0,) * own.ndim] = tuple(one for one in own.flat[0] if one.source not in failed)
+    for sensor, marked in zip(field.sensors, failures, strict=True):
+        if marked.any():
+            where = "" if field.is_single else f" in {notices.which(field, marked)}"
+            warn(
+                f"the source {sensor.name!r} contradicts {field.name!r}{where}, as if it had "
+                "failed, and is left out. Check its values, its units and its time."
+            )
+    if not failures.any():
+        return field
+    return replace(field, table=field.table.with_columns({rows.BESIDE: sets}))

@@ -10,7 +10,11 @@ from scipy.spatial import cKDTree
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.cf.field import Field
+from xfrk.cf.missing import warn_of_sentinels
+from xfrk.cf.quality import warn_of_bad_quality
 from xfrk.cf.sources import ReadSource, read_source
+from xfrk.cf.time import datetimes
+from xfrk.cf.units import are_same
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.terms import Sensor
@@ -21,6 +25,7 @@ from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.outliers import drawn_in
 from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, TooFewError, listing, warn
 from xfrk.lazy.slices import boxed
@@ -55,6 +60,25 @@ def _without_wild_covariates(read: ReadSource) -> ReadSource:
             f"their {name!r} is far beyond that of the rest. Check it."
         )
     return read._replace(slices=slices)
+
+
+def _warn_of_values(read: ReadSource) -> None:
+    """Give a source the checks that the data get."""
+    if not read.slices:
+        return
+    name = read.field.name
+    owner = f" in the source {read.sensor.name!r}"
+    values = np.concatenate([one.value for one in read.slices.values()])
+    warn_of_sentinels(name, Transform(read.field.transform.name).inverse(values, 0.0), owner)
+    warn_of_bad_quality(read.ds, name, owner)
+    if read.time is not None and not read.is_dealt_by_time:
+        dates = datetimes.dates_of(read.ds.variables[read.time])
+        days = np.zeros(1) if dates is None else datetimes.days(dates.values)
+        if (span := np.nanmax(days) - np.nanmin(days)) >= 1:
+            warn(
+                f"{read.time!r}{owner} spans {span:.3g} days, and the data have no time, so all "
+                "are pooled into one map. Select one time of the source, or give the data theirs."
+            )
 
 
 def _heavy_tail(residual: Floats, variance: Floats) -> Floats:
@@ -135,6 +159,7 @@ def _read(field: Field, options: FitOptions, name: str, source: Source) -> ReadS
         read = read_source(field, options, name, source)
         check_domain(read.field)
         read = _without_wild_covariates(read)
+        _warn_of_values(read)
         normal = parallel_map(partial(_as_normal, read), list(read.slices.values()))
     except InputError as error:
         raise type(error)(f"in the source {name!r}: {error}") from None
@@ -164,7 +189,9 @@ def _like(sensor: Sensor, given: Source) -> Source:
 
 def _check_like(known: Sensor, sensor: Sensor) -> None:
     is_comparable = known.units and sensor.units and not known.is_same
-    if known.is_same != sensor.is_same or (is_comparable and known.units != sensor.units):
+    if known.is_same != sensor.is_same or (
+        is_comparable and not are_same(known.units, sensor.units)
+    ):
         raise InputError(
             f"the source {known.name!r} was {known.variable!r} in {known.units!r} for the model, "
             f"and is {sensor.variable!r} in {sensor.units!r} now. Convert it, or fit without like."

@@ -35,8 +35,8 @@ from xfrk.core.prediction.draws import BESIDE_MEMBERS, NormalDraws, normal_draws
 from xfrk.core.prediction.regions import AREA
 from xfrk.core.series.learning import Learnt
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, TooFewError, refuse_pair
-from xfrk.lazy.graphs import compute, once, warn_from_task
+from xfrk.errors import InputError, TooFewError, refuse_pair, warn
+from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.mosaic import mosaic
 from xfrk.lazy.slices import Slice, in_one_task
 from xfrk.lazy.table import Table, plainly
@@ -230,7 +230,7 @@ class _Worker:
             outcome = self._new(part, block, kept)
             if trouble := _trouble(outcome):
                 count = len(self.tiles.tiling)
-                warn_from_task(f"tile {part.tile + 1} of {count} of {self.field.name!r} {trouble}")
+                warn(f"tile {part.tile + 1} of {count} of {self.field.name!r} {trouble}")
             fit = outcome.fit
         return fit and replace(fit, streams=self._streams(part))
 

@@ -105,6 +105,12 @@ def _span_of(dates: Array, step: float | None) -> Span | None:
     return None
 
 
+def implied_ends(dates: Array) -> Array | None:
+    """Return the ends of the days or the months that some dates stand for; else None."""
+    span = _span_of(dates, None)
+    return None if span is None else _edges(dates, span)
+
+
 def _as_one_round(dates: xr.Variable) -> xr.Variable:
     """Return readings that are all taken around midnight as the day that then begins."""
     counted = days(dates.values)
@@ -208,7 +214,8 @@ class Intervals:
 
     @property
     def _are_implied_days(self) -> bool:
-        return not (self.is_declared or self.are_instants) and np.nanmax(self.widths) < 2 * self.day
+        is_implied = not (self.is_declared or self.are_instants)
+        return is_implied and bool(np.nanmax(self.widths) < 2 * self.day)
 
     @property
     def _are_plain_dates(self) -> bool:

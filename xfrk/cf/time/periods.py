@@ -1,6 +1,5 @@
 """Grouping a result's times into periods, such as months, and labelling those."""
 
-import calendar
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,28 +8,53 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.output import split_methods
+from xfrk.cf.output import CellMethod, split_methods
 from xfrk.cf.time import datetimes, recognition, steps
+from xfrk.cf.time.intervals import bounds_of, implied_ends
 from xfrk.core.arrays import Array, Ints
 from xfrk.errors import InputError
 
-_MONTHS = [name.upper() for name in calendar.month_abbr[1:]]
+# pandas names these periods by their last day. Its older releases left out the E.
+_NAMED_BY_END = re.compile(r"(\d*)(?:(B?[MQYA])E?|(W))(-[A-Za-z]{3})?")
 
 
-def _from_start(period: Any) -> Any:
-    """Return the frequency whose periods are the same, but that pandas counts from their starts."""
-    parts = re.fullmatch(r"(\d*)([MQYA])E?(?:-([A-Z]{3}))?", str(period))
-    if not parts or parts[3] not in (None, *_MONTHS):
-        return period
-    anchor = f"-{_MONTHS[(_MONTHS.index(parts[3]) + 1) % 12]}" if parts[3] else ""
-    return f"{parts[1]}{parts[2].replace('A', 'Y')}S{anchor}"
+def _edges(times: xr.Variable, period: Any) -> Array:
+    """Return the edges of the periods into which pandas would group some times."""
+    side: steps.Side = "left"
+    if parts := _NAMED_BY_END.fullmatch(str(period)):
+        side = "right"
+        unit = parts[3] or f"{parts[2].replace('A', 'Y')}E"
+        period = f"{parts[1]}{unit}{parts[4] or ''}"
+    try:
+        return steps.step_edges(times, period, side)
+    except InputError as error:
+        message = str(error).replace("time_step=", "period=", 1)
+        raise InputError(f'{message} Or give "all".') from None
 
 
-def _whole(values: Array) -> Array:
-    """Return the first of some times, and the end of the step that the last begins."""
-    distinct = np.unique(values)
+def _whole(times: Array, ends: Array | None) -> Array:
+    """Return the start of the first of some times, and the end of the last."""
+    distinct = np.unique(times)
+    if ends is None and distinct.dtype.kind in "MO" and len(distinct) > 1:
+        ends = implied_ends(distinct)
+    if ends is not None:
+        return np.array([ends.min(), ends.max()])
     last = distinct[-1] + (distinct[-1] - distinct[-2]) if len(distinct) > 1 else distinct[-1]
     return np.array([distinct[0], last])
+
+
+def _as_time_mean(cell_methods: Any, time: Hashable) -> str:
+    """Return cell methods that end in a mean over time. CF allows each name only once."""
+    entries = split_methods(cell_methods)
+    names = {"time", time}
+    earlier = [one.method for one in entries if names & set(one.names)]
+    if earlier == ["mean"]:
+        return " ".join(map(str, entries))
+    others = [one._replace(names=tuple(n for n in one.names if n not in names)) for one in entries]
+    of_steps = " and ".join(method for method in earlier if method not in ("point", "mean"))
+    comment = f"(comment: of the {of_steps} within each time step)" if of_steps else ""
+    mean = CellMethod((str(time),), "mean", comment)
+    return " ".join(str(one) for one in (*others, mean) if one.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +72,29 @@ class Periods:
         own = frame.drop_vars([key for key, v in frame.variables.items() if v.dims != (dim,)])
         name = recognition.time_among(own, name) or dim
         shown = steps.shown(frame[name].variable, "" if period == "all" else period)
+        ends = None
+        middles = shown
+        if name in frame.variables and (bounds := bounds_of(frame, name)) is not None:
+            ends = steps.shown(bounds, "" if period == "all" else period).values
+            middles = xr.Variable(dim, ends[:, 0] + (ends[:, 1] - ends[:, 0]) / 2)
         if period == "all":
-            edges = _whole(shown.values)
+            edges = _whole(shown.values, ends)
             owner = np.zeros(shown.size, int)
         else:
-            try:
-                edges = steps.step_edges(shown, _from_start(period))
-            except InputError as error:
-                message = str(error).replace("time_step=", "period=", 1)
-                raise InputError(f'{message} Or give "all".') from None
-            owner = np.searchsorted(steps.numbers(edges), steps.numbers(shown.values), "right") - 1
+            edges = _edges(middles, period)
+            owner = (
+                np.searchsorted(steps.numbers(edges), steps.numbers(middles.values), "right") - 1
+            )
         used = np.unique(owner)
         members: list[Ints] = [np.flatnonzero(owner == one) for one in used]
         axis = steps.time_axis(dim, edges[used], shown)
-        axis.attrs["bounds"] = f"{name}_bounds"
         if datetimes.ZONE in shown.attrs or shown.dtype.kind not in "MO":
             axis.attrs.pop("standard_name", None)
         counts = np.array([len(one) for one in members], np.int32)
-        labels = xr.Dataset(
-            {f"{name}_bounds": ((dim, "bounds"), np.column_stack([edges[used], edges[used + 1]]))},
-            {name: axis, f"{name}_count": (dim, counts, {"long_name": "times averaged"})},
+        labels = steps.with_bounds(
+            xr.Dataset(), name, axis, np.column_stack([edges[used], edges[used + 1]])
         )
+        labels.coords[f"{name}_count"] = dim, counts, {"long_name": "times averaged"}
         return cls(dim, name, members, labels)
 
     def relabelled(self, frame: xr.Dataset) -> xr.Dataset:
@@ -86,10 +112,6 @@ class Periods:
                 and self.dim in variable.dims
                 and "bounds" not in variable.dims
             ):
-                entries = split_methods(variable.attrs.get("cell_methods", ""))
-                over_time = [one for one in entries if {"time", self.name} & set(one.names)]
-                kept = [one for one in entries if one not in over_time or one.method != "point"]
-                is_said = bool(over_time) and over_time[-1].method == "mean"
-                mean = [] if is_said else [f"{self.name}: mean"]
-                variable.attrs["cell_methods"] = " ".join([*map(str, kept), *mean])
+                methods = variable.attrs.get("cell_methods", "")
+                variable.attrs["cell_methods"] = _as_time_mean(methods, self.name)
         return out

@@ -1,8 +1,9 @@
 """The times to map when a target gives none: even steps, or the stamps that the data share."""
 
+import datetime
 from collections.abc import Hashable
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import xarray as xr
 from xfrk.cf.time import datetimes
 from xfrk.core.arrays import Array, Floats
 from xfrk.errors import InputError
+
+Side: TypeAlias = Literal["left", "right"]
 
 _DAYS_IN_STEP = {
     "1min": 1 / 1440,
@@ -61,9 +64,9 @@ def default_step(times: xr.Variable, scale: float) -> str | float:
     return fitting[-1] if fitting else "1min"
 
 
-def _date_edges(ends: Array, step: Any) -> Array:
+def _date_edges(ends: Array, step: Any, side: Side) -> Array:
     if ends.dtype.kind == "M" and abs(datetimes.days(ends)).max() > _NANOSECOND_DAYS:
-        edges = _date_edges(datetimes.in_calendar(ends, datetimes.calendar_of(ends)), step)
+        edges = _date_edges(datetimes.in_calendar(ends, datetimes.calendar_of(ends)), step, side)
         return datetimes.spelt(edges).astype("M8[s]")
     settings: dict[str, Any] = {
         "calendar": datetimes.calendar_of(ends),
@@ -73,18 +76,20 @@ def _date_edges(ends: Array, step: Any) -> Array:
     length = np.diff(datetimes.days(np.asarray(two))).item()
     if np.ptp(datetimes.days(ends)) > _MOST_STEPS * length or length <= 0:
         raise ValueError(f"it gives over {_MOST_STEPS:,} steps")
-    counts = xr.DataArray([0, 0], {"t": ends}).resample(t=step, closed="left", label="left").count()
+    counts = xr.DataArray([0, 0], {"t": ends}).resample(t=step, closed=side, label="left").count()
     starts = counts.t.values
-    return np.asarray(xr.date_range(starts[0], periods=len(starts) + 1, freq=step, **settings))
+    edges = xr.date_range(starts[0], periods=len(starts) + 1, freq=step, **settings)
+    # A step that is named by its last day holds all of that day.
+    return np.asarray(edges + datetime.timedelta(1) if side == "right" else edges)
 
 
-def step_edges(times: xr.Variable, step: Any) -> Array:
-    """Return the edges of the steps that cover some times."""
+def step_edges(times: xr.Variable, step: Any, side: Side = "left") -> Array:
+    """Return the edges of the steps that cover some times. The frequency names their `side`."""
     ends = _ends(shown(times, step).values)
     wrong = f"time_step={step!r} does not suit these times"
     if ends.dtype.kind not in "fium":
         try:
-            return _date_edges(ends, step)
+            return _date_edges(ends, step, side)
         except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f'{wrong} ({error}). Give one such as "6h", "1D" or "MS".') from None
     span = float(np.ptp(numbers(ends)))
@@ -105,17 +110,29 @@ def time_axis(name: Hashable, values: Array, like: xr.Variable) -> xr.Variable:
     axis = xr.Variable([name], values, {"long_name": "time"} | kept)
     if values.dtype.kind in "MO":
         axis.attrs["standard_name"] = "time"
-        axis.encoding["units"] = "days since 1970-01-01"
+        # CF 1.8 has no 64-bit integers, and a float holds thirds of a day only roughly.
+        unit = "seconds" if np.any(8 * datetimes.days(values) % 1 > 0) else "days"
+        axis.encoding = {
+            "units": f"{unit} since 1970-01-01",
+            "dtype": "float64",
+            "_FillValue": None,
+        }
     return axis
+
+
+def with_bounds(ds: xr.Dataset, name: Hashable, axis: xr.Variable, ends: Array) -> xr.Dataset:
+    """Return a dataset with a `time_axis` as a coordinate, and its `ends` as CF bounds."""
+    key = axis.attrs["bounds"] = f"{name}_bounds"
+    encoding = {"dtype": "float64", "_FillValue": None} if axis.encoding else {}
+    bounds = xr.Variable((*axis.dims, "bounds"), ends, encoding=encoding)
+    return ds.assign_coords({name: axis}).assign({key: bounds})
 
 
 def with_steps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -> xr.Dataset:
     """Return a target with a time axis: the middle of each step, with the step as its bounds."""
     edges = step_edges(times, step)
     axis = time_axis(name, edges[:-1] + (edges[1:] - edges[:-1]) / 2, shown(times, step))
-    axis.attrs["bounds"] = f"{name}_bounds"
-    bounds = (name, "bounds"), np.column_stack([edges[:-1], edges[1:]])
-    return ds.assign_coords({name: axis}).assign({axis.attrs["bounds"]: bounds})
+    return with_bounds(ds, name, axis, np.column_stack([edges[:-1], edges[1:]]))
 
 
 def with_stamps(ds: xr.Dataset, name: Hashable, times: xr.Variable, step: Any) -> xr.Dataset:

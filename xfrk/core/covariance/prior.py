@@ -127,6 +127,11 @@ class Prior(ABC):
         """Groups of parameters that stay at zero unless the data clearly prefer them."""
         return []
 
+    @property
+    def shrunk(self) -> list[list[int]]:
+        """The optional groups that matter so much to a map that they must come in gradually."""
+        return []
+
     def price(self, members: list[int]) -> float:
         """Return how many parameters an optional group counts as."""
         return len(members)

@@ -37,8 +37,12 @@ class SourcePrior(SARPrior):
 
     @property
     def optional(self) -> list[list[int]]:
+        return super().optional + self.shrunk
+
+    @property
+    def shrunk(self) -> list[list[int]]:
         each = zip(self.basis.sensors, self.sources, strict=True)
-        return super().optional + [[at.scale] for sensor, at in each if sensor.is_same]
+        return [[at.scale] for sensor, at in each if sensor.is_same]
 
     def price(self, members: list[int]) -> float:
         scales = self._scales().values()

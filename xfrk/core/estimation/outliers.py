@@ -77,11 +77,13 @@ class Neighbourhood:
 def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
     """Return the rows that are contradicted, and are beyond what the data's own tail explains."""
     size = np.nan_to_num(abs(residual))
-    common, rare = np.quantile(size, [0.75, 0.95])
-    quartiles = np.quantile(around.values, [0.25, 0.75])
-    least = max(
-        rare * max(rare / max(common, 1e-9 * rare, 1e-300), 1.7) ** 2.5, 2.5 * np.ptp(quartiles)
-    )
+    low, middle, high = np.quantile(around.values, [0.25, 0.5, 0.75])
+    # Under a smooth model, one gross error gives all its neighbours large residuals. Their own
+    # values are ordinary, so they are no sign of a heavy tail.
+    own = np.minimum(size, abs(around.values - middle) + high - low)
+    common, rare = np.quantile(own, [0.75, 0.95])
+    growth = max(rare / max(common, 1e-9 * rare, 1e-300), 1.7)
+    least = max(rare * growth**2.5, 2.5 * (high - low))
     if not np.any(size > least):
         return np.empty(0, int)
     z = residual / np.sqrt(np.where(variance > 0, variance, np.inf))

@@ -25,6 +25,8 @@ ONE_STEP = 1e9  # The factor on the tolerance that allows one step at most.
 # much for each observation. That is about the share by which the gain would lower the errors.
 _UNDETECTABLE = 0.6
 _IMMATERIAL = 2e-4
+# The quadratic model of a parameter's worth can be off by a factor of two or three.
+_NEAR_PRICE = 6.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,32 @@ def usual_tolerance(observations: float) -> float:
     return _UNDETECTABLE + _IMMATERIAL * observations
 
 
+def _shrunk(
+    climb: Callable[[Floats, Bools], Point],
+    point: Point,
+    free: Bools,
+    members: list[int],
+    price: float,
+) -> Point:
+    """Return the maximum with some parameters drawn towards zero, as by a firm threshold.
+
+    They are zero while they gain under half their `price`, and free from one and a half times it.
+    Between those they move in proportion, so that no small change of the data can switch them.
+    """
+    held = free.copy()
+    held[members] = False
+    loose = free.copy()
+    loose[members] = True
+    at_zero = point.at.copy()
+    at_zero[members] = 0
+    simple = climb(at_zero, held) if point.at[members].any() else point
+    full = point if free[members].all() else climb(point.at, loose)
+    share = (full.value - simple.value) / price - 0.5
+    if not 0 < share < 1:
+        return full if share >= 1 else simple
+    return climb(simple.at + share * (full.at - simple.at), held)
+
+
 def search(
     group: Group,
     terms: Terms,
@@ -144,9 +172,11 @@ def search(
     # BIC's price for a parameter, and at least AIC's.
     cost = max(np.log(totals.observations) / 2, 1)
 
+    def rough_worth(members: list[int]) -> float:
+        return worth(point, members, free & (point.at > space.low) & (point.at < space.high))
+
     def is_worthwhile(members: list[int]) -> bool:
-        inside = free & (point.at > space.low) & (point.at < space.high)
-        return worth(point, members, inside) > cost * group.prior.price(members)
+        return rough_worth(members) > cost * group.prior.price(members)
 
     def value_only(x: Floats) -> float:
         assert value is not None
@@ -170,7 +200,9 @@ def search(
                 free[members] |= is_worthwhile(members)
     point, converged = climb(point, free, bounds, tolerance)
 
-    doubtful = [i for m in optional if free[m].all() and not is_worthwhile(m) for i in m]
+    shrunk = [members for members in optional if members in group.prior.shrunk]
+    switched = [members for members in optional if members not in shrunk]
+    doubtful = [i for m in switched if free[m].all() and not is_worthwhile(m) for i in m]
     if doubtful and tolerance_factor == 1:
         x = point.at.copy()
         free[doubtful] = False
@@ -179,5 +211,19 @@ def search(
         if point.value - simpler.value < cost * group.prior.price(doubtful):
             point = simpler
             converged = settled
+        else:
+            free[doubtful] = True
+
+    def climb_from(x: Floats, moving: Bools) -> Point:
+        return climb(point if x is point.at else evaluate(x), moving, bounds, tolerance)[0]
+
+    for members in shrunk:
+        price = cost * group.prior.price(members)
+        # Far from its price, a group's rough worth settles it.
+        if price / _NEAR_PRICE < rough_worth(members) < price * _NEAR_PRICE or (
+            free[members].all() and not is_worthwhile(members)
+        ):
+            point = _shrunk(climb_from, point, free, members, price)
+            free[members] = False
     fine = space.fine(point.at)[0]
     return Parameters(point.at[:-1], fine, np.nan, converged, evaluations, point.value)

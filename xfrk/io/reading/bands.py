@@ -13,7 +13,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from xfrk.core.arrays import Array, Ints
+from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.errors import InputError
 from xfrk.io.rasters import require_rasters
 
@@ -44,6 +44,25 @@ class Footprint(NamedTuple):
     def is_turned(self) -> bool:
         """Whether its rows run other than along the x axis."""
         return bool(self.move.b or self.move.d)
+
+    @property
+    def origin(self) -> Floats:
+        """The outer corner of its first cell."""
+        return np.array([self.move.c, self.move.f])
+
+    @property
+    def step(self) -> Floats:
+        """The signed width and height of a cell, unless it is turned."""
+        return np.array([self.move.a, self.move.e])
+
+    @property
+    def corners(self) -> Floats:
+        """Its origin and the opposite corner, unless it is turned."""
+        return np.array([self.origin, self.origin + self.step * self.shape[::-1]])
+
+    def in_cells(self, xy: Floats) -> Floats:
+        """Return positions as the columns and the rows from its origin."""
+        return (xy - self.origin) / self.step
 
 
 class Band(NamedTuple):
@@ -158,10 +177,11 @@ class Mosaic(BackendArray):
         """Return the tile's own rows and columns that hold the centres of some of the whole's."""
         if tile == self.footprint:
             return rows, columns
-        move = ~tile.move * self.footprint.move
+        left, top = tile.in_cells(self.footprint.origin)
+        width, height = self.footprint.step / tile.step
         return (
-            np.floor(move.f + move.e * (rows + 0.5)).astype(int),
-            np.floor(move.c + move.a * (columns + 0.5)).astype(int),
+            np.floor(top + height * (rows + 0.5)).astype(int),
+            np.floor(left + width * (columns + 0.5)).astype(int),
         )
 
     def _getitem(self, key: tuple[Any, ...]) -> Any:

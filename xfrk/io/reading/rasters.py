@@ -14,7 +14,6 @@ from xfrk.cf.crs import parse_crs, system_of
 from xfrk.cf.grid import axis_attrs
 from xfrk.cf.positions import NO_CRS
 from xfrk.cf.time import datetimes
-from xfrk.core.arrays import Floats
 from xfrk.errors import InputError, listing
 from xfrk.io.reading.bands import Band, Footprint, Mosaic
 from xfrk.io.reading.file_dates import Stamps, dates_in, months_in
@@ -111,15 +110,9 @@ def _dated_by_file(layers: list[_Layer], needed: Sequence[str], is_data: bool) -
     return dated
 
 
-def _box(footprint: Footprint) -> Floats:
-    """Return the low and the high corner of a raster that is not turned."""
-    rows, columns = footprint.shape
-    return np.sort([footprint.move * (0, 0), footprint.move * (columns, rows)], axis=0)
-
-
 def _are_side_by_side(first: Footprint, second: Footprint) -> bool:
     """Say whether two rasters share less than half of the smaller one."""
-    boxes = np.array([_box(first), _box(second)])
+    boxes = np.sort([first.corners, second.corners], axis=1)
     shared = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0).prod()
     return bool(shared < 0.5 * np.ptp(boxes, axis=1).prod(axis=1).min())
 
@@ -149,9 +142,8 @@ def _with_common_names(
 
 
 def _is_on_grid_of(whole: Footprint, tile: Footprint) -> bool:
-    move = ~whole.move * tile.move
     rows, columns = tile.shape
-    corners = np.array([move * (0, 0), move * (columns, rows)])
+    corners = whole.in_cells(tile.corners)
     has_same_cells = np.allclose(np.ptp(corners, axis=0), (columns, rows), rtol=0, atol=_ROUNDING)
     return has_same_cells and abs(corners - corners.round()).max() < _ROUNDING
 
@@ -164,10 +156,12 @@ def _around(footprints: Sequence[Footprint]) -> Footprint | None:
     if any(one.is_turned for one in footprints) or any(crs != systems[0] for crs in systems):
         return None
     finest = min(footprints, key=lambda one: abs(one.move.a * one.move.e))
-    corners = np.array([~finest.move * tuple(xy) for one in footprints for xy in _box(one)])
+    corners = finest.in_cells(np.vstack([one.corners for one in footprints]))
     low = np.floor(corners.min(axis=0) + _ROUNDING)
     columns, rows = (np.ceil(corners.max(axis=0) - _ROUNDING) - low).astype(int).tolist()
-    return Footprint(finest.crs, finest.move * finest.move.translation(*low), (rows, columns))
+    x, y = finest.origin + finest.step * low
+    move = type(finest.move)(finest.move.a, 0, x, 0, finest.move.e, y)
+    return Footprint(finest.crs, move, (rows, columns))
 
 
 def _frame(footprint: Footprint) -> xr.Dataset:
