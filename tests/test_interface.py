@@ -23,7 +23,7 @@ def parameters(name, function):
 def python_interface():
     yield from (f"xfrk.{name}" for name in xfrk.__all__)
     yield from (f"fit option {name}" for name in OPTIONS)
-    for name in ("SAR", "Matern", "EM", "Moments", "load", "scores"):
+    for name in ("SAR", "Matern", "EM", "Moments", "load", "open_dataset", "scores"):
         yield from parameters(f"xfrk.{name}", getattr(xfrk, name))
     yield from parameters("xfrk.tutorial.open_dataset", xfrk.tutorial.open_dataset)
     yield from parameters("Model.plot", ModelPlots.__call__)

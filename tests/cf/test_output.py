@@ -9,6 +9,17 @@ import xfrk
 from tests import made
 
 
+def assert_follows_cf(result, tmp_path):
+    result.to_netcdf(tmp_path / "out.nc")
+    suite = CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(tmp_path / "out.nc")) as file:
+        results, crashes = suite.run_all(file, ["cf:1.8"])["cf:1.8"]
+    assert len(results) > 5
+    assert not crashes
+    assert [r.msgs for r in results if r.weight == 3 and r.value[0] < r.value[1]] == []
+
+
 def projected_target():
     crs = pyproj.CRS.from_epsg(32631)
     x, y = np.linspace(3e5, 7e5, 6), np.linspace(4.7e6, 5.3e6, 5)
@@ -111,14 +122,7 @@ RESULTS = {
 @pytest.mark.parametrize("kind", RESULTS)
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_cf_checker_finds_no_error(kind, tmp_path):
-    RESULTS[kind](made.stations()).to_netcdf(tmp_path / "out.nc")
-    suite = CheckSuite()
-    suite.load_all_available_checkers()
-    with suite.load_dataset(str(tmp_path / "out.nc")) as file:
-        results, crashes = suite.run_all(file, ["cf:1.8"])["cf:1.8"]
-    assert len(results) > 5
-    assert not crashes
-    assert [r.msgs for r in results if r.weight == 3 and r.value[0] < r.value[1]] == []
+    assert_follows_cf(RESULTS[kind](made.stations()), tmp_path)
 
 
 def test_the_repr_shows_what_was_understood(april):

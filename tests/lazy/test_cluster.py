@@ -4,16 +4,22 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, as_completed
 from threadpoolctl import threadpool_info
 
+import xfrk
 from tests import made
+from tests.io.test_archive import day, read
 from xfrk._runtime import threads
+from xfrk._runtime.limits import memory_budget
 from xfrk.cli import main
 from xfrk.core.data import observations
+from xfrk.io.archives.append import append
+from xfrk.io.results import write
 from xfrk.lazy.graphs import run_task
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -142,3 +148,71 @@ def test_series_families_and_tiles_run_on_a_cluster(cluster):
             run(lambda ds: ds.chunk(dict.fromkeys(ds.dims, 13))), eager, strict=True
         ):
             xr.testing.assert_allclose(lazy.compute(), expected, rtol=1e-5, atol=1e-6)
+
+
+def test_a_warning_in_a_task_reaches_the_user(cluster):
+    ds = made.stations(40)
+    model = ds.frk.fit("z", trend="h", basis=ds.frk.basis(12))
+    with Client(cluster) as client, pytest.warns(xfrk.FRKWarning, match="far outside"):  # noqa: PT031
+        model.predict(ds.assign(h=ds.h + 999).chunk(p=20)).compute()
+        client.submit(int).result()
+
+
+def test_a_workers_memory_limit_counts(cluster):
+    with Client(cluster) as client:
+        limit = min(one["memory_limit"] for one in client.scheduler_info()["workers"].values())
+        assert client.submit(memory_budget).result() == min(0.75 * limit, memory_budget())
+
+
+def test_a_clusters_start_leaves_this_process_its_threads(cluster, monkeypatch):
+    as_left = threads.core_count()
+    monkeypatch.setenv("OMP_NUM_THREADS", threads._threads_at_start())
+    assert as_left == threads.core_count()
+
+
+def test_results_are_appended_from_a_cluster(cluster, folder):
+    with Client(cluster):
+        for name in ("archive.nc", "archive.zarr"):
+            for number in (0, 2, 1):
+                append(day(number).chunk(lat=2), folder / name)
+            days, z = read(name)
+            assert days == z.mean(["lat", "lon"]).values.tolist() == [0, 1, 2]
+
+
+def own_cluster():
+    """One worker that a test may spoil."""
+    return LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+@pytest.mark.slow
+def test_a_worker_on_another_disk_is_an_error(folder):
+    def use_own_disk():
+        def arrive(store, state):
+            vars(store).update(state, root=folder.joinpath("node", *state["root"].parts[1:]))
+
+        from zarr.storage import LocalStore
+
+        LocalStore.__setstate__ = arrive
+
+    with own_cluster() as started, Client(started) as client:
+        client.run(use_own_disk)
+        with pytest.raises(xfrk.InputError, match="do not see the folder"):
+            write(day(0).chunk(lat=2), folder / "out.zarr")
+    assert not (folder / "out.zarr").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_a_worker_that_always_dies_is_one_message(name, folder):
+    deadly = day(0).chunk()
+    deadly["z"] = deadly.z.copy(
+        data=deadly.z.data.map_blocks(lambda _: os._exit(1), meta=np.empty(0))
+    )
+    patience = dask.config.set({"distributed.scheduler.allowed-failures": 0})
+    with (
+        patience,
+        own_cluster() as started,
+        Client(started),
+        pytest.raises(OSError, match="workers died"),
+    ):
+        write(deadly, folder / name)

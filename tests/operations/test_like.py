@@ -147,3 +147,24 @@ def test_the_command_takes_a_mornings_table(history, network, folder):
     assert not xfrk_says("predict", "model.nc", "--onto", "places.nc", "-o", "out.nc")[0]
     expected = day.frk.fit("z", like=history).predict(day.drop_vars("z"))
     np.testing.assert_allclose(xr.load_dataset("out.nc").z, expected.z, atol=1e-4)
+
+
+@pytest.mark.parametrize("time", [True, None])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_gross_error_in_new_data_is_named(time, count):
+    ds = made.network(21, 60)[["z"]]
+    model = ds.isel(time=slice(20)).frk.fit("z", time=time, pool=None if time else "time")
+    today = ds.isel(time=[20]).copy(deep=True)
+    today.z[0, :count] = 85
+    with pytest.warns(xfrk.FRKWarning, match="contradicted by their neighbours: 85"):
+        today.frk.fit("z", like=model)
+
+
+def test_each_of_two_sensors_at_one_site_is_filled_as_itself():
+    ds = made.network(30, 30)[["z"]]
+    twin = ds.isel(p=[0]) + 3 + np.random.default_rng(0).normal(0, 0.05, (30, 1))
+    truth = xr.concat([ds, twin], "p")
+    gaps = xr.zeros_like(truth.z, bool)
+    gaps[5::10, 0] = gaps[10::10, -1] = True
+    filled = truth.where(~gaps).frk.fill("z", time=True)
+    assert made.rms((filled.z - truth.z).where(gaps)) < 1

@@ -4,6 +4,7 @@ import xarray as xr
 
 import xfrk
 from tests import made
+from tests.cf.test_output import assert_follows_cf
 
 GRID = made.lonlat_grid([-6, 0, 6], [43, 49])
 
@@ -59,3 +60,26 @@ def test_without_time_it_is_refused(model):
         made.series(3).frk.fit("z").average(GRID, period="all")
     with pytest.raises(xfrk.InputError, match="period='monthly'"):
         model.predict(GRID, period="monthly")
+
+
+@pytest.mark.parametrize(
+    "period", ["W", "W-WED", "2W", "ME", "2ME", "QE-JAN", "YE-JAN", "10D", "SMS"]
+)
+def test_groups_are_those_of_xarray(period, model):
+    hours = GRID.assign_coords(time=made.days(45) + np.timedelta64(18, "h"))
+    right = model.predict(hours, se=False).z.resample(time=period).mean()
+    np.testing.assert_allclose(model.predict(hours, period=period, se=False).z, right)
+
+
+def test_a_time_goes_to_the_period_of_its_bounds_and_the_file_passes_the_checker(tmp_path):
+    edges = xr.date_range("2000-01-01", periods=25, freq="MS").values
+    ds = made.network(24, 20)[["z"]].assign_coords(time=("time", edges[1:], {"bounds": "ends"}))
+    ds["ends"] = ("time", "nv"), np.column_stack([edges[:-1], edges[1:]])
+    ds.z.attrs = made.KELVIN | {"cell_methods": "area: point time: maximum"}
+    fitted = ds.frk.fit("z", time=True)
+    whole = fitted.predict(GRID, period="all", se=False)
+    np.testing.assert_array_equal(whole.time_bounds[0], edges[[0, -1]])
+    out = fitted.predict(GRID, period="YS", se=False)
+    assert out.time_count.values.tolist() == [12, 12]
+    assert out.z.cell_methods.startswith("area: point time: mean (comment: of the maximum")
+    assert_follows_cf(out, tmp_path)

@@ -200,3 +200,42 @@ def test_the_command_merges_a_source_and_will_not_overwrite_it(merged, tmp_path,
     assert xfrk_says(*words, "map.nc")[0] == ""
     np.testing.assert_allclose(xr.load_dataset("map.nc").z, merged.predict(TRUTH).z, atol=1e-4)
     assert "private.nc" in xfrk_says(*words, "private.nc")[0]
+
+
+@pytest.mark.parametrize(
+    "failed",
+    [0 * PRIVATE.z + 280, 1.8 * PRIVATE.z + 32, PRIVATE.z.copy(data=PRIVATE.z.values[::-1])],
+    ids=["stuck", "Fahrenheit", "shuffled"],
+)
+def test_like_leaves_out_a_source_that_has_failed(failed, merged, alone):
+    with pytest.warns(xfrk.FRKWarning, match="'private' contradicts 'z'"):
+        model = REFERENCE.frk.fit("z", like=merged, sources={"private": failed})
+    assert error(model) < 1.2 * error(alone)
+
+
+def test_a_sources_missing_marker_and_its_mixed_days_are_named(merged):
+    marked = PRIVATE.z.where(np.arange(700) > 0, -999)
+    week = PRIVATE.assign(time=("p", made.days(7)[np.arange(700) % 7]))
+    for source, message in ((marked, "'private' holds the value -999"), (week, "spans 6 days")):
+        with pytest.warns(xfrk.FRKWarning) as said:
+            REFERENCE.frk.fit("z", like=merged, sources={"private": source})
+        assert any(message in str(one.message) for one in said)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sources_scale_comes_in_gradually(seed):
+    """The step between two maps shrinks with the step in the source's gain."""
+
+    def mapped(gain):
+        source = {"s": seen(200, seed + 10, 0.3, gain)}
+        return gain, seen(30, seed, 0.1).frk.fit("z", sources=source).predict(TRUTH)
+
+    def moved(first, second):
+        return made.rms((first[1].z - second[1].z) / first[1].z_se)
+
+    low, high = mapped(0.5), mapped(1.0)
+    for _ in range(7):
+        middle = mapped((low[0] + high[0]) / 2)
+        low, high = (low, middle) if moved(low, middle) > moved(middle, high) else (middle, high)
+    assert moved(low, high) < 0.3

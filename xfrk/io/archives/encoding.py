@@ -68,7 +68,10 @@ class Storage(NamedTuple):
             return values
         with np.errstate(invalid="ignore"):
             numbers = (self._counted(values) if is_timed else values).astype(self.dtype)
-        back = self.decoded(numbers) if is_timed else numbers
+        try:
+            back = self.decoded(numbers) if is_timed else numbers
+        except (ValueError, OverflowError):  # xarray has counted them in finer units than these.
+            return None
         if (
             back.dtype.kind != values.dtype.kind and is_timed
         ):  # Dates of two types, in one calendar.

@@ -126,5 +126,9 @@ def read_zarr(path: Path, chunks: Any, needed: Sequence[str]) -> xr.Dataset:
 def read_zipped_zarr(path: Path, folder: str, chunks: Any, needed: Sequence[str]) -> xr.Dataset:
     """Open the Zarr store in one folder of a zip file, which is "" for its top."""
     zarr = require_extra("zarr", "zarr", "A Zarr store")
-    store = zarr.storage.StorePath(zarr.storage.ZipStore(path.absolute(), mode="r"), folder)
-    return _read(path, store, needed, engine="zarr", chunks=chunks)
+    store = zarr.storage.ZipStore(path.absolute(), mode="r")
+    try:
+        root = zarr.open_group(store, mode="r", path=folder).store_path
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} holds no group of a Zarr store ({error}).") from None
+    return _read(path, root, needed, engine="zarr", chunks=chunks)

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 _YEAR = r"(?<!\d)(?P<year>(?:1[6-9]|2[01])\d\d)"
-_CLOCK = r"(?:[T_ .-]?(?P<hour>\d\d)(?:[:h-]?(?P<minute>\d\d)(?:[:-]?(?P<second>\d\d))?)?Z?)"
+_CLOCK = (
+    r"(?:[T_ .-]?(?P<hour>\d\d)(?:[:h-]?(?P<minute>\d\d)(?:[:-]?(?P<second>\d\d)(?:\.0+)?)?)?Z?)"
+)
 _DAY = rf"{_YEAR}(?P<mark>[-_.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
 # The finest first, each with the days that it stands for.
 _SPELLINGS = {

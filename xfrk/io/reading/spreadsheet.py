@@ -133,7 +133,9 @@ class Columns:
             return xr.Variable(ROWS, whole)
         distinct = column.dropna().drop_duplicates()
         numbers = pd.to_numeric(distinct.str.replace(",", "."), errors="coerce")
-        is_text = is_spoilt or numbers.isna().any() or not numbers.is_unique
+        # Among whole numbers, NA is an id too, unless the column is of nitric oxide.
+        has_words = any(self.labels(at).values[column.isna()]) and name.lower() != "no"
+        is_text = is_spoilt or has_words or numbers.isna().any() or not numbers.is_unique
         return self.labels(at) if is_text else None
 
     def _of_other(self, at: int, name: str, is_heard: bool) -> xr.Variable:

@@ -36,7 +36,9 @@ def chosen_sheet(
     if len(sheets) < 2:
         return next(iter(sheets.values()), "")
     keys = stations.keys if stations else ()
-    headers = {title: _header(path, text, keys) for title, text in sheets.items()}
+    headers = {
+        title: _header(path, text) or _header(path, text, keys) for title, text in sheets.items()
+    }
 
     def merits(title: str) -> tuple[bool, ...]:
         header = headers[title]
