@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    archives,
     calibration,
     errors,
     families,
@@ -53,6 +54,7 @@ SUITES = {
     "lasting": lasting.table,
     "simulated": simulated.table,
     "merging": merging.table,
+    "archives": archives.table,
     "polygons": polygons.table,
     "families": families.table,
     "rain": families.all_rain,

@@ -331,3 +331,8 @@ def test_joined_files_convert_errors_without_an_offset_and_share_rounded_axes():
     ds = xfrk.open_dataset("*.nc")
     np.testing.assert_allclose(ds.t[1], STEPS[1] + 273.15)
     np.testing.assert_allclose(ds.error, 0.2)
+
+
+def test_a_row_of_dashes_for_no_units_is_no_place():
+    Path("in.csv").write_text("id,lon,lat\n,-,-\nA,6.5,46.5\nB,7.5,47.5\n")
+    assert xfrk.open_dataset("in.csv").id.values.tolist() == ["A", "B"]

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xfrk.core.arrays import Bools, Floats
@@ -176,11 +177,21 @@ def refuse_unread(variable: xr.Variable) -> None:
         raise InputError(variable.attrs[UNREAD])
 
 
+def _described(variable: xr.Variable) -> str:
+    """Say what a variable holds in place of numbers."""
+    if variable.dtype.kind in "OU" and variable.chunks is None:
+        text = pd.Series(variable.values.ravel()[:_SAMPLED_VALUES], dtype=object).dropna()
+        words = text[(text != "") & pd.to_numeric(text, errors="coerce").isna()]
+        if len(words) and isinstance(words.iloc[0], str):
+            return f"text such as {words.iloc[0]!r}"
+    return f"{variable.dtype} values"
+
+
 def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> xr.Variable:
     """Return a copy in floating point, unpacked, with NaN for all that is missing."""
     if variable.dtype.kind not in "fiub":
         refuse_unread(variable)
-        raise InputError(f"{name!r} holds {variable.dtype} values, and numbers are needed.")
+        raise InputError(f"{name!r} holds {_described(variable)}, and numbers are needed.")
     variable = variable.to_base_variable()
     if any(key in variable.attrs for key in _ENCODED):
         alone = xr.Dataset({"v": variable.copy(deep=False)})

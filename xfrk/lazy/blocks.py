@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import dask
 import dask.array as da
 
 from xfrk._runtime.progress import tick
@@ -55,4 +56,7 @@ def deliver_blocks(arrays: Mapping[str, da.Array], put: Put) -> None:
     lock = threading.Lock()
     sinks: Any = [_Sink(put, name, lock) for name in arrays]
     stored = da.store(list(arrays.values()), sinks, lock=False, compute=False)
-    compute(stored)
+    # Other processes could not reach the writer.
+    has_processes = dask.config.get("scheduler", None) in ("processes", "multiprocessing")
+    with dask.config.set({"scheduler": "threads"} if has_processes else {}):
+        compute(stored)

@@ -105,7 +105,7 @@ class Clock:
         if dates is None:
             kind = "numbers" if is_numbers else "no dates"
             raise InputError(
-                f"the model's {name!r} holds dates, and the target's {kind}. Convert it."
+                f"the model's times are dates, and {name!r} here holds {kind}. Convert it."
             )
         instants = self.instants(dates, name)
         if self.units is None:

@@ -134,6 +134,8 @@ def _header_among(names: Collection[str], rows: list[list[str]]) -> int | None:
 def _units_row(header: list[str], body: list[tuple[int, list[str]]]) -> list[str]:
     """Take from the body the rows of text that stand above columns of numbers; return the first."""
     units: list[str] = []
+    if len(body) > 1 and all(re.fullmatch(r"[-–\[\]()]*", cell) for cell in body[0][1]):
+        body.pop(0)  # A dash stands for no unit.
     while len(body) > 1 and not any(_is_number(cell) and cell != "1" for cell in body[0][1]):
         numeric = [at for at, cell in enumerate(body[min(3, len(body) - 1)][1]) if _is_number(cell)]
         row = body[0][1] + [""] * len(header)
