@@ -72,3 +72,22 @@ def test_each_slice_of_a_tiled_cube_has_random_numbers_of_its_own():
     scores = (draws - draws.mean("realization")) / draws.std("realization")
     alike = np.corrcoef(scores.transpose("time", ...).values.reshape(20, -1))
     assert np.abs(alike - np.eye(20)).max() < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::xfrk.FRKWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_field_comes_out_of_white_noise_gradually(seed):
+    ds = made.points(100, seed)
+    noise = np.random.default_rng(seed).normal(size=100)
+
+    def fitted(strength):
+        return ds.assign(z=strength * made.signal(ds.x, ds.y) + noise).frk.fit("z")
+
+    white, clear = 0.0, 3.0
+    for _ in range(10):
+        middle = (white + clear) / 2
+        is_white = fitted(middle).parameters.process_variance < 0.02
+        white, clear = (middle, clear) if is_white else (white, middle)
+    before, after = (fitted(strength).predict(made.plane_grid()) for strength in (white, clear))
+    assert made.rms((after.z - before.z) / after.z_se) < 0.15

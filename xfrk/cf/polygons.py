@@ -50,7 +50,7 @@ def labelled(regions: Any, label: str | None) -> Any:
     table = table[[table.geometry.name]].set_index(pd.Index(_filled(table[label]), name=label))
     if table.index.is_unique:
         return table
-    table = table.set_geometry(table.geometry.make_valid(method="structure", keep_collapsed=False))
+    table = table.set_geometry(shapes.repaired(table.geometry.values))
     return table.dissolve(level=0, sort=False)
 
 

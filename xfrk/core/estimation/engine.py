@@ -55,6 +55,9 @@ _FEWEST_SCREENED = 20
 # seen. It is then at the second.
 _OVERSHOOT = 3.0
 _CEILING = 1.25
+# From once to so many times the evidence that tells a field from white noise, its structure comes
+# in gradually. A switch would move the map by a third of its error.
+_CLEAR_STRUCTURE = 1.5
 
 
 def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters) -> Parameters:
@@ -403,11 +406,13 @@ class Engine:
                 and self.options.method in ("reml", "ml")
             ):
                 white, fine = self._white(problem)
-                if value - white < 0.75 * np.log(problem.data.count):
+                evidence = (value - white) / (0.75 * np.log(problem.data.count))
+                if evidence < 1:
                     status = "white"
-                if status == "white" and self.prior.basis.is_automatic:
-                    estimate = self._flattened(estimate, problem, fine)
-                    value = self.log_likelihood(problem, estimate.theta, fine)
+                if evidence < _CLEAR_STRUCTURE and self.prior.basis.is_automatic:
+                    kept = max(evidence - 1, 0) / (_CLEAR_STRUCTURE - 1)
+                    estimate = self._flattened(estimate, problem, fine, kept)
+                    value = self.log_likelihood(problem, estimate.theta, estimate.fine)
             scale = problem.trend.design.scale
             value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
         if status != "exact":
@@ -441,8 +446,20 @@ class Engine:
             (white_log_likelihood(self.options.method == "reml", better, problem)[0], better),
         )
 
-    def _flattened(self, estimate: Parameters, problem: Problem, fine: float) -> Parameters:
-        """Give the variance to the nugget, where a rough level would mimic it and map the noise."""
-        theta = np.array([parameter.start for parameter in self.prior.parameters])
-        theta[self.prior.variances] = np.log(0.1 * problem.variance / problem.data.count)
-        return replace(estimate, theta=theta, fine=fine)
+    def _flattened(
+        self, estimate: Parameters, problem: Problem, fine: float, kept: float
+    ) -> Parameters:
+        """Give the variance to the nugget, where a rough level would mimic it and map the noise.
+
+        The result lies a share `kept` of the way back to the estimate.
+        """
+        flat = np.array([parameter.start for parameter in self.prior.parameters])
+        flat[self.prior.variances] = np.log(0.1 * problem.variance / problem.data.count)
+        if not kept:
+            return replace(estimate, theta=flat, fine=fine)
+        theta = flat + kept * (estimate.theta - flat)
+        variances = self.prior.variances
+        theta[variances] = np.log((1 - kept) * np.exp(flat) + kept * np.exp(estimate.theta))[
+            variances
+        ]
+        return replace(estimate, theta=theta, fine=fine + kept * (estimate.fine - fine))
