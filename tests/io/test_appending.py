@@ -151,11 +151,12 @@ def test_bounds_and_another_calendar_go_along(name):
 def test_what_is_single_in_each_result_gets_an_axis(name):
     for at in range(2):
         one = day(at).assign(z_status=np.int8(at)).assign_coords(lead=np.timedelta64(6 + at, "h"))
-        append(one.assign_coords(lon=one.lon + 1e-5 * at), Path(name))
+        append(one.assign_coords(lon=one.lon + 1e-5 * at, time_count=31 - at), Path(name))
     ds = xr.load_dataset(
         name, decode_timedelta=True, **({"consolidated": False} if name.endswith("zarr") else {})
     )
     assert ds.z_status.values.tolist() == [0, 1]
+    assert ds.time_count.values.tolist() == [31, 30]
     assert (ds.lead / np.timedelta64(1, "h")).values.tolist() == [6, 7]
 
 

@@ -49,7 +49,12 @@ def _write_store(result: xr.Dataset, path: Path) -> None:
     zarr = require_extra("zarr", "zarr", "A Zarr store")
     result = with_text_of_any_length(result)
     even = {dim: max(sizes) for dim, sizes in result.unify_chunks().chunksizes.items()}
-    result = result.chunk(even) if even else result
+    for name, variable in result.variables.items():
+        is_free = variable.chunks or (
+            "chunks" not in variable.encoding and name not in result.indexes
+        )
+        if is_free and variable.dtype != object and even.keys() & set(variable.dims):
+            variable.data = variable.chunk({dim: even.get(dim, -1) for dim in variable.dims}).data
     # Readers take a chunk that is absent for an empty one, so on a cluster none is left out.
     is_shared = cluster_client() is not None
     compute(
@@ -57,9 +62,9 @@ def _write_store(result: xr.Dataset, path: Path) -> None:
             path, compute=False, consolidated=False, write_empty_chunks=is_shared or None
         )
     )
-    for name, variable in result.data_vars.items() if is_shared else ():
+    for name, values in result.data_vars.items() if is_shared else ():
         array = zarr.open_array(path / str(name), mode="r")
-        if variable.chunks and array.nchunks_initialized < array.nchunks:
+        if values.chunks and array.nchunks_initialized < array.nchunks:
             raise InputError(
                 f"the cluster's workers do not see the folder {path.parent.parent}, so they cannot "
                 "write a Zarr store there. Use a disk that they share, or write NetCDF."

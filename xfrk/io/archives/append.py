@@ -31,6 +31,7 @@ from xfrk.io.results import write
 _SAME_TIME = 2.3e-11
 # A new archive keeps so many times of each label in one chunk.
 _LABELS_IN_CHUNK = 1024
+_KEPT_ENCODING = ("calendar", "_FillValue", "grid_mapping")
 
 
 def _is_store(path: Path) -> bool:
@@ -53,20 +54,14 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
         yield raw
 
 
-def _last_time(raw: xr.Dataset) -> xr.Dataset:
-    """Return an archive decoded, with only the last of its times."""
-    last = raw.isel(
-        {
-            dim: slice(-1, None)
-            for dim in raw.dims
-            if dim in raw.variables and is_time(dim, raw.variables[dim])
-        }
-    )
+def _last_time(raw: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """Return an archive decoded as a result is, with only the last of its times."""
+    times = [dim for dim in raw.dims if dim in raw.variables and is_time(dim, raw.variables[dim])]
     durations: Any = {
-        name: "dtype" in v.attrs and "timedelta" in str(v.attrs["dtype"])
-        for name, v in raw.variables.items()
+        name: name in result.variables and result[name].dtype.kind == "m" for name in raw.variables
     }
     with warnings.catch_warnings(action="ignore"):
+        last = raw.isel(dict.fromkeys(times, slice(-1, None)))
         return xr.decode_cf(last, decode_timedelta=durations)
 
 
@@ -86,30 +81,30 @@ def _labels(result: xr.Dataset, time: Hashable) -> list[Hashable]:
     ]
 
 
+def _exact_encoding(result: xr.Dataset, name: Hashable) -> dict[str, Any]:
+    """Return a type and units that hold a variable's times exactly. All dates share theirs."""
+    kind = result[name].dtype.kind
+    kin = [v for v in result.variables.values() if v.dtype.kind == kind == "M"]
+    values = np.concatenate([v.values.ravel() for v in kin or [result.variables[name]]])
+    calendar = {"calendar": datetimes.calendar_of(values)} if kind == "O" else {}
+    storage = Storage(np.dtype(float), calendar).widened(values)
+    return {"units": storage.attrs["units"], "dtype": storage.dtype}
+
+
 def _create(path: Path, result: xr.Dataset, time: Hashable) -> None:
     """Write a new archive, so that any later times fit and are cheap to add."""
-    result = result.copy().chunk({time: 1})
+    result = result.copy()
     labels = _labels(result, time)
-    dates = [result[name].values.ravel() for name in labels if result[name].dtype.kind == "M"]
     for name, variable in result.variables.items():
-        kept = ("calendar", "_FillValue", "grid_mapping")
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
-        if variable.dtype.kind == "m" or datetimes.holds_dates(variable):
-            # Times and their bounds share their units.
-            values = np.concatenate(
-                [variable.values.ravel(), *(dates if variable.dtype.kind == "M" else [])]
-            )
-            calendar = {} if values.dtype != object else {"calendar": datetimes.calendar_of(values)}
-            storage = Storage(np.dtype(float), calendar).widened(values)
-            variable.encoding |= {"units": storage.attrs["units"], "dtype": storage.dtype}
-        if time in variable.dims and (name in labels or variable.ndim == 1):
-            sizes = tuple(
-                _LABELS_IN_CHUNK if dim == time else n for dim, n in variable.sizes.items()
-            )
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in _KEPT_ENCODING}
+        if datetimes.holds_dates(variable) or (name in labels and variable.dtype.kind == "m"):
+            variable.encoding |= _exact_encoding(result, name)
+        if name in labels:
+            variable.load()
+            sizes = tuple(_LABELS_IN_CHUNK if d == time else n for d, n in variable.sizes.items())
             variable.encoding["chunks" if _is_store(path) else "chunksizes"] = sizes
-    small = [name for name, v in result.variables.items() if "chunks" in v.encoding and v.chunks]
-    for name in small:
-        result.variables[name].data = result.variables[name].data.rechunk(-1)
+        elif time in variable.dims and variable.dtype != object:
+            variable.data = variable.chunk({time: 1}).data
     result.encoding["unlimited_dims"] = {time}
     write(result, path)
 
@@ -222,7 +217,7 @@ def _change(path: Path, raw: xr.Dataset, result: xr.Dataset, time: Hashable) -> 
 def _add(path: Path, result: xr.Dataset) -> None:
     kind = store if _is_store(path) else netcdf
     with _opened(path) as raw:
-        archive = _last_time(raw)
+        archive = _last_time(raw, result)
         result, time = along_time(result, archive)
         fault = next(differences(archive, result, time), None)
         if fault is None and (others := kind.timed_in_groups(path, time)):
@@ -255,7 +250,7 @@ def warn_of_lost_times(result: xr.Dataset, path: Path) -> None:
     if not (_is_store(path) and path.is_dir()):
         return
     with suppress(InputError), _opened(path) as raw:
-        if (time := time_of(_last_time(raw))) is None:
+        if (time := time_of(_last_time(raw, result))) is None:
             return
         own = time_of(result)
         kept = set() if own is None else set(np.ravel(result[own].values))

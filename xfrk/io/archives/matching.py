@@ -26,7 +26,7 @@ def time_of(ds: xr.Dataset) -> Hashable | None:
     return max(names or issued, key=lambda name: ds[name].ndim, default=None)
 
 
-def _changing(result: xr.Dataset) -> list[Hashable]:
+def _changing(result: xr.Dataset, time: Hashable) -> list[Hashable]:
     """Return what another time of a result with a single one would have other values of."""
     main = result[next(iter(result))]
     timed = [
@@ -41,7 +41,9 @@ def _changing(result: xr.Dataset) -> list[Hashable]:
         if (array.ndim and set(main.dims) <= set(array.dims)) or name == f"{main.name}_status"
     ]
     bounds = [key for name in timed for key in named_in(result.variables[name], "bounds")]
-    return [name for name in result.variables if name in (*timed, *values, *bounds)]
+    return [
+        name for name in result.variables if name in (*timed, *values, *bounds, f"{time}_count")
+    ]
 
 
 def along_time(result: xr.Dataset, archive: xr.Dataset | None) -> tuple[xr.Dataset, Hashable]:
@@ -54,7 +56,7 @@ def along_time(result: xr.Dataset, archive: xr.Dataset | None) -> tuple[xr.Datas
         name = theirs if theirs in result.variables and not result[theirs].ndim else name
     if not result[name].ndim:
         changing = dict.fromkeys(
-            [name, *_changing(result), *named_in(result.variables[name], "bounds")]
+            [name, *_changing(result, name), *named_in(result.variables[name], "bounds")]
         )
         if archive is not None:  # It knows what changes.
             timed = [key for key, v in archive.variables.items() if name in v.dims]

@@ -164,15 +164,22 @@ def read_grib(path: Path, chunks: Any, needed: Sequence[str]) -> xr.Dataset:
     settings = {"indexpath": "", "errors": "raise", "ignore_keys": ["dataType"]}
     try:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            parts = cfgrib.open_datasets(
-                str(path.absolute()), settings, chunks=chunks, decode_timedelta=True
-            )
+            parts = cfgrib.open_datasets(str(path.absolute()), settings, decode_timedelta=True)
         messages = _messages(cfgrib, path.absolute())
     except Exception as error:  # ecCodes has errors of its own.
         raise InputError(f"{path} is a truncated or damaged GRIB file ({error}).") from None
     ds = _merged(parts, path, needed)
     _check_all_kept(messages[messages["cfVarName"].isin(list(ds.data_vars))], path, needed)
-    ds = ds.assign({name: _by_rows(array, path) for name, array in ds.data_vars.items()})
+    ds = ds.assign_coords({name: ds.variables[name].compute() for name in ds.coords})
+    for name, array in list(ds.data_vars.items()):
+        if chunks is not None:
+            sizes = (
+                {dim: chunks[dim] for dim in array.dims if dim in chunks}
+                if isinstance(chunks, dict)
+                else chunks
+            )
+            array = array.copy(data=array.variable.chunk(sizes).data)
+        ds[name] = _by_rows(array, path).variable
     for variable in ds.data_vars.values():
         if variable.attrs.get("standard_name") == "unknown":
             del variable.attrs["standard_name"]
