@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 from benchmarks.harness import isolated, print_table, rms
 
 _SIDE, _DAYS, _NOISE = 36, 30, 0.1
+_SEEDS = 8
+_METHODS = ("auto", "patterns")  # On these grids the choice falls on persistence, or on neither.
 
 
 def _matern(distances, scale):
@@ -32,9 +34,9 @@ def _scores(model, target, truth, best, is_scored):
     }
 
 
-def _grid(lasting_sd, rho):
+def _grid(lasting_sd, rho, seed):
     """Half of each day is cloudy, and two round holes are never seen."""
-    generator = np.random.default_rng(1)
+    generator = np.random.default_rng(seed)
     xy = np.indices((_SIDE, _SIDE), float).reshape(2, -1).T
     distances, days = cdist(xy, xy), np.arange(_DAYS)
     lasting = lasting_sd**2 * (_matern(distances, 2) + 0.1 * np.eye(len(xy)))
@@ -63,7 +65,8 @@ def _grid(lasting_sd, rho):
     axis = np.arange(float(_SIDE))
     coords = {"time": pd.date_range("2000", periods=_DAYS), "y": axis, "x": axis}
     ds = xr.Dataset({"z": (("time", "y", "x"), values)}, coords)
-    return _scores(ds.frk.fit("z", time=True), ds.drop_vars("z"), truth, best, ~seen)
+    models = {method: ds.frk.fit("z", time=True, time_model=method) for method in _METHODS}
+    return {k: _scores(one, ds.drop_vars("z"), truth, best, ~seen) for k, one in models.items()}
 
 
 def _located(xy, days, time_dim):
@@ -72,9 +75,9 @@ def _located(xy, days, time_dim):
     return xr.Dataset(coords=coords)
 
 
-def _tracks(lasting_sd, reach):
+def _tracks(lasting_sd, reach, seed):
     """Fifty passes repeat twelve straight tracks, under weather that lasts about a day."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     number, along = np.divmod(np.arange(2500), 50)
     starts, angles = generator.uniform(0, 100, (12, 2)), generator.uniform(0, np.pi, 12)
     headings = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -91,19 +94,39 @@ def _tracks(lasting_sd, reach):
     best = of_values[len(xy) :] @ np.linalg.solve(of_values[: len(xy)], values)
     truth, best = truth.reshape(_DAYS, -1), best.reshape(_DAYS, -1)
     model = _located(xy, when, "p").assign(z=("p", values)).frk.fit("z", time=True)
-    return _scores(model, _located(places, days, "time"), truth, best, np.isfinite(truth))
+    return {"auto": _scores(model, _located(places, days, "time"), truth, best, np.isfinite(truth))}
+
+
+_RUNS = {
+    "Grid: rough ground": (_grid, 1.0, 0.0),
+    "Grid: rough ground, lingering weather": (_grid, 1.0, 0.8),
+    "Grid: faint ground": (_grid, 0.3, 0.0),
+    "Grid: lingering weather alone": (_grid, 0.0, 0.8),
+    "Tracks: rough ground": (_tracks, 1.0, 2),
+    "Tracks: smooth ground": (_tracks, 1.0, 25),
+    "Tracks: weather alone": (_tracks, 0.0, 2),
+}
+
+
+def _over_seeds(label):
+    function, *settings = _RUNS[label]
+    runs = [function(*settings, seed) for seed in range(_SEEDS)]
+    return {
+        "means": {
+            method: pd.DataFrame([run[method] for run in runs]).mean().to_dict()
+            for method in runs[0]
+        }
+    }
+
+
+def scores():
+    """Yield each series under each method, and its scores as means over the seeds."""
+    for label in _RUNS:
+        for method, found in isolated(_over_seeds, label)["means"].items():
+            yield (label if method == "auto" else f"{label}, by {method}"), found
 
 
 def table(data):
-    runs = {
-        "Grid: rough ground": (_grid, 1.0, 0.0),
-        "Grid: rough ground, lingering weather": (_grid, 1.0, 0.8),
-        "Grid: faint ground": (_grid, 0.3, 0.0),
-        "Grid: lingering weather alone": (_grid, 0.0, 0.8),
-        "Tracks: rough ground": (_tracks, 1.0, 2),
-        "Tracks: smooth ground": (_tracks, 1.0, 25),
-        "Tracks: weather alone": (_tracks, 0.0, 2),
-    }
-    found = {label: isolated(*run) for label, run in runs.items()}
-    keys = [key for key in next(iter(found.values())) if key != "peak"]
+    found = dict(scores())
+    keys = list(next(iter(found.values())))
     print_table(["", *keys], ([label, *map(row.get, keys)] for label, row in found.items()))

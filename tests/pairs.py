@@ -29,6 +29,7 @@ FEATURES = {
     "log": Feature("transform", "transform", {"transform": "log"}),
     "sqrt": Feature("transform", "transform", {"transform": "sqrt"}),
     "grid_series": Feature("layout", "time", {"time": True}),
+    "patterns": Feature("layout", "time_model", {"time": True, "time_model": "patterns"}),
     "sites": Feature("layout", "time", {"time": True}),
     "long_table": Feature("layout", "time", {"time": True}),
     "tracks": Feature("layout", "own times", {"time": True}),

@@ -1,6 +1,9 @@
+from functools import cache
+
 import numpy as np
+import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import made
@@ -49,3 +52,77 @@ def test_chunks_do_not_matter(rows, nx, ny, noise_sd):
         ds.chunk(p=rows).frk.fit("z", trend="h", noise_sd=noise_sd).predict(grid.chunk(x=nx, y=ny))
     )
     xr.testing.assert_allclose(lazy.compute(), eager, rtol=1e-9)
+
+
+SERIES = {
+    "sites": made.network(14, 25)[["z"]],
+    "persistence": made.weather(6, (10, 12), 0.8, 1.0)[["z"]],
+    "patterns": made.land(6, (10, 12))[["z"]],
+    "tracks": made.tracks(200)[["z"]],
+}
+each_method = pytest.mark.parametrize("method", SERIES)
+
+
+def as_series(ds, method):
+    """Return the mean and the error at a series' places and times, or beside its tracks."""
+    named = {} if method == "tracks" else {"time_model": method}
+    target = ds.assign_coords(lon=ds.lon + 0.3) if method == "tracks" else ds
+    out = ds.frk.fit("z", time=True, **named).predict(target).compute()
+    return xr.concat([out.z, out.z_se], "output", combine_attrs="drop")
+
+
+@cache
+def plain_series(method):
+    return as_series(SERIES[method], method)
+
+
+@each_method
+@settings(max_examples=2)
+@given(SEEDS)
+def test_the_order_of_a_series_times_and_places_does_not_matter(method, seed):
+    ds, generator = SERIES[method], np.random.default_rng(seed)
+    order = {
+        dim: np.arange(size)[::-1] if dim in ("lat", "lon") else generator.permutation(size)
+        for dim, size in ds.sizes.items()
+    }
+    assert_close(as_series(ds.isel(order), method), plain_series(method).isel(order), 1e-4)
+
+
+@each_method
+@settings(max_examples=2)
+@given(st.sampled_from([(1e-3, 0), (1.8, 273.15)]))
+def test_the_units_of_a_series_do_not_matter(method, change):
+    scale, offset = change
+    mean, se = as_series(scale * SERIES[method] + offset, method)
+    assert_close((mean - offset) / scale, plain_series(method)[0], 1e-4)
+    if method != "persistence":
+        assert_close(se / scale, plain_series(method)[1], 1e-4)
+
+
+@pytest.mark.xfail(strict=True, reason="the draws behind these errors are keyed by the values")
+def test_the_units_of_a_series_do_not_matter_to_its_errors_under_persistence():
+    se = as_series(1e-3 * SERIES["persistence"], "persistence")[1]
+    assert_close(se / 1e-3, plain_series("persistence")[1], 1e-4)
+
+
+@each_method
+@settings(max_examples=2)
+@given(st.integers(1, 5))
+def test_the_chunks_of_a_series_do_not_matter(method, parts):
+    ds = SERIES[method]
+    chunks = {dim: -(-size // parts) for dim, size in ds.sizes.items()}
+    assert_close(as_series(ds.chunk(chunks), method), plain_series(method), 1e-6)
+
+
+@each_method
+@pytest.mark.parametrize("spelling", ["numbers with an epoch", "another name"])
+def test_the_spelling_of_a_series_times_does_not_matter(method, spelling, request):
+    if method == "tracks" and "epoch" in spelling:
+        reason = "the order in which points choose neighbours is a hash of their times"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    ds = SERIES[method]
+    hours = (ds.time - np.datetime64("2019-01-01")) / np.timedelta64(1, "h")
+    counted = ds.assign_coords(time=hours.variable.copy())
+    counted.time.attrs["units"] = "hours since 2019-01-01"
+    spelt = counted if "epoch" in spelling else ds.rename(time="date")
+    assert_close(as_series(spelt, method), plain_series(method), 1e-4)

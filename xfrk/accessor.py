@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
@@ -16,11 +15,18 @@ if TYPE_CHECKING:
     from xfrk.model import Model
 
 
-def _options(name: str, keywords: Mapping[str, Any]) -> FitOptions:
+def _with_exact_trend(ds: xr.Dataset, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return keywords in which a trend that is a variable's exact name is no formula."""
+    trend = keywords.get("trend")
+    is_name = isinstance(trend, str) and trend in ds.variables and not trend.isidentifier()
+    return {**keywords, "trend": [trend]} if is_name else dict(keywords)
+
+
+def _options(ds: xr.Dataset, name: str, keywords: Mapping[str, Any]) -> FitOptions:
     from xfrk.model import with_opened_inputs
     from xfrk.operations.like import read_options
 
-    return read_options(with_opened_inputs(name, keywords))
+    return read_options(with_opened_inputs(name, _with_exact_trend(ds, keywords)))
 
 
 class _Geometry:
@@ -176,7 +182,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.model import Model
         from xfrk.operations.fit import fit
 
-        return Model(fit(self._ds, name, _options(name, fit_options)))
+        return Model(fit(self._ds, name, _options(self._ds, name, fit_options)))
 
     @with_fit_options
     def fill(
@@ -217,7 +223,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.fill import fill
 
         where = Reader().mask(where, self._ds)
-        return fill(self._ds, name, where, exceed, _options(name, fit_options))
+        return fill(self._ds, name, where, exceed, _options(self._ds, name, fit_options))
 
     def variogram(
         self,
@@ -266,7 +272,9 @@ class DatasetAccessor(_Geometry):
         from xfrk.core.options import FitOptions
         from xfrk.operations.variogram import variogram
 
-        options = FitOptions.read({"trend": trend, "coords": coords, "crs": crs})
+        options = FitOptions.read(
+            _with_exact_trend(self._ds, {"trend": trend, "coords": coords, "crs": crs})
+        )
         return variogram(self._ds, name, options, bins, robust, directions)
 
     def cross_validate(
@@ -317,7 +325,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
-        options = _options(name, fit_options)
+        options = _options(self._ds, name, fit_options)
         fitted = fit(self._ds, name, options)
         return cross_validate(self._ds, fitted, folds, block, seed, options.like, by)
 
@@ -367,7 +375,10 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.select import select
 
         folding = folds, block, seed
-        opened = partial(with_opened_inputs, name)
+
+        def opened(keywords: Mapping[str, Any]) -> dict[str, Any]:
+            return with_opened_inputs(name, _with_exact_trend(self._ds, keywords))
+
         fitted, table = select(self._ds, name, candidates, criterion, folding, fit_options, opened)
         return Model(fitted), table
 

@@ -25,6 +25,7 @@ from xfrk.operations import (
     patterns,
     periods,
     predict,
+    series_report,
     simulate,
     sources,
     validate,
@@ -448,6 +449,29 @@ class Model:
         source that did not help has a count and a scale of zero.
         """
         return sources.learnt_of_sources(self._fit)
+
+    @property
+    def series(self) -> xr.Dataset:
+        """What a fit with ``time`` learnt, and why it chose its method.
+
+        ``score`` is each ``candidate``'s root mean square error in gaps that were cut into the
+        data, on the scale on which the field is normal. It is NaN for one that was not tried.
+        ``chosen`` names the method, and ``variance_factor`` is the factor on its variances with
+        which the held-out values were covered. ``persistence`` is the method's ρ for the broad and
+        the fine part of an anomaly. ``correlation`` is that of the departures from the series' own
+        mean, so many steps apart, which a short series understates.
+
+        Points with their own times have one method, ``"tracks"``, and a ``time_scale`` in place of
+        those two. With tiles the figures are the overview's, and each tile chooses for itself
+        unless ``time_model`` is given.
+
+        Examples
+        --------
+        >>> year = xfrk.tutorial.open_dataset("colorado_monthly").sel(time="1990").thin(station=5)
+        >>> year.frk.fit("tmax", time=True).series.chosen.item()
+        'sites'
+        """
+        return series_report.series_report(self._fit)
 
     @property
     def basis(self) -> Basis:

@@ -98,3 +98,13 @@ def test_values_that_their_quality_flag_calls_bad_are_named(name, good, bad, att
         ds.frk.fit("z", basis=basis)
     ds.assign(z=ds.z.where(ds[name] == good)).frk.fit("z", basis=basis)
     ds.rename({name: "h_qc"}).frk.fit("z", basis=basis)
+
+
+def test_a_trend_may_be_a_columns_exact_name():
+    rows = table(60)
+    rows["Elev (m)"] = np.random.default_rng(1).uniform(0, 2000, 60)
+    rows["t"] -= 0.006 * rows["Elev (m)"]
+    rows.to_csv("in.csv", index=False)
+    assert xfrk_says("fit", "in.csv", "t", "--trend", "Elev (m)", "-o", "model.nc") == ("", "")
+    for model in (xfrk.load("model.nc"), xfrk.open_dataset(rows).frk.fit("t", trend="Elev (m)")):
+        assert model.coefficients.estimate[1] == pytest.approx(-0.006, abs=2e-4)

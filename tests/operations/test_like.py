@@ -100,8 +100,7 @@ def test_a_time_that_comes_again_replaces_its_data(history, network):
 CLOUDY = {
     "persistence": lambda: made.weather(10, (16, 18), rho=0.95),
     "patterns": lambda: made.land(10, (16, 18)),
-    # Nine slices and ten may choose different methods. With this seed they do not.
-    "lasting field": lambda: made.weather(10, (16, 18), ground=1.5, seed=1),
+    "lasting field": lambda: made.weather(10, (16, 18), ground=1.5),
 }
 
 
@@ -109,8 +108,9 @@ CLOUDY = {
 @pytest.mark.slow
 def test_a_new_cloudy_day_is_filled_about_as_well_as_by_a_refit(kind):
     ds = CLOUDY[kind]()
-    model, day = ds.isel(time=slice(9)).frk.fit("z", time=True), ds.isel(time=[9])
-    refit = gap_error(ds.frk.fill("z", time=True), day)
+    options = {"time": True, "time_model": "patterns" if kind == "patterns" else "persistence"}
+    model, day = ds.isel(time=slice(9)).frk.fit("z", **options), ds.isel(time=[9])
+    refit = gap_error(ds.frk.fill("z", **options), day)
     assert gap_error(day.frk.fill("z", like=model), day) < 1.25 * refit
 
 

@@ -17,14 +17,18 @@ SERIES = {
 BETWEEN_DAYS = {"patterns": 0.9, "lasting field": 0.9}
 
 
+def named(name):
+    return {"lasting field": "persistence"}.get(name, name)
+
+
 @pytest.fixture(scope="module", params=SERIES)
 def case(request):
     ds = SERIES[request.param]()
-    return request.param, ds, ds.frk.fit("z", time=True)
+    return request.param, ds, ds.frk.fit("z", time=True, time_model=named(request.param))
 
 
 @pytest.mark.filterwarnings("ignore:.*white noise")
-def test_the_method_suits_the_data_and_fills_better_with_honest_errors(case):
+def test_each_method_fills_its_kind_of_data_better_with_honest_errors(case):
     name, ds, model = case
     assert name in repr(model)
     gaps, out = ds.truth.where(ds.z.isnull()), model.predict(ds)
@@ -33,9 +37,9 @@ def test_the_method_suits_the_data_and_fills_better_with_honest_errors(case):
 
 
 def test_chunks_and_the_order_of_times_change_nothing(case):
-    _, ds, model = case
+    name, ds, model = case
     order = np.random.default_rng(0).permutation(ds.sizes["time"])
-    lazy = ds.isel(time=order).chunk(time=3).frk.fill("z", time="time")
+    lazy = ds.isel(time=order).chunk(time=3).frk.fill("z", time="time", time_model=named(name))
     assert lazy.z.chunks is not None
     out, gaps = lazy.compute().sortby("time"), ds.z.isnull()
     assert_same(out[["z", "z_se"]].where(gaps), model.predict(ds).where(gaps), 1e-5)

@@ -132,3 +132,44 @@ def test_tracks_honour_their_nugget_and_the_trends_error():
     with pytest.warns(match="far outside"):
         near, far = (model.predict(ds.assign(h=h)).z_se.min() for h in (0.5, 500))
     assert 0.5 <= near < far / 10
+
+
+def with_heights(seed):
+    """Return 40 stations and 60 other places, whose values fall with their heights."""
+    ds = made.network(30, 100, seed)
+    height = xr.DataArray(np.random.default_rng(seed).uniform(0, 2000, 100), dims="p")
+    ds = ds.assign(height=height, z=ds.z - 0.0065 * height, truth=ds.truth - 0.0065 * height)
+    return ds.isel(p=slice(40)), ds.isel(p=slice(40, None))
+
+
+@pytest.mark.parametrize("trend", ["height", "height + I(height**2)"])
+@pytest.mark.parametrize("metres", [1e-6, 1, 200])
+def test_a_height_that_is_resurveyed_keeps_its_slope_between_the_sites(metres, trend):
+    ratios = []
+    for seed in range(3):
+        seen, others = with_heights(seed)
+        height = seen.height.broadcast_like(seen.z).copy()
+        height[15:, 3] += metres
+        before, after = (
+            ds.frk.fit("z", trend=trend, time=True, time_model="sites").predict(others).z
+            for ds in (seen, seen.assign(height=height))
+        )
+        ratios.append(made.rms(after - others.truth) / made.rms(before - others.truth))
+    assert np.mean(ratios) < 1.05
+
+
+def test_a_site_follows_a_forecast_at_a_time_without_data():
+    """A forecast that is part of the values adds nothing to the error of the weather alone."""
+
+    def error_ahead(ds, **options):
+        model = ds.isel(time=slice(30)).frk.fit("z", time=True, time_model="sites", **options)
+        ahead = ds.isel(time=slice(30, None))
+        return made.rms(model.predict(ahead.drop_vars("z")).z - ahead.truth)
+
+    ratios = []
+    for seed in range(3):
+        ds = made.network(33, 30, seed)
+        guess = 5 * xr.DataArray(made.rough((33, 30), 0, seed), dims=("time", "p"))
+        forecast = ds.assign(guess=guess, z=ds.z + guess, truth=ds.truth + guess)
+        ratios.append(error_ahead(forecast, trend="guess") / error_ahead(ds))
+    assert np.mean(ratios) < 1.05

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 import pickletools
@@ -13,7 +14,7 @@ import xarray as xr
 import xfrk
 from tests import made
 from xfrk.core.data import observations
-from xfrk.io.models import container, groups
+from xfrk.io.models import container, groups, series
 
 FIXTURES = Path(__file__).parent / "format_1"
 FORMAT_3 = FIXTURES.with_name("format_3")
@@ -235,3 +236,28 @@ def test_no_damaged_byte_gives_another_number(saved):
         except xfrk.InputError:
             refusals += 1
     assert refusals > len(places) / 8
+
+
+@pytest.mark.parametrize("name", ["independent", "persistence", "patterns", "sites", "morning"])
+def test_format_4_still_opens(name):
+    folder = FIXTURES.with_name("format_4")
+    expected = xr.load_dataset(folder / "expected.nc", group=name)
+    model = xfrk.load(folder / f"{name}.nc")
+    out = model.predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-6, atol=1e-6)
+    assert model.series.chosen == {"morning": "sites"}.get(name, name)
+
+
+def test_an_earlier_format_reports_its_method_without_scores():
+    report = xfrk.load(FORMAT_3 / "sites.nc").series
+    assert report.chosen == "sites"
+    assert report.score.isnull().all()
+
+
+def test_the_schema_of_series_names_every_field_once():
+    """A field that the schema lacked would be lost, in silence if it had a default."""
+    schemas = [one for one in vars(series).values() if isinstance(one, series.Schema)]
+    assert len(schemas) > 5
+    for schema in schemas:
+        named = [*schema.arrays.values(), *(own for own, _ in schema.parts.values())]
+        assert sorted(named) == sorted(field.name for field in dataclasses.fields(schema.record))

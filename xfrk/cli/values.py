@@ -1,5 +1,6 @@
 """From the text of flags to the library's options."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,6 +75,16 @@ def reader(flags: InputFlags) -> Reader:
     return Reader(dialect, OPEN_FILES)
 
 
+def trend(text: str | None) -> str | list[str] | None:
+    """Return `--trend`. A heading such as "Elev (m)" is no formula, so it is a column's name."""
+    if text is not None and re.fullmatch(r"\w[\w .]* [(\[][^()\[\]]+[)\]]", text):
+        try:
+            Trend.parse(text)
+        except InputError:
+            return [text]
+    return text
+
+
 def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[str]:
     """Return the variables that the flags name, the main one first."""
     others = [
@@ -82,7 +93,7 @@ def needed_names(variable: str, flags: InputFlags, model: ModelFlags) -> list[st
     ]
     return [
         variable,
-        *Trend.parse(model.options["trend"]).variables,
+        *Trend.parse(trend(model.options["trend"])).variables,
         *(
             name
             for name in others
@@ -162,6 +173,7 @@ def fit_options(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> dict[st
         given
         | _choices(model)
         | {
+            "trend": trend(model.options["trend"]),
             "basis": _basis(ds, flags, model),
             "fixed": {name: number_list("--fixed", text) for name, text in fixed.items()} or None,
             "coords": names(flags.coords),

@@ -13,6 +13,8 @@ from xfrk.settings import EM, SAR, Matern, Moments
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
+TIME_MODELS = ("independent", "persistence", "patterns", "sites")
+
 
 class Option(NamedTuple):
     """An option's entry in the docstring, and its help as a flag if it is one.
@@ -166,6 +168,17 @@ class FitKeywords(TypedDict, total=False):
             "Let times inform one another. A name may follow, as in --time=date.",
             plain=True,
             names_variable=True,
+        ),
+    ]
+    time_model: Annotated[
+        str | None,
+        Option(
+            '{"auto", "independent", "persistence", "patterns", "sites"}',
+            "With `time`: how the slices inform one another. By default, the method that best "
+            "fills gaps cut into the data, as `Model.series` shows. One that cannot apply is "
+            "refused.",
+            "With --time: auto, independent, persistence, patterns or sites.",
+            plain=True,
         ),
     ]
     time_step: Annotated[

@@ -10,7 +10,7 @@ import numpy as np
 
 from xfrk.core.basis.functions import Functions
 from xfrk.core.estimation.search import Held
-from xfrk.core.keywords import OPTIONS
+from xfrk.core.keywords import OPTIONS, TIME_MODELS
 from xfrk.core.noise.families import FAMILIES, make_transform
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
@@ -152,6 +152,7 @@ class FitOptions:
     trials: float | str | None
     floor: float | None
     tiles: int | bool | None
+    time_model: str | None = None  # None leaves it to the data.
     vertical: str | None = None
     varying: tuple[str, ...] = ()
     sources: Mapping[str, Source] = field(default_factory=dict)
@@ -175,8 +176,9 @@ class FitOptions:
             refuse_pair("tiles", self.bars_tiles)
         if self.time is not None:
             self._check_time()
-        elif self.time_step is not None:
-            raise InputError("time_step belongs to time=True. Add that, or leave it out.")
+        for name in ("time_step", "time_model"):
+            if self.time is None and getattr(self, name) is not None:
+                raise InputError(f"{name} belongs to time=True. Add that, or leave it out.")
         if self.support == "cells" and isinstance(self.method, Moments):
             refuse_pair('support="cells"', 'method="moments"')
 
@@ -206,6 +208,8 @@ class FitOptions:
         }.items():
             if is_given:
                 refuse_pair("time", other)
+        if self.time_model == "sites" and (self.sources or self.support == "cells"):
+            refuse_pair('time_model="sites"', "sources" if self.sources else 'support="cells"')
 
     def _check_family(self) -> None:
         mine = f"family={self.family!r}"
@@ -282,6 +286,9 @@ class FitOptions:
             plain["tiles"] = (
                 False if is_off else check_count("tiles, unless False,", plain["tiles"], 100)
             )
+        if plain["time_model"] is not None:
+            chosen = check_choice("time_model", plain["time_model"], ("auto", *TIME_MODELS))
+            plain["time_model"] = None if chosen == "auto" else chosen
         if isinstance(plain["time"], bool | np.bool_):
             plain["time"] = bool(plain["time"]) or None
         if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):

@@ -140,8 +140,9 @@ def fit(
         field = read_field(ds, name, options)
         if field.period and isinstance(options.noise_sd, float):
             options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
-        if options.tiles and rows.TIME in field.table.columns:
-            refuse_pair("tiles", "time, for points with their own times")
+        for option in ("tiles", "time_model"):
+            if getattr(options, option) and rows.TIME in field.table.columns:
+                refuse_pair(option, "time, for points with their own times")
         _check_pool(ds, field, options)
         check_domain(field)
         if options.sources:

@@ -35,6 +35,8 @@ def _agrees(name: str, value: Any, options: FitOptions, model: Fit) -> bool:
         return bool(value == own if is_dataclass(value) else value == name_of(own))
     if name == "time":  # The new data may have another name for their times.
         return bool(value) == (options.time is not None)
+    if name == "time_model":
+        return bool(value == (options.time_model or "auto"))
     if name == "transform":
         return bool(value == options.transform.name)
     if name == "varying":

@@ -30,7 +30,8 @@ def _at(
         maps = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
         if sites := learnt.method.site_climate(spec.prior.basis.surface):  # Each has its own mean.
             site = sites.network.find(places)
-            maps[0] = np.where(site >= 0, sites.means[site], maps[0])
+            hit = site >= 0
+            maps[0, hit] = sites.means_at(spec.trend, places.take(hit), site[hit])
         out[: len(maps), valid] = maps
     return out
 

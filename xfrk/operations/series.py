@@ -21,6 +21,7 @@ from xfrk.core.series.climate import TimeInterpolator
 from xfrk.core.series.learning import Layout, Learnt, Plan, learn, plan, summary
 from xfrk.core.series.method import Method, TimeSlice
 from xfrk.core.series.sites.series import MOST_SITES
+from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
@@ -256,6 +257,8 @@ class SeriesFit(Fit):
     @property
     def summary(self) -> str:
         """What was chosen."""
+        if self.spec.options.time_model == "independent":
+            return "independent slices"
         summaries = [learnt.method.summary for learnt in self.learnt if learnt]
         return "; ".join(list(dict.fromkeys(summaries))[:3])
 
@@ -451,18 +454,30 @@ class SeriesFit(Fit):
         return replace(self, first=first, parameters=parameters, summaries=None)
 
 
+def _places_ever_read(field: Field) -> int:
+    values = field.table.columns[rows.VALUE]
+    return int(np.isfinite(values).any(axis=tuple(range(len(field.extra_dims)))).sum())
+
+
 def _layout(field: Field, spec: Specification) -> Layout:
     """Say whether a series' locations can be sites."""
-    if spec.options.support != "points" or spec.prior.sources:
+    wanted = spec.options.time_model
+    if wanted == "sites":
+        if (count := _places_ever_read(field)) > MOST_SITES:
+            raise InputError(
+                f'time_model="sites" takes up to {MOST_SITES:,} places, and the data have '
+                f"{count:,}. Leave it out, or select fewer."
+            )
+        return "stations"
+    if wanted is not None or spec.options.support != "points" or spec.prior.sources:
         return "field"
-    values = field.table.columns[rows.VALUE]
-    extra = tuple(range(len(field.extra_dims)))
     most = MOST_SITES
     if field.grid is not None:
         most = min(most, _CELLS_PER_TIME * len(field.times))
-        if values[(0,) * len(extra)].size > 10 * most:  # Spares a pass over a large cube.
+        cells = np.prod(field.table.shape[len(field.extra_dims) :])
+        if cells > 10 * most:  # Spares a pass over a large cube.
             return "field"
-    if int(np.isfinite(values).any(axis=extra).sum()) > most:
+    if _places_ever_read(field) > most:
         return "field"
     return "stations" if field.grid is None else "small grid"
 

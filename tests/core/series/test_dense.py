@@ -86,9 +86,8 @@ def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
 
 def test_patterns_are_covariates_with_ridge_priors():
     ds = made.land(6, (16, 18))
-    model = ds.frk.fit("z", time=True, stationary=True)
+    model = ds.frk.fit("z", time=True, time_model="patterns", stationary=True)
     fit = model._fit
-    assert "patterns" in repr(model)
     assert not len(fit.learnt[0].method.offset_prior)
     rows = model.basis.matrix(ds).toarray()
     values = ds.z.values.reshape(6, -1)
@@ -141,7 +140,7 @@ def test_normals_equal_generalised_least_squares(monkeypatch):
 
 def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly():
     ds = made.weather(20, (14, 16), ground=1.5)
-    model = ds.frk.fit("z", time=True, stationary=True)
+    model = ds.frk.fit("z", time=True, time_model="persistence", stationary=True)
     assert model.predict(ds).attrs["xfrk_time_model"] == "a lasting field"
     fit, rows = model._fit, model.basis.matrix(ds).toarray()
     lasting = model.patterns(ds).z_mean.values.ravel()

@@ -21,7 +21,9 @@ SERIES = {
 @pytest.mark.parametrize("method", SERIES)
 def test_the_error_of_a_cell_that_is_never_seen_lasts(method, tmp_path):
     ds = SERIES[method]()
-    model, target = ds.assign(z=ds.z.where(~HOLES)).frk.fit("z", time=True), ds.drop_vars("z")
+    named = "patterns" if method == "patterns" else "persistence"
+    model = ds.assign(z=ds.z.where(~HOLES)).frk.fit("z", time=True, time_model=named)
+    target = ds.drop_vars("z")
     assert method in repr(model)
     out, whole = model.predict(target), model.predict(target, period="all").isel(time=0)
     assert 0.75 < made.rms(((out.z - ds.truth) / out.z_se).where(HOLES)) < 1.35

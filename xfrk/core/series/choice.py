@@ -4,7 +4,7 @@ Patterns never go with persistence. A neighbour's residual would then hold this 
 fill, and persistence would hand that back to it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -22,6 +22,7 @@ from xfrk.core.estimation.problem import Problem, Together
 from xfrk.core.estimation.search import usual_tolerance
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.grids import GridSeries, is_usable, limits, solved_rows
 from xfrk.core.series.joint import DRAWS, solve_jointly
 from xfrk.core.series.lasting import LastingColumn, LastingField
@@ -85,11 +86,11 @@ def _with_patterns(trial: Trial, bare: GridSeries) -> GridSeries:
 
 
 class Choice(NamedTuple):
-    """A method, the rows that were held out at each step, and its mean square error there."""
+    """A method, the rows that were held out at each step, and the candidates' errors there."""
 
     method: Method
     held: dict[float, Ints]
-    mean_square: float
+    comparison: Comparison
 
 
 def lasting_field(
@@ -192,6 +193,46 @@ def _persistent_inflation(trial: Trial, persistent: _Persistent) -> Floats:
     return lasting.overfit * np.maximum(inflation(errors, lasting.overfit * variances), 1)
 
 
+class _Candidate(NamedTuple):
+    """A finished method, its held-out loss, and how to find the factor on its variances."""
+
+    method: GridSeries
+    loss: float
+    variance_factor: Callable[[], Floats]
+
+
+def _patterns_candidate(trial: Trial, bare: GridSeries, lasting: LastingField | None) -> _Candidate:
+    patterned = _with_patterns(trial, bare)
+    errors = trial.errors(partial(trial.posterior, patterned))
+    factor = inflation(*errors) if _is_calibrated(trial.spec) else np.ones(1)
+    loss = float(trial.weights @ errors.values**2)
+    return _Candidate(replace(patterned, lasting_field=lasting), loss, lambda: factor)
+
+
+def _persistence_candidate(
+    trial: Trial, bare: GridSeries, lasting: LastingField | None, loss_alone: float, length: int
+) -> _Candidate:
+    """Return persistence, with the lasting field if that helps a series of some `length`."""
+    with_lasting = _with_lasting(trial, bare, lasting, loss_alone)
+    persistent = _with_persistence(trial, with_lasting or bare)
+    is_clear = length >= _LONG and persistent.loss < _CLEAR_SHARE * loss_alone
+    if with_lasting and not is_clear:
+        without = _with_persistence(trial, bare)
+        if without.loss < persistent.loss * (1 + _LEAST_GAIN):
+            persistent = without
+    factor = partial(_persistent_inflation, trial, persistent)
+    return _Candidate(persistent.method, persistent.loss, factor)
+
+
+def _best(losses: Mapping[str, float]) -> str:
+    """Return the method that wins. Each further part of the model must be clearly better."""
+    if min(losses["persistence"], losses["patterns"]) * (1 + _LEAST_GAIN) > losses["independent"]:
+        return "independent"
+    # The errors of patterns over time are rougher.
+    has_patterns = losses["patterns"] * (1 + _LEAST_GAIN) < losses["persistence"]
+    return "patterns" if has_patterns else "persistence"
+
+
 def choose(
     spec: Specification,
     first: Floats,
@@ -200,51 +241,42 @@ def choose(
     series: Mapping[float, Observations],
     usual_trend: UsualTrend | None,
 ) -> Choice:
-    """Return the method that best predicts gaps cut into some of a few consecutive slices.
+    """Return the method that the user named, or that best fills gaps in some consecutive slices.
 
     `series` has these slices and others by their steps, for the lasting field.
     """
+    wanted = spec.options.time_model
     trial = cut_gaps(spec, list(filter(is_usable, time_slices)), summaries)
     if trial is None:
-        return Choice(Method(), {}, np.nan)
+        return Choice(Method(), {}, Comparison())
     basis = spec.prior.basis
-    levels = len(basis.terms)
     bare = GridSeries(
-        first,
-        first,
-        np.empty(0),
-        np.zeros(levels),
-        np.ones(1),
-        limits(basis.size, False),
+        first=first,
+        second=first,
+        ridges=np.empty(0),
+        rho=np.zeros(len(basis.terms)),
+        inflation=np.ones(1),
+        limits=limits(basis.size, False),
         usual_trend=usual_trend,
     )
     loss_alone = trial.loss(bare)
-
-    patterned = _with_patterns(trial, bare)
-    errors = trial.errors(partial(trial.posterior, patterned))
-    loss_of_patterns = float(trial.weights @ errors.values**2)
-    tick()
-
     kept = {**series, **dict(zip(trial.steps.tolist(), trial.kept, strict=True))}
     lasting = lasting_field(spec, first, kept) if _is_seen_often(basis, kept) else None
-    with_lasting = _with_lasting(trial, bare, lasting, loss_alone)
-    persistent = _with_persistence(trial, with_lasting or bare)
-    is_clear = len(series) >= _LONG and persistent.loss < _CLEAR_SHARE * loss_alone
-    if with_lasting and not is_clear:
-        without = _with_persistence(trial, bare)
-        if without.loss < persistent.loss * (1 + _LEAST_GAIN):
-            persistent = without
 
-    least_loss = min(persistent.loss, loss_of_patterns)
-    mean_square = float(min(least_loss, loss_alone) / trial.weights.sum())
-    if least_loss * (1 + _LEAST_GAIN) > loss_alone:
-        return Choice(Method(), trial.held_rows, mean_square)
-    # Patterns must be clearly better, because their errors over time are rougher.
-    has_patterns = loss_of_patterns * (1 + _LEAST_GAIN) < persistent.loss
-    if has_patterns:
-        method = replace(patterned, lasting_field=lasting)
-        factor = inflation(*errors) if _is_calibrated(spec) else np.ones(1)
-    else:
-        method = persistent.method
-        factor = _persistent_inflation(trial, persistent)
-    return Choice(replace(method, inflation=factor), trial.held_rows, mean_square)
+    candidates = {}
+    if wanted != "persistence":
+        candidates["patterns"] = _patterns_candidate(trial, bare, lasting)
+        tick()
+    if wanted != "patterns":
+        candidates["persistence"] = _persistence_candidate(
+            trial, bare, lasting, loss_alone, len(series)
+        )
+
+    losses = {"independent": loss_alone} | {name: one.loss for name, one in candidates.items()}
+    total = trial.weights.sum()
+    comparison = Comparison().with_squares(**{name: loss / total for name, loss in losses.items()})
+    if (best := candidates.get(wanted or _best(losses))) is None:
+        return Choice(Method(), trial.held_rows, comparison)
+    return Choice(
+        replace(best.method, inflation=best.variance_factor()), trial.held_rows, comparison
+    )

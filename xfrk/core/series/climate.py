@@ -125,11 +125,12 @@ class TimeInterpolator(Predictor):
         fields = self.climate.at(self.trend, self.basis, places)
         rest = np.full(len(places), self.climate.rest.item())
         if self.site_climate is not None:
-            network, means, variances = self.site_climate
-            site = network.find(places)
+            variances = self.site_climate.variances
+            site = self.site_climate.network.find(places)
             hit = site >= 0
-            site = site[site >= 0]
-            fields[hit, 0], own = means[site], np.sum(fields[hit, 1:] ** 2, axis=1) + rest[hit]
+            site = site[hit]
+            fields[hit, 0] = self.site_climate.means_at(self.trend, places.take(hit), site)
+            own = np.sum(fields[hit, 1:] ** 2, axis=1) + rest[hit]
             fields[hit, 1:] *= np.sqrt(variances[site] / own)[:, None]
             rest[hit] *= variances[site] / own
         return fields[:, 0], fields[:, 1:], rest

@@ -70,12 +70,24 @@ class GridSeries(Method):
     usual_trend: UsualTrend | None = None
 
     @property
+    def name(self) -> str:
+        return "patterns" if self.needs_summaries else "persistence"
+
+    @property
+    def variance_factor(self) -> float:
+        return float(self.inflation.item())
+
+    @property
+    def persistence(self) -> tuple[float, float]:
+        return float(self.rho[0]), float(self.rho[-1])
+
+    @property
     def summary(self) -> str:
         if self.needs_summaries:
             return "patterns from the other slices"
         parts = ["a lasting field"] if self.lasting_field else []
-        if self.rho.any():
-            coarse, finest = self.rho[[0, -1]]
+        if self.rho.any() or not parts:
+            coarse, finest = self.persistence
             parts.append(
                 f"persistence of {coarse:g} (coarse levels) and {finest:g} (finest) a step"
             )

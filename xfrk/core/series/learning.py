@@ -17,12 +17,14 @@ from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.choice import Choice, choose, lasting_field, shared_parameters
 from xfrk.core.series.climate import Climate, fit_memory
+from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.grids import GridSeries, is_usable, solved_rows
 from xfrk.core.series.method import Method, TimeSlice, as_parameters
 from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites.learning import SiteTrial
 from xfrk.core.series.sites.readings import SliceRows
 from xfrk.core.series.sites.series import SiteSeries
+from xfrk.errors import InputError
 
 Layout: TypeAlias = Literal["stations", "small grid", "field"]
 """Stations are sites, a field has too many locations to be, and a small grid tries both ways."""
@@ -46,10 +48,11 @@ _FEWEST_FOR_TREND = 5  # Fewer slices do not show how their coefficients vary.
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """How one series' slices inform one another, and what it is like at other times."""
+    """How one series' slices inform one another, what it is like at other times, and why so."""
 
     method: Method
     climate: Climate
+    comparison: Comparison
 
 
 class Plan(NamedTuple):
@@ -136,7 +139,7 @@ def _usual_trend(spec: Specification, time_slices: Sequence[TimeSlice]) -> Usual
 
 def _with_whole_lasting(
     spec: Specification, method: GridSeries, series: Mapping[float, Observations], climate: Climate
-) -> Learnt:
+) -> tuple[Method, Climate]:
     """Give the lasting field the values that were held out too, and make it the climate's mean.
 
     Patterns do not predict from it, so the trial's will do for them, if it had one.
@@ -146,19 +149,20 @@ def _with_whole_lasting(
     if is_stale:
         lasting = lasting_field(spec, method.first, series, method)
     if lasting is None:
-        return Learnt(method, climate)
+        return method, climate
     climate = climate.with_mean(lasting.coefficients, lasting.weights)
     climate = replace(climate, cells=lasting.cells, offsets=lasting.offsets)
-    return Learnt(replace(method, lasting_field=lasting), climate)
+    return replace(method, lasting_field=lasting), climate
 
 
-def _beats_slices_alone(
+def _against_slices_alone(
     spec: Specification, first: Floats, time_slices: Sequence[TimeSlice], trial: SiteTrial
-) -> bool:
-    """Say whether the sites fill their held-out gaps about as well as each slice by itself does."""
+) -> dict[str, float]:
+    """Return the mean square errors in the sites' held-out gaps: theirs, and each slice's alone."""
     times = np.flatnonzero(trial.hidden.any(axis=1))
-    ours = 0.0
-    theirs = 0.0
+    of_sites = 0.0
+    alone = 0.0
+    total = 0.0
     for time in times[:: max(len(times) // _SPREAD, 1)]:
         observations, numbers = SliceRows.of(spec, time_slices[time])
         is_held = np.isin(numbers, trial.rows[trial.hidden[time]])
@@ -166,25 +170,12 @@ def _beats_slices_alone(
             problem = spec.engine.problem(Data.of(observations.take(~is_held)))
             parameters = replace(as_parameters(first), noise=problem.noise)
             held = observations.take(is_held)
-            mean = spec.engine.posterior(problem, parameters, variances=False).predict(held, False)[
-                0
-            ]
+            posterior = spec.engine.posterior(problem, parameters, variances=False)
             weights = 1 / (1 + held.noises(0.0) / np.nanvar(trial.readings.values))
-            theirs += weights @ (mean - held.value) ** 2
-            ours += weights @ trial.errors[time, trial.hidden[time]] ** 2
-    return ours <= theirs * (1 + _MOST_HARM)
-
-
-def _beats(choice: Choice, trial: SiteTrial) -> bool:
-    """Say whether the sites fill a choice's held-out gaps as well as it does, or nearly.
-
-    They win what chance could explain, since they learn from all the times and of every cell.
-    """
-    if not choice.held:
-        return True
-    errors = trial.errors[np.isin(trial.readings.steps, list(choice.held))]
-    chance = 2 * np.sqrt(2 / np.isfinite(errors).sum())
-    return bool(np.nanmean(errors**2) < choice.mean_square * (1 + chance))
+            alone += weights @ (posterior.predict(held, False)[0] - held.value) ** 2
+            of_sites += weights @ trial.errors[time, trial.hidden[time]] ** 2
+            total += weights.sum()
+    return {"sites": of_sites / total, "independent": alone / total} if total else {}
 
 
 def _site_climate(
@@ -201,18 +192,93 @@ def _site_climate(
 
     summaries = parallel_map(of_anomalies, spread)
     climate = Climate.of(summaries, _design(spec, spread))
-    beta = np.nan_to_num(lasting.coefficients()[0]) * ~series.is_changing + series.slopes
+    beta = np.nan_to_num(lasting.coefficients()[0]) * ~series.is_changing + series.map_slopes
     return climate.with_mean(beta, lasting.weights[:, 0])
 
 
 def _at_sites(
-    spec: Specification, time_slices: Sequence[TimeSlice], chosen: Plan, trial: SiteTrial
+    spec: Specification,
+    time_slices: Sequence[TimeSlice],
+    chosen: Plan,
+    trial: SiteTrial,
+    comparison: Comparison,
 ) -> Learnt | None:
+    """Return the sites' method, learnt from all the readings; None if the anomalies are flat."""
     if (series := trial.series()) is None:
         return None
-    anomalies = trial.readings.values - series.mean
+    anomalies = series.anomalies(trial.readings)[0]
     memory = fit_memory(trial.readings.steps, anomalies, float(np.nanmean(anomalies**2)))
-    return Learnt(series, replace(_site_climate(spec, series, time_slices, chosen), memory=memory))
+    climate = replace(_site_climate(spec, series, time_slices, chosen), memory=memory)
+    return Learnt(series, climate, comparison)
+
+
+class _SitesTried(NamedTuple):
+    """What the sites learnt if they won, and the comparison with them in it."""
+
+    learnt: Learnt | None
+    comparison: Comparison
+
+
+def _try_stations(
+    spec: Specification, first: Floats, time_slices: Sequence[TimeSlice], chosen: Plan
+) -> _SitesTried | None:
+    """Try the sites against independent slices. None if too few places are read twice."""
+    if (trial := SiteTrial.of(spec, time_slices, {})) is None:
+        return None
+    squares = _against_slices_alone(spec, first, time_slices, trial)
+    comparison = Comparison().with_squares(**squares)
+    does_harm = squares and squares["sites"] > squares["independent"] * (1 + _MOST_HARM)
+    if does_harm and spec.options.time_model != "sites":
+        return _SitesTried(None, comparison)
+    return _SitesTried(_at_sites(spec, time_slices, chosen, trial, comparison), comparison)
+
+
+def _try_cells(
+    spec: Specification, time_slices: Sequence[TimeSlice], chosen: Plan, choice: Choice
+) -> _SitesTried:
+    """Try a small grid's cells as sites, on the gaps of a choice among the other methods.
+
+    They win what chance could explain, since they learn from all the times and of every cell.
+    """
+    comparison = choice.comparison
+    if (trial := SiteTrial.of(spec, time_slices, choice.held)) is None:
+        return _SitesTried(None, comparison)
+    if choice.held:
+        errors = trial.errors[np.isin(trial.readings.steps, list(choice.held))]
+        mean_square = float(np.nanmean(errors**2))
+        chance = 2 * np.sqrt(2 / np.isfinite(errors).sum())
+        least = np.nanmin(comparison.errors) ** 2
+        comparison = comparison.with_squares(sites=mean_square)
+        if not mean_square < least * (1 + chance):
+            return _SitesTried(None, comparison)
+    return _SitesTried(_at_sites(spec, time_slices, chosen, trial, comparison), comparison)
+
+
+def _field_climate(
+    spec: Specification,
+    time_slices: Sequence[TimeSlice],
+    chosen: Plan,
+    summaries: Mapping[int, SliceSummary],
+) -> Climate:
+    """Return the climate of slices that were each fitted by themselves."""
+    stretch = [summaries[number] for number in chosen.stretch if number in summaries]
+    spread = [summaries[number] for number in chosen.spread if number in summaries]
+    design = _design(spec, [time_slices[number] for number in chosen.spread])
+    climate = Climate.of(spread, design)
+    values = np.array([design @ np.append(one.beta, one.eta) for one in stretch])
+    variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0]
+    memory = fit_memory(np.array([one.time for one in stretch]), values, float(variance))
+    return replace(climate, memory=memory)
+
+
+def _check_as_named(spec: Specification, method: Method) -> None:
+    """Refuse a series that cannot have the method that the user named."""
+    wanted = spec.options.time_model
+    if wanted not in (None, method.name):
+        cause = "too few slices have enough values to learn it from"
+        if wanted == "sites":
+            cause = "too few places are read more than once, or their values never vary"
+        raise InputError(f'time_model="{wanted}" cannot apply, because {cause}. Leave it out.')
 
 
 def learn(
@@ -226,42 +292,39 @@ def learn(
         time_slices = _fitted(time_slices, needed, fit, None)
     first = _shared(spec, time_slices, chosen.spread)
 
-    trial = None
+    sites = None
     if first is not None and chosen.layout == "stations":
-        trial = SiteTrial.of(spec, time_slices, {})
-        is_better = trial and _beats_slices_alone(spec, first, time_slices, trial)
-        if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
-            return learnt
+        sites = _try_stations(spec, first, time_slices, chosen)
+        if sites and sites.learnt:
+            return sites.learnt
 
     if not has_family:
         shared = None if first is None else as_parameters(first)
         time_slices = _fitted(time_slices, wanted, fit, shared)
     made = parallel_map(lambda number: summary(spec, time_slices[number]), wanted)
     summaries = {number: one for number, one in zip(wanted, made, strict=True) if one}
-    stretch = [summaries[number] for number in chosen.stretch if number in summaries]
-    spread = [summaries[number] for number in chosen.spread if number in summaries]
-    if not spread:
+    if summaries.keys().isdisjoint(chosen.spread):
         return None
 
     usable = [time_slices[number] for number in summaries if is_usable(time_slices[number])]
     series = {time_slice.time: solved_rows(spec, time_slice) for time_slice in usable}
     method = Method()
-    if first is not None and trial is None:
+    comparison = sites.comparison if sites else Comparison()
+    is_open = sites is None and spec.options.time_model not in ("independent", "sites")
+    if first is not None and is_open:
         tried = [time_slices[number] for number in chosen.tried]
+        stretch = [summaries[number] for number in chosen.stretch if number in summaries]
         choice = choose(spec, first, tried, stretch, series, _usual_trend(spec, usable))
         method = choice.method
+        comparison = choice.comparison
         if chosen.layout == "small grid":
-            trial = SiteTrial.of(spec, time_slices, choice.held)
-            is_better = trial and _beats(choice, trial)
-            if trial and is_better and (learnt := _at_sites(spec, time_slices, chosen, trial)):
+            learnt, comparison = _try_cells(spec, time_slices, chosen, choice)
+            if learnt:
                 return learnt
+    if first is not None:  # Slices that are all flat have nothing to share, under any method.
+        _check_as_named(spec, method)
 
-    design = _design(spec, [time_slices[number] for number in chosen.spread])
-    climate = Climate.of(spread, design)
-    values = np.array([design @ np.append(one.beta, one.eta) for one in stretch])
-    variance = np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0]
-    memory = fit_memory(np.array([one.time for one in stretch]), values, float(variance))
-    climate = replace(climate, memory=memory)
+    climate = _field_climate(spec, time_slices, chosen, summaries)
     if isinstance(method, GridSeries):
-        return _with_whole_lasting(spec, method, series, climate)
-    return Learnt(method, climate)
+        method, climate = _with_whole_lasting(spec, method, series, climate)
+    return Learnt(method, climate, comparison)

@@ -41,6 +41,21 @@ class Method:
     """Slices that stay independent. Subclasses are the other ways; their fields hold arrays."""
 
     @property
+    def name(self) -> str:
+        """Which of the `TIME_MODELS` it is."""
+        return "independent"
+
+    @property
+    def variance_factor(self) -> float:
+        """The factor on its variances with which held-out values were covered."""
+        return 1.0
+
+    @property
+    def persistence(self) -> tuple[float, float]:
+        """How much of an anomaly's broad part, and of its fine part, lasts for one step."""
+        return 0.0, 0.0
+
+    @property
     def summary(self) -> str:
         """What was chosen, in a few words."""
         return "the slices proved independent"

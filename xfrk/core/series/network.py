@@ -7,6 +7,7 @@ import numpy as np
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.locations import Locations
 from xfrk.core.places import Places
+from xfrk.core.trend.formula import Trend
 
 
 class Network(NamedTuple):
@@ -27,8 +28,18 @@ class Network(NamedTuple):
 
 
 class SiteClimate(NamedTuple):
-    """Each site's mean and variance over the series."""
+    """Each site's mean and variance over the series.
+
+    Where terms of the trend change in time, `means` leaves them out. They have `slopes`.
+    """
 
     network: Network
     means: Floats
     variances: Floats
+    slopes: Floats = np.empty(0)
+
+    def means_at(self, trend: Trend, places: Places, site: Ints) -> Floats:
+        """Return the means of some places, each of which is a `site`, under their covariates."""
+        if not self.slopes.any():
+            return self.means[site]
+        return self.means[site] + trend.matrix(places.covariates, len(places)) @ self.slopes

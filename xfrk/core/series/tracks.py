@@ -284,7 +284,10 @@ class OnTracks(Predictor):
         used = np.unique(weights.indices)
         weights = weights[:, used]
         nugget = np.exp(residuals.logs[NUGGET]) * residuals.shares[used] + residuals.noises[used]
-        missed = field(targets) - weights @ field(residuals.points[used])
+        missed = field(targets)
+        by_point = weights.tocsc()
+        for block in blocks(0, len(used), _DRAWN_AT_ONCE):  # Scattered targets use most points.
+            missed -= by_point[:, block] @ field(residuals.points[used[block]])
         errors = missed @ amounts[:, members] - weights @ (
             np.sqrt(nugget)[:, None] * white.numbered(1, used, members)
         )

@@ -19,14 +19,14 @@ from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, results, specifications
 from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.groups import ROOT, check_groups, read_group, write_groups
-from xfrk.io.models.migration import migrated
+from xfrk.io.models.legacy.migration import migrated
 from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
 from xfrk.operations.continued import Continued
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import restored
 from xfrk.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 # Begins the groups of the new data, in a series that goes on from another model's.
 _NEW = "new_"
 # One chunked field with more values than this is saved as its statistics and a sample.

@@ -1,38 +1,22 @@
 """A fit of any kind, less its field, as a JSON record with arrays beside it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.estimation.usual import Usual, UsualTrend
-from xfrk.core.series.climate import Climate
-from xfrk.core.series.grids import GridSeries
-from xfrk.core.series.lasting import LastingField
-from xfrk.core.series.learning import Learnt
-from xfrk.core.series.method import Method
-from xfrk.core.series.site_covariance import SiteCovariance
-from xfrk.core.series.sites.series import SiteSeries
+from xfrk.core.estimation.usual import Usual
 from xfrk.core.tiles import Tiling
-from xfrk.io.models import migration, results, specifications
+from xfrk.io.models import results, specifications
 from xfrk.io.models.packing import Arrays, pack, unpack
+from xfrk.io.models.series import USUAL_TREND, read_series, series_record
 from xfrk.lazy.slices import boxed
-from xfrk.operations.series import SeriesFit, Steps
+from xfrk.operations.series import SeriesFit
 from xfrk.operations.slices import Fit
 from xfrk.operations.tiled import TiledFit, light, part_fields, restored
 from xfrk.operations.tiling import Tiles, sampled
-
-_METHODS: dict[str, type[Method]] = {
-    "independent": Method,
-    "fields": GridSeries,
-    "sites": SiteCovariance,
-    "site series": SiteSeries,
-}
-_PARTS = {"lasting_field": LastingField, "usual_trend": UsualTrend}
 
 
 def _causes(parameters: Any) -> dict[int, str]:
@@ -43,7 +27,7 @@ def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
     covariance = {}
     if usual.parameters is not None:
         covariance = results.parameter_arrays(boxed(usual.parameters, [1]))
-    trend = {} if usual.trend is None else vars(usual.trend)
+    trend = {} if usual.trend is None else USUAL_TREND.written(usual.trend)
     return {
         "covariance": pack("usual_", [covariance], arrays),
         "trend": pack("usual_trend_", [trend], arrays),
@@ -61,62 +45,7 @@ def _read_usual(
     (trend,) = unpack("usual_trend_", record["trend"], arrays)
     parameters = results.read_parameters(covariance, spec.prior, [1])[0] if covariance else None
     flags = {name: bool(record[name]) for name in ("is_scaled", "is_handed_down")}
-    return Usual(parameters, UsualTrend(**trend) if trend else None, **flags)
-
-
-def _fields(record: Any) -> Arrays:
-    """Return a record's arrays by name. Those of its `_PARTS` have the part's name in front."""
-    named: Arrays = {}
-    for field in fields(record):
-        value = getattr(record, field.name)
-        if field.name not in _PARTS:
-            named[field.name] = value
-        elif value is not None:
-            named |= {f"{field.name}_{name}": array for name, array in _fields(value).items()}
-    return named
-
-
-def _made(kind: Any, own: Arrays, prefix: str = "") -> Any:
-    """Return the record whose arrays `_fields` gave."""
-    given: dict[str, Any] = {}
-    for field in fields(kind):
-        name = prefix + field.name
-        if field.name not in _PARTS:
-            given |= {field.name: own[name]} if name in own else {}
-        elif any(key.startswith(f"{name}_") for key in own):
-            given[field.name] = _made(_PARTS[field.name], own, f"{name}_")
-    return kind(**given)
-
-
-def _series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
-    kinds = {kind: name for name, kind in _METHODS.items()}
-    own = [{} if one is None else _fields(one.method) | _fields(one.climate) for one in fit.learnt]
-    arrays["counts"] = fit.counts
-    return {
-        "methods": [one and kinds[type(one.method)] for one in fit.learnt],
-        "steps": asdict(fit.steps),
-        "learnt": pack("learnt_", own, arrays),
-        "first": pack("first_", [results.parameter_arrays(fit.first)], arrays),
-    }
-
-
-def _read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fit) -> SeriesFit:
-    def made(kind: Any, own: Arrays) -> Any:
-        if kind is GridSeries and "limits" not in own:
-            own = own | {"limits": np.array(migration.grid_series_limits(own["rho"], fit.knots))}
-        return _made(kind, own)
-
-    each = zip(record["methods"], unpack("learnt_", record["learnt"], arrays), strict=True)
-    (first,) = unpack("first_", record["first"], arrays)
-    return SeriesFit(
-        **vars(fit),
-        learnt=[
-            name and Learnt(made(_METHODS[name], own), made(Climate, own)) for name, own in each
-        ],
-        first=results.read_parameters(first, fit.spec.prior, fit.parameters.shape),
-        counts=arrays["counts"],
-        steps=Steps(**record["steps"]) if "steps" in record else Steps.of(fit.field),
-    )
+    return Usual(parameters, USUAL_TREND.read(trend) if trend else None, **flags)
 
 
 def _tiled_record(fit: TiledFit, arrays: Arrays) -> dict[str, Any]:
@@ -148,7 +77,7 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
         "causes": _causes(fit.parameters),
         "slices": fit.parameters.shape,
         "usual": _usual_record(fit.spec.usual, arrays),
-    } | ({"series": _series_record(fit, arrays)} if isinstance(fit, SeriesFit) else {})
+    } | ({"series": series_record(fit, arrays)} if isinstance(fit, SeriesFit) else {})
 
 
 def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Field) -> Fit:
@@ -160,7 +89,7 @@ def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Fiel
     for number, cause in record["causes"].items():
         parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
     fit = Fit(replace(field, transform=spec.options.transform), spec, parameters)
-    fit = _read_series(record["series"], arrays, fit) if "series" in record else fit
+    fit = read_series(record["series"], arrays, fit) if "series" in record else fit
     if (tiled := record.get("tiles")) is None:
         return fit
     tiling = Tiling(

@@ -160,6 +160,30 @@ class SiteTrial:
             for time in _evenly(np.flatnonzero(counts >= least), count)
         ]
 
+    def _map_slopes(self, model: SiteModel) -> Floats:
+        """Return the slopes of the terms that change, for places whose usual values are unknown.
+
+        Such a term is its mean at a site, with the slope b of the sites' means on it, plus its
+        departures from that, with the slope γ. If B and W are the covariances of those two parts,
+        the best slope on their sum is (B + W)⁻¹(Bb + Wγ). So a height that is resurveyed by a metre
+        keeps the slope that it has between sites.
+        """
+        if not self.is_changing.any():
+            return np.empty(0)
+        usual = self.terms[:, self.is_changing]
+        steady = self.terms[:, ~self.is_changing]
+        usual = usual - steady @ np.linalg.lstsq(steady, usual)[0]
+        between = usual.T @ usual / len(usual)
+        departures = self.learner.changes[self.readings.seen]
+        within = departures.T @ departures / len(departures)
+        sizes = np.sqrt(np.diag(between + within)) + 1e-300
+
+        root = np.linalg.cholesky(self.learner.parts.covariance(model.mean_weights))
+        white = np.linalg.solve(root, np.column_stack([usual / sizes, steady, model.own_mean]))
+        of_means = np.linalg.lstsq(white[:, :-1], white[:, -1])[0][: len(sizes)] / sizes
+        pull = (between @ of_means + within @ model.slopes) / sizes
+        return np.linalg.lstsq((between + within) / np.outer(sizes, sizes), pull)[0] / sizes
+
     def series(self) -> SiteSeries | None:
         """Learn from all the readings, and fit the two fields. None if the anomalies are flat."""
         model, persistence, weight = estimation.completed(self.learner, self.model)
@@ -200,12 +224,14 @@ class SiteTrial:
         spec = fields.lasting_specification(self.spec, self.is_changing)
         # What is left of the anomalies in a whole record's mean lasts as long as the series does.
         mean_noise = np.maximum(1 / model.information - 1 / np.quantile(model.information, 0.9), 0)
-        lasting_values = model.own_mean - self.terms @ slopes
+        map_slopes = np.zeros(len(slopes))
+        map_slopes[self.is_changing] = self._map_slopes(model)
+        lasting_values = model.own_mean - self.terms @ map_slopes
         means = at_sites(self.places, self.terms, lasting_values, mean_noise)
         problem = spec.problem(Data.of(means), 0.0)
         lasting = fields.widened(spec, problem, spec.conclude(problem, spec.estimate(problem)))
         coefficients = np.array([lasting.coefficients, lasting.errors])
-        coefficients[:, self.is_changing] = [model.slopes, 0 * model.slopes]
+        coefficients[:, self.is_changing] = [map_slopes[self.is_changing], 0 * model.slopes]
 
         core = int(np.clip(_WINDOW_SIZE // len(self.rows) ** 2, *_WINDOWS))
         lasting_parameters, lasting_maps = _packed(lasting)
@@ -222,6 +248,7 @@ class SiteTrial:
             mean=model.mean,
             mean_root=np.linalg.cholesky(model.mean_covariance),
             slopes=slopes,
+            slopes_elsewhere=map_slopes,
             transition=model.dynamics.transition,
             precision=model.dynamics.precision,
             start_precision=model.dynamics.start_precision,

@@ -180,24 +180,27 @@ class SiteConditioning(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AtSites(Predictor):
-    """The `lasting` field, plus `slopes` on the covariates that change, plus the `anomalies`.
+    """The `lasting` field, plus `map_slopes` on the covariates that change, plus the `anomalies`.
 
-    A site has its own mean in place of the lasting field. If its value is unknown, it has that of
-    the autoregression, with the `variances`, in place of the kriged anomaly.
+    A site has its own mean and the `slopes` in place of the first two. If its value is unknown, it
+    has that of the autoregression, with the `variances`, in place of the kriged anomaly.
     """
 
     network: Network
     lasting: Posterior
     means: Floats
     slopes: Floats
+    map_slopes: Floats
     anomalies: Anomalies
     variances: Floats
     alone_at_sites: tuple[Floats, Floats] | None = None  # `Window.left_out`, once it is wanted
 
     def _of_covariates(self, places: Places) -> Floats:
-        if not self.slopes.any():
+        if not self.map_slopes.any():
             return np.zeros(len(places))
-        return self.anomalies.spec.trend.matrix(places.covariates, len(places)) @ self.slopes
+        terms = self.anomalies.spec.trend.matrix(places.covariates, len(places))
+        is_site = self.network.find(places) >= 0
+        return np.where(is_site, terms @ self.slopes, terms @ self.map_slopes)
 
     def _kinds(self, places: Places) -> tuple[Ints, Ints]:
         """Return each place's site, and its number among the unknown ones; -1 for none."""
@@ -230,8 +233,8 @@ class AtSites(Predictor):
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
         mean, variance = self.anomalies.posterior(len(places)).coefficient(places, column)
-        if self.slopes[column]:  # The lasting field has no term that changes.
-            return mean + self.slopes[column], variance
+        if self.map_slopes[column]:  # The lasting field has no term that changes.
+            return mean + self.map_slopes[column], variance
         usual, error = self.lasting.coefficient(places, column)
         return mean + usual, variance + error
 

@@ -78,6 +78,27 @@ class SiteSeries(Method):
     # With `vertical`: each site's value of it.
     heights: Floats = field(default_factory=lambda: np.empty(0))
 
+    # The slopes of the terms that change, at places that are no sites. Format 3 has only `slopes`.
+    slopes_elsewhere: Floats = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def map_slopes(self) -> Floats:
+        """The slopes of the terms that change, where their usual values are unknown."""
+        return self.slopes_elsewhere if len(self.slopes_elsewhere) else self.slopes
+
+    @property
+    def name(self) -> str:
+        return "sites"
+
+    @property
+    def variance_factor(self) -> float:
+        return float(np.mean(self.inflation))
+
+    @property
+    def persistence(self) -> tuple[float, float]:
+        sizes = abs(np.linalg.eigvals(self.transition))
+        return float(sizes.max()), float(np.median(sizes))
+
     @property
     def summary(self) -> str:
         return f"a lasting field, and an autoregression of {len(self.rows):,} sites"
@@ -109,7 +130,8 @@ class SiteSeries(Method):
         return Network(self.rows, Locations(surface, self.points))
 
     def site_climate(self, surface: Surface) -> SiteClimate:
-        return SiteClimate(self.network(surface), self.mean, np.diag(inverse(self.start_precision)))
+        variances = np.diag(inverse(self.start_precision))
+        return SiteClimate(self.network(surface), self._offsets, variances, self.slopes)
 
     def on(self, surface: Surface, xy: Floats) -> Method:
         if np.all((self.rows >= 0) & (self.rows < len(xy))) and np.all(xy[self.rows] == self.xy):
@@ -137,7 +159,7 @@ class SiteSeries(Method):
         problem = spec.problem(Data.of(means), 0.0)
         return spec.engine.posterior(problem, _with_maps(self.lasting, self.lasting_maps, 0.0))
 
-    def _anomalies(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
+    def anomalies(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
         """Return the anomalies, their variances beyond `noise`, and X on (time, site, term)."""
         terms = self.terms + readings.changes(self.terms) * self.is_changing
         anomalies = readings.values - self._offsets - terms @ self.slopes
@@ -151,7 +173,7 @@ class SiteSeries(Method):
         slice_rows = SliceRows.of(spec, time_slice)
         readings = Readings.of(spec, [time_slice], [slice_rows], self.rows)
         seen = np.flatnonzero(readings.seen[0])
-        anomalies, noises, terms = (part[0, seen] for part in self._anomalies(readings))
+        anomalies, noises, terms = (part[0, seen] for part in self.anomalies(readings))
         observations = slice_rows.observations
         noise = self.noise.item()
         own = time_slice.parameters
@@ -206,7 +228,7 @@ class SiteSeries(Method):
         """Return what `solve` does, given the lasting field."""
         slice_rows = [SliceRows.of(spec, time_slice) for time_slice in time_slices]
         readings = Readings.of(spec, time_slices, slice_rows, self.rows)
-        anomalies, noises, terms = self._anomalies(readings)
+        anomalies, noises, terms = self.anomalies(readings)
         places = lattice(readings.steps, max(self.memory, 8))
         window = Window(
             Smoother(
@@ -236,6 +258,7 @@ class SiteSeries(Method):
                 lasting=lasting,
                 means=self._offsets,
                 slopes=self.slopes,
+                map_slopes=self.map_slopes,
                 anomalies=Anomalies(
                     of_anomalies,
                     parameters,

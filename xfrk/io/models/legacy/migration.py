@@ -1,4 +1,4 @@
-"""Bringing the record of a model of format 1 or 2 up to format 3.
+"""Bringing the record of a model of format 1 or 2 up to format 3, which reads as format 4 does.
 
 The numbers here are those that the code had when such a file was written. They never change.
 """

@@ -131,6 +131,14 @@ class SiteCovariance(Method):
     weight: Floats
 
     @property
+    def name(self) -> str:
+        return "sites"
+
+    @property
+    def variance_factor(self) -> float:
+        return float(np.mean(self.inflation))
+
+    @property
     def summary(self) -> str:
         return f"the covariance of {len(self.rows):,} sites, learnt from the series"
 

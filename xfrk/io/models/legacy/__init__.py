@@ -1,0 +1,1 @@
+"""What only the files of earlier formats need. New fits use none of it."""

@@ -1,0 +1,77 @@
+"""What `time` learnt of a series: `Model.series`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xfrk.core.arrays import Floats
+from xfrk.core.keywords import TIME_MODELS
+from xfrk.core.series.comparison import Comparison
+from xfrk.core.series.learning import Learnt
+from xfrk.errors import InputError
+from xfrk.operations.slices import Fit
+
+_LAGS = np.arange(1, 11, dtype=np.int32)
+
+
+class _Report(NamedTuple):
+    """The figures of one series. A cube has a series for each label of its other dimensions."""
+
+    score: Floats
+    chosen: str
+    variance_factor: float
+    persistence: tuple[float, float] = (np.nan, np.nan)
+    correlation: Floats = np.full(len(_LAGS), np.nan)
+
+
+def _of_slices(learnt: Learnt | None) -> _Report:
+    if learnt is None:
+        return _Report(Comparison().errors, "", np.nan)
+    method = learnt.method
+    correlation = learnt.climate.correlation(_LAGS.astype(float))
+    return _Report(
+        learnt.comparison.errors,
+        method.name,
+        method.variance_factor,
+        method.persistence,
+        correlation,
+    )
+
+
+def series_report(fit: Fit) -> xr.Dataset:
+    """Return `Model.series`."""
+    field = fit.field
+    if field.time_name is None:
+        raise InputError("series needs a model that was fitted with time=True. Fit it so.")
+    axes = [axis for axis in range(len(field.extra_dims)) if axis != field.time_axis]
+    dims = [field.extra_dims[axis] for axis in axes]
+    shape = [field.extra_shape[axis] for axis in axes]
+    out = field.slice_frame().drop_dims(set(field.extra_dims) - set(dims), errors="ignore")
+    out = out.drop_vars([field.time_name], errors="ignore")
+    out.coords["candidate"] = np.array(TIME_MODELS)
+
+    if field.has_own_times:
+        scales = np.reshape([fit.spec.engine.time_scale(one) for one in fit.parameters.flat], shape)
+        clock = field.clock
+        assert clock is not None
+        units = "days" if clock.calendar else clock.units
+        attrs = {"long_name": "time in which the field changes by its own size"}
+        out["time_scale"] = dims, scales / clock.day, attrs | ({"units": units} if units else {})
+        reports = [_Report(Comparison().errors, "tracks", 1.0)] * scales.size
+    else:
+        reports = [_of_slices(learnt) for learnt in fit.series]
+        out.coords["part"] = np.array(["broad", "fine"])
+        rhos = np.reshape([one.persistence for one in reports], (*shape, -1))
+        out["persistence"] = (*dims, "part"), rhos, {"long_name": "autoregression over one step"}
+        out.coords["lag"] = "lag", _LAGS, {"long_name": "time steps apart"}
+        correlations = np.reshape([one.correlation for one in reports], (*shape, -1))
+        out["correlation"] = (*dims, "lag"), correlations, {"long_name": "correlation of anomalies"}
+
+    scores = np.reshape([one.score for one in reports], (*shape, -1))
+    chosen = np.reshape([one.chosen for one in reports], shape)
+    factors = np.reshape([one.variance_factor for one in reports], shape)
+    out["score"] = (*dims, "candidate"), scores, {"long_name": "held-out root mean square error"}
+    out["chosen"] = dims, chosen, {"long_name": "method of time"}
+    out["variance_factor"] = dims, factors, {"long_name": "factor that calibrates the variances"}
+    return out
