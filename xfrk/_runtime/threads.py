@@ -199,3 +199,8 @@ def shares(count: int, least: int = 10_000) -> list[slice]:
     """Cut a range into one slice a thread, where each gets at least `least` items."""
     parts = max(1, min(thread_count(), count // least))
     return blocks(0, count, max(1, -(-count // parts))) or [slice(0, 0)]
+
+
+def even_block_size(count: int, at_most: int) -> int:
+    """Return the size that cuts a count into the fewest blocks, as evenly as it can."""
+    return math.ceil(count / math.ceil(count / at_most))

@@ -1,9 +1,9 @@
 """A function of each slice of a cube, as an array of objects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
@@ -18,11 +18,29 @@ _RUN_KNOTS = 40_000
 _LONGEST_RUN = 16
 
 
-class Slice(NamedTuple):
-    """What a function is given: the slice of each table and of each array."""
+class _Signature(NamedTuple):
+    """The keywords of a task's function: the names of each table's columns, and of the arrays."""
 
-    tables: list[Table]
-    items: list[Any]
+    tables: Mapping[str, list[str]]
+    arrays: list[str]
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        tables = {k: list(v.columns) for k, v in arguments.items() if isinstance(v, Table)}
+        return cls(tables, [name for name in arguments if name not in tables])
+
+    def bound(self, blocks: Sequence[Array]) -> tuple[dict[str, Table], dict[str, Array]]:
+        """Return by keyword what dask gives by position: the tables' columns, then the arrays."""
+        rest = iter(blocks)
+        tables = {
+            name: Table.of_block(keys, list(islice(rest, len(keys))))
+            for name, keys in self.tables.items()
+        }
+        return tables, dict(zip(self.arrays, rest, strict=False))
+
+
+def _present(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def run_chunks(
@@ -35,52 +53,44 @@ def run_chunks(
     return da.core.normalize_chunks(sizes, tuple(shape))
 
 
-def _given(names: list[list[str]], arrays: Sequence[Array]) -> Slice:
-    """Return a task's arrays as the tables whose columns have these names, and the items after."""
-    rest = iter(arrays)
-    tables = [Table.of_block(keys, list(islice(rest, len(keys)))) for keys in names]
-    return Slice(tables, list(rest))
-
-
-def _run(names: list[list[str]], function: Callable[[Slice], Any], *arrays: Array) -> Array:
-    tables, items = _given(names, arrays)
-    results = np.empty(items[0].shape, object)
+def _run(signature: _Signature, function: Callable[..., Any], *blocks: Array) -> Array:
+    tables, arrays = signature.bound(blocks)
+    results = np.empty(blocks[-1].shape, object)
     for index in np.ndindex(results.shape):
-        parts = [
-            table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
-            for table in tables
-        ]
-        results[index] = function(Slice(parts, [item[index] for item in items]))
+        own = {
+            name: table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
+            for name, table in tables.items()
+        }
+        results[index] = function(**own, **{name: array[index] for name, array in arrays.items()})
     return results
 
 
 def over_slices(
-    function: Callable[[Slice], Any],
-    tables: Sequence[Table],
-    items: Sequence[Any],
-    chunks: tuple[tuple[int, ...], ...],
+    function: Callable[..., Any], chunks: tuple[tuple[int, ...], ...], /, **given: Any
 ) -> da.Array:
-    """Apply a function to each slice, a run of them to a task.
+    """Call a function with each slice of some tables and arrays, a run of slices to a task.
 
-    The tables' leading dimensions, and the arrays in `items`, have the shape that `chunks` cuts up.
+    It gets them under the same keywords, but for any that is None. The arrays, and the tables'
+    leading dimensions, have the shape that `chunks` cuts up.
     """
+    signature = _Signature.of(given := _present(given))
     outer = tuple(map(str, range(len(chunks))))
     arguments = []
-    for number, table in enumerate(tables):
-        inner = tuple(f"{number}.{axis}" for axis in range(len(table.dims) - len(chunks)))
+    for name in signature.tables:
+        table = given[name]
+        inner = tuple(f"{name}.{axis}" for axis in range(len(table.dims) - len(chunks)))
         whole = table.chunked(dict(zip(table.dims, (*chunks, *[-1] * len(inner)), strict=True)))
         for column in whole.columns.values():
             arguments += [column, outer + inner]
-    for item in items or [np.zeros([sum(sizes) for sizes in chunks], bool)]:
-        lazy = (
-            item.rechunk(chunks)
-            if isinstance(item, da.Array)
-            else da.from_array(item, chunks, name=False)
-        )
+    # A task learns the shape of its run from its last array, so there must be one.
+    blank = np.zeros([sum(sizes) for sizes in chunks], bool)
+    for array in [given[name] for name in signature.arrays] or [blank]:
+        is_lazy = isinstance(array, da.Array)
+        lazy = array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
         arguments += [lazy, outer]
     is_alone = all(len(sizes) == 1 for sizes in chunks)
     return da.blockwise(
-        partial(run_task, is_alone, partial(_run, [list(table.columns) for table in tables])),
+        partial(run_task, is_alone, partial(_run, signature)),
         outer,
         once(function, "model"),
         None,
@@ -94,38 +104,33 @@ def over_slices(
 
 
 def _whole(
-    names: list[list[str]],
+    signature: _Signature,
     count: int,
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Iterable[Any]],
     own: Any,
-    *arrays: Array,
+    *blocks: Array,
 ) -> Array:
+    tables, arrays = signature.bound(blocks)
     results = np.empty(count, object)
-    for number, result in enumerate(function(own[0], _given(names, arrays))):
+    for number, result in enumerate(function(own[0], **tables, **arrays)):
         results[number] = result
     return results
 
 
-def in_one_task(
-    shared: Delayed,
-    own: Any,
-    tables: Sequence[Table],
-    items: Sequence[Any],
-    count: int,
-    is_alone: bool,
-) -> da.Array:
+def in_one_task(shared: Delayed, own: Any, /, count: int, is_alone: bool, **given: Any) -> da.Array:
     """Return the `count` objects that one task makes of whole tables and arrays.
 
-    `shared` is a function, from `once`, of this task's `own` argument and of a `Slice`.
+    `shared` is a function, from `once`. It gets this task's `own` argument, and then the others
+    under the same keywords, but for any that is None.
     """
+    signature = _Signature.of(given := _present(given))
+    columns = [column for name in signature.tables for column in given[name].columns.values()]
     arguments: list[Any] = [da.from_array(boxed(own, [1]), 1, name=False), ("own",)]
-    for number, array in enumerate(
-        [*(c for table in tables for c in table.columns.values()), *items]
-    ):
+    for number, array in enumerate([*columns, *(given[name] for name in signature.arrays)]):
         lazy = array if isinstance(array, da.Array) else da.from_array(array, -1, name=False)
         arguments += [lazy, tuple(f"{number}.{axis}" for axis in range(lazy.ndim))]
     return da.blockwise(
-        partial(run_task, is_alone, partial(_whole, [list(t.columns) for t in tables], count)),
+        partial(run_task, is_alone, partial(_whole, signature, count)),
         ("result",),
         shared,
         None,

@@ -11,16 +11,15 @@ from xfrk.core.prediction import points
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, refuse_pair
-from xfrk.lazy.slices import Slice
 from xfrk.operations import results
 from xfrk.operations.predict import evaluate, open_target
-from xfrk.operations.slices import Fit, Job
+from xfrk.operations.slices import Fit, Job, SliceTask
 
 # A term with less than this share of the variance of the finest level and the fine scale is idle.
 _IDLE = 0.02
 
 
-def _alone(predictor: Predictor, part: Slice) -> Predictor:
+def _alone(predictor: Predictor, task: SliceTask) -> Predictor:
     return predictor.alone()
 
 

@@ -26,25 +26,24 @@ from xfrk.core.prediction.regions import (
     used_areas,
 )
 from xfrk.errors import InputError, listing
-from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import TableSource, plainly
 from xfrk.operations import notices, results
 from xfrk.operations.periods import periods_of
 from xfrk.operations.simulate import draw_ensemble, numbered
-from xfrk.operations.slices import Fit, OfSlice
+from xfrk.operations.slices import Fit, OfSlice, SliceTask
 
 # The draws behind the error of a mean over a period, and how many values are held at once.
 _MEMBERS = 400
 _DRAWN_VALUES = 10_000_000
 
 
-def _means(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
-    return averager(predictor)(TableSource(part.tables[0], reader))
+def _means(reader: CellReader, predictor: Predictor, task: SliceTask) -> Floats:
+    return averager(predictor)(TableSource(task.rows, reader))
 
 
-def _means_and_draws(reader: CellReader, predictor: Predictor, part: Slice) -> Floats:
-    ensemble = draw_ensemble(_MEMBERS, 0, predictor, part)
-    return means_and_draws(ensemble, _MEMBERS, TableSource(part.tables[0], reader))
+def _means_and_draws(reader: CellReader, predictor: Predictor, task: SliceTask) -> Floats:
+    ensemble = draw_ensemble(_MEMBERS, 0, predictor, task)
+    return means_and_draws(ensemble, _MEMBERS, TableSource(task.rows, reader))
 
 
 def _summed(fit: Fit, target: Target, steps: int, function: OfSlice, width: int) -> Floats:

@@ -19,7 +19,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
+from xfrk.lazy.slices import boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.operations.borrowing import Loan
 
@@ -41,21 +41,26 @@ def _problem_under(spec: Specification, data: Data, given: Parameters | Loan | N
     return spec.conclude(problem, spec.estimate(problem))
 
 
-def fit_slice(spec: Specification, part: Slice) -> Parameters:
+def fit_slice(spec: Specification, table: Table, given: Parameters | Loan | None) -> Parameters:
     """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
-    data = slice_data(part.tables[0], spec.options.transform)
+    data = slice_data(table, spec.options.transform)
     if data.count < len(spec.trend.names()) + 2:
         return spec.engine.empty(data.count)
     try:
-        return _problem_under(spec, data, part.items[0])
+        return _problem_under(spec, data, given)
     except (InputError, np.linalg.LinAlgError) as error:
         return replace(spec.engine.empty(data.count), cause=str(error))
 
 
-def _term(spec: Specification, function: Callable[[Problem], Any], part: Slice) -> Any:
-    data = slice_data(part.tables[0], spec.options.transform)
+def _term(
+    spec: Specification,
+    function: Callable[[Problem], Any],
+    table: Table,
+    earlier: Parameters | None,
+) -> Any:
+    data = slice_data(table, spec.options.transform)
     try:
-        problem = spec.for_pooling(data, part.items[0]) if data.count > 2 else None
+        problem = spec.for_pooling(data, earlier) if data.count > 2 else None
     except InputError:  # `fit_slice` reports it.
         return None
     return None if problem is None or problem.is_flat else function(problem)
@@ -80,11 +85,8 @@ class _Pool:
     def total(self, function: Callable[[Problem], Any]) -> Any:
         each = partial(_term, self.spec, function)
         chunks = run_chunks(self.earlier.shape, self.prior.basis.size)
-        terms = [
-            t
-            for t in compute(over_slices(each, [self.table], [self.earlier], chunks))[0].flat
-            if t is not None
-        ]
+        (of_slices,) = compute(over_slices(each, chunks, table=self.table, earlier=self.earlier))
+        terms = [term for term in of_slices.flat if term is not None]
         if not terms:
             raise _NothingToPoolError
         return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))
@@ -123,7 +125,7 @@ def _pooled(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> An
 def fit_each(spec: Specification, table: Table, given: Any) -> da.Array:
     """Return `fit_slice` of each slice of a table, lazily, under what is `given` for each."""
     chunks = run_chunks(given.shape, spec.prior.basis.size)
-    return over_slices(partial(fit_slice, spec), [table], [given], chunks)
+    return over_slices(partial(fit_slice, spec), chunks, table=table, given=given)
 
 
 def fit_slices(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> da.Array:

@@ -15,8 +15,7 @@ from xfrk.core.estimation.outliers import drawn_in
 from xfrk.core.estimation.variogram import default_edges
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
-from xfrk.lazy.slices import Slice
-from xfrk.operations.slices import Fit, stacked
+from xfrk.operations.slices import Fit, SliceTask, stacked
 from xfrk.operations.validate import at_observations
 
 _PIT_BINS = 20
@@ -85,15 +84,17 @@ def _comparable(predictor: Predictor, observations: Observations, values: Floats
     return values
 
 
-def _variograms(trend: Trend, edges: Floats, predictor: Predictor, part: Slice) -> Floats | None:
+def _variograms(
+    trend: Trend, edges: Floats, predictor: Predictor, task: SliceTask
+) -> Floats | None:
     """Return each bin's pairs, then its sum of half squares for the data and each simulation."""
     transform = predictor.transform
-    observations = rows.observations(part.tables[0].loaded().flat(), transform)
+    observations = rows.observations(task.rows.loaded().flat(), transform)
     if len(observations) < len(trend.names()) + 2:
         return None
     observations = observations.take(thin(observations.xy, _PLACES))
     mean, covariance = predictor.before_data(observations)
-    generator = np.random.default_rng(part.items[0](1, 0).streams[0][0])
+    generator = np.random.default_rng(task.white_noise(1, 0).streams[0][0])
     white = generator.standard_normal((len(mean), _SIMULATIONS))
     normal = mean[:, None] + square_root((covariance + covariance.T) / 2) @ white
     simulated = transform.sampled(generator, normal, observations.sizes()[:, None])
@@ -135,7 +136,7 @@ def envelope(fit: Fit) -> Envelope:
     each = fit.each_slice(
         partial(_variograms, fit.spec.trend, edges),
         [slices[some] for slices, some in zip(target.slices, index, strict=True)],
-        tables=[field.table.select(index)],
+        table=field.table.select(index),
     )
     sums = stacked(each, 2 + _SIMULATIONS, _LAGS).reshape(2 + _SIMULATIONS, -1, _LAGS)
     pairs, *halves = np.nansum(sums, axis=1)

@@ -17,8 +17,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import refuse_pair
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice
-from xfrk.operations.slices import Fit
+from xfrk.operations.slices import Fit, SliceTask
 
 _TAIL = 0.025
 _DRAWS = 1000
@@ -37,7 +36,7 @@ def _named(spec: Specification, parameters: Parameters) -> dict[str, float]:
     return dict(items())
 
 
-def _information(predictor: Predictor, part: Slice) -> tuple[Floats, Totals] | None:
+def _information(predictor: Predictor, task: SliceTask) -> tuple[Floats, Totals] | None:
     solved = predictor.conditioning
     assert isinstance(solved, SolvedProblem)
     if not solved.parameters.has_covariance:

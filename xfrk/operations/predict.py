@@ -23,16 +23,17 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice
 from xfrk.operations import notices, results
 from xfrk.operations.by_place import evaluate_by_place
-from xfrk.operations.slices import Fit, Job
+from xfrk.operations.slices import Fit, Job, SliceTask
 
 # Cells are predicted this many at a time, since each batch factors P again.
 _CELLS_AT_ONCE = 500_000
 
 
-def _for_request(has_cells: bool, request: Request, predictor: Predictor, part: Slice) -> Predictor:
+def _for_request(
+    has_cells: bool, request: Request, predictor: Predictor, task: SliceTask
+) -> Predictor:
     light = with_sites(predictor) if request.needs_sites else predictor.alone()
     return replace(predictor, sites=light.sites) if has_cells else light
 
@@ -55,7 +56,7 @@ def evaluate(fit: Fit, target: Target, job: Job) -> Any:
         return compute(values)[0]
 
 
-def _prior_variance(predictor: Predictor, part: Slice) -> Any:
+def _prior_variance(predictor: Predictor, task: SliceTask) -> Any:
     return predictor.prior_variance()
 
 

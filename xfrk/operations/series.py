@@ -1,6 +1,6 @@
 """A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Self
@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from xfrk._runtime.threads import blocks
+from xfrk._runtime.threads import blocks, even_block_size
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
@@ -20,14 +20,15 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.climate import TimeInterpolator
 from xfrk.core.series.learning import Layout, Learnt, Plan, learn, plan, summary
 from xfrk.core.series.method import Method, TimeSlice
+from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites.series import MOST_SITES
 from xfrk.errors import InputError
 from xfrk.lazy.graphs import compute, once
-from xfrk.lazy.slices import Slice, boxed, in_one_task, over_slices, run_chunks
+from xfrk.lazy.slices import boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
 from xfrk.operations.borrowing import Loan, usual_of
 from xfrk.operations.cubes import fit_slice
-from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice
+from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice, SliceTask
 
 # A grid is tried as sites if it has no more observed cells than this for each time.
 _CELLS_PER_TIME = 4
@@ -114,36 +115,47 @@ def _time_slices(
 
 
 def _fit_slice(spec: Specification, time_slice: TimeSlice, shared: Parameters | None) -> Parameters:
-    return fit_slice(
-        spec,
-        Slice(
-            [Table.of_block(list(time_slice.columns), list(time_slice.columns.values()))], [shared]
-        ),
-    )
+    columns = time_slice.columns
+    return fit_slice(spec, Table.of_block(list(columns), list(columns.values())), shared)
 
 
-def _learn(
-    spec: Specification, own: tuple[_Line, Floats, Plan], part: Slice
-) -> list[Learnt | None]:
-    line, steps, chosen = own
-    time_slices = _time_slices(line, steps, part.tables[0], [spec.engine.empty(0)] * len(steps))
-    return [learn(spec, time_slices, chosen, partial(_fit_slice, spec))]
+class _Stretch(NamedTuple):
+    """Some slices of a line, by their steps."""
+
+    line: _Line
+    steps: Floats
 
 
-def _summary(spec: Specification, part: Slice) -> Any:
-    parameters, step = part.items
-    return summary(spec, TimeSlice(float(step), part.tables[0].flat(), parameters))
+class _Lesson(NamedTuple):
+    """The slices that a line learns from, and the plan that says what each is for."""
+
+    read: _Stretch
+    plan: Plan
+
+
+def _learn(spec: Specification, lesson: _Lesson, data: Table) -> list[Learnt | None]:
+    line, steps = lesson.read
+    time_slices = _time_slices(line, steps, data, [spec.engine.empty(0)] * len(steps))
+    return [learn(spec, time_slices, lesson.plan, partial(_fit_slice, spec))]
+
+
+def _summary(
+    spec: Specification, data: Table, parameters: Parameters, step: float
+) -> SliceSummary | None:
+    return summary(spec, TimeSlice(float(step), data.flat(), parameters))
 
 
 def _conclude(
-    spec: Specification, method: Method, own: tuple[_Line, Floats], part: Slice
+    spec: Specification,
+    method: Method,
+    stretch: _Stretch,
+    data: Table,
+    first: Sequence[Parameters],
+    library: Iterable[SliceSummary | None] = (),
 ) -> list[Parameters]:
-    first, *library = part.items
-    summaries = [one for array in library for one in array if one]
-    return [
-        method.conclude(spec, time_slice, summaries)
-        for time_slice in _time_slices(*own, part.tables[0], first)
-    ]
+    summaries = [one for one in library if one]
+    time_slices = _time_slices(stretch.line, stretch.steps, data, first)
+    return [method.conclude(spec, time_slice, summaries) for time_slice in time_slices]
 
 
 class _Window(NamedTuple):
@@ -168,18 +180,23 @@ def _white(
 
 
 def _solve(
-    function: OfSlice, spec: Specification, learnt: Learnt, clock: Steps, own: _Window, part: Slice
+    function: OfSlice,
+    spec: Specification,
+    learnt: Learnt,
+    clock: Steps,
+    own: _Window,
+    data: Table,
+    parameters: Sequence[Parameters],
+    library: Iterable[SliceSummary | None] = (),
+    table: Table | None = None,
 ) -> Iterator[Any]:
-    parameters, *library = part.items
     method = learnt.method
-    time_slices = _time_slices(own.line, own.steps, part.tables[0], parameters)
-    solved = lru_cache(2)(
-        method.solve(spec, time_slices, [one for array in library for one in array if one])
-    )
+    time_slices = _time_slices(own.line, own.steps, data, parameters)
+    solved = lru_cache(2)(method.solve(spec, time_slices, [one for one in library if one]))
     fitted = np.flatnonzero([time_slice.parameters.status != "empty" for time_slice in time_slices])
     site_climate = cache(partial(method.site_climate, spec.prior.basis.surface))
     memories = method.draw_memory(float(learnt.climate.correlation(1.0)))
-    tables = [own.line.parts(table, len(own.wanted)) for table in part.tables[1:]]
+    tables = None if table is None else own.line.parts(table, len(own.wanted))
     for number, step in enumerate(own.wanted.tolist()):
         after = int(np.searchsorted(own.steps[fitted], step))
         ends = fitted[max(after - 1, 0) : after + 1]
@@ -202,7 +219,8 @@ def _solve(
                 site_climate=site_climate(),
             )
         white = partial(_white, memories, own.number, step, float(own.keys[number]))
-        yield predictor and function(predictor, Slice([parts[number] for parts in tables], [white]))
+        task = SliceTask(white, None if tables is None else tables[number])
+        yield predictor and function(predictor, task)
 
 
 @dataclass(frozen=True)
@@ -212,9 +230,10 @@ class _Fitted:
     parameters: Parameters
 
 
-def _first_fit(spec: Specification, part: Slice) -> Parameters:
-    (given,) = part.items
-    return given.parameters if isinstance(given, _Fitted) else fit_slice(spec, part)
+def _first_fit(
+    spec: Specification, data: Table, given: _Fitted | Parameters | Loan | None
+) -> Parameters:
+    return given.parameters if isinstance(given, _Fitted) else fit_slice(spec, data, given)
 
 
 def _first_given(spec: Specification, learnt: Learnt | None) -> _Fitted | Parameters | None:
@@ -274,26 +293,26 @@ class SeriesFit(Fit):
         steps = np.expand_dims(
             self.steps(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
         )
-        items = [self.first, np.broadcast_to(steps, field.extra_shape)]
         return over_slices(
             partial(_summary, self.spec),
-            [field.table],
-            items,
             run_chunks(field.extra_shape, self.knots),
+            data=field.table,
+            parameters=self.first,
+            step=np.broadcast_to(steps, field.extra_shape),
         )
 
     def _library(
         self, line: _Line, method: Method, summaries: Any, live: Ints, span: Ints | slice
-    ) -> list[Any]:
+    ) -> da.Array | None:
         """Return the summaries that may be among the nearest to a span of the live slices."""
         if not method.needs_summaries:
-            return []
+            return None
         steps = self.field.times[live]
         ends = [
             np.argsort(abs(steps - steps[span][at]), kind="stable")[: method.memory + 2]
             for at in (0, -1)
         ]
-        return [line.of(summaries, live[ends[0].min() : ends[1].max() + 1])]
+        return line.of(summaries, live[ends[0].min() : ends[1].max() + 1])
 
     def concluded(self, summaries: Any, final: Any) -> da.Array:
         """Return each slice's final parameters. Those in `final` that are not None already are."""
@@ -318,11 +337,16 @@ class SeriesFit(Fit):
             for block in blocks(0, len(pending), at_once[0]):
                 span = pending[block]
                 some = live[pending[block]]
-                items = [first[plainly(some)], *self._library(line, method, summaries, live, span)]
-                table = line.table(field.table, some)
-                parts.append(
-                    in_one_task(shared, (line, steps[some]), [table], items, len(some), False)
+                task = in_one_task(
+                    shared,
+                    _Stretch(line, steps[some]),
+                    count=len(some),
+                    is_alone=False,
+                    data=line.table(field.table, some),
+                    first=first[plainly(some)],
+                    library=self._library(line, method, summaries, live, span),
                 )
+                parts.append(task)
                 positions.append(some)
             done = np.flatnonzero(is_final)
             dead = np.setdiff1d(np.flatnonzero(~is_final), live)
@@ -342,7 +366,7 @@ class SeriesFit(Fit):
         function: OfSlice,
         slices: Sequence[Array],
         block_values: int = 0,
-        tables: Sequence[Table] = (),
+        table: Table | None = None,
     ) -> Any:
         field = self.field
         axis = self.field.time_axis
@@ -366,11 +390,8 @@ class SeriesFit(Fit):
             method = learnt.method
             live = self._live(line, learnt.method)
             core, halo = method.window(self.knots)
-            core = (
-                core + 2 * halo
-                if len(live) <= core + 2 * halo
-                else -(-len(live) // -(-len(live) // core))
-            )
+            is_one_window = len(live) <= core + 2 * halo
+            core = core + 2 * halo if is_one_window else even_block_size(len(live), at_most=core)
             owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
             shared = once(partial(_solve, function, self.spec, learnt, clock), "series")
             made = []
@@ -388,16 +409,12 @@ class SeriesFit(Fit):
                             number + self.streams.tile * len(self.learnt),
                             (self.streams.steps or clock)(slices[axis][at]),
                         ),
-                        [
-                            line.table(field.table, live[span]),
-                            *(theirs.table(table, at) for table in tables),
-                        ],
-                        [
-                            line.of(self.parameters, live[span]),
-                            *self._library(line, method, summaries, live, span),
-                        ],
-                        len(at),
-                        len(self.learnt) == 1 and len(np.unique(owner)) == 1,
+                        count=len(at),
+                        is_alone=len(self.learnt) == 1 and len(np.unique(owner)) == 1,
+                        data=line.table(field.table, live[span]),
+                        table=None if table is None else theirs.table(table, at),
+                        parameters=line.of(self.parameters, live[span]),
+                        library=self._library(line, method, summaries, live, span),
                     )
                 )
             lines.append(_in_order(made, positions))
@@ -409,7 +426,7 @@ class SeriesFit(Fit):
         """Return the fit with its slices as a graph, each first fitted under what is `given`."""
         field = self.field
         chunks = run_chunks(field.extra_shape, self.knots)
-        first = over_slices(partial(_first_fit, self.spec), [field.table], [given], chunks)
+        first = over_slices(partial(_first_fit, self.spec), chunks, data=field.table, given=given)
         fit = replace(self, first=first)
         summaries = fit._summaries()
         return replace(fit, summaries=summaries, parameters=fit.concluded(summaries, final))
@@ -495,9 +512,9 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
             tasks.append(_nothing(1))
             continue
         chosen = plan(line.of(counts)[live], layout, fit.knots)
-        own = (line, steps[live[chosen.read]], chosen)
-        table = line.table(field.table, live[chosen.read])
-        tasks.append(in_one_task(shared, own, [table], [], 1, len(lines) == 1))
+        lesson = _Lesson(_Stretch(line, steps[live[chosen.read]]), chosen)
+        data = line.table(field.table, live[chosen.read])
+        tasks.append(in_one_task(shared, lesson, count=1, is_alone=len(lines) == 1, data=data))
     learnt = list(compute(da.concatenate(tasks))[0])
     given = boxed(None, field.extra_shape)
     for line, one in zip(lines, learnt, strict=True):

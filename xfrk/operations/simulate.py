@@ -13,11 +13,10 @@ from xfrk.cf.target import Target
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
-from xfrk.lazy.slices import Slice
 from xfrk.lazy.table import Table
 from xfrk.operations import results
 from xfrk.operations.predict import evaluate
-from xfrk.operations.slices import Fit, Job
+from xfrk.operations.slices import Fit, Job, SliceTask
 
 
 def numbered(table: Table, extra: int) -> Table:
@@ -32,9 +31,9 @@ def numbered(table: Table, extra: int) -> Table:
     return table.with_variables(offsets)
 
 
-def draw_ensemble(members: int, seed: int, posterior: Predictor, part: Slice) -> Ensemble:
+def draw_ensemble(members: int, seed: int, posterior: Predictor, task: SliceTask) -> Ensemble:
     """Draw one slice's members."""
-    return Ensemble.draw(posterior, part.items[0](members, seed))
+    return Ensemble.draw(posterior, task.white_noise(members, seed))
 
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:

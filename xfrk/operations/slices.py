@@ -19,7 +19,7 @@ from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.learning import Learnt
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice, boxed, over_slices, run_chunks
+from xfrk.lazy.slices import boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate, over_target
 from xfrk.operations.borrowing import loans, overall_usual
@@ -27,9 +27,25 @@ from xfrk.operations.cubes import fit_each, slice_data
 from xfrk.operations.tiling import Tiles
 from xfrk.settings import name_of
 
-OfSlice: TypeAlias = Callable[[Predictor, Slice], Any]
-"""Takes a slice's posterior, and a `Slice` with the caller's tables and a function of the
-members and the seed that gives the slice's `White`."""
+
+class SliceTask(NamedTuple):
+    """What a function of one slice is given beside its predictor.
+
+    `white_noise` takes the members and the seed. `table` is the slice's part of any that the caller
+    passed.
+    """
+
+    white_noise: Callable[[int, int], White]
+    table: Table | None = None
+
+    @property
+    def rows(self) -> Table:
+        """The `table`, for a caller that passed one."""
+        assert self.table is not None
+        return self.table
+
+
+OfSlice: TypeAlias = Callable[[Predictor, SliceTask], Any]
 
 SAVED_WITHOUT_DATA = (
     "this model has too many observations to have been saved with them, and residuals, "
@@ -70,15 +86,19 @@ def _own_white(number: int, members: int, seed: int) -> White:
     return White(members, seed, ((number, 1.0),))
 
 
-def _on_slice(function: OfSlice, spec: Specification, part: Slice) -> Any:
-    parameters, number = part.items
+def _on_slice(
+    function: OfSlice,
+    spec: Specification,
+    data: Table,
+    parameters: Parameters,
+    stream: int,
+    table: Table | None = None,
+) -> Any:
     if parameters.status == "empty":
         return None
-    problem = spec.problem(slice_data(part.tables[0], spec.options.transform), parameters.noise)
-    return function(
-        spec.predictor(problem, parameters),
-        Slice(part.tables[1:], [partial(_own_white, int(number))]),
-    )
+    problem = spec.problem(slice_data(data, spec.options.transform), parameters.noise)
+    task = SliceTask(partial(_own_white, int(stream)), table)
+    return function(spec.predictor(problem, parameters), task)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,37 +234,39 @@ class Fit:
 
     def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
         """Return regions' means, errors and areas, by a function of each slice and the target."""
-        return stacked(self.each_slice(function, target.slices, tables=[target.table]), 3, width)
+        return stacked(self.each_slice(function, target.slices, table=target.table), 3, width)
 
     def each_slice(
         self,
         function: OfSlice,
         slices: Sequence[Array],
         block_values: int = 0,
-        tables: Sequence[Table] = (),
+        table: Table | None = None,
     ) -> Any:
         """Return `function` of the chosen slices, None for empty ones, as an array of objects.
 
         The array is lazy for a cube. `block_values` is the size of what one slice will yield.
         """
         shape = tuple(map(len, slices))
-        table = self.field.table
+        data = self.field.table
         parameters = self.parameters
         own = np.arange(parameters.size).reshape(parameters.shape)
         numbers = own if self.streams.numbers is None else self.streams.numbers
         numbers = numbers + (self.streams.tile << 32)
         if self.single is not None:
             white = partial(_own_white, numbers.item())
-            return boxed(function(self.single[1], Slice(list(tables), [white])), shape)
+            return boxed(function(self.single[1], SliceTask(white, table)), shape)
         if shape != parameters.shape or not np.array_equal(own[np.ix_(*slices)], own):
-            table = table.select(slices)
+            data = data.select(slices)
             parameters = parameters[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
         return over_slices(
             partial(_on_slice, function, self.spec),
-            [table, *tables],
-            [parameters, numbers],
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
+            data=data,
+            parameters=parameters,
+            stream=numbers,
+            table=table,
         )
 
 

@@ -38,7 +38,7 @@ from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError, refuse_pair, warn
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.mosaic import mosaic
-from xfrk.lazy.slices import Slice, in_one_task
+from xfrk.lazy.slices import in_one_task
 from xfrk.lazy.table import Table, plainly
 from xfrk.lazy.targets import over_target
 from xfrk.operations.series import Steps
@@ -161,6 +161,22 @@ class _Pending(NamedTuple):
     new_times: Floats | None = None
 
 
+class _FitTask(NamedTuple):
+    """A part to fit, and what it is to be like."""
+
+    part: Part
+    pending: _Pending
+
+
+class _WorkTask(NamedTuple):
+    """A part, its fit if that was `kept`, and its piece of a target: no columns, and the slices."""
+
+    part: Part
+    kept: Fit | _Pending
+    outline: Table
+    slices: tuple[Array, ...]
+
+
 class _Outcome(NamedTuple):
     """A part's fit, if it has enough data for one; or else why that failed."""
 
@@ -234,24 +250,23 @@ class _Worker:
             fit = outcome.fit
         return fit and replace(fit, streams=self._streams(part))
 
-    def keep(self, own: tuple[Part, _Pending], given: Slice) -> list[_Outcome]:
+    def keep(self, task: _FitTask, data: Table) -> list[_Outcome]:
         """Fit a part, and keep just what restores it."""
-        outcome = self._new(own[0], given.tables[0], own[1])
+        outcome = self._new(task.part, data, task.pending)
         return [outcome._replace(fit=outcome.fit and light(outcome.fit))]
 
     def run(
         self,
         work: Callable[[Fit, Target, Floats], Any],
         convert: Conversion,
-        own: tuple[Part, Any, Any, Any],
-        given: Slice,
+        task: _WorkTask,
+        data: Table,
+        target: Table,
     ) -> list[Any]:
         """Do some work with a part's fit, its piece of the target, and its weights there."""
-        part, kept, outline, slices = own
-        table = _within(
-            self.tiles, part.tile, replace(outline, columns=given.tables[1].columns), convert
-        )
-        table = _numbered_within(given.tables[0], table)
+        part, kept, outline, slices = task
+        table = _within(self.tiles, part.tile, replace(outline, columns=target.columns), convert)
+        table = _numbered_within(data, table)
         x, y = np.broadcast_arrays(*in_systems(table, convert))
         known = np.isfinite(x) & np.isfinite(y)
         weights = np.zeros(x.shape)
@@ -267,7 +282,7 @@ class _Worker:
                     "tiles", 'support="cells" for cells wider than a tile\'s halo (see average)'
                 )
         is_wanted = np.any((weights > 0) & table.columns.get(rows.WHERE, True))
-        fit = self.fitted(part, given.tables[0], kept) if is_wanted else None
+        fit = self.fitted(part, data, kept) if is_wanted else None
         return [fit and work(fit, Target(table, xr.Dataset(), None, convert, slices), weights)]
 
 
@@ -465,7 +480,13 @@ class TiledFit(Fit):
             return self
         shared = once(self._worker.keep, "tiles")
         tasks = {
-            n: in_one_task(shared, (part, self.pending.get(n, _Pending())), [block], [], 1, False)
+            n: in_one_task(
+                shared,
+                _FitTask(part, self.pending.get(n, _Pending())),
+                count=1,
+                is_alone=False,
+                data=block,
+            )
             for n, part, block in self._blocks()
         }
         outcomes = [_Outcome(None)] * len(_parts(self.field, self.tiles))
@@ -503,11 +524,11 @@ class TiledFit(Fit):
             kept = self.pending.get(number, _Pending()) if self.kept is None else self.kept[number]
             if placement is not None and kept:
                 piece = _taken(target.table, placement)
-                own = part, kept, Table(piece.dims, piece.shape, {}), tuple(slices)
+                own = _WorkTask(part, kept, Table(piece.dims, piece.shape, {}), tuple(slices))
                 pieces.append(
                     (
                         placement,
-                        in_one_task(shared, own, [block, piece], [], 1, False),
+                        in_one_task(shared, own, count=1, is_alone=False, data=block, target=piece),
                     )
                 )
         return pieces
@@ -565,9 +586,9 @@ class TiledFit(Fit):
         function: OfSlice,
         slices: Sequence[Array],
         block_values: int = 0,
-        tables: Sequence[Table] = (),
+        table: Table | None = None,
     ) -> Any:
-        return self.overview.each_slice(function, slices, block_values, tables)
+        return self.overview.each_slice(function, slices, block_values, table)
 
 
 def fit_tiles(

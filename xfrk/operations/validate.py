@@ -24,13 +24,12 @@ from xfrk.core.prediction.points import leave_one_out
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count, listing
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import Slice
 from xfrk.lazy.targets import Evaluate
 from xfrk.operations import results
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import answer, evaluate
 from xfrk.operations.score import scores
-from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit, Job
+from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit, Job, SliceTask
 
 # Goes before the name of a score if a variable has that name already.
 _SPARE = "validation_"
@@ -125,11 +124,11 @@ def _held_out(fit: Fit, fold: Ints, like: Fit | None) -> Any:
     return held
 
 
-def _whole(predictor: Predictor, part: Slice) -> Predictor:
+def _whole(predictor: Predictor, task: SliceTask) -> Predictor:
     return predictor
 
 
-def _alone(predictor: Predictor, part: Slice) -> Predictor:
+def _alone(predictor: Predictor, task: SliceTask) -> Predictor:
     return predictor.for_left_out()
 
 

@@ -20,9 +20,10 @@ from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, check_count, refuse_pair
-from xfrk.lazy.slices import Slice, over_slices, run_chunks
+from xfrk.lazy.slices import over_slices, run_chunks
+from xfrk.lazy.table import Table
 from xfrk.operations.cubes import slice_data
-from xfrk.operations.slices import Fit, boxed, stacked
+from xfrk.operations.slices import Fit, SliceTask, boxed, stacked
 
 _BINS = 15
 _MOST_BINS = 10_000
@@ -97,9 +98,9 @@ def _empirical(
     return np.array(empirical_variogram(surface, xy, residuals, edges, robust, directions))
 
 
-def _of_slice(transform: Any, estimate: Any, part: Slice) -> Any:
+def _of_slice(transform: Any, estimate: Any, table: Table) -> Any:
     try:
-        return estimate(slice_data(part.tables[0], transform))
+        return estimate(slice_data(table, transform))
     except InputError:
         return None
 
@@ -130,7 +131,7 @@ def variogram(
         each = boxed(estimate(data), field.extra_shape)
     else:
         chunks = run_chunks(field.extra_shape, field.table.size // int(np.prod(field.extra_shape)))
-        each = over_slices(partial(_of_slice, field.transform, estimate), [field.table], [], chunks)
+        each = over_slices(partial(_of_slice, field.transform, estimate), chunks, table=field.table)
     return _labelled(field, edges, each, ("semivariance", "pairs", "distance"), directions)
 
 
@@ -150,7 +151,7 @@ def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     ]
 
 
-def _implied(edges: Floats, posterior: Predictor, part: Slice) -> Floats:
+def _implied(edges: Floats, posterior: Predictor, task: SliceTask) -> Floats:
     """Return half the model's variance of y(s) - y(t), over pairs of observations in each bin."""
     sample = posterior.data.sample
     sample = sample.take(thin(sample.xy, 20_000))

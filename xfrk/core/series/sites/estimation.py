@@ -21,7 +21,7 @@ import numpy as np
 from scipy import linalg
 
 from xfrk._runtime.progress import tick
-from xfrk._runtime.threads import blocks, parallel_map, thread_count
+from xfrk._runtime.threads import blocks, even_block_size, parallel_map, thread_count
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.series.sites.readings import Readings, lattice, on_lattice
 from xfrk.core.series.sites.smoother import Dynamics, Smoother, inverse
@@ -211,7 +211,7 @@ class Learner:
         return [
             times[block]
             for times in unbroken
-            for block in blocks(0, len(times), -(-len(times) // -(-len(times) // longest)))
+            for block in blocks(0, len(times), even_block_size(len(times), at_most=longest))
         ]
 
     def _expected(self, model: SiteModel, times: Ints) -> Floats:
