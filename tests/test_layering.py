@@ -21,6 +21,8 @@ LAYERS = [
     "core.series core.tiles",
     "lazy",
     "cf",
+    "fitting",
+    "fits",
     "operations",
     "io plot basis",
     "model",

@@ -23,8 +23,8 @@ def _with_exact_trend(ds: xr.Dataset, keywords: Mapping[str, Any]) -> dict[str, 
 
 
 def _options(ds: xr.Dataset, name: str, keywords: Mapping[str, Any]) -> FitOptions:
+    from xfrk.fits.like import read_options
     from xfrk.model import with_opened_inputs
-    from xfrk.operations.like import read_options
 
     return read_options(with_opened_inputs(name, _with_exact_trend(ds, keywords)))
 

@@ -13,6 +13,8 @@ from xfrk._runtime.limits import MAX_DENSE_KNOTS, check_memory
 from xfrk.basis import Basis
 from xfrk.cf.polygons import labelled
 from xfrk.errors import InputError
+from xfrk.fits.like import trend_variables
+from xfrk.fits.slices import Fit
 from xfrk.io.models import container
 from xfrk.io.reading.dialect import Dialect
 from xfrk.io.reading.roles import Reader, Target
@@ -27,12 +29,10 @@ from xfrk.operations import (
     predict,
     series_report,
     simulate,
-    sources,
+    source_report,
     validate,
     variogram,
 )
-from xfrk.operations.like import trend_variables
-from xfrk.operations.slices import Fit
 from xfrk.plot.model import ModelPlots
 
 _READER = Reader()
@@ -448,7 +448,7 @@ class Model:
         in its ``units``, or on the normal scale if it has a transform or a family of counts. A
         source that did not help has a count and a scale of zero.
         """
-        return sources.learnt_of_sources(self._fit)
+        return source_report.learnt_of_sources(self._fit)
 
     @property
     def series(self) -> xr.Dataset:

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xfrk
 from tests import made
-from xfrk.operations import tiled
+from xfrk.fits import tiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::xfrk.FRKWarning")
 

@@ -8,7 +8,7 @@ from tests import made
 from tests.dense import assert_close, assert_same, assert_whole
 from xfrk.core.geometry import Surface
 from xfrk.core.tiles import Tiling
-from xfrk.operations import tiling
+from xfrk.fitting import tiling
 
 
 @pytest.fixture(scope="module")

@@ -273,6 +273,43 @@ def _with_ids(ds: xr.Dataset, positions: Positions, name: str, options: FitOptio
     return ds if ids is None else ds.set_coords([ids])
 
 
+def _check_fitted_variable(ds: xr.Dataset, name: str, options: FitOptions) -> None:
+    if name in options.trend.variables:
+        raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
+    check_detection_limits(ds, name, options)
+
+
+def _data_columns(
+    ds: xr.Dataset,
+    name: str,
+    positions: Positions,
+    options: FitOptions,
+    meridian: float | None,
+    aliases: Sequence[Hashable],
+) -> dict[str, xr.Variable]:
+    """Return the positions, the values, the covariates, and the columns that options name."""
+    value = ds.variables[name].to_base_variable()
+    columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
+    columns |= covariates(ds, options.trend.variables, positions, "data", meridian, aliases)
+    columns |= _option_columns(ds, name, positions, options)
+    if options.vertical:
+        _check_vertical(options.vertical, columns[rows.COVARIATE + options.vertical], positions)
+    _check_dims(columns, name)
+    return columns
+
+
+def _described_by_covariates(ds: xr.Dataset, used: Sequence[str]) -> dict[str, Any]:
+    """Return the items of a `Field` that come from its covariates' attributes."""
+    described = {key: ds.variables[key].attrs for key in used if key in ds.variables}
+    return {
+        "covariate_units": {
+            key: str(attrs["units"]) for key, attrs in described.items() if "units" in attrs
+        },
+        "flags": tuple(key for key, attrs in described.items() if _FLAGS & set(attrs)),
+        "differences": tuple(key for key, attrs in described.items() if is_difference(attrs)),
+    }
+
+
 def field_of(
     ds: xr.Dataset,
     name: str,
@@ -284,9 +321,7 @@ def field_of(
 ) -> Field:
     """Return the field of `located` data. Given a `model`, it has that one's clock and meridian."""
     used = options.trend.variables
-    if name in used:
-        raise InputError(f"the trend uses {name!r}, which is what is being fitted. Leave it out.")
-    check_detection_limits(ds, name, options)
+    _check_fitted_variable(ds, name, options)
     timed = timed or _find_times(ds, name, positions, options)
     positions = timed.positions
     time = timed.time
@@ -299,12 +334,7 @@ def field_of(
     ds = with_covariates(ds, positions, options.covariates or (), used, "data", known)
     meridian = _meridian_for(positions, used) if model is None else model.meridian
     aliases = () if model is None else model.position_names
-    columns = {rows.X: positions.x, rows.Y: positions.y, rows.VALUE: value}
-    columns |= covariates(ds, used, positions, "data", meridian, aliases)
-    columns |= _option_columns(ds, name, positions, options)
-    if options.vertical:
-        _check_vertical(options.vertical, columns[rows.COVARIATE + options.vertical], positions)
-    _check_dims(columns, name)
+    columns = _data_columns(ds, name, positions, options, meridian, aliases)
 
     clock = None if model is None else model.clock
     if clock is None and time is not None:
@@ -320,7 +350,6 @@ def field_of(
         sizes[directions.COMPONENT] = 2
         frame = frame.assign_coords({directions.COMPONENT: ["sine", "cosine"]})
 
-    described = {key: ds.variables[key].attrs for key in used if key in ds.variables}
     return Field(
         name=str(name),
         attrs={key: str(value.attrs[key]) for key in _KEPT_ATTRIBUTES if key in value.attrs},
@@ -333,9 +362,6 @@ def field_of(
         system=positions.system,
         meridian=meridian,
         weights_name=options.fine_scale_weights,
-        covariate_units={
-            k: str(attrs["units"]) for k, attrs in described.items() if "units" in attrs
-        },
         transform=options.transform,
         grid=positions.grid(),
         period=period,
@@ -344,8 +370,7 @@ def field_of(
         clock=clock,
         has_stamps=timed.has_stamps,
         long=timed.long,
-        flags=tuple(key for key, attrs in described.items() if _FLAGS & set(attrs)),
         size_name=options.size if isinstance(options.size, str) else None,
-        differences=tuple(key for key, attrs in described.items() if is_difference(attrs)),
         history=None if model is None else history,
+        **_described_by_covariates(ds, used),
     )

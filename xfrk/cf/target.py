@@ -294,6 +294,31 @@ def _check_chunk_names(chunks: Any, dims: Sequence[Hashable]) -> None:
         raise InputError(f"chunks names {listing(unknown)}, but the result is on: {listing(dims)}.")
 
 
+def _slice_dims(field: Field, timing: Timing, positions: Positions) -> list[Hashable]:
+    """Return the dimensions of a target's slices, none of which its positions may lie on."""
+    dims = list(field.extra_dims)
+    if timing.axis is not None and timing.is_by_place:
+        dims[timing.axis] = _BY_PLACE
+    if taken := set(dims) & set(positions.dims):
+        raise InputError(
+            f"the target's positions lie on {listing(taken)}, a dimension of the model's slices. "
+            "Rename it."
+        )
+    return dims
+
+
+def _wanted_slices(
+    field: Field, ds: xr.Dataset, timing: Timing, used: Sequence[Hashable]
+) -> tuple[Array, ...]:
+    """Return what a target asks for along each of the model's extra dimensions."""
+    return tuple(
+        timing.slices
+        if axis == timing.axis and timing.slices is not None
+        else matched_slices(field, ds, dim, size, dim in used)
+        for axis, (dim, size) in enumerate(zip(field.extra_dims, field.extra_shape, strict=True))
+    )
+
+
 def read_target(
     field: Field,
     trend: Trend,
@@ -321,20 +346,8 @@ def read_target(
     columns |= (timing.columns or {}) | row_column(field, ds, positions, convert)
 
     used = dict.fromkeys(dim for column in columns.values() for dim in column.dims)
-    extra_dims = list(field.extra_dims)
-    if timing.axis is not None and timing.is_by_place:
-        extra_dims[timing.axis] = _BY_PLACE
-    if taken := set(extra_dims) & set(positions.dims):
-        raise InputError(
-            f"the target's positions lie on {listing(taken)}, a dimension of the model's slices. "
-            "Rename it."
-        )
-    slices = tuple(
-        timing.slices
-        if axis == timing.axis and timing.slices is not None
-        else matched_slices(field, ds, dim, size, dim in used)
-        for axis, (dim, size) in enumerate(zip(field.extra_dims, field.extra_shape, strict=True))
-    )
+    extra_dims = _slice_dims(field, timing, positions)
+    slices = _wanted_slices(field, ds, timing, list(used))
     own_dims = [dim for dim in used if dim not in positions.dims and dim not in extra_dims]
     sizes = {dim: ds.sizes[dim] for dim in (*own_dims, *positions.dims)}
     _check_chunk_names(chunks, [*field.extra_dims, *sizes])

@@ -14,11 +14,11 @@ from xfrk.cf.time.recognition import layer_dims
 from xfrk.cli import values
 from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags, named_file
 from xfrk.errors import InputError, listing
+from xfrk.fits import like as likeness
 from xfrk.io.reading.opening import prepared
 from xfrk.io.reading.roles import above_zero
 from xfrk.io.reading.selecting import select, selections
 from xfrk.model import Model, load
-from xfrk.operations import like as likeness
 from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.

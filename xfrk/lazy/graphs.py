@@ -41,10 +41,10 @@ def fresh_name(label: str) -> str:
     return f"xfrk-{label}-{uuid.uuid4().hex}"
 
 
-def run_task(is_alone: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+def run_task(is_only_task: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a task. Unless it is the only one, dask supplies the parallelism."""
     with ExitStack() as stack:
-        if not is_alone:
+        if not is_only_task:
             # A worker's own threads set its limit. It has OMP_NUM_THREADS=1 whatever they are.
             if not _in_task.get() and this_worker() is None:
                 stack.enter_context(one_core())

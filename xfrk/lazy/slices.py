@@ -88,9 +88,9 @@ def over_slices(
         is_lazy = isinstance(array, da.Array)
         lazy = array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
         arguments += [lazy, outer]
-    is_alone = all(len(sizes) == 1 for sizes in chunks)
+    is_only_task = all(len(sizes) == 1 for sizes in chunks)
     return da.blockwise(
-        partial(run_task, is_alone, partial(_run, signature)),
+        partial(run_task, is_only_task, partial(_run, signature)),
         outer,
         once(function, "model"),
         None,
@@ -117,7 +117,9 @@ def _whole(
     return results
 
 
-def in_one_task(shared: Delayed, own: Any, /, count: int, is_alone: bool, **given: Any) -> da.Array:
+def in_one_task(
+    shared: Delayed, own: Any, /, count: int, is_only_task: bool, **given: Any
+) -> da.Array:
     """Return the `count` objects that one task makes of whole tables and arrays.
 
     `shared` is a function, from `once`. It gets this task's `own` argument, and then the others
@@ -130,7 +132,7 @@ def in_one_task(shared: Delayed, own: Any, /, count: int, is_alone: bool, **give
         lazy = array if isinstance(array, da.Array) else da.from_array(array, -1, name=False)
         arguments += [lazy, tuple(f"{number}.{axis}" for axis in range(lazy.ndim))]
     return da.blockwise(
-        partial(run_task, is_alone, partial(_whole, signature, count)),
+        partial(run_task, is_only_task, partial(_whole, signature, count)),
         ("result",),
         shared,
         None,

@@ -72,9 +72,9 @@ def over_target(
     assert table.chunks is not None
     axes = tuple(map(str, range(len(table.dims))))
     wanted = da.from_array(numbers, together, name=False)
-    is_alone = table.is_one_block and wanted.npartitions == 1
+    is_only_task = table.is_one_block and wanted.npartitions == 1
     return da.blockwise(
-        partial(run_task, is_alone, partial(_block, names, rows)),
+        partial(run_task, is_only_task, partial(_block, names, rows)),
         ("output", *axes),
         once(evaluate, "request"),
         None,

@@ -11,16 +11,16 @@ from xfrk.core.prediction import points
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, refuse_pair
-from xfrk.operations import results
+from xfrk.fits import results
+from xfrk.fits.slices import Fit, Job, SliceTask
 from xfrk.operations.predict import evaluate, open_target
-from xfrk.operations.slices import Fit, Job, SliceTask
 
 # A term with less than this share of the variance of the finest level and the fine scale is idle.
 _IDLE = 0.02
 
 
-def _alone(predictor: Predictor, task: SliceTask) -> Predictor:
-    return predictor.alone()
+def _without_data(predictor: Predictor, task: SliceTask) -> Predictor:
+    return predictor.without_data()
 
 
 def coefficient_map(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.Dataset:
@@ -34,7 +34,7 @@ def coefficient_map(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) ->
         refuse_pair("coefficient_map", "a direction")
     columns = [trend.column_of(name) for name in names]
     target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
-    job = Job(partial(points.coefficients, target.convert, columns), 2 * len(names), _alone)
+    job = Job(partial(points.coefficients, target.convert, columns), 2 * len(names), _without_data)
     values = evaluate(fit, target, job)
     variables = {}
     for number, (name, column) in enumerate(zip(names, columns, strict=True)):

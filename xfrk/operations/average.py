@@ -26,11 +26,12 @@ from xfrk.core.prediction.regions import (
     used_areas,
 )
 from xfrk.errors import InputError, listing
+from xfrk.fits import results
+from xfrk.fits.slices import Fit, OfSlice, SliceTask
+from xfrk.fitting import notices
 from xfrk.lazy.table import TableSource, plainly
-from xfrk.operations import notices, results
 from xfrk.operations.periods import periods_of
 from xfrk.operations.simulate import draw_ensemble, numbered
-from xfrk.operations.slices import Fit, OfSlice, SliceTask
 
 # The draws behind the error of a mean over a period, and how many values are held at once.
 _MEMBERS = 400

@@ -9,8 +9,8 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
-from xfrk.operations import added_terms, sources
-from xfrk.operations.slices import Fit
+from xfrk.fits.slices import Fit
+from xfrk.operations import added_terms, source_report
 from xfrk.settings import name_of
 
 _NAMES = {
@@ -130,7 +130,7 @@ def _lines(fit: Fit) -> dict[str, str]:
     if field.transform.name:
         lines["transform"] = field.transform.name
     lines |= added_terms.summary_lines(fit)
-    for number, text in enumerate(sources.summary_lines(fit)):
+    for number, text in enumerate(source_report.summary_lines(fit)):
         lines["sources" if number == 0 else " " * number] = text
     local = sum(one.is_local for one in fit.parameters.flat)
     where = "" if field.is_single else f" in {local:,} slices"

@@ -15,7 +15,7 @@ from xfrk.core.estimation.outliers import drawn_in
 from xfrk.core.estimation.variogram import default_edges
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
-from xfrk.operations.slices import Fit, SliceTask, stacked
+from xfrk.fits.slices import Fit, SliceTask, stacked
 from xfrk.operations.validate import at_observations
 
 _PIT_BINS = 20

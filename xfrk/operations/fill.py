@@ -18,10 +18,11 @@ from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
-from xfrk.operations import notices, results
+from xfrk.fits import results
+from xfrk.fits.slices import Fit
+from xfrk.fitting import notices
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.predict import answer, read_thresholds
-from xfrk.operations.slices import Fit
 
 
 def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions) -> xr.Dataset:

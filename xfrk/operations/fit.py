@@ -26,16 +26,17 @@ from xfrk.core.linalg.scratch import recycling
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
-from xfrk.operations import notices
+from xfrk.fits.like import fit_like
+from xfrk.fits.slices import Fit
+from xfrk.fits.tiled import fit_tiles
+from xfrk.fits.whole import condition
+from xfrk.fitting import notices
+from xfrk.fitting.pilot import Pilot, estimate, informed
+from xfrk.fitting.screening import screened, without_failed
+from xfrk.fitting.sources import with_sources
+from xfrk.fitting.survey import Seen, check_domain, look_at, survey_of
+from xfrk.fitting.tiling import ONE_SOLVE, Tiles, plan_tiles
 from xfrk.operations.lay_out import given_basis
-from xfrk.operations.like import fit_like
-from xfrk.operations.screening import screened, without_failed
-from xfrk.operations.slices import Fit
-from xfrk.operations.sources import with_sources
-from xfrk.operations.survey import Seen, check_domain, look_at, survey_of
-from xfrk.operations.tiled import fit_tiles
-from xfrk.operations.tiling import ONE_SOLVE, plan_tiles
-from xfrk.operations.whole import Pilot, condition, estimate, informed
 from xfrk.settings import SAR
 
 
@@ -109,12 +110,53 @@ def _fit_like(
     if (everything := Data.of(field.source())).count:
         notices.warn_of_data(ds, field, options, everything)
     field = with_sources(field, options, everything, options.like.spec)
-    field = without_failed(field, options.like)
+    if field.beside:
+        field = without_failed(field, options.like.solved.handed_down(field))
     wanted = None if where is None else field.as_column(where, False)
     result = fit_like(options.like, field, everything, wanted)
     if lazily and (result.tile_options or field.table.chunks is not None):
         return result
     return _with_time_step(_noticed(result.computed()))
+
+
+def _read(ds: xr.Dataset, name: str, options: FitOptions) -> tuple[Field, FitOptions]:
+    """Return the field with its sources, and the options without the data that it took in."""
+    field = read_field(ds, name, options)
+    if field.period and isinstance(options.noise_sd, float):
+        options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
+    for option in ("tiles", "time_model"):
+        if getattr(options, option) and rows.TIME in field.table.columns:
+            refuse_pair(option, "time, for points with their own times")
+    _check_pool(ds, field, options)
+    check_domain(field)
+    if options.sources:
+        field = with_sources(field, options, Data.of(field.source()))
+    return field, options.without_data()
+
+
+def _learnt_trend(field: Field, options: FitOptions, seen: Seen) -> Trend:
+    trend = options.trend.learn(seen.everything.sample.covariates, field.flags)
+    check_trend(trend, seen.everything)
+    for varying in options.varying:
+        trend.column_of(varying)
+    return trend
+
+
+def _pilot_or_tiles(
+    field: Field, options: FitOptions, trend: Trend, seen: Seen, wanted: Any
+) -> Pilot | Tiles:
+    """Estimate on one basis, unless the map needs tiles or would gain from a finer one."""
+    if (tiles := plan_tiles(field, options, seen)) is not None:
+        return tiles
+    bases, has_finer = _bases(field, options, seen, wanted)
+    pilot = estimate(field, options, trend, seen, bases) if bases else None
+    if has_finer and (pilot is None or pilot.is_gaining):
+        if (tiles := plan_tiles(field, options, seen, is_needed=True)) is not None:
+            return tiles
+        if pilot:
+            notices.warn_of_memory(pilot.spec.prior.basis)
+    assert pilot is not None
+    return pilot
 
 
 def fit(
@@ -130,61 +172,30 @@ def fit(
     """
     # BLAS's idle threads would spin on the cores that the sparse kernels need.
     blas = single_blas() if isinstance(options.covariance, SAR) else blas_within_cores()
-    if tiled := getattr(options.basis, "_tiled", None):  # It stands for all the tiles' bases.
-        options = _for_tiles(options, tiled)
+    if of_tiles := getattr(options.basis, "_tiled", None):  # It stands for all the tiles' bases.
+        options = _for_tiles(options, of_tiles)
     with showing(f"fitting {name}", options.progress), recycling(), blas:
         if options.like is not None:
             return _fit_like(ds, name, options, where, lazily)
 
-        # Read.
-        field = read_field(ds, name, options)
-        if field.period and isinstance(options.noise_sd, float):
-            options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
-        for option in ("tiles", "time_model"):
-            if getattr(options, option) and rows.TIME in field.table.columns:
-                refuse_pair(option, "time, for points with their own times")
-        _check_pool(ds, field, options)
-        check_domain(field)
-        if options.sources:
-            field = with_sources(field, options, Data.of(field.source()))
-        options = options.without_data()
+        field, options = _read(ds, name, options)
         seen = look_at(field)
         notices.warn_of_data(ds, field, options, seen.everything)
-        trend = options.trend.learn(seen.everything.sample.covariates, field.flags)
-        check_trend(trend, seen.everything)
-        for varying in options.varying:
-            trend.column_of(varying)
-
-        # Lay out.
+        trend = _learnt_trend(field, options, seen)
         wanted = None if where is None else field.as_column(where, False)
-        tiles = plan_tiles(field, options, seen)
-        pilot = None
+
         if field.sensors:
             trial = partial(_on_one_basis, options, trend, wanted)
             field, seen, pilot = screened(field, options.held, trial)
-        elif tiles is None:
-            bases, finer = _bases(field, options, seen, wanted)
+        elif isinstance(plan := _pilot_or_tiles(field, options, trend, seen, wanted), Pilot):
+            pilot = plan
+        else:
+            tiled = fit_tiles(field, options, trend, seen.counts, plan, wanted)
+            return tiled if lazily else _noticed(tiled.computed())
 
-            # Reduce and estimate.
-            pilot = estimate(field, options, trend, seen, bases) if bases else None
-            if finer and (pilot is None or pilot.is_gaining):
-                tiles = plan_tiles(field, options, seen, is_needed=True)
-                if pilot and tiles is None:
-                    notices.warn_of_memory(pilot.spec.prior.basis)
-
-        # Condition.
-        if tiles is not None or pilot is None:
-            assert tiles is not None
-            del pilot
-            result: Fit = fit_tiles(field, options, trend, seen.counts, tiles, wanted)
-            return result if lazily else _noticed(result.computed())
         result = condition(field, informed(field, pilot, seen), seen.counts, pilot)
-        if (
-            lazily
-            and not field.is_single
-            and field.table.chunks is not None
-            and rows.TIME not in field.table.columns
-        ):
+        is_chunked_cube = not field.is_single and field.table.chunks is not None
+        if lazily and is_chunked_cube and rows.TIME not in field.table.columns:
             notices.warn_of_empty(field, seen.counts < len(trend.names()) + 2)
             return result
         return _with_time_step(_noticed(result.computed()))

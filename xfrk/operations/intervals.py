@@ -16,8 +16,8 @@ from xfrk.core.estimation.search import Space
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import refuse_pair
+from xfrk.fits.slices import Fit, SliceTask
 from xfrk.lazy.graphs import compute
-from xfrk.operations.slices import Fit, SliceTask
 
 _TAIL = 0.025
 _DRAWS = 1000

@@ -20,11 +20,11 @@ from xfrk.core.arrays import Floats
 from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.layouts import Domain, from_levels, latticekrig, lay_out
-from xfrk.core.basis.level import Level
-from xfrk.core.data.observations import Chunks, Data, Observations
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.geometry import wrap
 from xfrk.core.places import Places
 from xfrk.errors import InputError, check_count
+from xfrk.fitting.survey import steps_to_data
 
 Parts: TypeAlias = tuple[Functions, CoordinateSystem, tuple[Hashable, Hashable]]
 
@@ -59,15 +59,6 @@ def given_basis(field: Field, basis: Any, data: Data) -> Functions:
             "no basis function reaches an observation. Check the knots' positions and units."
         )
     return basis._functions.flat
-
-
-def _steps_in_chunk(level: Level, chunk: Observations) -> Floats:
-    return level.steps_to(chunk.xy) if len(chunk) else np.full(level.size, np.inf)
-
-
-def steps_to_data(source: Chunks, level: Level) -> Floats:
-    """Return `Level.steps_to` over all the positions of a source."""
-    return source.reduce(partial(_steps_in_chunk, level), np.minimum)
 
 
 def _points(given: Any, role: str, home: Positions) -> tuple[Positions, Floats]:

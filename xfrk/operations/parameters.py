@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk.core.estimation.parameters import Parameters
-from xfrk.operations.slices import Fit
+from xfrk.fits.slices import Fit
 
 _LONG_NAMES = {
     "variance": "variance of a level's weights",

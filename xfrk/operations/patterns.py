@@ -14,9 +14,9 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.learning import Learnt
 from xfrk.errors import InputError, check_count, refuse_pair
+from xfrk.fits import results
+from xfrk.fits.slices import Fit
 from xfrk.lazy.targets import over_target
-from xfrk.operations import results
-from xfrk.operations.slices import Fit
 
 MODE = "mode"
 

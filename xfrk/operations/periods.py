@@ -22,11 +22,11 @@ from xfrk.cf.time.periods import Periods
 from xfrk.core.data import rows
 from xfrk.core.prediction.draws import evaluate_draws
 from xfrk.errors import InputError, refuse_pair
+from xfrk.fits.slices import Fit, Job
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import plainly
 from xfrk.operations.predict import Asked, answer, labelled
 from xfrk.operations.simulate import draw_ensemble, numbered
-from xfrk.operations.slices import Fit, Job
 
 MEMBERS = 200
 # The places whose draws are held at once, for one time.

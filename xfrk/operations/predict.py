@@ -22,10 +22,11 @@ from xfrk.core.prediction.points import Request, with_sites
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
+from xfrk.fits import results
+from xfrk.fits.by_place import evaluate_by_place
+from xfrk.fits.slices import Fit, Job, SliceTask
+from xfrk.fitting import notices
 from xfrk.lazy.graphs import compute
-from xfrk.operations import notices, results
-from xfrk.operations.by_place import evaluate_by_place
-from xfrk.operations.slices import Fit, Job, SliceTask
 
 # Cells are predicted this many at a time, since each batch factors P again.
 _CELLS_AT_ONCE = 500_000
@@ -34,7 +35,7 @@ _CELLS_AT_ONCE = 500_000
 def _for_request(
     has_cells: bool, request: Request, predictor: Predictor, task: SliceTask
 ) -> Predictor:
-    light = with_sites(predictor) if request.needs_sites else predictor.alone()
+    light = with_sites(predictor) if request.needs_sites else predictor.without_data()
     return replace(predictor, sites=light.sites) if has_cells else light
 
 

@@ -14,11 +14,11 @@ from xfrk.cf.target import own_target
 from xfrk.core.data import rows
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, check_choice, listing, refuse_pair, warn
+from xfrk.fits.like import read_options
+from xfrk.fits.slices import Fit
 from xfrk.operations.fit import fit as fit_field
 from xfrk.operations.lay_out import Placed, build_basis
-from xfrk.operations.like import read_options
 from xfrk.operations.predict import answer
-from xfrk.operations.slices import Fit
 from xfrk.operations.validate import check_folds, cross_validate, score_of
 
 CRITERIA = {

@@ -10,7 +10,7 @@ from xfrk.core.keywords import TIME_MODELS
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.learning import Learnt
 from xfrk.errors import InputError
-from xfrk.operations.slices import Fit
+from xfrk.fits.slices import Fit
 
 _LAGS = np.arange(1, 11, dtype=np.int32)
 

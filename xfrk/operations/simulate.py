@@ -13,10 +13,10 @@ from xfrk.cf.target import Target
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count
+from xfrk.fits import results
+from xfrk.fits.slices import Fit, Job, SliceTask
 from xfrk.lazy.table import Table
-from xfrk.operations import results
 from xfrk.operations.predict import evaluate
-from xfrk.operations.slices import Fit, Job, SliceTask
 
 
 def numbered(table: Table, extra: int) -> Table:

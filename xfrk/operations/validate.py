@@ -23,13 +23,13 @@ from xfrk.core.geometry import KM_PER_DEGREE, regional_chart, wrap
 from xfrk.core.prediction.points import leave_one_out
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count, listing
+from xfrk.fits import results
+from xfrk.fits.slices import SAVED_WITHOUT_DATA, Fit, Job, SliceTask
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.targets import Evaluate
-from xfrk.operations import results
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import answer, evaluate
 from xfrk.operations.score import scores
-from xfrk.operations.slices import SAVED_WITHOUT_DATA, Fit, Job, SliceTask
 
 # Goes before the name of a score if a variable has that name already.
 _SPARE = "validation_"
@@ -128,7 +128,7 @@ def _whole(predictor: Predictor, task: SliceTask) -> Predictor:
     return predictor
 
 
-def _alone(predictor: Predictor, task: SliceTask) -> Predictor:
+def _without_data(predictor: Predictor, task: SliceTask) -> Predictor:
     return predictor.for_left_out()
 
 
@@ -148,7 +148,7 @@ def at_observations(fit: Fit, function: Evaluate, outputs: int) -> Any:
     _check_observations(fit)
     if fit.field.transform.family:
         return _by_slice(fit, function, outputs)
-    return evaluate(fit, own_target(fit.field), Job(function, outputs, _alone, kind="data"))
+    return evaluate(fit, own_target(fit.field), Job(function, outputs, _without_data, kind="data"))
 
 
 def _left_out(fit: Fit) -> Any:

@@ -20,10 +20,10 @@ from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, check_count, refuse_pair
+from xfrk.fits.slices import Fit, SliceTask, boxed, stacked
+from xfrk.fitting.cubes import slice_data
 from xfrk.lazy.slices import over_slices, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.operations.cubes import slice_data
-from xfrk.operations.slices import Fit, SliceTask, boxed, stacked
 
 _BINS = 15
 _MOST_BINS = 10_000

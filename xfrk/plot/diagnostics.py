@@ -7,8 +7,8 @@ import pandas as pd
 
 from xfrk.cf.field import Field
 from xfrk.errors import InputError
+from xfrk.fits.slices import Fit
 from xfrk.operations.diagnostics import Calibration, Envelope, calibration, envelope
-from xfrk.operations.slices import Fit
 from xfrk.plot import maps
 
 _MOST_DOTS = 60_000

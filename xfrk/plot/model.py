@@ -17,11 +17,11 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.geometry import longitude_span, wrap
 from xfrk.errors import InputError, check_choice, listing, refuse_pair, require_extra
+from xfrk.fits.slices import Fit
+from xfrk.fits.tiled import restored
 from xfrk.io.reading.roles import Reader, Target
 from xfrk.operations import added_terms, predict, variogram
 from xfrk.operations.patterns import MODE, patterns
-from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import restored
 from xfrk.operations.validate import outliers, residuals
 from xfrk.plot import maps
 from xfrk.plot.diagnostics import draw_diagnostics

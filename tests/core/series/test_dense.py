@@ -12,7 +12,7 @@ from xfrk.core.places import Places
 from xfrk.core.series import normals
 from xfrk.core.series.joint import solve_jointly
 from xfrk.core.series.tracks import SpaceTimeResiduals
-from xfrk.operations.slices import slice_data
+from xfrk.fits.slices import slice_data
 
 
 def test_persistence_equals_dense_kriging():

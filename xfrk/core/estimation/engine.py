@@ -19,7 +19,7 @@ from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
 from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
 from xfrk.core.estimation.parameters import Parameters, Status
-from xfrk.core.estimation.part import Part, windows
+from xfrk.core.estimation.part import Subsample, windows
 from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
 from xfrk.core.estimation.search import ONE_STEP, Held, search
@@ -349,16 +349,16 @@ class Engine:
     ) -> Parameters | None:
         """Estimate on a part of the data, after a smaller one if there is no other start."""
         if self.is_estimated_on_part:
-            part = Part(_FINAL_PART)
+            part = Subsample(_FINAL_PART)
             tolerance_factor = 1
         else:
-            part = Part(min(_STARTING_PART, self.prior.basis.size // 4))
+            part = Subsample(min(_STARTING_PART, self.prior.basis.size // 4))
             tolerance_factor /= 2
         warm = warm or self._estimate_on(part.glimpse(), problem, None, ROUGH / 2)
         return self._estimate_on(part, problem, warm, tolerance_factor)
 
     def _estimate_on(
-        self, part: Part, problem: Problem, warm: Parameters | None, tolerance_factor: float
+        self, part: Subsample, problem: Problem, warm: Parameters | None, tolerance_factor: float
     ) -> Parameters | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
         around, data = windows(self.prior.basis, problem.data, part)

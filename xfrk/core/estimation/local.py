@@ -86,7 +86,7 @@ def estimate_map(pyramid: Pyramid, solve: Solve, posterior: Posterior, forced: b
     for block, which, at_knots in pyramid.at_knots():
         last[:, which] += at_knots.T @ evidence[block]
     last[:, FINE] += posterior.data.source.reduce(
-        partial(_fine_scale_evidence, posterior.alone(), pyramid), operator.add
+        partial(_fine_scale_evidence, posterior.without_data(), pyramid), operator.add
     )
     return map_from(pyramid, last, forced)
 

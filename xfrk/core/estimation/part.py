@@ -14,15 +14,15 @@ from xfrk.core.data.observations import Data, Observations, thin
 from xfrk.core.geometry import Surface
 
 
-class Part(NamedTuple):
+class Subsample(NamedTuple):
     """About how many fine knots a part has, and in how many windows."""
 
     knots: int
     windows: int = 12
 
-    def glimpse(self) -> "Part":
+    def glimpse(self) -> "Subsample":
         """Return a far smaller part, on which a search can take its first, long steps."""
-        return Part(self.knots // 4, self.windows // 3)
+        return Subsample(self.knots // 4, self.windows // 3)
 
 
 def _spread(points: Floats, count: int) -> Floats:
@@ -41,7 +41,7 @@ def _within(surface: Surface, centres: Floats, radius: float, chunk: Observation
     return chunk.take(np.isfinite(distance))
 
 
-def windows(basis: Functions, data: Data, part: Part) -> tuple[Functions, Data]:
+def windows(basis: Functions, data: Data, part: Subsample) -> tuple[Functions, Data]:
     """Return the observations in some round windows, and the basis around them.
 
     Inside a window the data keep their full density, which is what the finest level needs; the

@@ -27,7 +27,7 @@ class Ensemble:
     @classmethod
     def draw(cls, predictor: Predictor, white: White) -> "Ensemble":
         """Draw the members."""
-        return cls(predictor.alone(), predictor.draw(white))
+        return cls(predictor.without_data(), predictor.draw(white))
 
     def at(self, places: Places, numbers: Ints, members: slice) -> Floats:
         """Return some members at places, a row a place. δ depends on `numbers`, not on chunks."""

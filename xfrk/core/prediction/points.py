@@ -56,7 +56,7 @@ def with_sites(posterior: Predictor) -> Predictor:
         (1 - by_site(gain)) ** 2,
         by_site(weight * gain * np.maximum(nugget - fine, 0)),
     )
-    return replace(posterior.alone(), sites=sites)
+    return replace(posterior.without_data(), sites=sites)
 
 
 def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Places, Array]:

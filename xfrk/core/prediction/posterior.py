@@ -126,7 +126,7 @@ class Posterior(Predictor):
 
     def draws_from(self, white: White, beta: Floats, eta: Floats) -> Draws:
         """Return draws of the field, given those of β and η."""
-        return partial(self.alone()._drawn, white, beta, eta)
+        return partial(self.without_data()._drawn, white, beta, eta)
 
     def _drawn(
         self, white: White, beta: Floats, eta: Floats, places: Places, numbers: Ints, members: slice
@@ -158,7 +158,7 @@ class Posterior(Predictor):
         covariance = self.conditioned_on.covariance()
         nothing = np.zeros(self.pattern.stored)
         k = nothing if covariance is None else covariance.system(nothing).inverse
-        return partial(self.alone()._before, k)
+        return partial(self.without_data()._before, k)
 
     def _before(self, k: Floats, places: Places) -> Floats:
         rows, lost = self.basis.evaluate(replace(places, corners=None))

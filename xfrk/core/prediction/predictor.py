@@ -100,7 +100,7 @@ class Predictor(ABC):
 
     @property
     def conditioned_on(self) -> ConditioningData:
-        """The origin, which `alone` drops."""
+        """The origin, which `without_data` drops."""
         assert self.conditioning is not None
         return self.conditioning
 
@@ -113,13 +113,13 @@ class Predictor(ABC):
         """Return the field as other times should take it."""
         return self.at(places)
 
-    def alone(self) -> Self:
+    def without_data(self) -> Self:
         """Return all that point prediction needs, without the data, to send to other machines."""
         return replace(self, conditioning=None)
 
     def for_left_out(self) -> Self:
         """Return all that `left_out` needs, to send to other machines."""
-        return self.alone()
+        return self.without_data()
 
     @abstractmethod
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:

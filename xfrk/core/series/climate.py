@@ -156,7 +156,9 @@ class TimeInterpolator(Predictor):
 
     def draw(self, white: White) -> Draws:
         nearest = self._nearest
-        return partial(self.alone()._drawn, nearest.alone(), nearest.draw(white), white)
+        return partial(
+            self.without_data()._drawn, nearest.without_data(), nearest.draw(white), white
+        )
 
     def _drawn(
         self,
@@ -189,8 +191,8 @@ class TimeInterpolator(Predictor):
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
         return self.ends[0].before_data(observations)
 
-    def alone(self) -> Self:
-        return replace(self, conditioning=None, ends=[end.alone() for end in self.ends])
+    def without_data(self) -> Self:
+        return replace(self, conditioning=None, ends=[end.without_data() for end in self.ends])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         normal = self.at(observations)  # A slice with too few values to be fitted.

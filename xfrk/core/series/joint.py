@@ -141,7 +141,7 @@ class _Window:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _InWindow(Posterior):
-    """The posterior of the slice that has a `number` in a `window`, which `alone` drops."""
+    """The posterior of the slice that has a `number` in a `window`, which `without_data` drops."""
 
     window: _Window | None
     number: int
@@ -152,7 +152,7 @@ class _InWindow(Posterior):
         beta, eta = self.window.errors(self.number, white)
         return self.beta[:, None] + beta, self.weights[:, :1] + eta
 
-    def alone(self) -> Self:
+    def without_data(self) -> Self:
         return replace(self, conditioning=None, window=None)
 
 

@@ -246,7 +246,7 @@ class WithLasting(Predictor):
     def draw(self, white: White) -> Draws:
         lasting = replace(white.lasting(), line=None)
         again = self.own.draw(lasting) if self.error.is_everywhere else None
-        return _Draws(self.alone(), self.own.draw(white), again, white, lasting)
+        return _Draws(self.without_data(), self.own.draw(white), again, white, lasting)
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
         return self.own.coefficient(places, column)
@@ -263,8 +263,8 @@ class WithLasting(Predictor):
         variance = np.maximum(variance / free, self.error.least_in_gaps(observations))
         return observations.value - (observations.value - mean) / free, variance
 
-    def alone(self) -> Self:
-        return replace(self, conditioning=None, own=self.own.alone())
+    def without_data(self) -> Self:
+        return replace(self, conditioning=None, own=self.own.without_data())
 
 
 def _of_cells(predictor: WithLasting, cells: Cells) -> Floats:
@@ -279,7 +279,7 @@ def _of_cells(predictor: WithLasting, cells: Cells) -> Floats:
 def _(predictor: WithLasting, source: CellSource) -> Floats:
     mean, own, area = exact_means(predictor.own, source)
     error = predictor.error
-    leverage, lacking = source.reduce(partial(_of_cells, predictor.alone()), np.add)
+    leverage, lacking = source.reduce(partial(_of_cells, predictor.without_data()), np.add)
     variance = own**2 * (1 + leverage / area) + lacking / area**2
     unseen = _Unseen(source, error)
     if unseen.reduce(lambda cells: len(cells.numbers), max):

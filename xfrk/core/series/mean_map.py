@@ -50,7 +50,7 @@ class MeanMap:
         basis = pooled.basis
         is_kept = [term in basis.added or term.level is basis.levels[0] for term in basis.terms]
         weights = pooled.weights * basis.per_knot(is_kept)[:, None]
-        return cls(replace(pooled.alone(), weights=weights), np.empty(0), weights[:, :0])
+        return cls(replace(pooled.without_data(), weights=weights), np.empty(0), weights[:, :0])
 
     def at(self, places: Places) -> Floats:
         """Return the map at places."""

@@ -260,7 +260,9 @@ class OnTracks(Predictor):
         waves = generator.standard_normal((4, len(reach))) / np.sqrt(squares)
         waves /= [reach, reach, reach / np.exp(self.residuals.logs[STRETCH]), scale]
         sizes = np.sqrt(np.tile(variance * squares, 2) / _WAVES)
-        drawn = partial(self.alone()._drawn, white, waves, sizes, white.normal(0, len(sizes)))
+        drawn = partial(
+            self.without_data()._drawn, white, waves, sizes, white.normal(0, len(sizes))
+        )
         return partial(_drawn_in_blocks, drawn)
 
     def _drawn(
@@ -302,7 +304,7 @@ class OnTracks(Predictor):
         )
 
     def prior_variance(self) -> Callable[[Places], Floats]:
-        return self.alone()._before
+        return self.without_data()._before
 
     def _before(self, places: Places) -> Floats:
         return np.exp(self.residuals.logs[:STRETCH:3]).sum() * self._scale(

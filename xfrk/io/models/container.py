@@ -15,15 +15,15 @@ from xfrk.cf.field import Field
 from xfrk.cf.library import opened
 from xfrk.core.data.observations import Data
 from xfrk.errors import InputError
+from xfrk.fits.continued import Continued
+from xfrk.fits.slices import Fit
+from xfrk.fits.tiled import restored
 from xfrk.io.atomic import check_destination, replacing
 from xfrk.io.models import fields, results, specifications
 from xfrk.io.models.fits import fit_record, read_fit
 from xfrk.io.models.groups import ROOT, check_groups, read_group, write_groups
 from xfrk.io.models.legacy.migration import migrated
 from xfrk.io.models.stored_columns import OBSERVATIONS, identity, stored_columns
-from xfrk.operations.continued import Continued
-from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import restored
 from xfrk.version import __version__
 
 FORMAT = 4

@@ -9,14 +9,14 @@ from xfrk.core.arrays import Array
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual
 from xfrk.core.tiles import Tiling
+from xfrk.fits.series import SeriesFit
+from xfrk.fits.slices import Fit
+from xfrk.fits.tiled import TiledFit, light, part_fields, restored
+from xfrk.fitting.tiling import Tiles, sampled
 from xfrk.io.models import results, specifications
 from xfrk.io.models.packing import Arrays, pack, unpack
 from xfrk.io.models.series import USUAL_TREND, read_series, series_record
 from xfrk.lazy.slices import boxed
-from xfrk.operations.series import SeriesFit
-from xfrk.operations.slices import Fit
-from xfrk.operations.tiled import TiledFit, light, part_fields, restored
-from xfrk.operations.tiling import Tiles, sampled
 
 
 def _causes(parameters: Any) -> dict[int, str]:

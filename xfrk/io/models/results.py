@@ -17,8 +17,8 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.weighting import Expansion
 from xfrk.core.series.neighbours import NUGGET
 from xfrk.errors import InputError
+from xfrk.fits.slices import SAVED_WITHOUT_DATA
 from xfrk.io.models.specifications import require
-from xfrk.operations.slices import SAVED_WITHOUT_DATA
 
 _STATUSES: tuple[Status, ...] = ("fitted", "white", "exact", "empty", "borrowed")
 _EXTRA = "extra_"

@@ -18,12 +18,12 @@ from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.learning import Learnt
 from xfrk.core.series.method import Method
 from xfrk.core.series.sites.series import SiteSeries
+from xfrk.fits.series import SeriesFit, Steps
+from xfrk.fits.slices import Fit
 from xfrk.io.models import results
 from xfrk.io.models.legacy import migration
 from xfrk.io.models.legacy.site_covariance import SiteCovariance
 from xfrk.io.models.packing import Arrays, pack, unpack
-from xfrk.operations.series import SeriesFit, Steps
-from xfrk.operations.slices import Fit
 
 
 @dataclass(frozen=True)

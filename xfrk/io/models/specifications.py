@@ -22,7 +22,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Chart, Surface
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
-from xfrk.operations.specifications import specification_for
+from xfrk.fitting.specifications import specification_for
 from xfrk.settings import WITH_SETTINGS, Matern, name_of, pair
 
 _OF_VARYING = ("origin", "spread", "roughness")

@@ -145,10 +145,10 @@ class Anomalies:
         """Return the posterior, with the errors of the unknown values."""
         posterior, on_beta, on_eta = self.kriged()
         if not len(self.unknown):
-            return posterior.alone()
+            return posterior.without_data()
         root = square_root(self.covariance)
         return replace(
-            posterior.alone(),
+            posterior.without_data(),
             trend_root=np.hstack([posterior.trend_root, on_beta @ root]),
             weights=np.hstack([posterior.weights, -on_eta @ root]),
         )
@@ -248,20 +248,20 @@ class AtSites(Predictor):
         own, of_mean = window.errors(step, white)
         values = self.anomalies.observations.value[self.anomalies.unknown, None]
         unknown = values + np.sqrt(self._field_shares)[:, None] * (own + of_mean)
-        return _SiteDraws(self.alone(), white, own, unknown)
+        return _SiteDraws(self.without_data(), white, own, unknown)
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         parts = self.lasting.prior_variance(), self.anomalies.kriged().posterior.prior_variance()
         return partial(_sum_at, parts)
 
-    def alone(self) -> Self:
+    def without_data(self) -> Self:
         return replace(self, conditioning=None)
 
     def for_left_out(self) -> Self:
         if self.alone_at_sites is not None:
             return self
         _, window, step = self._conditioning
-        return replace(self.alone(), alone_at_sites=window.left_out(step))
+        return replace(self.without_data(), alone_at_sites=window.left_out(step))
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         alone = self.for_left_out().alone_at_sites

@@ -81,7 +81,7 @@ class _AtSites(Predictor):
             self.values[:, None]
             + self.root @ white.normal(4, len(self.values))[np.isnan(self.alone_of[0])]
         )
-        return partial(self.alone()._drawn, self.spatial.draw(white), at_sites)
+        return partial(self.without_data()._drawn, self.spatial.draw(white), at_sites)
 
     def _drawn(
         self, spatial: Draws, at_sites: Floats, places: Places, numbers: Ints, members: slice
@@ -97,8 +97,8 @@ class _AtSites(Predictor):
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
         return self.spatial.before_data(observations)
 
-    def alone(self) -> "_AtSites":
-        return replace(self, conditioning=None, spatial=self.spatial.alone())
+    def without_data(self) -> "_AtSites":
+        return replace(self, conditioning=None, spatial=self.spatial.without_data())
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         mean, variance = self.spatial.left_out(observations)

@@ -13,8 +13,8 @@ import numpy as np
 from xfrk.cf.target import Target
 from xfrk.core.arrays import Ints
 from xfrk.core.data import rows
+from xfrk.fits.slices import Fit, Job
 from xfrk.lazy.table import Table
-from xfrk.operations.slices import Fit, Job
 
 
 def _packed(choice: Ints) -> tuple[Ints, Ints]:

@@ -18,9 +18,9 @@ from xfrk.core.geometry import wrap
 from xfrk.core.options import FitOptions
 from xfrk.core.series.sites.series import MOST_SITES
 from xfrk.core.tiles import Tiling
+from xfrk.fitting.survey import Seen
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
-from xfrk.operations.survey import Seen
 
 # The most finest knots in one solve. A series holds a window of factors at once, so has fewer.
 ONE_SOLVE = 300_000

@@ -9,7 +9,7 @@ import xarray as xr
 from xfrk.cf import directions, output
 from xfrk.cf.output import CellMethod
 from xfrk.errors import InputError, warn
-from xfrk.operations.slices import Fit
+from xfrk.fits.slices import Fit
 
 THRESHOLD = "threshold"
 _AGAINST = {

@@ -36,21 +36,21 @@ from xfrk.core.prediction.regions import AREA
 from xfrk.core.series.learning import Learnt
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError, refuse_pair, warn
+from xfrk.fits.series import Steps
+from xfrk.fits.slices import Fit, Job, OfSlice, Streams
+from xfrk.fits.whole import fit_within
+from xfrk.fitting.survey import counts_of
+from xfrk.fitting.tiling import Tiles, in_systems, sampled, windows
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.mosaic import mosaic
 from xfrk.lazy.slices import in_one_task
 from xfrk.lazy.table import Table, plainly
 from xfrk.lazy.targets import over_target
-from xfrk.operations.series import Steps
-from xfrk.operations.slices import Fit, Job, OfSlice, Streams
-from xfrk.operations.survey import counts_of
-from xfrk.operations.tiling import Tiles, in_systems, sampled, windows
-from xfrk.operations.whole import fit_within
 
 _OVERVIEW_KNOTS = 10_000
 
 
-class Part(NamedTuple):
+class TileRun(NamedTuple):
     """A tile and a run of slices: those that it is fitted to, and those that it answers for."""
 
     tile: int
@@ -73,7 +73,7 @@ def _run_axis(field: Field) -> int | None:
     return int(np.argmax(field.extra_shape))
 
 
-def _parts(field: Field, tiles: Tiles) -> list[Part]:
+def _parts(field: Field, tiles: Tiles) -> list[TileRun]:
     """Return the parts, run by run, so that a run's results can be written and forgotten."""
     axis = _run_axis(field)
     runs = [(np.zeros(1, int),) * 2]
@@ -84,7 +84,7 @@ def _parts(field: Field, tiles: Tiles) -> list[Part]:
         count = max(-(-(len(order) - 2 * halo) // core), 1)
         spans = blocks(0, len(order), -(-len(order) // count))
         runs = [(order[max(s.start - halo, 0) : s.stop + halo], order[s]) for s in spans]
-    return [Part(tile, *run) for run in runs for tile in range(len(tiles.tiling))]
+    return [TileRun(tile, *run) for run in runs for tile in range(len(tiles.tiling))]
 
 
 def _bare(field: Field) -> Field:
@@ -93,7 +93,7 @@ def _bare(field: Field) -> Field:
     return replace(field, table=table, frame=field.slice_frame(), long=None)
 
 
-def _labelled(bare: Field, part: Part) -> Field:
+def _labelled(bare: Field, part: TileRun) -> Field:
     """Return the field of a part's slices, without any columns."""
     axis = _run_axis(bare)
     if axis is None:
@@ -164,14 +164,14 @@ class _Pending(NamedTuple):
 class _FitTask(NamedTuple):
     """A part to fit, and what it is to be like."""
 
-    part: Part
+    part: TileRun
     pending: _Pending
 
 
 class _WorkTask(NamedTuple):
     """A part, its fit if that was `kept`, and its piece of a target: no columns, and the slices."""
 
-    part: Part
+    part: TileRun
     kept: Fit | _Pending
     outline: Table
     slices: tuple[Array, ...]
@@ -202,7 +202,7 @@ class _Worker:
     overview: Specification
     tiles: Tiles
 
-    def _field(self, part: Part, block: Table) -> Field:
+    def _field(self, part: TileRun, block: Table) -> Field:
         field = _labelled(self.field, part)
         table = _within(self.tiles, part.tile, replace(block, dims=field.table.dims), Conversion())
         x, y = (xr.Variable(table.dims, table.columns[key]).squeeze() for key in (rows.X, rows.Y))
@@ -214,7 +214,7 @@ class _Worker:
         }
         return replace(field, table=replace(table, columns=columns), grid=grid)
 
-    def _streams(self, part: Part) -> Streams:
+    def _streams(self, part: TileRun) -> Streams:
         field = self.field
         axis = _run_axis(self.field)
         numbers = np.arange(math.prod(field.extra_shape)).reshape(field.extra_shape)
@@ -222,7 +222,7 @@ class _Worker:
             numbers = numbers.take(part.slices, axis)
         return Streams(1 + part.tile, numbers, None if field.time_axis is None else Steps.of(field))
 
-    def _new(self, part: Part, block: Table, pending: _Pending) -> _Outcome:
+    def _new(self, part: TileRun, block: Table, pending: _Pending) -> _Outcome:
         spec = self.overview
         wanted = block.columns.get(rows.WHERE)
         field = self._field(part, block)
@@ -238,7 +238,7 @@ class _Worker:
         except (InputError, np.linalg.LinAlgError) as error:
             return _Outcome(None, str(error))
 
-    def fitted(self, part: Part, block: Table, kept: Fit | _Pending) -> Fit | None:
+    def fitted(self, part: TileRun, block: Table, kept: Fit | _Pending) -> Fit | None:
         """Return a part's fit: restored if it was `kept`, and otherwise made now."""
         if isinstance(kept, Fit):
             fit: Fit | None = restored(light(kept), self._field(part, block))
@@ -461,7 +461,7 @@ class TiledFit(Fit):
             _bare(self.field), self.spec.changed(prior=prior.on(prior.basis)), self.tiles
         )
 
-    def _blocks(self) -> Iterator[tuple[int, Part, Table]]:
+    def _blocks(self) -> Iterator[tuple[int, TileRun, Table]]:
         """Yield each part that has data: its number, itself, and its rows."""
         table = self.field.table.with_variables(own_rows(self.field))
         axis = _run_axis(self.field)
@@ -484,7 +484,7 @@ class TiledFit(Fit):
                 shared,
                 _FitTask(part, self.pending.get(n, _Pending())),
                 count=1,
-                is_alone=False,
+                is_only_task=False,
                 data=block,
             )
             for n, part, block in self._blocks()
@@ -528,7 +528,9 @@ class TiledFit(Fit):
                 pieces.append(
                     (
                         placement,
-                        in_one_task(shared, own, count=1, is_alone=False, data=block, target=piece),
+                        in_one_task(
+                            shared, own, count=1, is_only_task=False, data=block, target=piece
+                        ),
                     )
                 )
         return pieces

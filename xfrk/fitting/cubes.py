@@ -18,10 +18,10 @@ from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
+from xfrk.fitting.borrowing import Loan
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.operations.borrowing import Loan
 
 # Pooled log parameters that move less than this have settled.
 _SETTLED = 0.1

@@ -1,32 +1,27 @@
-"""Fitting a field, or one tile of it, on a single basis."""
+"""Estimating on the richest slice, which settles the basis and what is usual for the rest."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from xfrk.cf.field import Field
-from xfrk.core.arrays import Floats, Ints
+from xfrk.core.arrays import Floats
 from xfrk.core.basis import added
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.terms import Sensor, Term
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.parameters import Parameters, Status
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.estimation.roughness import with_roughness
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.options import FitOptions
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
-from xfrk.operations.cubes import fit_slices
-from xfrk.operations.series import fit_series
-from xfrk.operations.slices import Fit
-from xfrk.operations.specifications import specification_for
-from xfrk.operations.survey import Seen, look_at, pilots, survey_of
+from xfrk.fitting.specifications import specification_for
+from xfrk.fitting.survey import Seen, pilots
 
 
 class Pilot(NamedTuple):
@@ -87,7 +82,8 @@ def _roughened(pilot: Pilot, data: Data, tolerance_factor: float) -> Pilot:
     return Pilot(spec, problem, parameters, pilot.is_gaining)
 
 
-def _term_spreads(trend: Trend, seen: Seen) -> Floats:
+def term_spreads(trend: Trend, seen: Seen) -> Floats:
+    """Return the standard deviation of each of the trend's terms, over all the slices."""
     sample = seen.everything.sample
     return trend.matrix(sample.covariates, len(sample)).std(axis=0)
 
@@ -107,41 +103,4 @@ def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) 
         spec.trend.terms and (lends_trend or field.transform.family)
     )
     others = pilots(field, seen.counts, len(spec.trend.names()) + 2) if needs_pilots else []
-    return spec.informed(richest, others, _term_spreads(spec.trend, seen))
-
-
-def condition(field: Field, spec: Specification, counts: Ints, pilot: Pilot | None = None) -> Fit:
-    """Return the fit of a single slice from its estimate, or that of a cube as a graph."""
-    if field.is_single:
-        problem = pilot.problem if pilot else spec.problem(Data.of(field.source()))
-        parameters = spec.conclude(problem, pilot.parameters if pilot else spec.estimate(problem))
-        return Fit(field, spec, None).with_single(problem, parameters)
-    if field.time_axis is not None:
-        return fit_series(field, spec, counts)
-    result = Fit(field, spec, None)
-    return replace(result, parameters=fit_slices(field, spec, result.pool))
-
-
-def fit_within(
-    field: Field,
-    options: FitOptions,
-    trend: Trend,
-    wanted: Any,
-    most: float,
-    overview: Specification | None = None,
-) -> Fit:
-    """Fit a tile of an `overview`, or else an overview, on a basis of limited size and loosely."""
-    seen = look_at(field)
-    survey = survey_of(field, seen, wanted, most)
-    bases: list[Callable[[], Functions]] = [
-        partial(survey.basis, spacing) for spacing in survey.ladder()[0]
-    ]
-    pilot = estimate(field, options, trend, seen, bases, ROUGH, overview)
-    fit = condition(field, informed(field, pilot, seen, overview is None), seen.counts, pilot)
-    if overview is not None or not field.is_single:
-        return fit
-    slices = [fit.parameters.item()]
-    usual = Usual(
-        typical_of(fit.spec.prior, slices), UsualTrend.of(slices, _term_spreads(trend, seen))
-    )
-    return replace(fit, spec=fit.spec.changed(usual=usual))
+    return spec.informed(richest, others, term_spreads(spec.trend, seen))

@@ -1,11 +1,10 @@
-"""Further sources: turning them into normal observation sets, and what was learnt of them."""
+"""Further sources: turning them into normal observation sets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import xarray as xr
 from scipy.spatial import cKDTree
 
 from xfrk._runtime.threads import parallel_map
@@ -23,16 +22,13 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations, thin
 from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.outliers import drawn_in
-from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import InputError, TooFewError, listing, warn
+from xfrk.fitting.specifications import specification_for
+from xfrk.fitting.survey import check_domain, steps_to_data
 from xfrk.lazy.slices import boxed
-from xfrk.operations.lay_out import steps_to_data
-from xfrk.operations.slices import Fit
-from xfrk.operations.specifications import specification_for
-from xfrk.operations.survey import check_domain
 from xfrk.settings import Source
 
 # The finest knots of the fit that judges a source's values under its family.
@@ -245,70 +241,3 @@ def with_sources(
     column = column.reshape(column.shape + (1,) * (len(field.table.dims) - column.ndim))
     table = field.table.with_columns({rows.BESIDE: column})
     return replace(field, table=table, sensors=tuple(sensors.values()), files=tuple(files))
-
-
-_LONG_NAMES = {
-    "count": "number of observations merged",
-    "bias": "mean excess over the field, times the scale if it is another quantity",
-    "scale": "what the source shows for one unit of the field",
-    "noise": "standard deviation of the source's own noise",
-}
-
-
-_UNUSED = (0, np.nan, 0, np.nan)
-
-
-def _learnt(fit: Fit, one: Parameters) -> Floats:
-    """Return a slice's figures on (figure, source), in each source's units."""
-    prior = fit.spec.prior
-    unit = np.array([sensor.unit for sensor in prior.basis.sensors])
-    if one.source_counts is None or one.source_biases is None or one.source_errors is None:
-        return np.array([0, np.nan, np.nan, np.nan])[:, None] * unit
-    noise, scale = one.theta[np.array(prior.sources).T]
-    sd = np.sqrt(np.exp(noise) + one.source_errors)
-    scale = np.where(one.source_counts > 0, 1 + scale, np.nan)
-    return np.array([one.source_counts, unit * one.source_biases, unit * scale, abs(unit) * sd])
-
-
-def learnt_of_sources(fit: Fit) -> xr.Dataset:
-    """Return `Model.sources`."""
-    field = fit.field
-    sensors = fit.spec.prior.basis.sensors
-    names = list(fit.spec.options.sources)
-    used = [names.index(sensor.name) for sensor in sensors]
-    values = np.empty((len(_LONG_NAMES), *field.extra_shape, len(names)))
-    values.T[...] = _UNUSED
-    for index, one in np.ndenumerate(fit.parameters) if sensors else ():
-        values[:, *index, used] = _learnt(fit, one)
-    dims = (*field.extra_dims, "source")
-    units = {sensor.name: sensor.units for sensor in sensors}
-    out = field.slice_frame().assign_coords(
-        source=np.array(names, str),
-        units=("source", np.array([units.get(name) or "" for name in names], str)),
-    )
-    for (name, long_name), column in zip(_LONG_NAMES.items(), values, strict=True):
-        out[name] = dims, column.astype(int if name == "count" else float), {"long_name": long_name}
-    return out
-
-
-def summary_lines(fit: Fit) -> list[str]:
-    """Return what the summary says of each source; for a cube, the medians of its slices."""
-    lines = []
-    table = learnt_of_sources(fit)
-    sensors = {sensor.name: sensor for sensor in fit.spec.prior.basis.sensors}
-    for name in fit.spec.options.sources:
-        if (sensor := sensors.get(name)) is None:
-            lines.append(f"{name}: not used, since it does not help")
-            continue
-        own = table.sel(source=name)
-        is_seen = own["count"].values > 0
-        text = f"{sensor.name}: {int(own['count'].sum()):,} observations"
-        if is_seen.any():
-            bias, scale, noise = (
-                np.median(own[key].values[is_seen]) for key in ("bias", "scale", "noise")
-            )
-            is_plain = not (sensor.is_same and fit.field.transform.name)
-            units = f" {sensor.units}" if sensor.units and is_plain else ""
-            text += f"; bias {bias:+.3g}{units}, scale {scale:.3g}, noise sd {noise:.2g}{units}"
-        lines.append(text)
-    return lines

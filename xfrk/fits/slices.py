@@ -18,13 +18,13 @@ from xfrk.core.noise.white import White
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.learning import Learnt
+from xfrk.fitting.borrowing import loans, overall_usual
+from xfrk.fitting.cubes import fit_each, slice_data
+from xfrk.fitting.tiling import Tiles
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
 from xfrk.lazy.targets import Evaluate, over_target
-from xfrk.operations.borrowing import loans, overall_usual
-from xfrk.operations.cubes import fit_each, slice_data
-from xfrk.operations.tiling import Tiles
 from xfrk.settings import name_of
 
 

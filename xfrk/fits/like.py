@@ -13,9 +13,9 @@ from xfrk.core.options import FitOptions, read_sources, read_varying
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, warn
-from xfrk.operations.continued import continued
-from xfrk.operations.slices import Fit
-from xfrk.operations.survey import counts_of
+from xfrk.fits.continued import continued
+from xfrk.fits.slices import Fit
+from xfrk.fitting.survey import counts_of
 from xfrk.settings import name_of
 
 # These describe the new data or the call, and not the model.

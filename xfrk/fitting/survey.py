@@ -11,10 +11,9 @@ from xfrk.core.basis.automatic import Survey
 from xfrk.core.basis.cells import areas
 from xfrk.core.basis.level import Level
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Data, merge_summaries, summarise
+from xfrk.core.data.observations import Chunks, Data, Observations, merge_summaries, summarise
 from xfrk.errors import InputError, TooFewError, listing
 from xfrk.lazy.graphs import compute
-from xfrk.operations.lay_out import steps_to_data
 
 _PILOTS = 12
 # What a source's observation counts for in choosing the knots, each of which it makes dearer.
@@ -170,3 +169,12 @@ def survey_of(field: Field, seen: Seen, wanted: Any = None, most: float = np.inf
         most,
         everything.count > len(everything.sample),
     )
+
+
+def _steps_in_chunk(level: Level, chunk: Observations) -> Floats:
+    return level.steps_to(chunk.xy) if len(chunk) else np.full(level.size, np.inf)
+
+
+def steps_to_data(source: Chunks, level: Level) -> Floats:
+    """Return `Level.steps_to` over all the positions of a source."""
+    return source.reduce(partial(_steps_in_chunk, level), np.minimum)

@@ -23,12 +23,12 @@ from xfrk.core.series.method import Method, TimeSlice
 from xfrk.core.series.patterns import SliceSummary
 from xfrk.core.series.sites.series import MOST_SITES
 from xfrk.errors import InputError
+from xfrk.fits.slices import BLOCK_VALUES, Fit, OfSlice, SliceTask
+from xfrk.fitting.borrowing import Loan, usual_of
+from xfrk.fitting.cubes import fit_slice
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, plainly
-from xfrk.operations.borrowing import Loan, usual_of
-from xfrk.operations.cubes import fit_slice
-from xfrk.operations.slices import BLOCK_VALUES, Fit, OfSlice, SliceTask
 
 # A grid is tried as sites if it has no more observed cells than this for each time.
 _CELLS_PER_TIME = 4
@@ -341,7 +341,7 @@ class SeriesFit(Fit):
                     shared,
                     _Stretch(line, steps[some]),
                     count=len(some),
-                    is_alone=False,
+                    is_only_task=False,
                     data=line.table(field.table, some),
                     first=first[plainly(some)],
                     library=self._library(line, method, summaries, live, span),
@@ -410,7 +410,7 @@ class SeriesFit(Fit):
                             (self.streams.steps or clock)(slices[axis][at]),
                         ),
                         count=len(at),
-                        is_alone=len(self.learnt) == 1 and len(np.unique(owner)) == 1,
+                        is_only_task=len(self.learnt) == 1 and len(np.unique(owner)) == 1,
                         data=line.table(field.table, live[span]),
                         table=None if table is None else theirs.table(table, at),
                         parameters=line.of(self.parameters, live[span]),
@@ -514,7 +514,7 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
         chosen = plan(line.of(counts)[live], layout, fit.knots)
         lesson = _Lesson(_Stretch(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
-        tasks.append(in_one_task(shared, lesson, count=1, is_alone=len(lines) == 1, data=data))
+        tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
     learnt = list(compute(da.concatenate(tasks))[0])
     given = boxed(None, field.extra_shape)
     for line, one in zip(lines, learnt, strict=True):

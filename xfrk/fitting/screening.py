@@ -20,11 +20,10 @@ from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
 from xfrk.errors import TooFewError, warn
+from xfrk.fitting import notices
+from xfrk.fitting.pilot import Pilot
+from xfrk.fitting.survey import Seen, look_at, pilots
 from xfrk.lazy.slices import boxed
-from xfrk.operations import notices
-from xfrk.operations.slices import Fit
-from xfrk.operations.survey import Seen, look_at, pilots
-from xfrk.operations.whole import Pilot
 
 # A σδ² of so many times the reference's variance and count leaves it no say in a solve.
 _DROWNED = 100.0
@@ -146,11 +145,8 @@ def _failed_in(spec: Specification, data: Data) -> list[int]:
     ]
 
 
-def without_failed(field: Field, model: Fit) -> Field:
+def without_failed(field: Field, spec: Specification) -> Field:
     """Return new data without the slices of their sources that contradict the reference."""
-    if not field.beside:
-        return field
-    spec = model.solved.handed_down(field)
     sets = np.broadcast_to(
         field.sets, field.extra_shape + field.sets.shape[len(field.extra_dims) :]
     ).copy()

@@ -24,8 +24,8 @@ from xfrk.core.estimation.parameters import Parameters
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
+from xfrk.fitting.unlike_rows import warn_of_unlike_rows
 from xfrk.lazy.graphs import compute
-from xfrk.operations.unlike_rows import warn_of_unlike_rows
 
 _STATUSES = ("fitted", "white_noise", "not_converged", "exact", "empty", "failed", "borrowed")
 # Up to this many equal values may be so by chance or by rounding.

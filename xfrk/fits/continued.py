@@ -22,10 +22,10 @@ from xfrk.core.locations import Locations
 from xfrk.core.options import FitOptions
 from xfrk.core.series.learning import Learnt
 from xfrk.errors import InputError
+from xfrk.fits.slices import Fit, Job, OfSlice
+from xfrk.fitting.survey import counts_of
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
-from xfrk.operations.slices import Fit, Job, OfSlice
-from xfrk.operations.survey import counts_of
 
 _ID = "xfrk_id"
 

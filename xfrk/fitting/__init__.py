@@ -1,0 +1,1 @@
+"""The steps of a fit on labelled data: surveying, estimating slices, and warning of trouble."""
