@@ -95,7 +95,7 @@ def algebra(data):
     from xfrk.core.linalg.scratch import recycling
 
     fitted = modis_data(data)[0].frk.fit("lst")._fit
-    prior, estimate = fitted.spec.prior, fitted.parameters.item()
+    prior, estimate = fitted.spec.prior, fitted.parameters.item().covariance
     square = fitted.single[0].statistics.at(estimate.fine).gram(0).square()
     values, analysis = prior.at(estimate.theta).precision_plus(square), prior.analysis
     a, times = np.asfortranarray(np.random.default_rng(0).random((3000, 3000))), []

@@ -61,7 +61,7 @@ def assert_close(actual, expected, tolerance=1e-8):
 
 def internals(model):
     """Return a single-slice model's problem and estimate."""
-    return model._fit.single[0].without_factor(), model._fit.parameters.item()
+    return model._fit.single[0].without_factor(), model._fit.parameters.item().covariance
 
 
 def assert_same(first, second, tolerance=1e-7):

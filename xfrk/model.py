@@ -497,8 +497,10 @@ class Model:
         check_memory(8.0 * (slices.size + 3) * size**2, "K for every slice", "Fit one slice.")
         k = np.zeros((*slices.shape, size, size))
         for index, one in np.ndenumerate(slices):
-            if one.status != "exact":
-                k[index] = np.nan if one.status == "empty" else spec.engine.covariance(one).matrix()
+            if one.report.status != "exact":
+                k[index] = (
+                    np.nan if one.is_empty else spec.engine.covariance(one.covariance).matrix()
+                )
         return k
 
     @property

@@ -6,7 +6,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.dense import assert_close, assert_same, assert_whole
-from xfrk.core.series.grids import GridSeries
+from xfrk.core.series.anomalies.fields import GridSeries
 
 SERIES = {
     "patterns": made.land,

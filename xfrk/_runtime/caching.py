@@ -1,12 +1,16 @@
-"""A `cached_property` that threads can compute side by side.
+"""Keeping dear results, in ways that threads can compute side by side.
 
-Python 3.11's holds one lock for all instances of a class, which would run slices one at a time.
+Python 3.11's `cached_property` holds one lock for all instances of a class, which would run slices
+one at a time.
 """
 
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-__all__ = ["cached_property"]
+__all__ = ["Latest", "cached_property"]
+
+_Value = TypeVar("_Value")
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property
@@ -23,3 +27,26 @@ else:
             if instance is None:
                 return self
             return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
+class Latest(Generic[_Value]):
+    """The latest result of something dear, and the very objects that it was made from."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[tuple[Any, ...], _Value] | None = None
+
+    def get(self, inputs: tuple[Any, ...], make: Callable[[], _Value]) -> _Value:
+        """Return the result for some inputs. Bytes are compared by value, the rest by identity."""
+        entry = self._entry
+        if entry is None or not all(map(_is_same, entry[0], inputs)):
+            entry = self._entry = None  # So that two results are never held at once.
+            entry = self._entry = (inputs, make())
+        return entry[1]
+
+    def clear(self) -> None:
+        """Let go of the result."""
+        self._entry = None
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    return first == second if isinstance(first, bytes) else first is second

@@ -20,7 +20,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.locations import Locations
 from xfrk.core.options import FitOptions
-from xfrk.core.series.learning import Learnt
+from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError
 from xfrk.fits.slices import Fit, Job, OfSlice
 from xfrk.fitting.survey import counts_of
@@ -66,7 +66,7 @@ class Continued(Fit):
         return self.joint
 
     @property
-    def series(self) -> Sequence[Learnt | None]:
+    def series(self) -> Sequence[SeriesState | None]:
         return self.joint.series
 
     @property

@@ -1,8 +1,8 @@
 """A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -13,15 +13,14 @@ from xfrk._runtime.threads import blocks, even_block_size
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
-from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.climate import TimeInterpolator
-from xfrk.core.series.learning import Layout, Learnt, Plan, learn, plan, summary
-from xfrk.core.series.method import Method, TimeSlice
-from xfrk.core.series.patterns import SliceSummary
-from xfrk.core.series.sites.series import MOST_SITES
+from xfrk.core.series.anomalies.model import AnomalyModel, Stretch, independent_window
+from xfrk.core.series.anomalies.sites.series import MOST_SITES
+from xfrk.core.series.learn import Layout, Plan, learn, plan
+from xfrk.core.series.state import SeriesState
+from xfrk.core.series.time_slice import SliceSummary, TimeSlice, stationary
 from xfrk.errors import InputError
 from xfrk.fits.slices import BLOCK_VALUES, Fit, OfSlice, SliceTask
 from xfrk.fitting.borrowing import Loan, usual_of
@@ -101,7 +100,7 @@ def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array
 
 
 def _time_slices(
-    line: _Line, steps: Floats, table: Table, parameters: Sequence[Parameters]
+    line: _Line, steps: Floats, table: Table, parameters: Sequence[SliceFit]
 ) -> list[TimeSlice]:
     return [
         TimeSlice(*each)
@@ -114,12 +113,21 @@ def _time_slices(
     ]
 
 
-def _fit_slice(spec: Specification, time_slice: TimeSlice, shared: Parameters | None) -> Parameters:
+def _fit_under(spec: Specification, data: Table, shared: CovarianceParameters | None) -> SliceFit:
+    """Return a slice's first fit. One under shared parameters is no final one, so needs no maps."""
+    if shared is None:
+        return fit_slice(spec, data, None)
+    return fit_slice(stationary(spec), data, SliceFit(shared))
+
+
+def _fit_slice(
+    spec: Specification, time_slice: TimeSlice, shared: CovarianceParameters | None
+) -> SliceFit:
     columns = time_slice.columns
-    return fit_slice(spec, Table.of_block(list(columns), list(columns.values())), shared)
+    return _fit_under(spec, Table.of_block(list(columns), list(columns.values())), shared)
 
 
-class _Stretch(NamedTuple):
+class _Slices(NamedTuple):
     """Some slices of a line, by their steps."""
 
     line: _Line
@@ -129,36 +137,36 @@ class _Stretch(NamedTuple):
 class _Lesson(NamedTuple):
     """The slices that a line learns from, and the plan that says what each is for."""
 
-    read: _Stretch
+    read: _Slices
     plan: Plan
 
 
-def _learn(spec: Specification, lesson: _Lesson, data: Table) -> list[Learnt | None]:
+def _learn(spec: Specification, lesson: _Lesson, data: Table) -> list[SeriesState | None]:
     line, steps = lesson.read
     time_slices = _time_slices(line, steps, data, [spec.engine.empty(0)] * len(steps))
     return [learn(spec, time_slices, lesson.plan, partial(_fit_slice, spec))]
 
 
-def _summary(
-    spec: Specification, data: Table, parameters: Parameters, step: float
-) -> SliceSummary | None:
-    return summary(spec, TimeSlice(float(step), data.flat(), parameters))
+def _summaries(
+    spec: Specification, state: SeriesState, slices: _Slices, data: Table, first: Sequence[SliceFit]
+) -> list[SliceSummary | None]:
+    return [state.summary(spec, one) for one in _time_slices(*slices, data, first)]
 
 
 def _conclude(
     spec: Specification,
-    method: Method,
-    stretch: _Stretch,
+    state: SeriesState,
+    slices: _Slices,
     data: Table,
-    first: Sequence[Parameters],
+    first: Sequence[SliceFit],
     library: Iterable[SliceSummary | None] = (),
-) -> list[Parameters]:
+) -> list[SliceFit]:
     summaries = [one for one in library if one]
-    time_slices = _time_slices(stretch.line, stretch.steps, data, first)
-    return [method.conclude(spec, time_slice, summaries) for time_slice in time_slices]
+    time_slices = _time_slices(*slices, data, first)
+    return [state.conclude(spec, time_slice, summaries) for time_slice in time_slices]
 
 
-class _Window(NamedTuple):
+class _SolveTask(NamedTuple):
     """A task's line, the steps of its slices, and those of the maps to make.
 
     The line's `number`, and the maps' steps in the whole series, key their random numbers.
@@ -182,43 +190,22 @@ def _white(
 def _solve(
     function: OfSlice,
     spec: Specification,
-    learnt: Learnt,
+    state: SeriesState,
     clock: Steps,
-    own: _Window,
+    own: _SolveTask,
     data: Table,
-    parameters: Sequence[Parameters],
+    parameters: Sequence[SliceFit],
     library: Iterable[SliceSummary | None] = (),
     table: Table | None = None,
 ) -> Iterator[Any]:
-    method = learnt.method
     time_slices = _time_slices(own.line, own.steps, data, parameters)
-    solved = lru_cache(2)(method.solve(spec, time_slices, [one for one in library if one]))
-    fitted = np.flatnonzero([time_slice.parameters.status != "empty" for time_slice in time_slices])
-    site_climate = cache(partial(method.site_climate, spec.prior.basis.surface))
-    memories = method.draw_memory(float(learnt.climate.correlation(1.0)))
+    stretch = Stretch(time_slices, [one for one in library if one], own.wanted.tolist())
+    memories = state.anomalies.draw_memory(float(state.climate.correlation(1.0)))
     tables = None if table is None else own.line.parts(table, len(own.wanted))
-    for number, step in enumerate(own.wanted.tolist()):
-        after = int(np.searchsorted(own.steps[fitted], step))
-        ends = fitted[max(after - 1, 0) : after + 1]
-        predictor: Predictor | None = None
-        if len(ends) and own.steps[ends[-1]] == step:
-            predictor = solved(ends[-1])
-        elif len(ends):
-            both: list[Any] = [solved(end) for end in ends]
-            predictor = TimeInterpolator(
-                basis=both[0].basis,
-                nugget=both[0].nugget,
-                transform=both[0].transform,
-                conditioning=both[0].conditioning,
-                ends=both,
-                steps=own.steps[ends],
-                step=step,
-                to_steps=clock,
-                climate=learnt.climate,
-                trend=spec.trend,
-                site_climate=site_climate(),
-            )
-        white = partial(_white, memories, own.number, step, float(own.keys[number]))
+    for number, predictor in enumerate(state.predictors(spec, stretch, clock)):
+        white = partial(
+            _white, memories, own.number, stretch.wanted[number], float(own.keys[number])
+        )
         task = SliceTask(white, None if tables is None else tables[number])
         yield predictor and function(predictor, task)
 
@@ -227,22 +214,32 @@ def _solve(
 class _Fitted:
     """The parameters of a slice that needs no fit by itself, or that an earlier model gave one."""
 
-    parameters: Parameters
+    parameters: SliceFit
 
 
 def _first_fit(
-    spec: Specification, data: Table, given: _Fitted | Parameters | Loan | None
-) -> Parameters:
-    return given.parameters if isinstance(given, _Fitted) else fit_slice(spec, data, given)
+    spec: Specification, data: Table, given: _Fitted | CovarianceParameters | Loan | None
+) -> SliceFit:
+    if isinstance(given, _Fitted):
+        return given.parameters
+    return (
+        fit_slice(spec, data, given) if isinstance(given, Loan) else _fit_under(spec, data, given)
+    )
 
 
-def _first_given(spec: Specification, learnt: Learnt | None) -> _Fitted | Parameters | None:
+def _first_given(
+    spec: Specification, state: SeriesState | None
+) -> _Fitted | CovarianceParameters | None:
     """Return what each slice of a line is first fitted under."""
-    if learnt is None:
+    if state is None:
         return None
-    if not learnt.method.fits_slices_alone(spec):
+    if not state.anomalies.needs_first_fits(spec):
         return _Fitted(spec.engine.empty(0))
-    return learnt.method.shared(spec)
+    return state.anomalies.shared(spec)
+
+
+def _part_of(line: _Line, table: Table | None, which: Ints) -> Table | None:
+    return None if table is None else line.table(table, which)
 
 
 def _nothing(count: int) -> da.Array:
@@ -251,20 +248,23 @@ def _nothing(count: int) -> da.Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesFit(Fit):
-    """`learnt` has an item a line; `first` and `counts` are of each slice by itself."""
+    """`states` has an item a line; `first` and `counts` are of each slice by itself.
 
-    learnt: Sequence[Learnt | None]
+    While the fit is lazy, `summaries` has each line's part of the graph that predictions share.
+    """
+
+    states: Sequence[SeriesState | None]
     first: Any
     counts: Ints
     steps: Steps
-    summaries: Any = None  # While the fit is lazy: the part of its graph that predictions share.
+    summaries: Sequence[da.Array | None] | None = None
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"time_model": self.summary}
 
     @property
-    def series(self) -> Sequence[Learnt | None]:
-        return self.learnt
+    def series(self) -> Sequence[SeriesState | None]:
+        return self.states
 
     @property
     def has_separate_slices(self) -> bool:
@@ -278,88 +278,121 @@ class SeriesFit(Fit):
         """What was chosen."""
         if self.spec.options.time_model == "independent":
             return "independent slices"
-        summaries = [learnt.method.summary for learnt in self.learnt if learnt]
-        return "; ".join(list(dict.fromkeys(summaries))[:3])
+        descriptions = [state.description for state in self.states if state]
+        return "; ".join(list(dict.fromkeys(descriptions))[:3])
 
-    def _live(self, line: _Line, method: Method | None = None) -> Ints:
+    def _live(self, line: _Line, state: SeriesState | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
         order = np.argsort(self.field.times)
-        least = (method or Method()).least_values(self.spec)
+        least = (state.anomalies if state else AnomalyModel()).least_values(self.spec)
         return order[line.of(self.counts)[order] >= least]
 
-    def _summaries(self) -> da.Array:
-        field = self.field
-        axis = self.field.time_axis
-        steps = np.expand_dims(
-            self.steps(field.times), [a for a in range(len(field.extra_dims)) if a != axis]
+    def _over(self, shared: Any, line: _Line, some: Ints, **given: Any) -> da.Array:
+        """Return one task on some slices of a line, with their data and their first fits."""
+        return in_one_task(
+            shared,
+            _Slices(line, self.steps(self.field.times[some])),
+            count=len(some),
+            is_only_task=False,
+            data=line.table(self.field.table, some),
+            first=line.of(self.first, some),
+            **given,
         )
-        return over_slices(
-            partial(_summary, self.spec),
-            run_chunks(field.extra_shape, self.knots),
-            data=field.table,
-            parameters=self.first,
-            step=np.broadcast_to(steps, field.extra_shape),
-        )
+
+    def _line_summaries(self, line: _Line, state: SeriesState | None) -> da.Array | None:
+        """Return the summaries of a line's live slices, if its model needs any."""
+        if state is None or not state.anomalies.library or not len(live := self._live(line, state)):
+            return None
+        shared = once(partial(_summaries, self.spec, state), "series")
+        runs = blocks(0, len(live), independent_window(self.knots).core)
+        return da.concatenate([self._over(shared, line, live[run]) for run in runs])
+
+    def _all_summaries(self) -> Sequence[da.Array | None]:
+        lines = zip(_lines(self.field), self.states, strict=True)
+        return self.summaries or [self._line_summaries(line, state) for line, state in lines]
 
     def _library(
-        self, line: _Line, method: Method, summaries: Any, live: Ints, span: Ints | slice
+        self, state: SeriesState, summaries: da.Array | None, live: Ints, span: Ints | slice
     ) -> da.Array | None:
         """Return the summaries that may be among the nearest to a span of the live slices."""
-        if not method.needs_summaries:
+        if summaries is None:
             return None
-        steps = self.field.times[live]
-        ends = [
-            np.argsort(abs(steps - steps[span][at]), kind="stable")[: method.memory + 2]
+        times = self.field.times[live]
+        of_first, of_last = (
+            np.argsort(abs(times - times[span][at]), kind="stable")[: state.anomalies.library + 2]
             for at in (0, -1)
-        ]
-        return line.of(summaries, live[ends[0].min() : ends[1].max() + 1])
+        )
+        return summaries[of_first.min() : of_last.max() + 1]
 
-    def concluded(self, summaries: Any, final: Any) -> da.Array:
-        """Return each slice's final parameters. Those in `final` that are not None already are."""
-        field = self.field
-        lines = []
-        steps = self.steps(field.times)
-        for line, learnt in zip(_lines(field), self.learnt, strict=True):
-            first = line.of(self.first)
-            if learnt is None or not learnt.method.joins_slices:
-                lines.append(first)
-                continue
-            method = learnt.method
-            live = self._live(line, learnt.method)
-            shared = once(partial(_conclude, self.spec, method), "series")
-            is_final = np.array([one is not None for one in line.of(final)])
-            pending = np.flatnonzero(~is_final[live])
-            parts = []
-            positions = []
-            at_once = (Method() if method.fits_slices_alone(self.spec) else method).window(
-                self.knots
-            )
-            for block in blocks(0, len(pending), at_once[0]):
-                span = pending[block]
-                some = live[pending[block]]
-                task = in_one_task(
-                    shared,
-                    _Stretch(line, steps[some]),
-                    count=len(some),
-                    is_only_task=False,
-                    data=line.table(field.table, some),
-                    first=first[plainly(some)],
-                    library=self._library(line, method, summaries, live, span),
-                )
-                parts.append(task)
+    def _concluded(
+        self, line: _Line, state: SeriesState | None, summaries: da.Array | None, final: Any
+    ) -> da.Array:
+        """Return the final fit of each slice of a line. Those in `final` that are not None are."""
+        first = line.of(self.first)
+        if state is None or type(state.anomalies) is AnomalyModel:
+            return first
+        live = self._live(line, state)
+        is_final = np.array([one is not None for one in final])
+        pending = np.flatnonzero(~is_final[live])
+        is_dear = state.anomalies.needs_first_fits(self.spec)
+        window = independent_window(self.knots) if is_dear else state.anomalies.window(self.knots)
+        shared = once(partial(_conclude, self.spec, state), "series")
+        parts = []
+        positions = []
+        for block in blocks(0, len(pending), window.core):
+            span = pending[block]
+            library = self._library(state, summaries, live, span)
+            parts.append(self._over(shared, line, live[span], library=library))
+            positions.append(live[span])
+        done = np.flatnonzero(is_final)
+        dead = np.setdiff1d(np.flatnonzero(~is_final), live)
+        for array, some in ((da.from_array(final, -1, name=False), done), (first, dead)):
+            if len(some):
+                parts.append(array[some])
                 positions.append(some)
-            done = np.flatnonzero(is_final)
-            dead = np.setdiff1d(np.flatnonzero(~is_final), live)
-            for array, some in (
-                (da.from_array(line.of(final), -1, name=False), done),
-                (first, dead),
-            ):
-                if len(some):
-                    parts.append(array[some])
-                    positions.append(some)
-            lines.append(_in_order(parts, positions))
-        assert field.time_axis is not None
-        return _joined(lines, field.extra_shape, field.time_axis)
+        return _in_order(parts, positions)
+
+    def _solved_line(
+        self,
+        function: OfSlice,
+        number: int,
+        times: Floats,
+        summaries: da.Array | None,
+        table_at: Callable[[Ints], Table | None],
+    ) -> da.Array:
+        """Return `function` of one line at some times, by windows with a halo."""
+        line = list(_lines(self.field))[number]
+        state = self.states[number]
+        if state is None or not len(live := self._live(line, state)):
+            return _nothing(len(times))
+        steps = self.steps(self.field.times)
+        wanted = self.steps(times)
+        keys = (self.streams.steps or self.steps)(times)
+        core, halo, _ = state.anomalies.window(self.knots)
+        is_one_window = len(live) <= core + 2 * halo
+        core = core + 2 * halo if is_one_window else even_block_size(len(live), at_most=core)
+        owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
+        windows = np.unique(owner)
+        shared = once(partial(_solve, function, self.spec, state, self.steps), "series")
+        stream = number + self.streams.tile * len(self.states)
+        made = []
+        positions = []
+        for window in windows:
+            span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
+            positions.append(at := np.flatnonzero(owner == window))
+            made.append(
+                in_one_task(
+                    shared,
+                    _SolveTask(line, steps[live[span]], wanted[at], stream, keys[at]),
+                    count=len(at),
+                    is_only_task=len(self.states) == 1 and len(windows) == 1,
+                    data=line.table(self.field.table, live[span]),
+                    table=table_at(at),
+                    parameters=line.of(self.parameters, live[span]),
+                    library=self._library(state, summaries, live, span),
+                )
+            )
+        return _in_order(made, positions)
 
     def each_slice(
         self,
@@ -368,56 +401,20 @@ class SeriesFit(Fit):
         block_values: int = 0,
         table: Table | None = None,
     ) -> Any:
-        field = self.field
         axis = self.field.time_axis
-        shape = tuple(map(len, slices))
         assert axis is not None
-        clock = self.steps
-        summaries = self.summaries if self.summaries is not None else self._summaries()
-        lines = []
-        steps = clock(field.times)
-        wanted = clock(slices[axis])
+        shape = tuple(map(len, slices))
+        summaries = self._all_summaries()
         others = [*slices[:axis], *slices[axis + 1 :]]
-        for theirs in _lines(field, shape):
-            line = _Line(
-                tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True)), axis
+        own_lines = list(_lines(self.field))
+        lines = []
+        for theirs in _lines(self.field, shape):
+            labels = tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True))
+            number = own_lines.index(_Line(labels, axis))
+            table_at = partial(_part_of, theirs, table)
+            lines.append(
+                self._solved_line(function, number, slices[axis], summaries[number], table_at)
             )
-            number = list(_lines(field)).index(line)
-            learnt = self.learnt[number]
-            if learnt is None or not len(self._live(line, learnt.method)):
-                lines.append(_nothing(len(wanted)))
-                continue
-            method = learnt.method
-            live = self._live(line, learnt.method)
-            core, halo = method.window(self.knots)
-            is_one_window = len(live) <= core + 2 * halo
-            core = core + 2 * halo if is_one_window else even_block_size(len(live), at_most=core)
-            owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
-            shared = once(partial(_solve, function, self.spec, learnt, clock), "series")
-            made = []
-            positions = []
-            for window in np.unique(owner):
-                span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
-                positions.append(at := np.flatnonzero(owner == window))
-                made.append(
-                    in_one_task(
-                        shared,
-                        _Window(
-                            line,
-                            steps[live[span]],
-                            wanted[at],
-                            number + self.streams.tile * len(self.learnt),
-                            (self.streams.steps or clock)(slices[axis][at]),
-                        ),
-                        count=len(at),
-                        is_only_task=len(self.learnt) == 1 and len(np.unique(owner)) == 1,
-                        data=line.table(field.table, live[span]),
-                        table=None if table is None else theirs.table(table, at),
-                        parameters=line.of(self.parameters, live[span]),
-                        library=self._library(line, method, summaries, live, span),
-                    )
-                )
-            lines.append(_in_order(made, positions))
         return _joined(lines, shape, axis).rechunk(
             run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1))
         )
@@ -425,11 +422,17 @@ class SeriesFit(Fit):
     def _with_slices(self, given: Any, final: Any) -> Self:
         """Return the fit with its slices as a graph, each first fitted under what is `given`."""
         field = self.field
+        assert field.time_axis is not None
         chunks = run_chunks(field.extra_shape, self.knots)
         first = over_slices(partial(_first_fit, self.spec), chunks, data=field.table, given=given)
         fit = replace(self, first=first)
-        summaries = fit._summaries()
-        return replace(fit, summaries=summaries, parameters=fit.concluded(summaries, final))
+        summaries = fit._all_summaries()
+        lines = [
+            fit._concluded(line, state, own, line.of(final))
+            for line, state, own in zip(_lines(field), self.states, summaries, strict=True)
+        ]
+        parameters = _joined(lines, field.extra_shape, field.time_axis)
+        return replace(fit, summaries=summaries, parameters=parameters)
 
     def conditioned_on(
         self, field: Field, counts: Ints, wanted: Any = None, new_times: Floats | None = None
@@ -441,16 +444,14 @@ class SeriesFit(Fit):
             *compute(*(field.table.columns[key] for key in (rows.X, rows.Y)))
         )
         xy = np.column_stack([x[(0,) * extra].ravel(), y[(0,) * extra].ravel()])
-        learnt = [
-            one and replace(one, method=one.method.on(basis.surface, xy)) for one in self.learnt
-        ]
+        states = [state and state.on(basis.surface, xy) for state in self.states]
         earlier = pd.Index(self.steps(self.field.times)).get_indexer(self.steps(field.times))
         is_new = np.isin(field.times, field.times if new_times is None else new_times)
         given = boxed(None, field.extra_shape)
         final = boxed(None, field.extra_shape)
-        for line, one in zip(_lines(field), learnt, strict=True):
+        for line, one in zip(_lines(field), states, strict=True):
             usual = spec.usual
-            if len(learnt) > 1:
+            if len(states) > 1:
                 usual = usual_of(self.spec, line.of(self.first), usual.is_scaled)
             shared = _first_given(spec, one)
             for at, before in enumerate(earlier):
@@ -462,9 +463,12 @@ class SeriesFit(Fit):
                     is_usable = known is not None and known.has_covariance
                     line.of(given)[at] = shared or Loan(known if is_usable else None, usual)
         fit = SeriesFit(
-            field, spec, None, learnt=learnt, first=None, counts=counts, steps=self.steps
+            field, spec, None, states=states, first=None, counts=counts, steps=self.steps
         )
         return fit._with_slices(given, final)
+
+    def under(self, spec: Specification) -> Self:
+        return replace(self, spec=spec, states=[one and one.under(spec) for one in self.states])
 
     def computed(self) -> Self:
         first, parameters = compute(self.first, self.parameters)
@@ -501,7 +505,7 @@ def _layout(field: Field, spec: Specification) -> Layout:
 
 def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
-    fit = SeriesFit(field, spec, None, learnt=[], first=None, counts=counts, steps=Steps.of(field))
+    fit = SeriesFit(field, spec, None, states=[], first=None, counts=counts, steps=Steps.of(field))
     layout = _layout(field, spec)
     shared = once(partial(_learn, spec), "series")
     steps = fit.steps(field.times)
@@ -512,11 +516,11 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
             tasks.append(_nothing(1))
             continue
         chosen = plan(line.of(counts)[live], layout, fit.knots)
-        lesson = _Lesson(_Stretch(line, steps[live[chosen.read]]), chosen)
+        lesson = _Lesson(_Slices(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
-    learnt = list(compute(da.concatenate(tasks))[0])
+    states = list(compute(da.concatenate(tasks))[0])
     given = boxed(None, field.extra_shape)
-    for line, one in zip(lines, learnt, strict=True):
+    for line, one in zip(lines, states, strict=True):
         line.of(given).fill(_first_given(spec, one))
-    return replace(fit, learnt=learnt)._with_slices(given, boxed(None, field.extra_shape))
+    return replace(fit, states=states)._with_slices(given, boxed(None, field.extra_shape))

@@ -11,13 +11,13 @@ from xfrk.cf.field import Field
 from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import White
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.learning import Learnt
+from xfrk.core.series.state import SeriesState
 from xfrk.fitting.borrowing import loans, overall_usual
 from xfrk.fitting.cubes import fit_each, slice_data
 from xfrk.fitting.tiling import Tiles
@@ -90,20 +90,20 @@ def _on_slice(
     function: OfSlice,
     spec: Specification,
     data: Table,
-    parameters: Parameters,
+    parameters: SliceFit,
     stream: int,
     table: Table | None = None,
 ) -> Any:
-    if parameters.status == "empty":
+    if parameters.is_empty:
         return None
-    problem = spec.problem(slice_data(data, spec.options.transform), parameters.noise)
+    problem = spec.problem(slice_data(data, spec.options.transform), parameters.covariance.noise)
     task = SliceTask(partial(_own_white, int(stream)), table)
     return function(spec.predictor(problem, parameters), task)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A field, its specification, and the `Parameters` of each slice, in a NumPy or a dask array.
+    """A field, its specification, and the `SliceFit` of each slice, in a NumPy or a dask array.
 
     A single slice keeps its statistics and its posterior. A cube's are rebuilt when needed.
     """
@@ -130,19 +130,19 @@ class Fit:
         return self
 
     @property
-    def series(self) -> Sequence[Learnt | None]:
+    def series(self) -> Sequence[SeriesState | None]:
         """What was learnt of each series of slices, with `time`."""
         return ()
 
     @property
     def memory(self) -> int:
         """The earlier slices that a new one needs."""
-        return max((one.method.memory for one in self.series if one), default=1)
+        return max((one.anomalies.window(self.knots).past for one in self.series if one), default=1)
 
     @property
     def site_rows(self) -> Ints:
         """The locations of which something was learnt singly."""
-        each = [one.method.site_rows for one in self.series if one]
+        each = [one.site_rows for one in self.series if one]
         numbers = np.concatenate([np.empty(0, int), *each])
         return numbers[numbers >= 0]
 
@@ -191,11 +191,16 @@ class Fit:
             return replace(fit, parameters=fit_each(fit.spec, field.table, given))
         return fit.with_single(*given.item().conditioned(fit.spec, Data.of(field.source())))
 
-    def with_single(self, problem: Problem, parameters: Parameters) -> Self:
+    def with_single(self, problem: Problem, parameters: SliceFit) -> Self:
         """Return the fit of a field of one slice."""
+        problem = self.spec.solved(problem, parameters)
         posterior = self.spec.predictor(problem, parameters)
         single = problem.without_factor(), posterior
         return replace(self, parameters=boxed(parameters, self.field.extra_shape), single=single)
+
+    def under(self, spec: Specification) -> Self:
+        """Return the fit with an equal specification in place of its own, such as a lighter one."""
+        return replace(self, spec=spec)
 
     def computed(self) -> Self:
         """Return the fit with its parameters in memory."""

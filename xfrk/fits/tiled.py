@@ -33,7 +33,7 @@ from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.draws import BESIDE_MEMBERS, NormalDraws, normal_draws
 from xfrk.core.prediction.regions import AREA
-from xfrk.core.series.learning import Learnt
+from xfrk.core.series.state import SeriesState
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError, refuse_pair, warn
 from xfrk.fits.series import Steps
@@ -142,7 +142,7 @@ def light(fit: Fit) -> Fit:
     prior = fit.spec.prior
     fit = fit.computed()
     spec = fit.spec.changed(prior=prior.on(prior.basis))
-    return replace(fit, field=_bare(fit.field), spec=spec, single=None)
+    return replace(fit.under(spec), field=_bare(fit.field), single=None)
 
 
 def restored(fit: Fit, field: Field) -> Fit:
@@ -151,7 +151,9 @@ def restored(fit: Fit, field: Field) -> Fit:
     if not field.is_single:
         return fit
     parameters = fit.parameters.item()
-    return fit.with_single(fit.spec.problem(Data.of(field.source()), parameters.noise), parameters)
+    return fit.with_single(
+        fit.spec.problem(Data.of(field.source()), parameters.covariance.noise), parameters
+    )
 
 
 class _Pending(NamedTuple):
@@ -187,9 +189,11 @@ class _Outcome(NamedTuple):
 def _trouble(outcome: _Outcome) -> str:
     """Say what went wrong with a part, if anything did."""
     slices = [] if outcome.fit is None else list(outcome.fit.parameters.flat)
-    if cause := outcome.failure or next((one.cause for one in slices if one.cause), ""):
+    if cause := outcome.failure or next(
+        (one.report.cause for one in slices if one.report.cause), ""
+    ):
         return f"could not be fitted, so the coarser overview serves there: {cause}"
-    if any(one.has_covariance and not one.converged for one in slices):
+    if any(one.has_covariance and not one.report.converged for one in slices):
         return "did not converge, so the errors there may be off."
     return ""
 
@@ -355,7 +359,7 @@ class TiledFit(Fit):
         """Return a computed fit. It has the overview's parameters, and the whole field's counts."""
         parameters = overview.parameters.copy()
         for at, count in enumerate(counts.flat):
-            parameters.flat[at] = replace(parameters.flat[at], count=int(count))
+            parameters.flat[at] = parameters.flat[at].with_report(count=int(count))
         return cls(
             field,
             overview.spec,
@@ -370,7 +374,7 @@ class TiledFit(Fit):
         return self.overview.settings() | {"tile_count": str(len(self.tiles.tiling))}
 
     @property
-    def series(self) -> Sequence[Learnt | None]:
+    def series(self) -> Sequence[SeriesState | None]:
         return self.overview.series
 
     @property

@@ -53,6 +53,7 @@ def fit_within(
         return fit
     slices = [fit.parameters.item()]
     usual = Usual(
-        typical_of(fit.spec.prior, slices), UsualTrend.of(slices, term_spreads(trend, seen))
+        typical_of(fit.spec.prior, slices),
+        UsualTrend.of([slices[0].report], term_spreads(trend, seen)),
     )
     return replace(fit, spec=fit.spec.changed(usual=usual))

@@ -7,7 +7,7 @@ import numpy as np
 from xfrk.cf.field import Field
 from xfrk.cf.labels import slices_among
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, typical_of
@@ -16,10 +16,10 @@ from xfrk.core.estimation.usual import Usual, typical_of
 class Loan(NamedTuple):
     """What a new slice is given: the parameters `known` for it, if any, and what is `usual`."""
 
-    known: Parameters | None
+    known: SliceFit | None
     usual: Usual
 
-    def conditioned(self, spec: Specification, data: Data) -> tuple[Problem, Parameters]:
+    def conditioned(self, spec: Specification, data: Data) -> tuple[Problem, SliceFit]:
         """Condition on the slice's data."""
         return spec.with_usual(self.usual).conditioned(data, self.known)
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -13,7 +13,7 @@ from xfrk.cf.field import Field
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
@@ -32,16 +32,16 @@ def slice_data(table: Table, transform: Transform) -> Data:
     return Data.of(rows.observations(table.flat(), transform))
 
 
-def _problem_under(spec: Specification, data: Data, given: Parameters | Loan | None) -> Parameters:
+def _problem_under(spec: Specification, data: Data, given: SliceFit | Loan | None) -> SliceFit:
     if isinstance(given, Loan):
         return given.conditioned(spec, data)[1]
     problem = spec.problem(data)
     if given is not None and not problem.trend.is_exact:
-        return spec.conclude(problem, replace(given, noise=problem.noise), own=False)
+        return spec.conclude(problem, given.with_covariance(noise=problem.noise), own=False)
     return spec.conclude(problem, spec.estimate(problem))
 
 
-def fit_slice(spec: Specification, table: Table, given: Parameters | Loan | None) -> Parameters:
+def fit_slice(spec: Specification, table: Table, given: SliceFit | Loan | None) -> SliceFit:
     """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
     data = slice_data(table, spec.options.transform)
     if data.count < len(spec.trend.names()) + 2:
@@ -49,14 +49,14 @@ def fit_slice(spec: Specification, table: Table, given: Parameters | Loan | None
     try:
         return _problem_under(spec, data, given)
     except (InputError, np.linalg.LinAlgError) as error:
-        return replace(spec.engine.empty(data.count), cause=str(error))
+        return spec.engine.empty(data.count).with_report(cause=str(error))
 
 
 def _term(
     spec: Specification,
     function: Callable[[Problem], Any],
     table: Table,
-    earlier: Parameters | None,
+    earlier: SliceFit | None,
 ) -> Any:
     data = slice_data(table, spec.options.transform)
     try:
@@ -76,7 +76,7 @@ class _Pool:
 
     spec: Specification
     table: Table
-    earlier: Any  # Each slice's latest `Parameters`, or None.
+    earlier: Any  # Each slice's latest `SliceFit`, or None.
 
     @property
     def prior(self) -> Prior:
@@ -92,14 +92,14 @@ class _Pool:
         return tuple(reduce(operator.add, column) for column in zip(*terms, strict=True))
 
 
-def _shared(spec: Specification, table: Table, shape: tuple[int, ...]) -> Parameters:
+def _shared(spec: Specification, table: Table, shape: tuple[int, ...]) -> SliceFit:
     """Estimate what some slices share. Under a family, their pseudo-observations follow in turn."""
     shared = spec.estimate_pooled(_Pool(spec, table, boxed(None, shape)), None)
     for _ in range(spec.pooling_rounds - 1):
         (slices,) = compute(fit_each(spec, table, boxed(shared, shape)))
         before = shared
-        shared = spec.estimate_pooled(_Pool(spec, table, slices), shared)
-        if abs(shared.theta - before.theta).max() < _SETTLED:
+        shared = spec.estimate_pooled(_Pool(spec, table, slices), shared.covariance)
+        if abs(shared.covariance.theta - before.covariance.theta).max() < _SETTLED:
             break
     return shared
 
@@ -129,6 +129,6 @@ def fit_each(spec: Specification, table: Table, given: Any) -> da.Array:
 
 
 def fit_slices(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> da.Array:
-    """Return each slice's `Parameters`, lazily."""
+    """Return each slice's `SliceFit`, lazily."""
     given = _pooled(field, spec, pool) if pool else boxed(None, field.extra_shape)
     return fit_each(spec, field.table, given)

@@ -20,7 +20,7 @@ from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.core.basis.functions import Functions
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.options import FitOptions
 from xfrk.errors import listing, warn
@@ -160,18 +160,20 @@ def warn_of_empty(field: Field, empty: Bools) -> None:
         )
 
 
-def _code(parameters: Parameters) -> int:
-    if parameters.status == "fitted":
-        return _STATUSES.index("fitted" if parameters.converged else "not_converged")
+def _code(parameters: SliceFit) -> int:
+    if parameters.report.status == "fitted":
+        return _STATUSES.index("fitted" if parameters.report.converged else "not_converged")
     return _STATUSES.index(
-        "failed" if parameters.cause else parameters.status.replace("white", "white_noise")
+        "failed"
+        if parameters.report.cause
+        else parameters.report.status.replace("white", "white_noise")
     )
 
 
 def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
     """Yield the slices that each trouble struck, and its message with a place for them."""
     codes = np.vectorize(_code)(parameters)
-    causes = np.vectorize(lambda one: one.cause, otypes=[object])(parameters)
+    causes = np.vectorize(lambda one: one.report.cause, otypes=[object])(parameters)
     for marked, message in (
         (codes == _STATUSES.index("white_noise"), _WHITE),
         (codes == _STATUSES.index("not_converged"), _STALLED),
@@ -185,9 +187,9 @@ def _troubles(parameters: Array) -> Iterator[tuple[Bools, str]]:
 
 
 def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
-    marked = np.vectorize(lambda one: one.gross_errors is not None)(parameters)
+    marked = np.vectorize(lambda one: one.rows.gross_errors is not None)(parameters)
     if marked.any() and not field.period:
-        gross_errors = np.vstack([one.gross_errors for one in parameters[marked]])
+        gross_errors = np.vstack([one.rows.gross_errors for one in parameters[marked]])
         where = "" if field.is_single else f" in {which(field, marked)}"
         named = listing((f"{value:.4g} at ({x:.5g}, {y:.5g})" for x, y, value in gross_errors), 3)
         warn(
@@ -199,7 +201,7 @@ def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
 
 def _warn_of_little_information(field: Field, parameters: Array) -> None:
     """Warn of results that have a ceiling, and of errors that are zero for want of any other."""
-    capped = np.vectorize(lambda one: one.ceiling < np.inf)(parameters)
+    capped = np.vectorize(lambda one: one.rows.ceiling < np.inf)(parameters)
     if capped.any():
         where = "" if field.is_single else f" in {which(field, capped)}"
         warn(
@@ -207,9 +209,9 @@ def _warn_of_little_information(field: Field, parameters: Array) -> None:
             "would run far past any value seen. Results there are cut off a quarter above the "
             'greatest. Add a covariate that marks the edge, or fit with transform="sqrt" alone.'
         )
-    certain = np.vectorize(lambda one: one.status == "exact" and one.count <= _FEW_EQUAL)(
-        parameters
-    )
+    certain = np.vectorize(
+        lambda one: one.report.status == "exact" and one.report.count <= _FEW_EQUAL
+    )(parameters)
     if certain.any():
         where = "" if field.is_single else f" in {which(field, certain)}"
         warn(
@@ -230,7 +232,9 @@ def warn_of_slices(field: Field, terms: list[str], parameters: Array) -> None:
         warn(f"{field.name!r} {message.replace('{}', where)}{cure}")
     _warn_of_gross_errors(field, parameters)
     _warn_of_little_information(field, parameters)
-    dropped = np.array([np.isnan(p.coefficients) & (p.status != "empty") for p in parameters.flat])
+    dropped = np.array(
+        [np.isnan(p.report.coefficients) & (not p.is_empty) for p in parameters.flat]
+    )
     if dropped.any():
         marked = np.reshape(dropped.any(axis=1), parameters.shape)
         warn(

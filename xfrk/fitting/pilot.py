@@ -12,7 +12,10 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.terms import Sensor, Term
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.parameters import Parameters, Status
+from xfrk.core.estimation.parameters import (
+    SliceFit,
+    Status,
+)
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.estimation.roughness import with_roughness
@@ -29,7 +32,7 @@ class Pilot(NamedTuple):
 
     spec: Specification
     problem: Problem
-    parameters: Parameters
+    parameters: SliceFit
     is_gaining: bool
 
 
@@ -73,12 +76,12 @@ def _roughened(pilot: Pilot, data: Data, tolerance_factor: float) -> Pilot:
     spec, problem, parameters, _ = pilot
     if (
         problem.trend.is_exact
-        or (basis := with_roughness(spec.engine.at_data(problem, parameters))) is None
+        or (basis := with_roughness(spec.engine.at_data(problem, parameters.covariance))) is None
     ):
         return pilot
     spec = spec.changed(prior=spec.prior.on(basis))
     problem = spec.problem(data)
-    parameters = spec.estimate(problem, parameters, tolerance_factor)
+    parameters = spec.estimate(problem, parameters.covariance, tolerance_factor)
     return Pilot(spec, problem, parameters, pilot.is_gaining)
 
 
@@ -96,8 +99,8 @@ def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) 
         return spec
     problem.release()
     status: Status = "exact" if problem.is_flat or problem.is_scant else "fitted"
-    richest = replace(
-        pilot.parameters, status=status, count=problem.data.count, variance=problem.variance
+    richest = pilot.parameters.with_report(
+        status=status, count=problem.data.count, variance=problem.variance
     )
     needs_pilots = spec.needs_pilots or (
         spec.trend.terms and (lends_trend or field.transform.family)

@@ -15,7 +15,7 @@ from xfrk.cf.field import Field
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.engine import ROUGH
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
@@ -53,10 +53,14 @@ def with_only(field: Field, numbers: Sequence[int]) -> Field:
 
 
 def _given_sources(
-    spec: Specification, problem: Problem, parameters: Parameters, drowned: float
+    spec: Specification, problem: Problem, parameters: SliceFit, drowned: float
 ) -> float:
-    both = spec.engine.log_likelihood(problem, parameters.theta, parameters.fine)
-    return both - spec.engine.log_likelihood(problem.without_factor(), parameters.theta, drowned)
+    both = spec.engine.log_likelihood(
+        problem, parameters.covariance.theta, parameters.covariance.fine
+    )
+    return both - spec.engine.log_likelihood(
+        problem.without_factor(), parameters.covariance.theta, drowned
+    )
 
 
 def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
@@ -67,7 +71,9 @@ def _of_reference(pilot: Pilot, data: Data | None, drowned: float) -> float:
     spec, problem, parameters, _ = pilot
     if data is not None:
         problem = spec.problem(data)
-        parameters = spec.estimate(problem, None if pilot.problem.is_flat else parameters, ROUGH)
+        parameters = spec.estimate(
+            problem, None if pilot.problem.is_flat else parameters.covariance, ROUGH
+        )
     if problem.trend.is_exact:
         return 0.0
     return _given_sources(spec, problem, parameters, drowned)
@@ -85,7 +91,9 @@ def _helps(alone: Pilot, merged: Pilot, field: Field, seen: Seen) -> bool:
         drowned = _DROWNED * data.count * alone.spec.problem(bare).variance
         gain += _of_reference(merged, None if data is seen.pilot else data, drowned)
         gain -= _of_reference(alone, None if field.is_single else bare, drowned)
-    unlike = abs(merged.parameters.theta[merged.spec.prior.sources[0].scale]) / _OTHER_SCALE
+    unlike = (
+        abs(merged.parameters.covariance.theta[merged.spec.prior.sources[0].scale]) / _OTHER_SCALE
+    )
     unlike = unlike if field.sensors[0].is_same else 1.0
     return bool(gain / len(slices) > np.interp(unlike, [0, 1], [-_GREATEST_LOSS, _LEAST_GAIN]))
 
@@ -139,7 +147,7 @@ def _failed_in(spec: Specification, data: Data) -> list[int]:
         one.source
         for one in data.sample.beside
         if of_reference(
-            spec.problem(data.changed(partial(replace, beside=(one,))), parameters.noise)
+            spec.problem(data.changed(partial(replace, beside=(one,))), parameters.covariance.noise)
         )
         < least
     ]

@@ -108,14 +108,16 @@ def _as_normal(read: ReadSource, observations: Observations) -> Observations:
     estimate = spec.estimate(problem, None, ROUGH)
     is_robust = options.family == "student"
     parameters = spec.conclude(problem, estimate, own=not is_robust)
-    assert parameters.pseudo_observations is not None
-    value, variance = parameters.pseudo_observations
+    assert parameters.rows.pseudo_observations is not None
+    value, variance = parameters.rows.pseudo_observations
     if is_robust and parameters.has_covariance:
-        mean, spread = spec.engine.cavities(problem, parameters)
+        mean, spread = spec.engine.cavities(spec.solved(problem, parameters), parameters.covariance)
         variance = variance + _heavy_tail(observations.value - mean, spread)
-    if is_robust and not noise.any() and parameters.fine > 0:
+    if is_robust and not noise.any() and parameters.covariance.fine > 0:
         # As weights, the doubts leave one pass over the rows enough for every noise variance.
-        return replace(observations, value=value, weight=1 + variance / parameters.fine, noise=None)
+        return replace(
+            observations, value=value, weight=1 + variance / parameters.covariance.fine, noise=None
+        )
     return replace(observations, value=value, noise=variance)
 
 

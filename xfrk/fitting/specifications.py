@@ -6,7 +6,7 @@ from xfrk.core.estimation.engine import Engine
 from xfrk.core.estimation.families import LikelihoodFamily, StudentFamily
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.options import FitOptions
-from xfrk.core.series.tracks import TrackEngine
+from xfrk.core.series.tracks.engine import TrackEngine
 from xfrk.core.trend.formula import Trend
 
 _FAMILIES = {"gaussian": Specification, "student": StudentFamily}

@@ -56,10 +56,10 @@ def _usual(fit: Fit, term: Term) -> tuple[float, float] | None:
     """Return the median sd and range of a term in the slices that use it; None if none does."""
     used = []
     for one in fit.parameters.flat:
-        if one.has_covariance and one.status != "white":
-            named = fit.spec.prior.report(one.theta)
+        if one.has_covariance and one.report.status != "white":
+            named = fit.spec.prior.report(one.covariance.theta)
             variance = named[f"{term.group}_variance"]
-            if variance > _IDLE * (np.ravel(named["variance"])[-1] + one.fine):
+            if variance > _IDLE * (np.ravel(named["variance"])[-1] + one.covariance.fine):
                 used.append([np.sqrt(variance), named[f"{term.group}_range"]])
     if not used:
         return None

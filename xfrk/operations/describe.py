@@ -38,7 +38,7 @@ def describe_basis(functions: Functions, system: CoordinateSystem) -> str:
 
 def _title(fit: Fit) -> str:
     field = fit.field
-    used = sum(one.count for one in fit.parameters.flat)
+    used = sum(one.report.count for one in fit.parameters.flat)
     total = field.table.size
     if field.long is not None and len(field.long.wide_dims) > 1:
         sizes = dict(zip(field.table.dims, field.table.shape, strict=True))
@@ -68,7 +68,7 @@ def _trend(fit: Fit) -> str:
     shown = [
         f"{estimate:.4g} ± {error:.2g}" + (f" per {units[name]}" if name in units else "")
         for name, estimate, error in zip(
-            names, parameters.coefficients, parameters.errors, strict=True
+            names, parameters.report.coefficients, parameters.report.errors, strict=True
         )
     ]
     return f"{trend}: {', '.join(shown[1:] or shown)}"
@@ -76,17 +76,20 @@ def _trend(fit: Fit) -> str:
 
 def _covariance(fit: Fit) -> str:
     field = fit.field
-    fitted = [o for o in fit.parameters.flat if o.status != "empty"]
+    fitted = [o for o in fit.parameters.flat if not o.is_empty]
     model, method = (
         _NAMES.get(name, name) for name in (fit.spec.prior.name, name_of(fit.spec.options.method))
     )
-    if all(one.status == "exact" for one in fitted):
+    if all(one.report.status == "exact" for one in fitted):
         return "none: the trend leaves no residual"
-    stalled = sum(not one.converged for one in fitted)
+    stalled = sum(not one.report.converged for one in fitted)
     state = "converged"
     if stalled:
         state = "not converged" if field.is_single else f"not converged in {stalled:,} slices"
-    nuggets = [replace(fit.spec.engine.nugget(o), noise=o.mean_noise).split for o in fitted]
+    nuggets = [
+        replace(fit.spec.engine.nugget(o.covariance), noise=o.report.mean_noise).split
+        for o in fitted
+    ]
     fine, noise = np.sqrt(np.median(nuggets, axis=0))
     units = "1" if not field.transform.is_linear else field.attrs.get("units", "1")
     sizes = [
@@ -105,7 +108,7 @@ def _lines(fit: Fit) -> dict[str, str]:
             f"{dim}: {size:,}"
             for dim, size in zip(field.extra_dims, field.extra_shape, strict=True)
         )
-        empty = sum(one.status == "empty" for one in fit.parameters.flat)
+        empty = sum(one.is_empty for one in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
     own_lines = fit.summary_lines()
@@ -132,7 +135,7 @@ def _lines(fit: Fit) -> dict[str, str]:
     lines |= added_terms.summary_lines(fit)
     for number, text in enumerate(source_report.summary_lines(fit)):
         lines["sources" if number == 0 else " " * number] = text
-    local = sum(one.is_local for one in fit.parameters.flat)
+    local = sum(one.covariance.is_local for one in fit.parameters.flat)
     where = "" if field.is_single else f" in {local:,} slices"
     return (
         lines

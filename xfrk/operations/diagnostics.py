@@ -127,7 +127,7 @@ def envelope(fit: Fit) -> Envelope:
     index = [np.arange(min(size, 2)) for size in field.extra_shape]
     if index:
         axis = int(np.argmax(field.extra_shape))
-        has_data = np.vectorize(lambda one: one.count > 0)(fit.parameters)
+        has_data = np.vectorize(lambda one: one.report.count > 0)(fit.parameters)
         steps = np.flatnonzero(
             np.moveaxis(has_data, axis, 0).reshape(has_data.shape[axis], -1).any(1)
         )

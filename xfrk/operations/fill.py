@@ -80,7 +80,7 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
 
 def _noise_sd(spec: Specification, outcomes: Array) -> Floats:
     """Return each slice's measurement error."""
-    variances = [spec.engine.nugget(o).split[1] for o in outcomes.flat]
+    variances = [spec.engine.nugget(one.covariance).measurement_variance for one in outcomes.flat]
     return np.sqrt(np.nan_to_num(variances)).reshape(outcomes.shape)
 
 

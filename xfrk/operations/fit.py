@@ -214,7 +214,7 @@ def _with_time_step(result: Fit) -> Fit:
     is_settled = options.time_step is not None or result.field.has_stamps
     if not result.field.has_own_times or is_settled:
         return result
-    scale = min(map(result.spec.engine.time_scale, result.parameters.flat))
+    scale = min(result.spec.engine.time_scale(one.covariance) for one in result.parameters.flat)
     step = default_step(result.field.time_variable, scale)
     return replace(result, spec=result.spec.changed(options=replace(options, time_step=step)))
 

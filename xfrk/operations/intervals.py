@@ -1,7 +1,6 @@
 """Intervals for a fit's parameters, from the curvature of its likelihood."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.special import ndtri
 
 from xfrk.core.arrays import Floats
 from xfrk.core.estimation.likelihood import likelihood_terms
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import SolvedProblem, Totals
 from xfrk.core.estimation.search import Space
 from xfrk.core.estimation.specification import Specification
@@ -25,7 +24,7 @@ _DRAWS = 1000
 _LEAST_INFORMATION = 0.02
 
 
-def _named(spec: Specification, parameters: Parameters) -> dict[str, float]:
+def _named(spec: Specification, parameters: SliceFit) -> dict[str, float]:
     def items() -> Iterator[tuple[str, float]]:
         for name, value in spec.engine.report(parameters).items():
             if np.ndim(value):
@@ -39,20 +38,17 @@ def _named(spec: Specification, parameters: Parameters) -> dict[str, float]:
 def _information(predictor: Predictor, task: SliceTask) -> tuple[Floats, Totals] | None:
     solved = predictor.conditioning
     assert isinstance(solved, SolvedProblem)
-    if not solved.parameters.has_covariance:
+    if solved.problem.trend.is_exact:
         return None
-    problem = solved.problem.without_factor()
-    problem.adopt(None)
+    problem = solved.problem.without_factor().under(None)
     terms = likelihood_terms(True, solved.parameters.theta, solved.parameters.fine, problem)
     return terms[2], problem.totals()
 
 
-def _ends(
-    spec: Specification, parameters: Parameters, information: Floats, totals: Totals
-) -> Floats:
+def _ends(spec: Specification, parameters: SliceFit, information: Floats, totals: Totals) -> Floats:
     """Return the low and the high ends, from normal draws of [θ, log σδ²]."""
     space = Space(spec.prior, totals, spec.engine.held)
-    centre = np.append(parameters.theta, np.log(max(parameters.fine, 1e-300)))
+    centre = np.append(parameters.covariance.theta, np.log(max(parameters.covariance.fine, 1e-300)))
     jacobian = space.fine(centre)[1]
     free = space.free.copy()
     for members in spec.prior.optional:  # Those that the fit left out stay out.
@@ -64,7 +60,7 @@ def _ends(
     draws = np.tile(centre, (_DRAWS, 1))
     draws[:, free] += np.vstack([white, -white]) @ root.T
     draws = draws.clip(np.minimum(space.low, centre), np.maximum(space.high, centre))
-    each = [replace(parameters, theta=x[:-1], fine=space.fine(x)[0]) for x in draws]
+    each = [parameters.with_covariance(theta=x[:-1], fine=space.fine(x)[0]) for x in draws]
     values = np.array([list(_named(spec, one).values()) for one in each])
     return np.quantile(values, [_TAIL, 1 - _TAIL], axis=0)
 
@@ -100,13 +96,13 @@ def parameter_intervals(fit: Fit) -> xr.Dataset:
             ends = pooled[pool]
         low = np.append(
             np.minimum(ends[0], estimate),
-            parameters.coefficients + ndtri(_TAIL) * parameters.errors,
+            parameters.report.coefficients + ndtri(_TAIL) * parameters.report.errors,
         )
         high = np.append(
             np.maximum(ends[1], estimate),
-            parameters.coefficients - ndtri(_TAIL) * parameters.errors,
+            parameters.report.coefficients - ndtri(_TAIL) * parameters.report.errors,
         )
-        values[:, *index] = np.append(estimate, parameters.coefficients), low, high
+        values[:, *index] = np.append(estimate, parameters.report.coefficients), low, high
 
     dims = (*field.extra_dims, "parameter")
     labels = {

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.fits.slices import Fit
 
 _LONG_NAMES = {
@@ -32,20 +32,20 @@ _LONG_NAMES = {
 }
 
 
-def _values(fit: Fit, one: Parameters) -> dict[str, Any]:
+def _values(fit: Fit, one: SliceFit) -> dict[str, Any]:
     named = fit.spec.engine.report(one)
     if "process_variance" in named:
         nugget = named["fine_scale_variance"] + named["noise_variance"]
         named["nugget_ratio"] = nugget / (named["process_variance"] or np.nan)
     if fit.spec.options.is_local(fit.spec.prior.basis) is not False:
-        named["local_variance"] = one.is_local
-    named["log_likelihood"] = one.log_likelihood
+        named["local_variance"] = one.covariance.is_local
+    named["log_likelihood"] = one.report.log_likelihood
     if fit.spec.options.method == "reduced":
-        named["reduced_log_likelihood"] = one.objective
+        named["reduced_log_likelihood"] = one.report.objective
     return named | {
-        "n_observations": one.count,
-        "converged": bool(one.converged),
-        "iterations": one.iterations,
+        "n_observations": one.report.count,
+        "converged": bool(one.report.converged),
+        "iterations": one.report.iterations,
     }
 
 
@@ -87,5 +87,8 @@ def parameters(fit: Fit) -> xr.Dataset:
 
 def coefficients(fit: Fit) -> xr.Dataset:
     """Return `Model.coefficients`."""
-    each = [{"estimate": one.coefficients, "se": one.errors} for one in fit.parameters.flat]
+    each = [
+        {"estimate": one.report.coefficients, "se": one.report.errors}
+        for one in fit.parameters.flat
+    ]
     return _on_slices(fit, each, "term").assign_coords(term=fit.spec.trend.names())

@@ -1,5 +1,6 @@
 """What a series taught a model: its mean field and its leading modes."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xfrk.cf.target import located_target, read_target, sampled_for
+from xfrk.cf.target import Located, Target, located_target, read_target, sampled_for
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.points import locate
-from xfrk.core.series.learning import Learnt
+from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.fits import results
 from xfrk.fits.slices import Fit
@@ -22,18 +23,36 @@ MODE = "mode"
 
 
 def _at(
-    spec: Specification, convert: Any, learnt: Learnt | None, columns: rows.Columns, wanted: Array
+    spec: Specification,
+    convert: Any,
+    state: SeriesState | None,
+    columns: rows.Columns,
+    wanted: Array,
 ) -> Floats:
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
-    if learnt is not None and len(places):
-        maps = learnt.climate.at(spec.trend, spec.prior.basis, places).T[: len(wanted)]
-        if sites := learnt.method.site_climate(spec.prior.basis.surface):  # Each has its own mean.
-            site = sites.network.find(places)
-            hit = site >= 0
-            maps[0, hit] = sites.means_at(spec.trend, places.take(hit), site[hit])
+    if state is not None and len(places):
+        usual = state.usual(spec, places)
+        maps = np.vstack([usual.mean, usual.modes.T])[: len(wanted)]
         out[: len(maps), valid] = maps
     return out
+
+
+def _usual_target(fit: Fit, dim: Hashable, located: Located, grids: Any) -> Target:
+    """Read a target without its times. A covariate that changes along `dim` has its mean."""
+    field = fit.field
+    ds = located.ds
+    if grids is not None:
+        at_times = ds.drop_dims([dim], errors="ignore").assign_coords(field.slice_frame().coords)
+        ds = sampled_for(field, fit.spec.trend, at_times, located.positions, grids)
+    varying = [
+        name for name in fit.spec.trend.variables if name in ds.variables and dim in ds[name].dims
+    ]
+    ds = ds.assign({name: ds[name].mean([dim]) for name in varying}).drop_dims(
+        [dim], errors="ignore"
+    )
+    ds = ds.drop_vars([field.time_name], errors="ignore")
+    return read_target(field, fit.spec.trend, located._replace(ds=ds))
 
 
 def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any) -> xr.Dataset:
@@ -48,32 +67,22 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any
     if field.period:
         refuse_pair("patterns", "a direction")
     dim = field.extra_dims[axis]
-    located = located_target(field, fit.spec.trend, given, coords, crs)
-    ds = located.ds
-    if grids is not None:
-        at_times = ds.drop_dims([dim], errors="ignore").assign_coords(field.slice_frame().coords)
-        ds = sampled_for(field, fit.spec.trend, at_times, located.positions, grids)
-    varying = [
-        name for name in fit.spec.trend.variables if name in ds.variables and dim in ds[name].dims
-    ]
-    ds = ds.assign({name: ds[name].mean([dim]) for name in varying}).drop_dims(
-        [dim], errors="ignore"
+    target = _usual_target(
+        fit, dim, located_target(field, fit.spec.trend, given, coords, crs), grids
     )
-    ds = ds.drop_vars([field.time_name], errors="ignore")
-    target = read_target(field, fit.spec.trend, located._replace(ds=ds))
-    learnt = np.empty(len(fit.series), object)
-    learnt[:] = fit.series
+    states = np.empty(len(fit.series), object)
+    states[:] = fit.series
     chosen = [np.zeros(1, int) if at == axis else own for at, own in enumerate(target.slices)]
-    learnt = np.expand_dims(learnt.reshape(np.delete(field.extra_shape, axis)), axis)[
+    states = np.expand_dims(states.reshape(np.delete(field.extra_shape, axis)), axis)[
         np.ix_(*chosen)
     ]
     count = min(
         check_count("modes", modes),
-        max(one.climate.weights.shape[1] - 1 for one in fit.series if one),
+        max(one.climate.modes for one in fit.series if one),
     )
     table = target.table.select([*[slice(None)] * axis, slice(1)])
     table = replace(table, columns={key: v for key, v in table.columns.items() if key != rows.ROW})
-    values = over_target(partial(_at, fit.spec, target.convert), learnt, table, 1 + count)
+    values = over_target(partial(_at, fit.spec, target.convert), states, table, 1 + count)
     values = values.squeeze(axis + 1)
     dims = tuple(other for other in table.dims if other != dim)
     units = (

@@ -52,11 +52,15 @@ def _aic(fit: Fit) -> float:
     total = 0.0
     estimates = {}
     for one in fit.parameters.flat:
-        if one.status in ("fitted", "white"):
-            total += 2 * len(one.coefficients) - 2 * (one.log_likelihood + one.maps_gain)
-            if one.is_local:  # The maps are integrated out, but for each rung's strength.
+        if one.report.status in ("fitted", "white"):
+            total += 2 * len(one.report.coefficients) - 2 * (
+                one.report.log_likelihood + one.report.maps_gain
+            )
+            if (
+                one.covariance.is_local
+            ):  # The maps are integrated out, but for each rung's strength.
                 total += 2 * len(prior.pyramid.rungs)
-            estimates[one.theta.tobytes()] = one.theta
+            estimates[one.covariance.theta.tobytes()] = one.covariance.theta
     for theta in estimates.values():  # Pooled slices pay for their parameters once.
         free = (
             np.sum(np.isnan(prior.hold(held.of_k)) & (theta != 0))
@@ -129,7 +133,7 @@ def select(
     fits, values = zip(
         *(map(judge, choices) if by_dask else parallel_map(judge, choices)), strict=True
     )
-    counts = [sum(one.count for one in fit.parameters.flat) for fit in fits]
+    counts = [sum(one.report.count for one in fit.parameters.flat) for fit in fits]
     if criterion == "aic" and len(set(counts)) > 1:
         raise InputError(
             f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "

@@ -8,7 +8,7 @@ import xarray as xr
 from xfrk.core.arrays import Floats
 from xfrk.core.keywords import TIME_MODELS
 from xfrk.core.series.comparison import Comparison
-from xfrk.core.series.learning import Learnt
+from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError
 from xfrk.fits.slices import Fit
 
@@ -25,17 +25,15 @@ class _Report(NamedTuple):
     correlation: Floats = np.full(len(_LAGS), np.nan)
 
 
-def _of_slices(learnt: Learnt | None) -> _Report:
-    if learnt is None:
+def _of_slices(state: SeriesState | None) -> _Report:
+    if state is None:
         return _Report(Comparison().errors, "", np.nan)
-    method = learnt.method
-    correlation = learnt.climate.correlation(_LAGS.astype(float))
     return _Report(
-        learnt.comparison.errors,
-        method.name,
-        method.variance_factor,
-        method.persistence,
-        correlation,
+        state.comparison.errors,
+        state.anomalies.name,
+        state.variance_factor,
+        state.anomalies.persistence,
+        state.climate.correlation(_LAGS.astype(float)),
     )
 
 
@@ -52,7 +50,9 @@ def series_report(fit: Fit) -> xr.Dataset:
     out.coords["candidate"] = np.array(TIME_MODELS)
 
     if field.has_own_times:
-        scales = np.reshape([fit.spec.engine.time_scale(one) for one in fit.parameters.flat], shape)
+        scales = np.reshape(
+            [fit.spec.engine.time_scale(one.covariance) for one in fit.parameters.flat], shape
+        )
         clock = field.clock
         assert clock is not None
         units = "days" if clock.calendar else clock.units
@@ -60,7 +60,7 @@ def series_report(fit: Fit) -> xr.Dataset:
         out["time_scale"] = dims, scales / clock.day, attrs | ({"units": units} if units else {})
         reports = [_Report(Comparison().errors, "tracks", 1.0)] * scales.size
     else:
-        reports = [_of_slices(learnt) for learnt in fit.series]
+        reports = [_of_slices(state) for state in fit.series]
         out.coords["part"] = np.array(["broad", "fine"])
         rhos = np.reshape([one.persistence for one in reports], (*shape, -1))
         out["persistence"] = (*dims, "part"), rhos, {"long_name": "autoregression over one step"}

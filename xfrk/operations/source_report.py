@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk.core.arrays import Floats
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.fits.slices import Fit
 
 _LONG_NAMES = {
@@ -18,16 +18,22 @@ _LONG_NAMES = {
 _UNUSED = (0, np.nan, 0, np.nan)
 
 
-def _learnt(fit: Fit, one: Parameters) -> Floats:
+def _learnt(fit: Fit, one: SliceFit) -> Floats:
     """Return a slice's figures on (figure, source), in each source's units."""
     prior = fit.spec.prior
     unit = np.array([sensor.unit for sensor in prior.basis.sensors])
-    if one.source_counts is None or one.source_biases is None or one.source_errors is None:
+    if (
+        one.report.source_counts is None
+        or one.report.source_biases is None
+        or one.report.source_errors is None
+    ):
         return np.array([0, np.nan, np.nan, np.nan])[:, None] * unit
-    noise, scale = one.theta[np.array(prior.sources).T]
-    sd = np.sqrt(np.exp(noise) + one.source_errors)
-    scale = np.where(one.source_counts > 0, 1 + scale, np.nan)
-    return np.array([one.source_counts, unit * one.source_biases, unit * scale, abs(unit) * sd])
+    noise, scale = one.covariance.theta[np.array(prior.sources).T]
+    sd = np.sqrt(np.exp(noise) + one.report.source_errors)
+    scale = np.where(one.report.source_counts > 0, 1 + scale, np.nan)
+    return np.array(
+        [one.report.source_counts, unit * one.report.source_biases, unit * scale, abs(unit) * sd]
+    )
 
 
 def learnt_of_sources(fit: Fit) -> xr.Dataset:

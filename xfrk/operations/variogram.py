@@ -140,7 +140,7 @@ def residual_variograms(fit: Fit, bins: Any) -> list[Variogram]:
     assert fit.single is not None
     field = fit.field
     posterior = fit.spec.engine.posterior(
-        fit.single[0].without_factor(), fit.parameters.item(), False
+        fit.single[0].without_factor(), fit.parameters.item().covariance, False
     )
     data = Data.of(field.source())
     edges = _edges(bins, field, data.sample.xy)

@@ -41,7 +41,7 @@ def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
     )
     try:
         matching = numbers.sel({k: v for k, v in labels.items() if k in numbers.dims}).values
-        chosen = [n for n in matching.flat if fit.parameters.flat[n].status != "empty"]
+        chosen = [n for n in matching.flat if not fit.parameters.flat[n].is_empty]
     except (KeyError, IndexError):
         chosen = []
     if not chosen:

@@ -10,8 +10,8 @@ from tests.dense import assert_close
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.series import normals
-from xfrk.core.series.joint import solve_jointly
-from xfrk.core.series.tracks import SpaceTimeResiduals
+from xfrk.core.series.anomalies.joint import solve_jointly
+from xfrk.core.series.tracks.engine import SpaceTimeResiduals
 from xfrk.fits.slices import slice_data
 
 

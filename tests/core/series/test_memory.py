@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from xfrk.core.series.sites.fields import residual_memory
+from xfrk.core.series.anomalies.sites.fields import residual_memory
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.8])

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from tests import made
 from xfrk.core.noise.white import Memory
-from xfrk.core.series.sites.smoother import Dynamics, Smoother
+from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother
 
 
 def dense_covariance(transition, covariance, start, steps):

@@ -17,7 +17,7 @@ from xfrk._runtime.progress import tick
 from xfrk.core.arrays import Floats
 from xfrk.core.covariance.systems import DenseSystem
 from xfrk.core.estimation.likelihood import fine_scale_gradient
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Group, Problem, Totals
 from xfrk.core.estimation.search import Held
 from xfrk.core.noise.nugget import NUGGET_FLOOR
@@ -135,7 +135,7 @@ class Iteration:
                 longest = max(2.0, length / 4)
 
 
-def estimate_by_em(group: Group, held: Held, settings: EM) -> Parameters:
+def estimate_by_em(group: Group, held: Held, settings: EM) -> SliceFit:
     """Run EM until two steps in a row gain less than the tolerance."""
     iteration = Iteration(group, held)
     tolerance = settings.tolerance or (1e-2 if iteration.is_full else 1e-7)
@@ -145,4 +145,4 @@ def estimate_by_em(group: Group, held: Held, settings: EM) -> Parameters:
         converged = values[-1] - values[-3] < 2 * tolerance
         if converged or iteration.steps >= settings.max_iterations:
             break
-    return Parameters(visit.at[:-1], visit.at[-1], np.nan, converged, iteration.steps, visit.value)
+    return SliceFit.searched(visit.at[:-1], visit.at[-1], converged, iteration.steps, visit.value)

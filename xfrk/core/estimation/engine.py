@@ -18,7 +18,12 @@ from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likeliho
 from xfrk.core.estimation.local import estimate_map
 from xfrk.core.estimation.moments import estimate_by_moments
 from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
-from xfrk.core.estimation.parameters import Parameters, Status
+from xfrk.core.estimation.parameters import (
+    CovarianceParameters,
+    RowState,
+    SliceFit,
+    SliceReport,
+)
 from xfrk.core.estimation.part import Subsample, windows
 from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
@@ -58,16 +63,17 @@ _CEILING = 1.25
 # From once to so many times the evidence that tells a field from white noise, its structure comes
 # in gradually. A switch would move the map by a third of its error.
 _CLEAR_STRUCTURE = 1.5
+_PLAIN_ROWS = RowState()
 
 
-def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters) -> Parameters:
+def _with_sources(problem: Problem, posterior: Posterior, fit: SliceFit) -> SliceFit:
     """Add each source's count, its mean excess over the field, and its declared error."""
     counts = np.zeros(len(problem.prior.sources))
     biases = np.full(len(counts), np.nan)
     errors = np.full(len(counts), np.nan)
     for one in problem.sets:
         observations = one.observations
-        weighted = one.at(parameters.theta)
+        weighted = one.at(fit.covariance.theta)
         field = posterior.predict(replace(observations, source=0), variance=False)[0]
         number = observations.source - 1
         scale = 1.0 if problem.prior.basis.sensors[number].is_same else weighted.scale
@@ -75,7 +81,7 @@ def _with_sources(problem: Problem, posterior: Posterior, parameters: Parameters
         counts[number] = len(observations)
         biases[number] = np.average(excess, weights=1 / weighted.variances())
         errors[number] = np.median(observations.noises(0.0))
-    return replace(parameters, source_counts=counts, source_biases=biases, source_errors=errors)
+    return fit.with_report(source_counts=counts, source_biases=biases, source_errors=errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,13 +115,11 @@ class Engine:
         if noise is None and not trend.is_exact:
             noise = variogram_intercept(self.prior.basis.surface, data.sample.xy, trend.residuals)
         if self.usual.parameters is None or not self.usual.is_needed(trend, data.count):
-            return Problem(self.prior, data, trend, noise or 0.0)
+            return Problem.of(self.prior, data, trend, noise or 0.0)
         if trend.is_exact:
             trend = trend._replace(is_exact=False, residuals=0 * trend.residuals)
-        problem = Problem(self.prior, data, trend, noise or 0.0)
-        problem.is_scant = True
-        problem.variance = self.usual.parameters.variance
-        return problem
+        problem = Problem.of(self.prior, data, trend, noise or 0.0)
+        return replace(problem, is_scant=True, variance=self.usual.parameters.report.variance)
 
     @property
     def is_estimated_on_part(self) -> bool:
@@ -133,7 +137,7 @@ class Engine:
         thin = thinness(basis.surface, basis.levels[-1], basis.cells)
         return replace(held, least_fine=not thin.any())
 
-    def nugget(self, parameters: Parameters) -> Nugget:
+    def nugget(self, parameters: CovarianceParameters) -> Nugget:
         """Return a slice's D."""
         logs = parameters.variance_maps
         local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
@@ -141,9 +145,14 @@ class Engine:
         roughness = Roughness(self.prior.basis, local)
         return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
 
-    def report(self, parameters: Parameters) -> dict[str, Any]:
+    def mapped(self, problem: Problem, parameters: CovarianceParameters) -> Problem:
+        """Return a problem under the variance maps of some parameters, or under none."""
+        return problem.under(self.nugget(parameters).roughness.local)
+
+    def report(self, fit: SliceFit) -> dict[str, Any]:
         """Return a slice's covariance parameters by name, in the user's units."""
-        fine, noise = replace(self.nugget(parameters), noise=parameters.mean_noise).split
+        parameters = fit.covariance
+        fine, noise = replace(self.nugget(parameters), noise=fit.report.mean_noise).split
         return {
             **self.prior.report(parameters.theta),
             **self.prior.implied(parameters.theta),
@@ -151,24 +160,28 @@ class Engine:
             "noise_variance": noise,
         }
 
-    def covariance(self, parameters: Parameters) -> Covariance:
+    def covariance(self, parameters: CovarianceParameters) -> Covariance:
         """Return a slice's K."""
         even = self.prior.at(parameters.theta)
         local = self.nugget(parameters).roughness.local
         return even if local is None else even.scaled(local.at_knots)
 
-    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
+    def predictor(self, problem: Problem, fit: SliceFit) -> Predictor:
         """Return what predicts a slice that has been concluded."""
-        return self.posterior(problem, parameters)
+        return self.posterior(problem, fit.covariance, rows=fit.rows)
 
     def posterior(
-        self, problem: Problem, parameters: Parameters, variances: bool = True
+        self,
+        problem: Problem,
+        parameters: CovarianceParameters,
+        variances: bool = True,
+        rows: RowState = _PLAIN_ROWS,
     ) -> Posterior:
         """Condition on a slice. One that its trend explains exactly has no error."""
         basis = self.prior.basis
         terms = len(problem.trend.beta)
         nugget = self.nugget(parameters)
-        problem.adopt(nugget.roughness.local)
+        problem = problem.under(nugget.roughness.local)
         far = None
         inverse: Floats = np.empty(0)
         root: Floats = np.zeros((terms, terms))
@@ -192,8 +205,8 @@ class Engine:
         return Posterior(
             basis=basis,
             nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
-            transform=replace(self.options.transform, ceiling=parameters.ceiling),
-            conditioning=SolvedProblem(problem.without_factor(), parameters),
+            transform=replace(self.options.transform, ceiling=rows.ceiling),
+            conditioning=SolvedProblem(problem.without_factor(), parameters, rows),
             pattern=self.prior.pattern,
             design=problem.trend.design,
             beta=beta,
@@ -204,18 +217,19 @@ class Engine:
             between=between,
         )
 
-    def far(self, parameters: Parameters) -> Far:
+    def far(self, parameters: CovarianceParameters) -> Far:
         """Return what stands in for each term where its functions have faded out."""
         return Far(partial(self.covariance, parameters))
 
-    def at_data(self, problem: Problem, parameters: Parameters) -> Posterior:
+    def at_data(self, problem: Problem, parameters: CovarianceParameters) -> Posterior:
         """Return the posterior on the problem's present data, for use where no level has faded."""
+        problem = self.mapped(problem, parameters)
         posterior = self.posterior(problem, parameters, variances=False)
         return replace(
             posterior, inverse=problem.condition(parameters.theta, parameters.fine).system.inverse
         )
 
-    def cavities(self, problem: Problem, parameters: Parameters) -> tuple[Floats, Floats]:
+    def cavities(self, problem: Problem, parameters: CovarianceParameters) -> tuple[Floats, Floats]:
         """Return each given observation's prediction from the others, and its variance."""
         return self.at_data(problem, parameters).cavities(problem.given)
 
@@ -223,21 +237,21 @@ class Engine:
         """Return the points among which an observation's neighbours are the nearest."""
         return self.prior.basis.surface.embed(observations.xy)
 
-    def refitted(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def refitted(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Estimate again, from parameters that have `cavities`, after the data have changed."""
-        return self.estimate(problem, parameters)
+        return self.estimate(problem, fit.covariance)
 
-    def time_scale(self, parameters: Parameters) -> float:
+    def time_scale(self, parameters: CovarianceParameters) -> float:
         """Return the time in which a slice's field changes by its own size, if it moves at all."""
         return np.inf
 
-    def with_gross_errors(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def with_gross_errors(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Add the gross errors, for a warning, and any ceiling."""
         sample = problem.data.sample
         if not self._is_screened(sample):
-            return parameters
-        mean, variance = self.at_data(problem, parameters).left_out(sample)
-        return self.screened(parameters, sample, problem.trend.residuals, mean, variance)
+            return fit
+        mean, variance = self.at_data(problem, fit.covariance).left_out(sample)
+        return self.screened(fit, sample, problem.trend.residuals, mean, variance)
 
     def _is_screened(self, sample: Observations) -> bool:
         is_normal = not self.options.transform.family
@@ -245,21 +259,21 @@ class Engine:
 
     def screened(
         self,
-        parameters: Parameters,
+        fit: SliceFit,
         sample: Observations,
         about_trend: Floats,
         mean: Floats,
         variance: Floats,
-    ) -> Parameters:
+    ) -> SliceFit:
         """Add the gross errors and any ceiling, given the sample's leave-one-out predictions."""
         if not self._is_screened(sample):
-            return parameters
+            return fit
         transform = self.options.transform
         around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), about_trend)
         some = sample.take(gross_errors(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
         ceiling = self.ceiling(sample, mean, variance)
-        return replace(parameters, gross_errors=named if len(some) else None, ceiling=ceiling)
+        return fit.with_rows(gross_errors=named if len(some) else None, ceiling=ceiling)
 
     def ceiling(self, observations: Observations, mean: Floats, variance: Floats) -> float:
         """Return a ceiling for the normal field, if its left-out predictions run far past the data.
@@ -271,17 +285,18 @@ class Engine:
             return np.inf
         return float(logs.max() + np.log(_CEILING))
 
-    def localised(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def localised(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Add variance maps to a stationary estimate, if they are wanted."""
         wanted = self.options.is_local(self.prior.basis)
         if wanted is False or problem.trend.is_exact or problem.is_scant:
-            return parameters
+            return fit
+        parameters = fit.covariance
         even = self.at_data(problem, parameters)
         solve = problem.condition(parameters.theta, parameters.fine)
         maps = estimate_map(self.prior.pyramid, solve, even, forced=bool(wanted))
         del even, solve  # One factor at a time.
         if maps is None:
-            return parameters
+            return fit
         logs = maps.logs
         while np.ptp(logs) > _SAFE_SPREAD:
             try:
@@ -289,11 +304,11 @@ class Engine:
                 break
             except np.linalg.LinAlgError:  # A flat region, such as sea ice, has defeated rounding.
                 logs = np.maximum(logs, logs.min() + 2)
-        return replace(parameters, variance_maps=logs, maps_gain=maps.gain)
+        return fit.with_covariance(variance_maps=logs).with_report(maps_gain=maps.gain)
 
     def estimate_group(
-        self, group: Group, warm: Parameters | None, tolerance_factor: float = 1
-    ) -> Parameters:
+        self, group: Group, warm: CovarianceParameters | None, tolerance_factor: float = 1
+    ) -> SliceFit:
         """Estimate the parameters that a group of fields share."""
         method = self.options.method
         held = self.held
@@ -315,8 +330,11 @@ class Engine:
         return problem.condition(theta, fine).log_likelihood(self.options.method == "reml")
 
     def estimate(
-        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
-    ) -> Parameters:
+        self,
+        problem: Problem,
+        warm: CovarianceParameters | None = None,
+        tolerance_factor: float = 1,
+    ) -> SliceFit:
         """Estimate one field's parameters."""
         if problem.trend.is_exact:
             return self.no_estimate(0.0)
@@ -329,24 +347,25 @@ class Engine:
             with meanwhile(problem.prepare), recycling():
                 of_parts = self._estimate_on_parts(problem, warm, tolerance_factor)
             if of_parts and self.is_estimated_on_part:
-                return replace(of_parts, noise=problem.noise)
-            warm = of_parts or warm
+                return of_parts.with_covariance(noise=problem.noise)
+            warm = of_parts.covariance if of_parts else warm
             if of_parts and tolerance_factor >= ROUGH:
                 tolerance_factor = ONE_STEP
-        return replace(self.estimate_group(problem, warm, tolerance_factor), noise=problem.noise)
+        fit = self.estimate_group(problem, warm, tolerance_factor)
+        return fit.with_covariance(noise=problem.noise)
 
-    def borrowed(self, problem: Problem) -> Parameters:
+    def borrowed(self, problem: Problem) -> SliceFit:
         """Return the usual parameters, with a slice's own scale if slices have one."""
         assert self.usual.parameters is not None
-        usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
-        problem.adopt(self.nugget(usual).roughness.local)
+        parameters = replace(self.usual.parameters.covariance, noise=problem.noise)
         if self.usual.is_scaled and not self.options.held:
-            usual = rescaled(problem, usual)
-        return replace(usual, status="borrowed" if problem.is_scant else "fitted")
+            parameters = rescaled(self.mapped(problem, parameters), parameters)
+        fit = replace(self.usual.parameters, covariance=parameters)
+        return fit.with_report(status="borrowed" if problem.is_scant else "fitted", converged=True)
 
     def _estimate_on_parts(
-        self, problem: Problem, warm: Parameters | None, tolerance_factor: float
-    ) -> Parameters | None:
+        self, problem: Problem, warm: CovarianceParameters | None, tolerance_factor: float
+    ) -> SliceFit | None:
         """Estimate on a part of the data, after a smaller one if there is no other start."""
         if self.is_estimated_on_part:
             part = Subsample(_FINAL_PART)
@@ -354,12 +373,17 @@ class Engine:
         else:
             part = Subsample(min(_STARTING_PART, self.prior.basis.size // 4))
             tolerance_factor /= 2
-        warm = warm or self._estimate_on(part.glimpse(), problem, None, ROUGH / 2)
+        if warm is None and (start := self._estimate_on(part.glimpse(), problem, None, ROUGH / 2)):
+            warm = start.covariance
         return self._estimate_on(part, problem, warm, tolerance_factor)
 
     def _estimate_on(
-        self, part: Subsample, problem: Problem, warm: Parameters | None, tolerance_factor: float
-    ) -> Parameters | None:
+        self,
+        part: Subsample,
+        problem: Problem,
+        warm: CovarianceParameters | None,
+        tolerance_factor: float,
+    ) -> SliceFit | None:
         """Estimate on windows of the data; None if they cannot stand for the whole."""
         around, data = windows(self.prior.basis, problem.data, part)
         smaller = replace(self, prior=self.prior.on(around))
@@ -371,68 +395,72 @@ class Engine:
             return None
         return smaller.estimate_group(within, warm, tolerance_factor)
 
-    def no_estimate(self, variance: float) -> Parameters:
+    def no_estimate(self, variance: float) -> SliceFit:
         """Return the parameters of a field with no variance (zero) or no data (NaN)."""
         theta = np.full(self.prior.size, variance if self.prior.name == "full" else np.nan)
         if variance == 0 and self.prior.name != "full":
             theta[self.prior.variances] = -np.inf
-        return Parameters(theta, variance, variance, converged=variance == 0)
+        parameters = CovarianceParameters(theta, variance, variance)
+        return SliceFit(parameters, report=SliceReport(converged=variance == 0))
 
-    def empty(self, count: int) -> Parameters:
+    def empty(self, count: int) -> SliceFit:
         """Return the parameters of a slice that cannot be fitted."""
         nothing = np.full(len(self.trend.names()), np.nan)
-        return replace(
-            self.no_estimate(np.nan),
+        return self.no_estimate(np.nan).with_report(
             status="empty",
             count=count,
             coefficients=nothing,
             errors=nothing,
         )
 
-    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+    def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         """Condition on a field. If the estimate is its `own`, test it against white noise."""
         if problem.is_scant:
             return self.described(problem, estimate)
-        status: Status = "exact" if problem.trend.is_exact else "fitted"
-        value = np.nan
-        if status == "fitted":
-            restricted = self.options.method == "reml"
-            value = self.log_likelihood(problem, estimate.theta, estimate.fine)
-            if (
-                own
-                and not self.options.held
-                and not self.held.least_fine
-                and not problem.sets
-                and self.options.method in ("reml", "ml")
-            ):
-                white, fine = self._white(problem)
-                evidence = (value - white) / (0.75 * np.log(problem.data.count))
-                if evidence < 1:
-                    status = "white"
-                if evidence < _CLEAR_STRUCTURE and self.prior.basis.is_automatic:
-                    kept = max(evidence - 1, 0) / (_CLEAR_STRUCTURE - 1)
-                    estimate = self._flattened(estimate, problem, fine, kept)
-                    value = self.log_likelihood(problem, estimate.theta, estimate.fine)
+        if problem.trend.is_exact:
+            return self.described(
+                problem, estimate.with_report(status="exact", log_likelihood=np.nan)
+            )
+        fit = self._with_likelihood(problem, estimate.with_report(status="fitted"))
+        is_free = not (self.options.held or self.held.least_fine or problem.sets)
+        if own and is_free and self.options.method in ("reml", "ml"):
+            fit = self._against_white_noise(problem, fit)
+        if self.options.method == "reml":  # With X in the user's units.
             scale = problem.trend.design.scale
-            value -= restricted * np.log(scale[scale < np.inf]).sum()  # X in the user's units
-        if status != "exact":
-            estimate = self.with_gross_errors(problem, estimate)
-        if status == "fitted" or self.options.stationary is False:
-            estimate = self.localised(problem, estimate)
-        return self.described(problem, replace(estimate, status=status, log_likelihood=value))
+            of_units = np.log(scale[scale < np.inf]).sum()
+            fit = fit.with_report(log_likelihood=fit.report.log_likelihood - of_units)
+        fit = self.with_gross_errors(problem, fit)
+        if fit.report.status == "fitted" or self.options.stationary is False:
+            fit = self.localised(problem, fit)
+        return self.described(problem, fit)
 
-    def described(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _with_likelihood(self, problem: Problem, fit: SliceFit) -> SliceFit:
+        value = self.log_likelihood(problem, fit.covariance.theta, fit.covariance.fine)
+        return fit.with_report(log_likelihood=value)
+
+    def _against_white_noise(self, problem: Problem, fit: SliceFit) -> SliceFit:
+        """Draw a fit towards white noise, unless its likelihood is clearly higher."""
+        white, fine = self._white(problem)
+        evidence = (fit.report.log_likelihood - white) / (0.75 * np.log(problem.data.count))
+        if evidence < 1:
+            fit = fit.with_report(status="white")
+        if evidence >= _CLEAR_STRUCTURE or not self.prior.basis.is_automatic:
+            return fit
+        kept = max(evidence - 1, 0) / (_CLEAR_STRUCTURE - 1)
+        flattened = self._flattened(fit.covariance, problem, fine, kept)
+        return self._with_likelihood(problem, replace(fit, covariance=flattened))
+
+    def described(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Add to a slice's final parameters what its summary shows."""
-        posterior = self.posterior(problem, parameters, variances=False)
+        posterior = self.posterior(problem, fit.covariance, variances=False)
         coefficients, errors = posterior.coefficients()
         if self.prior.sources:
-            parameters = _with_sources(problem, posterior, parameters)
-        return replace(
-            parameters,
+            fit = _with_sources(problem, posterior, fit)
+        return fit.with_report(
             count=problem.data.count,
             coefficients=coefficients,
             errors=errors,
-            mean_noise=float(problem.data.sample.noises(parameters.noise).mean()),
+            mean_noise=float(problem.data.sample.noises(fit.covariance.noise).mean()),
             variance=problem.variance,
         )
 
@@ -447,8 +475,8 @@ class Engine:
         )
 
     def _flattened(
-        self, estimate: Parameters, problem: Problem, fine: float, kept: float
-    ) -> Parameters:
+        self, estimate: CovarianceParameters, problem: Problem, fine: float, kept: float
+    ) -> CovarianceParameters:
         """Give the variance to the nugget, where a rough level would mimic it and map the noise.
 
         The result lies a share `kept` of the way back to the estimate.

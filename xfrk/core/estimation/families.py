@@ -20,13 +20,12 @@ from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.likelihood import likelihood_terms
 from xfrk.core.estimation.newton import Point, next_step
 from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, GROSS, Neighbourhood, drawn_in
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Group, Problem, least_squares
 from xfrk.core.estimation.search import Space, search, worth
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Censored, Likelihood
-from xfrk.core.prediction.predictor import Predictor
 
 _DAMPING = 0.7
 _MOST_ROUNDS = 40
@@ -43,6 +42,11 @@ _SCALE_SD = 1.0
 _FEWEST_ABOVE = 5
 _REWEIGHINGS = 4
 _POOLING_ROUNDS = 6
+
+
+def _with_pseudo(problem: Problem, pseudo: Floats | Sequence[Floats]) -> Problem:
+    """Return a problem with some pseudo-observations, which are above their variances."""
+    return problem.with_data(_pseudo_data(problem.given, pseudo))
 
 
 def _pseudo_data(observations: Observations, pseudo: Floats | Sequence[Floats]) -> Data:
@@ -74,42 +78,36 @@ def _says_little(observations: Observations) -> bool:
 class _Family(Specification):
     """What the families share: their engine's problems are of pseudo-observations."""
 
-    def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
-        if known is not None and known.fingerprint == _fingerprint(data.gather()):
-            return self.problem(data, known.noise), known
+    def conditioned(self, data: Data, known: SliceFit | None) -> tuple[Problem, SliceFit]:
+        if known is not None and known.rows.fingerprint == _fingerprint(data.gather()):
+            return self.problem(data, known.covariance.noise), known
         return super().conditioned(data, known)
 
-    def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
+    def for_pooling(self, data: Data, earlier: SliceFit | None) -> Problem:
         problem = self.problem(data)
-        if earlier is not None and earlier.pseudo_observations is not None:
-            problem.observe(_pseudo_data(problem.given, earlier.pseudo_observations))
-        return problem
+        if earlier is None or earlier.rows.pseudo_observations is None:
+            return problem
+        return _with_pseudo(problem, earlier.rows.pseudo_observations)
 
     @property
     def pooling_rounds(self) -> int:
         return _POOLING_ROUNDS
 
-    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
-        pseudo = parameters.pseudo_observations
+    def solved(self, problem: Problem, fit: SliceFit) -> Problem:
+        pseudo = fit.rows.pseudo_observations
         if pseudo is not None and not np.array_equal(pseudo, _pseudo(problem)):
-            problem.observe(_pseudo_data(problem.given, pseudo))
-        return self.engine.predictor(problem, parameters)
+            problem = _with_pseudo(problem, pseudo)
+        return super().solved(problem, fit)
 
-    def _described(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _described(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Record the pseudo-observations, and report the real observations' errors."""
-        parameters = replace(
-            parameters,
-            pseudo_observations=_pseudo(problem),
-            fingerprint=_fingerprint(problem.given),
-        )
-        if (
-            parameters.has_covariance
-            and self.options.transform.log_rates(problem.given) is not None
-        ):
-            ceiling = self.engine.ceiling(problem.given, *self.engine.cavities(problem, parameters))
-            parameters = replace(parameters, ceiling=ceiling)
-        done = self.engine.described(problem, parameters)
-        return replace(done, mean_noise=float(problem.given.noises(parameters.noise).mean()))
+        given = problem.given
+        fit = fit.with_rows(pseudo_observations=_pseudo(problem), fingerprint=_fingerprint(given))
+        if fit.has_covariance and self.options.transform.log_rates(given) is not None:
+            cavities = self.engine.cavities(problem, fit.covariance)
+            fit = fit.with_rows(ceiling=self.engine.ceiling(given, *cavities))
+        mean_noise = float(given.noises(fit.covariance.noise).mean())
+        return self.engine.described(problem, fit).with_report(mean_noise=mean_noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,52 +149,56 @@ class StudentFamily(_Family):
         problem = self.engine.problem(
             Data.of(replace(given, value=given.value - is_gross * residual)), noise
         )
-        problem.given = given
-        return problem
+        return replace(problem, given=given)
 
-    def _reweigh(self, problem: Problem, parameters: Parameters, around: Neighbourhood) -> bool:
-        """Set each value's weight from its cavity; say whether any changed much."""
+    def _reweighed(
+        self, problem: Problem, fit: SliceFit, around: Neighbourhood
+    ) -> tuple[Problem, bool]:
+        """Set each value's weight from its cavity, and say whether any changed much."""
         given = problem.given
-        mean, variance = self.engine.cavities(problem, parameters)
+        mean, variance = self.engine.cavities(problem, fit.covariance)
         residual = given.value - mean
         before = _pseudo(problem)
         doubt = around.contradiction(residual / np.sqrt(variance), residual)
         after = self._softened(given, problem.noise, residual, variance, doubt)
         if np.array_equal(after, before):
-            return False
-        problem.observe(_pseudo_data(given, after))
+            return problem, False
         pulls = [
             (pseudo[0] - mean) * np.sqrt(variance) / (variance + pseudo[1])
             for pseudo in (before, after)
         ]
-        return bool(np.nansum((pulls[0] - pulls[1]) ** 2) > 1 + 0.005 * len(given))
+        has_changed = np.nansum((pulls[0] - pulls[1]) ** 2) > 1 + 0.005 * len(given)
+        return _with_pseudo(problem, after), bool(has_changed)
 
-    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _settled(self, problem: Problem, fit: SliceFit) -> SliceFit:
         around = self._neighbourhood(problem.given)
         for _ in range(_REWEIGHINGS):
-            if not self._reweigh(problem, parameters, around):
+            problem, has_changed = self._reweighed(problem, fit, around)
+            if not has_changed:
                 break
-        return self._described(problem, parameters)
+        return self._described(problem, fit)
 
-    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+    def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         engine = self.engine
         if problem.trend.is_exact:
-            return self._described(problem, replace(estimate, status="exact"))
+            return self._described(problem, estimate.with_report(status="exact"))
         around = self._neighbourhood(problem.given)
         if not engine.has_early_cavities:
-            parameters = engine.conclude(problem, estimate, own)
-            if not problem.is_flat and self._reweigh(problem, parameters, around):
-                parameters = engine.refitted(problem, parameters)
-            return self._settled(problem, parameters)
+            fit = engine.conclude(problem, estimate, own)
+            if not problem.is_flat:
+                problem, has_changed = self._reweighed(problem, fit, around)
+                fit = engine.refitted(problem, fit) if has_changed else fit
+            return self._settled(problem, fit)
         for _ in range(_REWEIGHINGS):
-            if not self._reweigh(problem, estimate, around):
+            problem, has_changed = self._reweighed(problem, estimate, around)
+            if not has_changed:
                 break
             if own:
                 estimate = engine.refitted(problem, estimate)
-        parameters = engine.conclude(problem, estimate, own)
-        if parameters.variance_maps is not None:
-            self._reweigh(problem, parameters, around)
-        return self._described(problem, parameters)
+        fit = engine.conclude(problem, estimate, own)
+        if fit.covariance.variance_maps is not None:
+            problem, _ = self._reweighed(problem, fit, around)
+        return self._described(problem, fit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,17 +214,18 @@ class LikelihoodFamily(_Family):
         assert isinstance(self.options.transform, Likelihood)
         return self.options.transform
 
-    def drawn_towards(self, usual: Parameters | None) -> Self:
+    def drawn_towards(self, usual: SliceFit | None) -> Self:
         """Return the specification whose slices are drawn towards some parameters."""
         if usual is None:
             return self
-        return replace(self, typical=np.append(usual.theta, np.log(max(usual.fine, 1e-300))))
+        log_fine = np.log(max(usual.covariance.fine, 1e-300))
+        return replace(self, typical=np.append(usual.covariance.theta, log_fine))
 
     def with_usual(self, usual: Usual) -> Self:
         spec = super().with_usual(usual)
         return spec if self.typical is not None else spec.drawn_towards(usual.parameters)
 
-    def estimate_pooled(self, group: Group, warm: Parameters | None) -> Parameters:
+    def estimate_pooled(self, group: Group, warm: CovarianceParameters | None) -> SliceFit:
         # One trial cannot tell the fine scale from its own noise.
         is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
         held = replace(self.engine.held, least_fine=is_binary)
@@ -232,20 +235,20 @@ class LikelihoodFamily(_Family):
         spec = super().borrowing(usual, data)
         return spec.drawn_towards(usual.parameters) if _says_little(data.sample) else spec
 
-    def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
+    def informed(self, richest: SliceFit, pilots: Sequence[Data], spreads: Floats) -> Self:
         slices = []
         for data in pilots:
             problem = self.problem(data)
             if not _says_little(problem.given):
-                parameters = self._propagated(problem, self.estimate(problem))
-                slices.append(self.engine.described(problem, parameters))
+                problem, fit = self._propagated(problem, self.estimate(problem))
+                slices.append(self.engine.described(problem, fit))
         usual = typical_of(self.prior, slices)
         if usual is None:
             return self
-        theta = usual.theta.copy()
+        theta = usual.covariance.theta.copy()
         theta[[at for members in self.prior.optional for at in members]] = 0
-        usual = replace(usual, theta=theta)
-        trend = self.usual.trend or UsualTrend.of(slices, spreads)
+        usual = usual.with_covariance(theta=theta)
+        trend = self.usual.trend or UsualTrend.of([one.report for one in slices], spreads)
         return self.changed(usual=Usual(usual, trend)).drawn_towards(usual)
 
     def problem(self, data: Data, noise: float | None = None) -> Problem:
@@ -270,22 +273,24 @@ class LikelihoodFamily(_Family):
         trend = self.engine.lent(
             trend._replace(design=design, is_exact=is_dry), data, _says_little(given)
         )
-        problem = Problem(self.prior, started, trend, noise)
-        problem.variance = max(problem.variance, scale / 10)
-        problem.given = given
-        problem.observe(started)
-        return problem
+        problem = Problem.of(self.prior, started, trend, noise)
+        variance = max(problem.variance, scale / 10)
+        return replace(problem, variance=variance, given=given, is_fleeting=True)
 
     def estimate(
-        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
-    ) -> Parameters:
+        self,
+        problem: Problem,
+        warm: CovarianceParameters | None = None,
+        tolerance_factor: float = 1,
+    ) -> SliceFit:
         """Return a start for `conclude`, which does the rest."""
         if self.typical is None:
             return self.engine.estimate(problem, warm, max(tolerance_factor, ROUGH))
-        return Parameters(self.typical[:-1], float(np.exp(self.typical[-1])), problem.noise)
+        fine = float(np.exp(self.typical[-1]))
+        return SliceFit(CovarianceParameters(self.typical[:-1], fine, problem.noise))
 
-    def _update(self, problem: Problem, parameters: Parameters) -> float:
-        """Take a step to the pseudo-observations' fixed point; return how far the means moved."""
+    def _updated(self, problem: Problem, parameters: CovarianceParameters) -> tuple[Problem, float]:
+        """Take a step to the pseudo-observations' fixed point, and say how far the means moved."""
         given = problem.given
         value, spread = _pseudo(problem)
         noise = given.noises(problem.noise)
@@ -308,8 +313,7 @@ class LikelihoodFamily(_Family):
         value[at] = (
             mean + (_DAMPING * pull + (1 - _DAMPING) * old * (value[at] - mean)) * spread[at]
         )
-        problem.observe(_pseudo_data(given, (value, spread)))
-        return float(moved)
+        return _with_pseudo(problem, (value, spread)), float(moved)
 
     def _penalty(self, start: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the precision of a prior on [θ, log σδ²]."""
@@ -319,12 +323,12 @@ class LikelihoodFamily(_Family):
             return start, np.linalg.inv(covariance) / 25
         return self.typical, np.linalg.inv(covariance)
 
-    def _propagated(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _propagated(self, problem: Problem, start: SliceFit) -> tuple[Problem, SliceFit]:
         """Step the parameters and the pseudo-observations in turn, until both settle."""
         held = replace(self.engine.held, least_fine=not self._family.has_fine_scale(problem.given))
         count = problem.data.count
         space = Space(self.prior, problem.totals(), held)
-        x = space.first(parameters)
+        x = space.first(start.covariance)
         free = space.free.copy()
         optional = [members for members in self.prior.optional if free[members].all()]
         for members in optional:
@@ -337,7 +341,7 @@ class LikelihoodFamily(_Family):
         drag = 0.0
         for number in range(1, _MOST_ROUNDS + 1):
             fine, jacobian = space.fine(x)
-            parameters = replace(parameters, theta=x[:-1], fine=fine, iterations=number)
+            fit = start.with_covariance(theta=x[:-1], fine=fine).with_report(iterations=number)
             step = 0 * x
             gain = 0.0 if not free.any() else np.inf
             if (
@@ -351,7 +355,7 @@ class LikelihoodFamily(_Family):
                 step, gain = next_step(
                     point, point.information + drag * np.eye(len(x)), free, *bounds, 1.0
                 )
-            moved = self._update(problem, parameters)
+            problem, moved = self._updated(problem, fit.covariance)
             tick()
             if settled := moved < _SETTLED and gain < 0.05 + 1e-5 * count:
                 break
@@ -363,32 +367,35 @@ class LikelihoodFamily(_Family):
                 free, np.clip(x + step * min(stride, 1 / max(abs(step).max(), 1e-9)), *bounds), x
             )
             last = step
-        return replace(parameters, converged=settled)
+        return problem, fit.with_report(converged=settled)
 
-    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+    def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         if problem.trend.is_exact:
-            return self._described(problem, replace(estimate, status="exact"))
-        parameters = (
-            self._propagated(problem, estimate) if own else self._fixed_point(problem, estimate)
-        )
+            return self._described(problem, estimate.with_report(status="exact"))
+        settle = self._propagated if own else self._fixed_point
+        problem, fit = settle(problem, estimate)
         if self._family.has_fine_scale(problem.given) or self.options.stationary is False:
-            parameters = self.engine.localised(problem, parameters)
-        if parameters.variance_maps is not None:
-            self._fixed_point(problem, parameters)
-        return self._described(problem, replace(parameters, objective=np.nan))
+            fit = self.engine.localised(problem, fit)
+        if fit.covariance.variance_maps is not None:
+            problem, _ = self._fixed_point(problem, fit)
+        return self._described(problem, fit.with_report(objective=np.nan))
 
-    def _fixed_point(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _fixed_point(self, problem: Problem, start: SliceFit) -> tuple[Problem, SliceFit]:
         """Move the pseudo-observations until they settle, under parameters that stay."""
-        is_settled = any(self._update(problem, parameters) < _SETTLED for _ in range(_MOST_ROUNDS))
-        return replace(parameters, converged=parameters.converged and is_settled)
+        for _ in range(_MOST_ROUNDS):
+            problem, moved = self._updated(problem, start.covariance)
+            if moved < _SETTLED:
+                return problem, start
+        return problem, start.with_report(converged=False)
 
-    def _borrowed(self, problem: Problem) -> Parameters:
+    def _borrowed(self, problem: Problem) -> tuple[Problem, SliceFit]:
         assert self.usual.parameters is not None
-        usual = replace(self.usual.parameters, noise=problem.noise, converged=True)
+        usual = self.usual.parameters.with_covariance(noise=problem.noise).with_report(
+            converged=True
+        )
         if not self.usual.is_scaled or self.options.held:
-            return usual
-        problem.adopt(self.engine.nugget(usual).roughness.local)
-        return self._propagated(problem, usual)
+            return problem, usual
+        return self._propagated(self.engine.mapped(problem, usual.covariance), usual)
 
-    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
-        return self._described(problem, self._fixed_point(problem, parameters))
+    def _settled(self, problem: Problem, fit: SliceFit) -> SliceFit:
+        return self._described(*self._fixed_point(problem, fit))

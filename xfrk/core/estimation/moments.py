@@ -22,7 +22,7 @@ from xfrk.core.basis.geodesic import isea3h
 from xfrk.core.basis.layouts import lay_out
 from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Accumulator
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
 from xfrk.core.geometry import regional_chart
@@ -65,7 +65,7 @@ def _bin_sums(
     return sums
 
 
-def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Parameters:
+def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> SliceFit:
     """Estimate K and σδ². Eigenvalues of Q'(…)Q that come out negative are lifted above zero."""
     problem.prior.hold(held.of_k)
     if held.nugget_ratio is not None:
@@ -115,4 +115,4 @@ def estimate_by_moments(problem: Problem, held: Held, settings: Moments) -> Para
     root = (right.T / singular) @ (vectors * np.sqrt(np.maximum(values, least)))
     unseen = np.eye(size) - right.T @ right
     k = root @ root.T + problem.variance * unseen
-    return Parameters(((k + k.T) / 2).ravel(), fine, np.nan)
+    return SliceFit(CovarianceParameters(((k + k.T) / 2).ravel(), fine))

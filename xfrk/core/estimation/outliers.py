@@ -110,7 +110,7 @@ def mark_outliers(
         if isinstance(
             predictor.conditioning, SolvedProblem
         ):  # A variance map may since have absorbed these.
-            gross_errors = predictor.conditioning.parameters.gross_errors
+            gross_errors = predictor.conditioning.rows.gross_errors
             for *xy, value in () if gross_errors is None else gross_errors:
                 is_it = (observations.xy == xy).all(axis=1) & np.isclose(
                     columns[rows.VALUE][valid], value

@@ -1,7 +1,7 @@
-"""What estimation finds of one slice."""
+"""What estimation finds of one slice. These records are small enough to keep for every slice."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -11,78 +11,126 @@ Status = Literal["fitted", "white", "exact", "empty", "borrowed"]
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
-    """K's θ, σδ², and the σε² that observations without their own share.
+class CovarianceParameters:
+    """All that may pass to other data of the same field.
 
-    `status` is "fitted"; "white" if no spatial structure was found; "borrowed" if the slice says
-    too little, and has the usual parameters; "exact" if the trend leaves no residual and there are
-    none to borrow; or "empty" if the slice could not be fitted, for too few observations or else
-    for the `cause` given. A search fills in the fields up to `objective`, and `Engine.conclude`
-    the rest. They are small enough to keep for every slice.
+    That is K's `theta`, the `fine` scale's σδ², and the σε² of observations without a `noise` of
+    their own. The logs of the two `variance_maps` scale the first two from place to place.
     """
 
     theta: Floats
     fine: float
-    noise: float
-    converged: bool = True
-    iterations: int = 0
-    objective: float = np.nan
-    status: Status = "fitted"
-    count: int = 0
-    log_likelihood: float = np.nan
-    coefficients: Floats = field(default_factory=lambda: np.empty(0))
-    errors: Floats = field(default_factory=lambda: np.empty(0))
-    mean_noise: float = np.nan
-    variance: float = np.nan
-    cause: str = ""
-
-    # The logs of the two variance maps, and the log-likelihood that they gain.
+    noise: float = np.nan
     variance_maps: Floats | None = None
-    maps_gain: float = 0.0
-    # The greatest value of the normal field that results show, if it would overshoot the data.
-    ceiling: float = np.inf
-    # In a series: the variances of the patterns' coefficients.
+    # Under patterns: the variances of their coefficients.
     pattern_variances: Floats | None = None
-    # For points with their own times: the logs of the space-time covariance, and of its maps.
+    # For points with their own times: the logs of the space-time covariance and of its maps, and
+    # the length of the blocks of time that give the mean map's error.
     motion: Floats | None = None
     motion_maps: Floats | None = None
-    # And the length of the blocks of time that give the mean map's error.
     block_length: Floats | None = None
 
-    # These belong to the slice's rows, and never pass to other data. Under a family: each row's
-    # pseudo-observation and its variance, and a hash of the rows. Otherwise: (x, y, value) of each
-    # gross error.
+    @property
+    def is_local(self) -> bool:
+        """Whether there are variance maps, of the field or of what moves in it."""
+        return self.variance_maps is not None or self.motion_maps is not None
+
+
+@dataclass(frozen=True, eq=False)
+class RowState:
+    """What belongs to a slice's own rows, and never passes to other data.
+
+    Under a family these are each row's `pseudo_observations` above their variances, and a hash of
+    the rows as their `fingerprint`. Otherwise they are the (x, y, value) of the `gross_errors`.
+    Results show no value of the normal field above the `ceiling`.
+    """
+
     pseudo_observations: Floats | None = None
     fingerprint: float = np.nan
     gross_errors: Floats | None = None
+    ceiling: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class SliceReport:
+    """What a slice's summary shows. Nothing here enters a solve.
+
+    `status` is "fitted"; "white" if no spatial structure was found; "borrowed" if the slice says
+    too little, and has the usual parameters; "exact" if the trend leaves no residual and there are
+    none to borrow; or "empty" if the slice could not be fitted, for too few observations or else
+    for the `cause` given.
+    """
+
+    status: Status = "fitted"
+    cause: str = ""
+    # The search, and the value that it maximised.
+    converged: bool = True
+    iterations: int = 0
+    objective: float = np.nan
+    # Without any variance maps, and what those gain.
+    log_likelihood: float = np.nan
+    maps_gain: float = 0.0
+    # The observations: their number, their variance about the trend, and their mean σε².
+    count: int = 0
+    variance: float = np.nan
+    mean_noise: float = np.nan
+    # The trend's, with their standard errors.
+    coefficients: Floats = field(default_factory=lambda: np.empty(0))
+    errors: Floats = field(default_factory=lambda: np.empty(0))
     # Of each further source: its observations, their mean bias, and a usual declared variance.
     source_counts: Floats | None = None
     source_biases: Floats | None = None
     source_errors: Floats | None = None
 
+
+@dataclass(frozen=True, eq=False)
+class SliceFit:
+    """A slice's covariance, the state of its rows, and its report.
+
+    A search gives the covariance and says how it went. `Engine.conclude` gives the rest.
+    """
+
+    covariance: CovarianceParameters
+    rows: RowState = field(default_factory=RowState)
+    report: SliceReport = field(default_factory=SliceReport)
+
+    @classmethod
+    def searched(
+        cls, theta: Floats, fine: float, converged: bool, iterations: int, objective: float
+    ) -> Self:
+        """Return the outcome of a search."""
+        report = SliceReport(converged=converged, iterations=iterations, objective=objective)
+        return cls(CovarianceParameters(theta, fine), report=report)
+
+    def with_covariance(self, **fields: Any) -> Self:
+        """Return the fit with some fields of its covariance replaced."""
+        return replace(self, covariance=replace(self.covariance, **fields))
+
+    def with_rows(self, **fields: Any) -> Self:
+        """Return the fit with some fields of its rows' state replaced."""
+        return replace(self, rows=replace(self.rows, **fields))
+
+    def with_report(self, **fields: Any) -> Self:
+        """Return the fit with some fields of its report replaced."""
+        return replace(self, report=replace(self.report, **fields))
+
     @property
-    def is_local(self) -> bool:
-        """Whether the slice has variance maps, of its field or of what moves in it."""
-        return self.variance_maps is not None or self.motion_maps is not None
+    def is_empty(self) -> bool:
+        """Whether the slice could not be fitted."""
+        return self.report.status == "empty"
 
     @property
     def has_covariance(self) -> bool:
         """Whether θ describes a field."""
-        return self.status not in ("empty", "exact")
+        return self.report.status not in ("empty", "exact")
 
-    def learnt(self) -> "Parameters":
-        """Return what holds for other observations of the same field."""
-        return Parameters(
-            self.theta,
-            self.fine,
-            self.noise,
-            self.converged,
-            status=self.status,
-            count=self.count,
-            variance=self.variance,
-            variance_maps=self.variance_maps,
-            maps_gain=self.maps_gain,
-            motion=self.motion,
-            motion_maps=self.motion_maps,
-            block_length=self.block_length,
+    def for_other_data(self) -> Self:
+        """Return the covariance, with the part of the report that says what it rests on."""
+        report = SliceReport(
+            status=self.report.status,
+            converged=self.report.converged,
+            maps_gain=self.report.maps_gain,
+            count=self.report.count,
+            variance=self.report.variance,
         )
+        return type(self)(self.covariance, report=report)

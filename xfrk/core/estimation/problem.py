@@ -3,21 +3,21 @@
 import copy
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
-from xfrk._runtime.caching import cached_property
+from xfrk._runtime.caching import Latest
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.covariance.systems import System
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.data.statistics import Accumulator, Design
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, RowState
 from xfrk.core.estimation.sets import Merged, ObservationSet, WeightedSet, within
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.linalg.cholesky import reserve
@@ -111,23 +111,81 @@ class Totals(NamedTuple):
     noise: float
 
 
-class Problem:
-    """A field's data and statistics. It keeps the latest conditioned model for reuse."""
+class _Cache(NamedTuple):
+    """What a problem and those made from it keep for reuse. It never changes a result."""
 
-    def __init__(self, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> None:
-        self.prior = prior
-        self.data = data
-        self.noise = noise
-        self.variance = float(np.mean(trend.residuals**2))
-        self.trend = trend.with_sources(len(prior.sources))
-        self.weight = float(Roughness(prior.basis)(data.sample).weights().mean())
-        self.is_scant = False  # Whether it says too little for a covariance of its own.
-        self.local: VarianceMap | None = None
-        self.given = data.sample  # Under a family, the observations for which `data` stand in.
-        self._is_fleeting = False
-        self._stiffness: Floats | None = None
-        self._latest: tuple[Floats, float, Solve] | None = None
-        self._even: tuple[Floats, Covariance] | None = None
+    statistics: Latest[Expansion | Repeated]
+    sets: Latest[list[ObservationSet]]
+    even: Latest[Covariance]
+    solve: Latest[Solve]
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(Latest(), Latest(), Latest(), Latest())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A field's data and trend on a basis. It is changed by making another.
+
+    Under a family, `data` are pseudo-observations that stand in for those that were `given`.
+    `variance` and `weight` set the scale of a search. A problem `is_scant` if it says too little
+    for a covariance of its own. K is under any `local` variance map, and each level's K⁻¹ is times
+    any `stiffness`. Statistics that are `is_fleeting` serve only a solve or two.
+    """
+
+    prior: Prior
+    data: Data
+    trend: LeastSquares
+    noise: float
+    variance: float
+    weight: float
+    given: Observations
+    is_scant: bool = False
+    local: VarianceMap | None = None
+    stiffness: Floats | None = None
+    is_fleeting: bool = False
+    _cache: _Cache = field(default_factory=_Cache.empty)
+
+    @classmethod
+    def of(cls, prior: Prior, data: Data, trend: LeastSquares, noise: float) -> Self:
+        """Return the problem of some data, whose σε² is `noise` unless they have their own."""
+        return cls(
+            prior,
+            data,
+            trend.with_sources(len(prior.sources)),
+            noise,
+            variance=float(np.mean(trend.residuals**2)),
+            weight=float(Roughness(prior.basis)(data.sample).weights().mean()),
+            given=data.sample,
+        )
+
+    def under(self, local: VarianceMap | None) -> Self:
+        """Return the problem under a variance map, or under none."""
+        if (local and local.logs) is self._map_logs:
+            return self
+        return replace(self, local=local, is_fleeting=True)
+
+    def with_data(self, data: Data) -> Self:
+        """Return it with other values and errors at the same places. X and the scale stay."""
+        return replace(self, data=data, is_fleeting=True)
+
+    def with_design(self, design: Design) -> Self:
+        """Return it with another X or another prior on β, under which no trend is exact."""
+        return replace(self, trend=self.trend._replace(design=design, is_exact=False))
+
+    def with_statistics(self, statistics: Expansion) -> Self:
+        """Return it with statistics that were taken earlier."""
+        problem = replace(self, _cache=_Cache.empty())
+        problem._cache.statistics.get(problem._behind_statistics, lambda: statistics)
+        return problem
+
+    def without_factor(self) -> Self:
+        """Return a twin that shares the statistics, and whose factors this one will not hold."""
+        statistics = copy.copy(self._cache.statistics)
+        return replace(
+            self, _cache=_Cache(statistics, copy.copy(self._cache.sets), Latest(), Latest())
+        )
 
     @property
     def is_flat(self) -> bool:
@@ -148,31 +206,46 @@ class Problem:
         """Takes the statistics of a chunk."""
         return Accumulator(self.prior.basis, self.prior.pattern, self.trend.design)
 
-    @cached_property
+    @property
+    def _map_logs(self) -> Floats | None:
+        return None if self.local is None else self.local.logs
+
+    @property
+    def _behind_x(self) -> tuple[Any, ...]:
+        return self.trend.design.scale, self.trend.design.learnt
+
+    @property
+    def _behind_statistics(self) -> tuple[Any, ...]:
+        return self.data, self._map_logs, *self._behind_x
+
+    @property
     def statistics(self) -> Expansion | Repeated:
         """The sufficient statistics."""
+        return self._cache.statistics.get(self._behind_statistics, self._take_statistics)
+
+    def _take_statistics(self) -> Expansion | Repeated:
         data = self.data.changed(Roughness(self.prior.basis, self.local))
-        if self._is_fleeting and (self.noise or data.sample.noise is not None):
-            return Repeated(data, self.accumulate, self.noise)  # Cheaper for a solve or two.
+        if self.is_fleeting and (self.noise or data.sample.noise is not None):
+            return Repeated(data, self.accumulate, self.noise)
         return take_statistics(data, self.accumulate, self.noise)
 
-    @cached_property
-    def _reached(self) -> list[Observations]:
-        reached = (within(self.prior.basis, one) for one in self.given.beside)
-        return [observations for observations in reached if len(observations)]
-
-    @cached_property
+    @property
     def sets(self) -> list[ObservationSet]:
         """The further sources that have observations in this slice."""
+        return self._cache.sets.get((self.given, *self._behind_x), self._take_sets)
+
+    def _take_sets(self) -> list[ObservationSet]:
+        reached = (within(self.prior.basis, one) for one in self.given.beside)
         return [
             ObservationSet.of(one, self.prior.sources[one.source - 1], self.accumulate)
-            for one in self._reached
+            for one in reached
+            if len(one)
         ]
 
     @property
     def count(self) -> int:
         """The number of observations in all the sets."""
-        return self.data.count + sum(map(len, self._reached))
+        return self.data.count + sum(len(one.observations) for one in self.sets)
 
     def weighted(self, theta: Floats, fine: float) -> tuple[Weighted, list[WeightedSet]]:
         """Return the statistics of all the observations at some parameters, and the sources'."""
@@ -180,42 +253,13 @@ class Problem:
         reference = self.statistics.at(fine)
         return Merged(reference, sets) if sets else reference, sets
 
-    def _forget(self) -> None:
-        self._is_fleeting = True
-        self._latest = None
-        vars(self).pop("statistics", None)
-
-    def adopt(self, local: VarianceMap | None) -> None:
-        """Put the slice under a variance map, or under none."""
-        if (local and id(local.logs)) != (self.local and id(self.local.logs)):
-            self.local = local
-            self._forget()
-
-    def observe(self, data: Data) -> None:
-        """Swap the values and errors at the same places. X and the scale of the search stay."""
-        self.data = data
-        self._forget()
-
-    def redesign(self, design: Design) -> None:
-        """Swap X, or only the prior of its coefficients."""
-        if design.learnt is not self.trend.design.learnt:
-            self._forget()
-            vars(self).pop("sets", None)
-        self.trend = self.trend._replace(design=design)
-        self._latest = None
-
-    def stiffen(self, factors: Floats | None) -> None:
-        """Multiply each level's K⁻¹, as neighbours in time do."""
-        self._stiffness = factors
-        self._latest = None
-
     def covariance(self, theta: Floats) -> Covariance:
         """Return K."""
         return self._scaled(self.prior.at(theta))
 
     def _scaled(self, even: Covariance) -> Covariance:
-        if self._stiffness is not None:
-            even = even.scaled(self.prior.basis.per_knot(1 / self._stiffness))
+        if self.stiffness is not None:
+            even = even.scaled(self.prior.basis.per_knot(1 / self.stiffness))
         return even if self.local is None else even.scaled(self.local.at_knots)
 
     def prepare(self) -> None:
@@ -226,29 +270,20 @@ class Problem:
 
     def condition(self, theta: Floats, fine: float) -> Solve:
         """Return the model at these parameters, conditioned on the field."""
-        if not (
-            self._latest and self._latest[1] == fine and np.array_equal(self._latest[0], theta)
-        ):
-            self._latest = None  # One factor at a time.
-            if not (self._even and np.array_equal(self._even[0], theta)):
-                self._even = None
-                self._even = theta.copy(), self.prior.at(theta)
+
+        def solved() -> Solve:
+            even = self._cache.even.get((theta.tobytes(),), partial(self.prior.at, theta))
             weighted, sets = self.weighted(theta, fine)
-            covariance = self._scaled(self._even[1])
-            solve = Solve(covariance, weighted, self.count, self.trend.design, sets)
-            self._latest = (theta.copy(), fine, solve)
-        return self._latest[2]
+            return Solve(self._scaled(even), weighted, self.count, self.trend.design, sets)
+
+        parameters = np.append(theta, fine).tobytes()
+        inputs = (parameters, self.trend.design, self.stiffness, *self._behind_statistics)
+        return self._cache.solve.get(inputs, solved)
 
     def release(self) -> None:
         """Let go of the latest factor."""
-        self._latest = self._even = None
-
-    def without_factor(self) -> "Problem":
-        """Return a twin that shares the statistics, and whose factors this one will not hold."""
-        twin = copy.copy(self)
-        twin._latest = None
-        twin._even = None
-        return twin
+        self._cache.solve.clear()
+        self._cache.even.clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,7 +291,8 @@ class SolvedProblem:
     """The `ConditioningData` of a posterior: its problem, at its parameters. It holds no factor."""
 
     problem: Problem
-    parameters: Parameters
+    parameters: CovarianceParameters
+    rows: RowState
 
     @property
     def data(self) -> Data:

@@ -11,7 +11,7 @@ from xfrk._runtime.progress import tick
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.estimation.newton import Point, maximise
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Group, Problem, Totals
 from xfrk.core.noise.nugget import NUGGET_FLOOR
 from xfrk.errors import InputError
@@ -68,7 +68,7 @@ class Space:
             self._ratio = None
         self.free[-1] &= self._ratio is None
 
-    def first(self, warm: Parameters | None) -> Floats:
+    def first(self, warm: CovarianceParameters | None) -> Floats:
         """Return where to begin: the default, or another fit's parameters within these bounds."""
         x = self.start
         if warm is not None:
@@ -137,10 +137,10 @@ def search(
     group: Group,
     terms: Terms,
     held: Held,
-    warm: Parameters | None,
+    warm: CovarianceParameters | None,
     tolerance_factor: float = 1.0,
     value: Callable[[Floats, float], float] | None = None,
-) -> Parameters:
+) -> SliceFit:
     """Maximise the sum of `terms` over a group. A `tolerance_factor` above one stops sooner.
 
     `value` gives the sum without its derivatives, for when they are dear.
@@ -186,8 +186,8 @@ def search(
     point = evaluate(x)
     if tolerance_factor == ONE_STEP:
         point = climb(point, free, bounds, tolerance / tolerance_factor, steps=1)[0]
-        return Parameters(
-            point.at[:-1], space.fine(point.at)[0], np.nan, True, evaluations, point.value
+        return SliceFit.searched(
+            point.at[:-1], space.fine(point.at)[0], True, evaluations, point.value
         )
     for rough in (1 + 0.02 * totals.observations, tolerance):
         if any(not free[members].all() for members in optional):
@@ -226,4 +226,4 @@ def search(
             point = _shrunk(climb_from, point, free, members, price)
             free[members] = False
     fine = space.fine(point.at)[0]
-    return Parameters(point.at[:-1], fine, np.nan, converged, evaluations, point.value)
+    return SliceFit.searched(point.at[:-1], fine, converged, evaluations, point.value)

@@ -12,7 +12,7 @@ from xfrk.core.arrays import Floats
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.engine import Engine
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Group, Problem
 from xfrk.core.estimation.usual import Usual, UsualTrend
 from xfrk.core.options import FitOptions
@@ -56,25 +56,33 @@ class Specification:
         return self.engine.problem(data, noise)
 
     def estimate(
-        self, problem: Problem, warm: Parameters | None = None, tolerance_factor: float = 1
-    ) -> Parameters:
+        self,
+        problem: Problem,
+        warm: CovarianceParameters | None = None,
+        tolerance_factor: float = 1,
+    ) -> SliceFit:
         """Estimate one slice's parameters."""
         return self.engine.estimate(problem, warm, tolerance_factor)
 
-    def estimate_pooled(self, group: Group, warm: Parameters | None) -> Parameters:
+    def estimate_pooled(self, group: Group, warm: CovarianceParameters | None) -> SliceFit:
         """Estimate the parameters that some slices share."""
         return self.engine.estimate_group(group, warm)
 
-    def conclude(self, problem: Problem, estimate: Parameters, own: bool = True) -> Parameters:
+    def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         """Return a slice's final parameters, from its `own` estimate or a shared one."""
         return self.engine.conclude(problem, estimate, own)
 
-    def predictor(self, problem: Problem, parameters: Parameters) -> Predictor:
-        """Return what predicts a slice that has been concluded."""
-        return self.engine.predictor(problem, parameters)
+    def solved(self, problem: Problem, fit: SliceFit) -> Problem:
+        """Return the problem that a concluded slice's predictor solves."""
+        return self.engine.mapped(problem, fit.covariance)
 
-    def _borrowed(self, problem: Problem) -> Parameters:
-        return self.engine.borrowed(problem)
+    def predictor(self, problem: Problem, fit: SliceFit) -> Predictor:
+        """Return what predicts a slice that has been concluded."""
+        return self.engine.predictor(self.solved(problem, fit), fit)
+
+    def _borrowed(self, problem: Problem) -> tuple[Problem, SliceFit]:
+        """Return the usual fit for a slice, with the problem that it leads to."""
+        return problem, self.engine.borrowed(problem)
 
     @property
     def needs_pilots(self) -> bool:
@@ -85,7 +93,7 @@ class Specification:
         """Return the specification for slices that are new to a model."""
         return self.changed(usual=usual)
 
-    def for_pooling(self, data: Data, earlier: Parameters | None) -> Problem:
+    def for_pooling(self, data: Data, earlier: SliceFit | None) -> Problem:
         """Return a slice's term of a pooled likelihood, given any `earlier` fit of it."""
         return self.problem(data)
 
@@ -98,7 +106,7 @@ class Specification:
         """Return a tile's specification, given the overview's. Its richest slice is `data`."""
         return self.changed(usual=usual)
 
-    def informed(self, richest: Parameters, pilots: Sequence[Data], spreads: Floats) -> Self:
+    def informed(self, richest: SliceFit, pilots: Sequence[Data], spreads: Floats) -> Self:
         """Return a cube's specification, given its richest slice's estimate and other slices.
 
         `spreads` are the standard deviations of the trend's terms over all the slices.
@@ -107,26 +115,26 @@ class Specification:
             return self
         trend = self.usual.trend
         if pilots and trend is None:
-            problems = (self.problem(data, richest.noise) for data in pilots)
+            problems = (self.problem(data, richest.covariance.noise) for data in pilots)
             trend = UsualTrend.of(
-                [self.engine.described(one, richest) for one in problems], spreads
+                [self.engine.described(one, richest).report for one in problems], spreads
             )
-        return self.changed(usual=Usual(richest.learnt(), trend))
+        return self.changed(usual=Usual(richest.for_other_data(), trend))
 
-    def conditioned(self, data: Data, known: Parameters | None) -> tuple[Problem, Parameters]:
+    def conditioned(self, data: Data, known: SliceFit | None) -> tuple[Problem, SliceFit]:
         """Condition on a slice with no search: under parameters `known` for it, or the usual."""
         learnt = known or self.usual.parameters
-        problem = self.problem(data, None if learnt is None else learnt.noise)
-        if known is not None and known.status == "borrowed" and not problem.is_scant:
+        problem = self.problem(data, None if learnt is None else learnt.covariance.noise)
+        if known is not None and known.report.status == "borrowed" and not problem.is_scant:
             known = None
         if learnt is None or problem.trend.is_exact:
             return problem, self.conclude(problem, self.estimate(problem))
-        parameters = self._borrowed(problem) if known is None else known.learnt()
-        return problem, self._settled(problem, parameters)
+        if known is None:
+            return problem, self._settled(*self._borrowed(problem))
+        return problem, self._settled(problem, known.for_other_data())
 
-    def _settled(self, problem: Problem, parameters: Parameters) -> Parameters:
+    def _settled(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Describe a slice under parameters that are final."""
-        parameters = (
-            parameters if problem.is_scant else self.engine.with_gross_errors(problem, parameters)
-        )
-        return self.engine.described(problem, parameters)
+        if not problem.is_scant:
+            fit = self.engine.with_gross_errors(problem, fit)
+        return self.engine.described(problem, fit)

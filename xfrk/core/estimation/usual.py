@@ -18,7 +18,7 @@ import numpy as np
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.statistics import Design
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit, SliceReport
 from xfrk.core.estimation.problem import LeastSquares, Problem
 from xfrk.core.estimation.warm import on_finer_basis
 
@@ -42,7 +42,7 @@ class UsualTrend:
     spreads: Floats
 
     @classmethod
-    def of(cls, slices: Sequence[Parameters], spreads: Floats, elsewhere: bool = True) -> Self:
+    def of(cls, slices: Sequence[SliceReport], spreads: Floats, elsewhere: bool = True) -> Self:
         """Summarise the coefficients of some slices, for use there or `elsewhere` too.
 
         A term that none determines has NaN.
@@ -76,7 +76,7 @@ class Usual:
     `is_handed_down`, these are another model's, which the data were fitted `like`.
     """
 
-    parameters: Parameters | None = None
+    parameters: SliceFit | None = None
     trend: UsualTrend | None = None
     is_scaled: bool = field(default=True, kw_only=True)
     is_handed_down: bool = field(default=False, kw_only=True)
@@ -85,48 +85,66 @@ class Usual:
         """Return the usual values for another basis, such as a tile's."""
         if self.parameters is None:
             return self
-        carried = on_finer_basis(self.parameters.learnt(), old, new)
+        fit = self.parameters.for_other_data()
+        carried = on_finer_basis(fit.covariance, old, new)
         bounds = np.array([(parameter.low, parameter.high) for parameter in new.parameters]).T
         theta = np.where(new.variances, carried.theta, np.clip(carried.theta, *bounds))
-        return replace(self, parameters=replace(carried, theta=theta, variance_maps=None))
+        return replace(
+            self, parameters=fit.with_covariance(theta=theta, fine=carried.fine, variance_maps=None)
+        )
 
     def is_needed(self, trend: LeastSquares, count: int) -> bool:
         """Say whether a slice says too little for a covariance of its own."""
         if self.parameters is None:
             return False
-        is_few = count - len(trend.beta) < _LEAST_FREEDOM <= self.parameters.count / 3
+        is_few = count - len(trend.beta) < _LEAST_FREEDOM <= self.parameters.report.count / 3
         return trend.is_exact or is_few
 
 
-def typical_of(prior: Prior, slices: Sequence[Parameters]) -> Parameters | None:
-    """Return the parameters in the middle of those that some slices estimated."""
-    fitted = [one for one in slices if one.status == "fitted"]
-    fitted = fitted or [one for one in slices if one.has_covariance]
-    if len(fitted) < 2:
-        return fitted[0].learnt() if fitted else None
+def _mean_map(maps: Sequence[Floats | None]) -> Floats | None:
+    given = [logs for logs in maps if logs is not None]
+    return np.sum(given, axis=0) / len(maps) if given else None
 
-    def mean_map(maps: list[Floats | None]) -> Floats | None:
-        given = [logs for logs in maps if logs is not None]
-        return np.sum(given, axis=0) / len(maps) if given else None
 
+def middle_covariance(prior: Prior, each: Sequence[CovarianceParameters]) -> CovarianceParameters:
+    """Return the parameters in the middle of some."""
     # The median of matrices need not be a covariance, and their mean is.
     middle = np.median if prior.parameters else np.mean
-    motions = [one.motion for one in fitted if one.motion is not None]
-    lengths = [one.block_length for one in fitted if one.block_length is not None]
-    return Parameters(
-        middle([one.theta for one in fitted], axis=0),
-        float(np.median([one.fine for one in fitted])),
-        float(np.median([one.noise for one in fitted])),
-        count=max(one.count for one in fitted),
-        variance=float(np.median([one.variance for one in fitted])),
-        variance_maps=mean_map([one.variance_maps for one in fitted]),
+    motions = [one.motion for one in each if one.motion is not None]
+    lengths = [one.block_length for one in each if one.block_length is not None]
+    return CovarianceParameters(
+        middle([one.theta for one in each], axis=0),
+        float(np.median([one.fine for one in each])),
+        float(np.median([one.noise for one in each])),
+        variance_maps=_mean_map([one.variance_maps for one in each]),
         motion=np.median(motions, axis=0) if motions else None,
         block_length=np.median(lengths, axis=0) if lengths else None,
-        motion_maps=mean_map([one.motion_maps for one in fitted]),
+        motion_maps=_mean_map([one.motion_maps for one in each]),
     )
 
 
-def rescaled(problem: Problem, usual: Parameters) -> Parameters:
+def typical_of(prior: Prior, slices: Sequence[SliceFit]) -> SliceFit | None:
+    """Return the fit in the middle of those that some slices estimated."""
+    fitted = [one for one in slices if one.report.status == "fitted"]
+    fitted = fitted or [one for one in slices if one.has_covariance]
+    if len(fitted) < 2:
+        return fitted[0].for_other_data() if fitted else None
+    report = SliceReport(
+        count=max(one.report.count for one in fitted),
+        variance=float(np.median([one.report.variance for one in fitted])),
+    )
+    return SliceFit(middle_covariance(prior, [one.covariance for one in fitted]), report=report)
+
+
+def scaled_by(
+    prior: Prior, parameters: CovarianceParameters, factor: float
+) -> CovarianceParameters:
+    """Return the parameters of a field whose variance is some factor times as large."""
+    theta = prior.times(parameters.theta, factor)
+    return replace(parameters, theta=theta, fine=factor * parameters.fine)
+
+
+def rescaled(problem: Problem, usual: CovarianceParameters) -> CovarianceParameters:
     """Return the usual parameters times the scale that suits a slice."""
     freedom = problem.count - np.sum(problem.trend.design.ridge == 0)
     has_noise = problem.data.sample.noises(problem.noise).any()
@@ -135,7 +153,5 @@ def rescaled(problem: Problem, usual: Parameters) -> Parameters:
     for _ in range(_SCALE_ROUNDS if has_noise else 1):
         squares = max(problem.condition(scaled.theta, scaled.fine).quadratic, 0.0) * scale
         scale = (_PRIOR_FREEDOM + squares) / (_PRIOR_FREEDOM + freedom)
-        scaled = replace(
-            usual, theta=problem.prior.times(usual.theta, scale), fine=usual.fine * scale
-        )
+        scaled = scaled_by(problem.prior, usual, scale)
     return scaled

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from xfrk.core.covariance.prior import Prior
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters
 
 
-def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
+def on_finer_basis(estimate: CovarianceParameters, old: Prior, new: Prior) -> CovarianceParameters:
     """Carry parameters to a basis of other spacings, matching coarsest and finest levels."""
     known = {(p.name, p.level): x for p, x in zip(old.parameters, estimate.theta, strict=True)}
     before = old.basis.levels
@@ -31,7 +31,7 @@ def on_finer_basis(estimate: Parameters, old: Prior, new: Prior) -> Parameters:
     return _revived(replace(estimate, theta=np.array(theta)), new)
 
 
-def _revived(estimate: Parameters, prior: Prior) -> Parameters:
+def _revived(estimate: CovarianceParameters, prior: Prior) -> CovarianceParameters:
     """Give a variance that vanished, where the likelihood is flat, a share again."""
     theta = estimate.theta.copy()
     variances = np.append(np.exp(theta[prior.variances]), estimate.fine)

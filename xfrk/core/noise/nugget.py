@@ -64,6 +64,11 @@ class Nugget:
         """The variances as users see them: the field's, and the measurement's."""
         return (0 * self.fine, self.fine + self.noise) if self.is_noise else (self.fine, self.noise)
 
+    @property
+    def measurement_variance(self) -> float:
+        """The variance of a measurement that declares none of its own."""
+        return self.fine + self.noise if self.is_noise else self.noise
+
     def fine_scale(self, places: Places) -> Floats:
         """Return σδ² Vδ."""
         return self.fine * self.roughness(places).weights()

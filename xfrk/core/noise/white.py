@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -18,6 +19,25 @@ _RESOLUTION = 2.0**-6
 # A correlation or a weight below this is none. It trades exactness against streams to sum.
 _NEGLIGIBLE = 5e-3
 _LASTING, _OF_ONE_STEP = -1, -2
+
+
+class Use(IntEnum):
+    """What some noise is drawn for. Each use is independent of the others.
+
+    A seed's draws depend on these numbers, so they never change.
+    """
+
+    TREND = 0
+    FADED_LEVELS = 1
+    WEIGHTS = 2
+    FINE_SCALE = 3
+    SITE_INNOVATIONS = 4
+    MODES = 5
+    BETWEEN_TIMES = 6
+    SITE_MEANS = 7
+    MEASUREMENT = 8
+    WAVES = 9
+    STRAYING = 10
 
 
 def _stream(*key: float) -> int:
@@ -84,6 +104,11 @@ class White:
     fine_streams: Streams | None = None
     line: int | None = None
     offset: float = 0.0
+    size: float = 1.0
+
+    def times(self, factor: float) -> Self:
+        """Return the same noise with a standard deviation that is some factor times as large."""
+        return replace(self, size=self.size * factor)
 
     def lasting(self) -> Self:
         """Return the noise that every time of the series shares."""
@@ -100,17 +125,19 @@ class White:
     def _only(self, stream: int) -> Self:
         return replace(self, streams=((stream, 1.0),), fine_streams=None)
 
-    def _generator(self, stream: int, use: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence([self.seed, stream], spawn_key=[use]))
+    def _generator(self, stream: int, use: Use) -> np.random.Generator:
+        return np.random.default_rng(
+            np.random.SeedSequence([self.seed, stream], spawn_key=[int(use)])
+        )
 
-    def normal(self, use: int, count: int) -> Floats:
-        """Return `count` rows, a column a member. Each `use` is independent of the others."""
+    def normal(self, use: Use, count: int) -> Floats:
+        """Return `count` rows, a column a member."""
         total = np.zeros((count, self.members))
         for stream, weight in self.streams:
             total += weight * self._generator(stream, use).standard_normal((self.members, count)).T
-        return total
+        return self.size * total
 
-    def numbered(self, use: int, numbers: Ints, members: slice = slice(None)) -> Floats:
+    def numbered(self, use: Use, numbers: Ints, members: slice = slice(None)) -> Floats:
         """Return the rows with these numbers out of endless many, for some members."""
         rows = scramble(numbers.astype(np.uint64))[:, None]
         total = np.zeros((len(rows), len(range(self.members)[members])))
@@ -118,4 +145,4 @@ class White:
             keys = self._generator(stream, use).integers(2**63, size=self.members, dtype=np.uint64)
             bits = scramble(rows + keys[members])
             total += weight * ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
-        return total
+        return self.size * total

@@ -32,7 +32,7 @@ class Ensemble:
     def at(self, places: Places, numbers: Ints, members: slice) -> Floats:
         """Return some members at places, a row a place. δ depends on `numbers`, not on chunks."""
         values = self.normal(places, numbers, members)
-        noise = self.predictor.nugget.split[1]
+        noise = self.predictor.nugget.measurement_variance
         return self.predictor.transform.inverse(values, noise) * places.sizes()[:, None]
 
 
@@ -70,7 +70,7 @@ def normal_draws(
         parts.mean[valid] = np.minimum(
             predictor.at(places, False).mean, predictor.transform.ceiling
         )
-        parts.noise[valid] = predictor.nugget.split[1]
+        parts.noise[valid] = predictor.nugget.measurement_variance
         parts.size[valid] = places.sizes()
     return out
 

@@ -138,7 +138,7 @@ class Request:
         if unreached and not basis.is_automatic and self.max_distance is None:
             self._warn_once()
         transform = posterior.transform
-        noise = posterior.nugget.split[1]
+        noise = posterior.nugget.measurement_variance
         size = places.sizes()
         variance = variance + fine
         if self.as_observed:

@@ -19,7 +19,7 @@ from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.rows import Rows
-from xfrk.core.noise.white import White
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.between import Between
 from xfrk.core.prediction.far import Far
@@ -47,7 +47,9 @@ class Posterior(Predictor):
     far: Far | None
     between: Between | None = None
 
-    has_exact_means = True
+    @property
+    def has_exact_means(self) -> bool:
+        return True
 
     def unreached(self, xy: Floats, lost: Floats) -> Floats:
         """Return the variance that each term adds, a row a term, given the share that it lost."""
@@ -118,10 +120,10 @@ class Posterior(Predictor):
     def drawn_weights(self, white: White) -> tuple[Floats, Floats]:
         """Draw β, then η given β by a triangular solve with the factor of P; a column a member."""
         system = self.conditioned_on.factor()
-        z = white.normal(0, self.trend_root.shape[1])
+        z = white.normal(Use.TREND, self.trend_root.shape[1])
         eta = self.weights[:, :1] - self.weights[:, 1:] @ z
         if system is not None:
-            eta += system.colour(white.normal(2, len(eta)))
+            eta += system.colour(white.normal(Use.WEIGHTS, len(eta)))
         return self.beta[:, None] + self.trend_root @ z, eta
 
     def draws_from(self, white: White, beta: Floats, eta: Floats) -> Draws:
@@ -149,9 +151,9 @@ class Posterior(Predictor):
         # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
         # point, and cautious for a mean over points.
         far = np.sqrt(self.unreached(places.xy, lost))
-        values = shift[:, None] + far.T @ white.normal(1, len(far))[:, members]
+        values = shift[:, None] + far.T @ white.normal(Use.FADED_LEVELS, len(far))[:, members]
         if fine.any():
-            values += np.sqrt(fine)[:, None] * white.numbered(3, numbers, members)
+            values += np.sqrt(fine)[:, None] * white.numbered(Use.FINE_SCALE, numbers, members)
         return values
 
     def prior_variance(self) -> Callable[[Places], Floats]:

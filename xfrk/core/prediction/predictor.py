@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -76,11 +76,15 @@ class Predictor(ABC):
     conditioning: ConditioningData | None = None
     sites: FineScaleAtSites | None = None
 
-    has_own_readings: ClassVar[bool] = True
-    """Whether the `data` are of the time that is predicted, so that their δ is that time's."""
+    @property
+    def has_own_readings(self) -> bool:
+        """Whether the `data` are of the time that is predicted, so that their δ is that time's."""
+        return True
 
-    has_exact_means: ClassVar[bool] = False
-    """Whether `regions.exact_means` has a formula for it."""
+    @property
+    def has_exact_means(self) -> bool:
+        """Whether `regions.exact_means` has a formula for it."""
+        return False
 
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:

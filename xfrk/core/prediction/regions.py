@@ -28,6 +28,7 @@ _DRAWN_WEIGHTS = 30_000_000
 # The cells that are drawn at once, and the regions times members that one pass sums.
 _DRAWN_CELLS = 2048
 _DRAWN_SUMS = 2_000_000
+_SUMMED_CELLS = 65_536
 
 
 class Cells(NamedTuple):
@@ -135,12 +136,30 @@ def _blockwise(
     return reduce(_add, (result for some in rounds for result in parallel_map(function, some)))
 
 
-def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
+class LinearSums(NamedTuple):
+    """Sums over each region's cells, by area, from which its mean and error follow.
+
+    They are of X, whose first column gives the regions' areas; of the basis's rows; of δ's mean and
+    variance; and of the standard deviation that stands in for each faded level.
+    """
+
+    x: Floats
+    rows: sparse.csr_array
+    shift: Floats
+    fine: Floats
+    far: Floats
+
+    def plus(self, other: "LinearSums") -> "LinearSums":
+        """Return the sums of two sets of cells together."""
+        return LinearSums(*_add(self, other))
+
+
+def _linear_sums(posterior: Posterior, cells: Cells) -> LinearSums:
     places, _, areas = cells
     basis_rows, lost = posterior.basis.evaluate(replace(places, corners=None))
     shift, fine = posterior.detail(places)
-    return (
-        areas @ posterior.design.x(places),  # Its first column is the regions' areas.
+    return LinearSums(
+        areas @ posterior.design.x(places),
         areas @ basis_rows.to_csr(posterior.basis.size),
         areas @ shift,
         areas.power(2) @ fine,
@@ -148,27 +167,37 @@ def _linear_sums(posterior: Posterior, cells: Cells) -> tuple[Any, ...]:
     )
 
 
+def linear_sums(posterior: Posterior, cells: Cells) -> LinearSums:
+    """Return the sums of some cells, a block at a time."""
+    return LinearSums(*_blockwise(partial(_linear_sums, posterior), _SUMMED_CELLS, cells))
+
+
+def linear_totals(posterior: Posterior, sums: LinearSums) -> Floats:
+    """Return the regions' integrals of the field, those integrals' variances, and the areas."""
+    basis_rows = sparse.csr_array(sums.rows)
+    area = sums.x[:, 0]
+    fields = basis_rows @ posterior.weights
+    u = sums.x @ posterior.trend_root - fields[:, 1:]
+    variance = np.sum(u * u, axis=1) + sums.fine + np.sum(sums.far**2, axis=1)
+    variance += np.maximum(posterior.conditioned_on.forms(basis_rows), 0)
+    total = posterior.design.mean * area + sums.x @ posterior.beta + fields[:, 0] + sums.shift
+    return np.array([total, variance, area])
+
+
 @singledispatch
 def exact_means(posterior: Predictor, source: CellSource) -> Floats:
     """Return regions' means, standard errors and areas, for a field without a transform."""
     assert isinstance(posterior, Posterior)
-    x, a, shift, fine, far = source.reduce(
-        partial(_blockwise, partial(_linear_sums, posterior), 65_536), _add
-    )
-    a = sparse.csr_array(a)
-    area = np.where(x[:, 0] > 0, x[:, 0], np.nan)
-    fields = a @ posterior.weights
-    u = x @ posterior.trend_root - fields[:, 1:]
-    variance = np.sum(u * u, axis=1) + fine + np.sum(far * far, axis=1)
-    variance += np.maximum(posterior.conditioned_on.forms(a), 0)
-    mean = posterior.design.mean + (x @ posterior.beta + fields[:, 0] + shift) / area
-    return np.array([mean, np.sqrt(variance) / area, area])
+    sums = source.reduce(partial(linear_sums, posterior), LinearSums.plus)
+    total, variance, area = linear_totals(posterior, sums)
+    area = np.where(area > 0, area, np.nan)
+    return np.array([total / area, np.sqrt(variance) / area, area])
 
 
 def _mean_sums(predictor: Predictor, cells: Cells) -> tuple[Any, ...]:
     places, _, areas = cells
     field = predictor.at(places)
-    noise = predictor.nugget.split[1]
+    noise = predictor.nugget.measurement_variance
     mean = predictor.transform.moments(field.mean, field.smooth + field.fine, noise)[0]
     return areas.sum(axis=1), areas @ (places.sizes() * mean)
 

@@ -1,5 +1,6 @@
 """How well each method of `time` filled the gaps that were cut into a series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -15,9 +16,11 @@ class Comparison:
 
     errors: Floats = field(default_factory=lambda: np.full(len(TIME_MODELS), np.nan))
 
-    def with_squares(self, **mean_squares: float) -> Self:
-        """Return the comparison with the mean square errors of some further methods."""
-        errors = self.errors.copy()
-        for name, mean_square in mean_squares.items():
-            errors[TIME_MODELS.index(name)] = np.sqrt(mean_square)
-        return type(self)(errors)
+    @classmethod
+    def of(cls, mean_squares: Sequence[tuple[str, float]]) -> Self:
+        """Record some candidates' errors by their methods. A method has that of its best."""
+        errors = np.full(len(TIME_MODELS), np.nan)
+        for name, mean_square in mean_squares:
+            at = TIME_MODELS.index(name)
+            errors[at] = np.fmin(errors[at], np.sqrt(mean_square))
+        return cls(errors)

@@ -9,9 +9,9 @@ P[t] is the precision of a slice's anomalies after its trend is projected out. T
 formed: conjugate gradients solve it, with the covariance of a whole slice as the preconditioner.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +19,13 @@ from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.data.observations import Data, Observations
-from xfrk.core.estimation.engine import Engine
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.data.observations import Data, Observations, hashes
+from xfrk.core.estimation.engine import ROUGH, Engine
+from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
-from xfrk.core.series.offsets import cell_keys
+from xfrk.core.series.lasting import LastingField, Normals, OwnLocations, normals_specification
 
 _FEWEST_CELLS = 20
 # Conjugate gradients stop at this residual, or after so many steps. Stopping early draws the
@@ -35,11 +36,11 @@ _MOST_STEPS = 6
 _KEPT_KNOTS = 600_000
 
 
-class Normals(NamedTuple):
+class CellMeans(NamedTuple):
     """The cells that are ever seen, their normals, those normals' error variances, and counts.
 
-    `coefficients` are the mean of the slices' β, in the user's units. `unexplained` is the least
-    variance that a cell's neighbours usually leave of its anomaly.
+    `coefficients` are the mean of the slices' β, in the user's units. `least_in_gaps` gives the
+    least variance that a cell's neighbours usually leave of its anomaly, which is dear.
     """
 
     xy: Floats
@@ -47,7 +48,35 @@ class Normals(NamedTuple):
     noise: Floats
     counts: Ints
     coefficients: Floats
-    unexplained: Floats
+    least_in_gaps: Callable[[], Floats]
+
+    def as_lasting(
+        self, spec: Specification, covariance: CovarianceParameters | None = None
+    ) -> LastingField | None:
+        """Return the lasting field, under a `covariance` if that is known. None if it is flat."""
+        locations = OwnLocations(self.xy, self.counts.astype(float))
+        engine = normals_specification(spec, locations).engine
+        cells = locations.observations(spec, self.values, self.noise)
+        problem = engine.problem(Data.of(cells), 0.0)
+        if problem.trend.is_exact:
+            return None
+        covariance = covariance or engine.estimate(problem, None, ROUGH).covariance
+        posterior = engine.posterior(problem, covariance, variances=False)
+        smooth = posterior.predict(cells, variance=False)[0]
+        means = smooth + (self.values - smooth) * covariance.fine / (covariance.fine + self.noise)
+        # The slices' intercepts hold the level.
+        level = posterior.coefficients()[0][0]
+        slopes = self.coefficients + level * (np.arange(len(self.coefficients)) == 0)
+        normals = Normals(
+            locations, means - level, slopes, self.values - level, self.noise, slopes, covariance
+        )
+        return LastingField(spec, normals)
+
+
+def freedom_factor(lasting: LastingField) -> float:
+    """Return the anomalies' variance, over that of the residuals about a grid's normals."""
+    counts = lasting.locations.counts
+    return float(counts.sum() / (counts - 1).sum())
 
 
 class _Fitted(NamedTuple):
@@ -62,7 +91,7 @@ class _Slice:
     """A slice's problem, the `cells` of its rows, and their S, X and D."""
 
     problem: Problem
-    parameters: Parameters
+    parameters: CovarianceParameters
     cells: Ints
     rows: sparse.csr_array
     x: Floats
@@ -121,7 +150,7 @@ def _solved(engine: Engine, slices: Sequence[_Slice], cells: Places) -> Floats:
     return normals
 
 
-def _unexplained(
+def _least_in_gaps(
     engine: Engine, slices: Sequence[_Slice], fits: Sequence[_Fitted], counts: Ints
 ) -> Floats:
     """Return a lower bound on each cell's mean square leave-one-out error."""
@@ -138,30 +167,30 @@ def _unexplained(
     return mean_square / (1 + 2 * np.sqrt(2 / counts))  # Two standard errors down.
 
 
-def normals_of(
-    engine: Engine, series: Sequence[Observations], parameters: Parameters, is_used: bool
-) -> Normals | None:
-    """Estimate them under the slices' shared parameters. None if few cells are seen twice.
+def cell_means(
+    engine: Engine, series: Sequence[Observations], parameters: CovarianceParameters, least: int = 1
+) -> CellMeans | None:
+    """Estimate them under the slices' shared parameters.
 
-    What is `unexplained` is dear, so it is zero unless the result `is_used` to predict.
+    None if few cells are seen twice, or if the typical one is seen under `least` times.
     """
     basis = engine.prior.basis
     series = [replace(one, beside=()) for one in series]
     bare = (replace(one, noise=None, weight=None) for one in series)
     every = reduce(Observations.joined, bare)
+    # The slices of a series share their table's positions, so a cell's are exactly equal.
     _, first, cell, counts = np.unique(
-        cell_keys(basis, every.xy), return_index=True, return_inverse=True, return_counts=True
+        hashes(*every.xy.T + 0.0), return_index=True, return_inverse=True, return_counts=True
     )
-    if np.sum(counts > 1) < _FEWEST_CELLS:
+    if np.sum(counts > 1) < _FEWEST_CELLS or np.median(counts) < least:
         return None
     cells = np.split(cell, np.cumsum([len(one) for one in series])[:-1])
 
     def prepared(number: int) -> _Slice:
         observations = series[number]
         problem = engine.problem(Data.of(observations), parameters.noise)
-        problem.observe(problem.data)
         return _Slice(
-            problem,
+            replace(problem, is_fleeting=True),
             parameters,
             cells[number],
             basis.matrix(observations),
@@ -178,6 +207,6 @@ def normals_of(
     share = sum(fit.pulls**2 @ one.nugget for one, fit in pairs) / (len(every) - len(counts))
     noise = share / _summed(slices, [1 / one.nugget for one in slices], len(counts))
     coefficients = [one.problem.trend.design.coefficients(fit.beta) for one, fit in pairs]
-    unexplained = _unexplained(engine, slices, fits, counts) if is_used else 0 * values
+    least_in_gaps = partial(_least_in_gaps, engine, slices, fits, counts)
     mean_coefficients = np.mean(coefficients, axis=0)
-    return Normals(every.xy[first], values, noise, counts, mean_coefficients, unexplained)
+    return CellMeans(every.xy[first], values, noise, counts, mean_coefficients, least_in_gaps)

@@ -88,7 +88,7 @@ class Factor:
 
     def learn(self, columns: Mapping[str, Array], flags: Collection[str] = ()) -> Self:
         """Return the factor with its state taken from the data."""
-        if self.is_categorical:  # Learnt before, from data that may have had more of them.
+        if self.is_categorical:  # SeriesState before, from data that may have had more of them.
             return self
         x = expression.evaluate(self.argument, columns)
         is_flag = isinstance(self.argument, ast.Name) and self.argument.id in flags

@@ -51,9 +51,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         parameters = fit.parameters.item()
         is_huge = field.table.chunks is not None and field.table.size > _MOST_OBSERVATIONS
         is_plain = not (field.transform.family or field.has_own_times or fit.spec.prior.sources)
-        if (is_huge and is_plain) or parameters.count > field.table.size:
+        if (is_huge and is_plain) or parameters.report.count > field.table.size:
             field = fields.reduced_to(field, problem.data.sample)
-            if parameters.status != "exact":
+            if parameters.report.status != "exact":
                 arrays |= results.statistic_arrays(problem, parameters)
     field_record, groups = fields.field_parts(field)
     record = {"field": field_record, **fit_record(fit, arrays)}

@@ -20,7 +20,9 @@ from xfrk.lazy.slices import boxed
 
 
 def _causes(parameters: Any) -> dict[int, str]:
-    return {number: one.cause for number, one in enumerate(parameters.flat) if one.cause}
+    return {
+        number: one.report.cause for number, one in enumerate(parameters.flat) if one.report.cause
+    }
 
 
 def _usual_record(usual: Usual, arrays: Arrays) -> dict[str, Any]:
@@ -87,7 +89,7 @@ def read_fit(record: Mapping[str, Any], arrays: Mapping[str, Array], field: Fiel
     shape = field.extra_shape if record["slices"] is None else record["slices"]
     parameters = results.read_parameters(arrays, spec.prior, shape)
     for number, cause in record["causes"].items():
-        parameters.flat[int(number)] = replace(parameters.flat[int(number)], cause=str(cause))
+        parameters.flat[int(number)] = parameters.flat[int(number)].with_report(cause=str(cause))
     fit = Fit(replace(field, transform=spec.options.transform), spec, parameters)
     fit = read_series(record["series"], arrays, fit) if "series" in record else fit
     if (tiled := record.get("tiles")) is None:

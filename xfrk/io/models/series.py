@@ -4,54 +4,69 @@ The names in these tables are the format. If a field is renamed, only the right 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from xfrk.core.arrays import Array
+from xfrk.core.estimation.parameters import CovarianceParameters
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.series.anomalies.model import AnomalyModel, WindowSize
+from xfrk.core.series.anomalies.patterns import Patterned
+from xfrk.core.series.anomalies.persistent import Persistent
+from xfrk.core.series.anomalies.sites.series import SiteAutoregression
+from xfrk.core.series.anomalies.sites.smoother import Dynamics
 from xfrk.core.series.climate import Climate
 from xfrk.core.series.comparison import Comparison
-from xfrk.core.series.grids import GridSeries
-from xfrk.core.series.lasting import LastingField
-from xfrk.core.series.learning import Learnt
-from xfrk.core.series.method import Method
-from xfrk.core.series.sites.series import SiteSeries
+from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
+from xfrk.core.series.state import SeriesModel, SeriesState
 from xfrk.fits.series import SeriesFit, Steps
 from xfrk.fits.slices import Fit
 from xfrk.io.models import results
-from xfrk.io.models.legacy import migration
+from xfrk.io.models.legacy import series as legacy
+from xfrk.io.models.legacy.offsets import PatternsOfSlices
 from xfrk.io.models.legacy.site_covariance import SiteCovariance
 from xfrk.io.models.packing import Arrays, pack, unpack
 
 
 @dataclass(frozen=True)
 class Schema:
-    """A `record`'s `arrays`, from their names in the file to its fields.
+    """A `record`'s `arrays` and single `numbers`, from their names in the file to its fields.
 
-    Its `parts` are records too, and their arrays have the part's name in front.
+    Its `parts` are records too, and their arrays have the part's name in front. What is None is
+    left out of the file.
     """
 
     record: type
-    arrays: Mapping[str, str]
+    arrays: Mapping[str, str] = field(default_factory=dict)
+    numbers: Mapping[str, str] = field(default_factory=dict)
     parts: Mapping[str, tuple[str, "Schema"]] = field(default_factory=dict)
 
     def written(self, record: Any, prefix: str = "") -> Arrays:
         """Return a record's arrays by their names in the file."""
-        named = {prefix + name: getattr(record, own) for name, own in self.arrays.items()}
+        named = {}
+        for name, own in {**self.arrays, **self.numbers}.items():
+            if (values := getattr(record, own)) is not None:
+                named[prefix + name] = np.asarray(values)
         for name, (own, schema) in self.parts.items():
             if (part := getattr(record, own)) is not None:
                 named |= schema.written(part, f"{prefix}{name}_")
         return named
 
+    def is_in(self, named: Mapping[str, Array], prefix: str) -> bool:
+        """Say whether some arrays hold such a record."""
+        return any(prefix + name in named for name in (*self.arrays, *self.numbers))
+
     def read(self, named: Mapping[str, Array], prefix: str = "") -> Any:
-        """Return the record. What an earlier format lacks takes its default."""
-        given = {
-            own: named[prefix + name] for name, own in self.arrays.items() if prefix + name in named
-        }
+        """Return the record. What the file lacks takes its default."""
+        given = {}
+        for name, own in {**self.arrays, **self.numbers}.items():
+            if (values := named.get(prefix + name)) is not None:
+                given[own] = values.item() if name in self.numbers else values
         for name, (own, schema) in self.parts.items():
-            if any(f"{prefix}{name}_{key}" in named for key in schema.arrays):
+            if schema.is_in(named, f"{prefix}{name}_"):
                 given[own] = schema.read(named, f"{prefix}{name}_")
         return self.record(**given)
 
@@ -59,80 +74,89 @@ class Schema:
 USUAL_TREND = Schema(
     UsualTrend, {"coefficients": "coefficients", "errors": "errors", "spreads": "spreads"}
 )
-_CLIMATE = Schema(
-    Climate,
+_COVARIANCE = Schema(
+    CovarianceParameters,
     {
-        "weights": "weights",
-        "rest": "rest",
-        "memory": "memory",
-        "cells": "cells",
-        "offsets": "offsets",
+        "theta": "theta",
+        "maps": "variance_maps",
+        "pattern_variances": "pattern_variances",
+        "motion": "motion",
+        "motion_maps": "motion_maps",
+        "block_length": "block_length",
     },
+    {"fine": "fine", "noise": "noise"},
 )
+_WINDOW = Schema(WindowSize, numbers={"core": "core", "halo": "halo", "past": "past"})
+_CLIMATE = Schema(Climate, {"weights": "weights", "memory": "memory"}, {"rest": "rest"})
 _COMPARISON = Schema(Comparison, {"held_out_errors": "errors"})
-_LASTING_FIELD = Schema(
-    LastingField,
+_LOCATIONS = Schema(
+    OwnLocations,
     {
-        "cells": "cells",
-        "counts": "counts",
-        "noise": "noise",
-        "parameters": "parameters",
-        "coefficients": "coefficients",
-        "weights": "weights",
-        "offsets": "offsets",
-        "steps": "steps",
-        "unexplained": "unexplained",
-    },
-)
-_GRID_SERIES = Schema(
-    GridSeries,
-    {
-        "first": "first",
-        "second": "second",
-        "ridges": "ridges",
-        "rho": "rho",
-        "inflation": "inflation",
-        "limits": "limits",
-        "offset_prior": "offset_prior",
-    },
-    {
-        "lasting_field": ("lasting_field", _LASTING_FIELD),
-        "usual_trend": ("usual_trend", USUAL_TREND),
-    },
-)
-_SITE_SERIES = Schema(
-    SiteSeries,
-    {
-        "rows": "rows",
         "xy": "xy",
-        "points": "points",
+        "counts": "counts",
+        "rows": "rows",
         "fine_weights": "fine_weights",
+        "heights": "heights",
         "terms": "terms",
         "is_changing": "is_changing",
-        "counts": "counts",
-        "mean": "mean",
-        "mean_root": "mean_root",
-        "slopes": "slopes",
-        "transition": "transition",
-        "precision": "precision",
-        "start_precision": "start_precision",
-        "weight": "weight",
-        "inflation": "inflation",
+    },
+)
+_NORMALS = Schema(
+    Normals,
+    {
+        "means": "means",
+        "own_slopes": "own_slopes",
+        "values": "values",
         "noise": "noise",
-        "lasting": "lasting",
-        "lasting_maps": "lasting_maps",
-        "lasting_values": "lasting_values",
-        "mean_noise": "mean_noise",
-        "coefficients": "coefficients",
-        "anomaly": "anomaly",
-        "anomaly_maps": "anomaly_maps",
+        "slopes": "slopes",
+    },
+    {"is_smooth": "is_smooth"},
+    {"at": ("locations", _LOCATIONS), "covariance": ("covariance", _COVARIANCE)},
+)
+
+_PARTS_OF_FIELDS = {
+    "unaided": ("unaided", _COVARIANCE),
+    "covariance": ("covariance", _COVARIANCE),
+    "window": ("size", _WINDOW),
+    "usual_trend": ("usual_trend", USUAL_TREND),
+}
+_PERSISTENT = Schema(
+    Persistent,
+    {"rho": "rho", "steps": "steps", "least_in_gaps": "least_in_gaps"},
+    {"freedom_factor": "freedom_factor"},
+    _PARTS_OF_FIELDS,
+)
+_PATTERNED = Schema(
+    Patterned,
+    numbers={"freedom_factor": "freedom_factor", "slices": "slices"},
+    parts=_PARTS_OF_FIELDS | {"residual": ("residual", _COVARIANCE)},
+)
+_DYNAMICS = Schema(
+    Dynamics,
+    {"transition": "transition", "precision": "precision", "start_precision": "start_precision"},
+)
+_SITE_AUTOREGRESSION = Schema(
+    SiteAutoregression,
+    {
+        "mean_root": "mean_root",
         "spatial": "spatial",
         "spreads": "spreads",
         "error_memory": "error_memory",
-        "window_size": "window_size",
-        "heights": "heights",
-        "slopes_elsewhere": "slopes_elsewhere",
     },
+    {
+        "weight": "weight",
+        "usual_scale": "usual_scale",
+        "solves_absent_times": "solves_absent_times",
+    },
+    {
+        "dynamics": ("dynamics", _DYNAMICS),
+        "covariance": ("covariance", _COVARIANCE),
+        "window": ("size", _WINDOW),
+    },
+)
+# These two come only from files of earlier formats, which may be saved again.
+_PATTERNS_OF_SLICES = replace(
+    _PATTERNED, record=PatternsOfSlices, arrays={"offset_prior": "offset_prior"}
 )
 _SITE_COVARIANCE = Schema(
     SiteCovariance,
@@ -147,31 +171,47 @@ _SITE_COVARIANCE = Schema(
     },
 )
 
-_METHODS = {
-    "independent": Schema(Method, {}),
-    "fields": _GRID_SERIES,
-    "site series": _SITE_SERIES,
+_ANOMALIES = {
+    "independent": Schema(AnomalyModel),
+    "persistent": _PERSISTENT,
+    "patterned": _PATTERNED,
+    "site autoregression": _SITE_AUTOREGRESSION,
+    "patterns of slices": _PATTERNS_OF_SLICES,
     "sites": _SITE_COVARIANCE,
 }
+_OF_EARLIER_FORMATS = {"fields": legacy.of_fields, "site series": legacy.of_site_series}
+_LASTING = "normals_"
+_VARIANCE_FACTOR = "variance_factor"
 
 
-def _written(learnt: Learnt) -> tuple[str, Arrays]:
-    """Return the name of a line's method, and all its arrays."""
-    name = next(name for name, one in _METHODS.items() if one.record is type(learnt.method))
-    arrays = _METHODS[name].written(learnt.method) | _CLIMATE.written(learnt.climate)
-    return name, arrays | _COMPARISON.written(learnt.comparison)
+def _written(state: SeriesState) -> tuple[str, Arrays]:
+    """Return the name of a line's model of anomalies, and all its arrays."""
+    name = next(name for name, one in _ANOMALIES.items() if one.record is type(state.anomalies))
+    arrays = _ANOMALIES[name].written(state.anomalies) | _CLIMATE.written(state.climate)
+    if state.lasting is not None:
+        arrays |= _NORMALS.written(state.lasting.normals, _LASTING)
+    arrays[_VARIANCE_FACTOR] = np.array(state.variance_factor)
+    return name, arrays | _COMPARISON.written(state.comparison)
 
 
-def _read(name: str, arrays: Arrays, knots: int) -> Learnt:
-    if name == "fields" and "limits" not in arrays:
-        arrays = arrays | {"limits": np.array(migration.grid_series_limits(arrays["rho"], knots))}
-    return Learnt(_METHODS[name].read(arrays), _CLIMATE.read(arrays), _COMPARISON.read(arrays))
+def _read(spec: Specification, name: str, arrays: Arrays) -> SeriesState:
+    climate = _CLIMATE.read(arrays)
+    if name in _OF_EARLIER_FORMATS:
+        model = _OF_EARLIER_FORMATS[name](spec, arrays)
+        climate = climate.centred() if model.lasting else climate
+    else:
+        lasting = None
+        if _NORMALS.is_in(arrays, _LASTING):
+            lasting = LastingField(spec, _NORMALS.read(arrays, _LASTING))
+        factor = float(arrays.get(_VARIANCE_FACTOR, 1.0))
+        model = SeriesModel(_ANOMALIES[name].read(arrays), lasting, factor)
+    return SeriesState(**vars(model), climate=climate, comparison=_COMPARISON.read(arrays))
 
 
 def series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:
     """Return the record of what a series learnt, and add its arrays to `arrays`."""
     lines: Sequence[tuple[str | None, Arrays]] = [
-        (None, {}) if learnt is None else _written(learnt) for learnt in fit.learnt
+        (None, {}) if state is None else _written(state) for state in fit.states
     ]
     arrays["counts"] = fit.counts
     return {
@@ -189,7 +229,7 @@ def read_series(record: Mapping[str, Any], arrays: Mapping[str, Array], fit: Fit
     steps = record.get("steps")
     return SeriesFit(
         **vars(fit),
-        learnt=[name and _read(name, own, fit.knots) for name, own in lines],
+        states=[name and _read(fit.spec, name, own) for name, own in lines],
         first=results.read_parameters(first, fit.spec.prior, fit.parameters.shape),
         counts=arrays["counts"],
         steps=Steps.of(fit.field) if steps is None else Steps(steps["start"], steps["step"]),

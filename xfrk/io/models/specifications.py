@@ -148,6 +148,7 @@ def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[
         arrays["observed_cells"] = basis.cells
     return {
         "is_smooth": spec.engine.is_smooth,
+        "follows_spelling": getattr(spec.engine, "follows_spelling", False),
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
         ],
@@ -209,4 +210,6 @@ def read_specification(
     given["sources"] = dict.fromkeys(record.get("sources", ()))
     options = replace(FitOptions.read(given), held=held)
     spec = specification_for(field, make_prior(covariance, basis, anchors), trend, options)
+    if field.has_own_times:
+        spec = spec.changed(follows_spelling=bool(record.get("follows_spelling", True)))
     return replace(spec.changed(is_smooth=bool(record["is_smooth"])), typical=arrays.get("typical"))

@@ -1,11 +1,9 @@
-"""Bringing the record of a model of format 1 or 2 up to format 3, which reads as format 4 does.
+"""Bringing the record of a model of format 1 or 2 up to format 3. `series.py` does the rest.
 
 The numbers here are those that the code had when such a file was written. They never change.
 """
 
 from typing import Any
-
-from xfrk.core.arrays import Array
 
 Record = dict[str, Any]
 
@@ -43,10 +41,3 @@ def migrated(record: Record, version: int) -> Record:
     if "tiles" in record:
         record["tiles"] = _tiles(record["tiles"], record["field"])
     return record
-
-
-def grid_series_limits(rho: Array, knots: int) -> list[int]:
-    """Return the window, its halo and the library of a series on a grid, as format 2 had them."""
-    if not rho.any():
-        return [min(max(100_000 // knots, 2), 16), 1, 32]
-    return [20, 5, 32] if knots < 20_000 else [12, 4, 32] if knots < 60_000 else [6, 2, 32]

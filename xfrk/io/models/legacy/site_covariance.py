@@ -15,17 +15,21 @@ import numpy as np
 from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, Observations
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Surface
 from xfrk.core.locations import Locations
-from xfrk.core.noise.white import Memory, White
+from xfrk.core.noise.white import Memory, Use, White
 from xfrk.core.places import Places
+from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
-from xfrk.core.series.method import Method, TimeSlice, as_parameters
-from xfrk.core.series.network import Network, SiteClimate
-from xfrk.core.series.patterns import SliceSummary
-from xfrk.core.series.sites.smoother import inverse
+from xfrk.core.series.anomalies.model import AnomalyModel, Run, Stretch
+from xfrk.core.series.anomalies.sites.smoother import inverse
+from xfrk.core.series.climate import UsualField
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.network import Network
+from xfrk.core.series.time_slice import SliceSummary, TimeSlice
+from xfrk.io.models.legacy.series import covariance_of
 
 
 def _completed(precision: Floats, anomalies: Floats) -> tuple[Floats, Ints, Floats]:
@@ -44,19 +48,19 @@ def _completed(precision: Floats, anomalies: Floats) -> tuple[Floats, Ints, Floa
 class _AtSites(Predictor):
     """A slice whose gaps at the sites come from Σ, and whose other places come from `spatial`.
 
-    `values` are the completed sites, and `root` the root of their covariance. `alone_of` has the
-    mean and variance of each observed site, given the others.
+    `values` are the completed sites, and `root` the root of their covariance. `given_others` has
+    the mean and variance of each observed site, given the others.
     """
 
     spatial: Predictor
     network: Network
     values: Floats
     root: Floats
-    alone_of: Floats
+    given_others: Floats
 
     def _sites(self, places: Places, gaps_only: bool) -> tuple[Bools, Ints]:
         site = self.network.find(places)
-        hit = (site >= 0) & (np.isnan(self.alone_of[0, site]) | (not gaps_only))
+        hit = (site >= 0) & (np.isnan(self.given_others[0, site]) | (not gaps_only))
         return hit, site[hit]
 
     def _overlaid(self, places: Places, variance: bool, gaps_only: bool) -> Normal:
@@ -66,7 +70,7 @@ class _AtSites(Predictor):
         normal.fine[hit] = 0
         # Σ includes measurement error, which the field's own error leaves out.
         total = np.sum(self.root**2, axis=1)[site]
-        error = self.nugget.split[1]
+        error = self.nugget.measurement_variance
         normal.smooth[hit] = np.maximum(total - error, 0.1 * total)
         return normal
 
@@ -79,7 +83,8 @@ class _AtSites(Predictor):
     def draw(self, white: White) -> Draws:
         at_sites = (
             self.values[:, None]
-            + self.root @ white.normal(4, len(self.values))[np.isnan(self.alone_of[0])]
+            + self.root
+            @ white.normal(Use.SITE_INNOVATIONS, len(self.values))[np.isnan(self.given_others[0])]
         )
         return partial(self.without_data()._drawn, self.spatial.draw(white), at_sites)
 
@@ -103,7 +108,7 @@ class _AtSites(Predictor):
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         mean, variance = self.spatial.left_out(observations)
         hit, site = self._sites(observations, False)
-        mean[hit], variance[hit] = self.alone_of[:, site]
+        mean[hit], variance[hit] = self.given_others[:, site]
         return mean, variance
 
 
@@ -116,7 +121,7 @@ def site_values(spec: Specification, columns: rows.Columns) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class SiteCovariance(Method):
+class SiteCovariance(AnomalyModel):
     """The sites' `rows` and embedded `points`, μ, Q, the factors on their variances, and T + ν.
 
     A slice with too few values for parameters of its own takes `first`, as [θ, σδ²].
@@ -130,16 +135,9 @@ class SiteCovariance(Method):
     inflation: Floats
     weight: Floats
 
-    @property
-    def name(self) -> str:
-        return "sites"
+    name = "sites"
 
-    @property
-    def variance_factor(self) -> float:
-        return float(np.mean(self.inflation))
-
-    @property
-    def summary(self) -> str:
+    def described(self, lasting: LastingField | None) -> str:
         return f"the covariance of {len(self.rows):,} sites, learnt from the series"
 
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
@@ -148,8 +146,12 @@ class SiteCovariance(Method):
     def least_values(self, spec: Specification) -> int:
         return 1
 
-    def site_climate(self, surface: Surface) -> SiteClimate:
-        return SiteClimate(self.network(surface), self.mean, np.diag(inverse(self.precision)))
+    def at_sites(
+        self, spec: Specification, lasting: LastingField | None, places: Places, usual: UsualField
+    ) -> UsualField:
+        site = self.network(spec.prior.basis.surface).find(places)
+        usual = usual._replace(mean=np.where(site >= 0, self.mean[site], usual.mean))
+        return usual.with_variances(site >= 0, np.diag(inverse(self.precision))[site[site >= 0]])
 
     def network(self, surface: Surface) -> Network:
         """Return what finds the sites."""
@@ -159,7 +161,7 @@ class SiteCovariance(Method):
     def site_rows(self) -> Ints:
         return self.rows
 
-    def on(self, surface: Surface, xy: Floats) -> Method:
+    def on(self, surface: Surface, xy: Floats) -> AnomalyModel:
         is_known = self.rows < len(xy)
         if is_known.all() and np.allclose(surface.embed(xy[self.rows]), self.points, 1e-12, 0):
             return self
@@ -167,7 +169,7 @@ class SiteCovariance(Method):
         kept = np.flatnonzero(rows_of_sites >= 0)
         kept = kept[np.argsort(rows_of_sites[kept])]
         if len(kept) < 2:
-            return Method()
+            return AnomalyModel()
         return replace(
             self,
             rows=rows_of_sites[kept],
@@ -181,8 +183,9 @@ class SiteCovariance(Method):
         self, spec: Specification, time_slice: TimeSlice, network: Network
     ) -> Predictor | None:
         values = site_values(spec, time_slice.columns)
-        parameters = time_slice.parameters
-        if parameters.status == "empty":
+        fit = time_slice.fit
+        parameters = fit.covariance
+        if fit.is_empty:
             return None
         full, gaps, covariance = _completed(self.precision, values[self.rows] - self.mean)
         wider = np.sqrt(self.inflation)
@@ -195,11 +198,11 @@ class SiteCovariance(Method):
         pull = self.precision @ full
         rest = max(1 - float(full @ pull / self.weight), 0.1)
         own += pull**2 / (self.weight * rest)
-        alone = np.array([self.mean + full - pull / (rest * own), self.inflation / own])
+        given_others = np.array([self.mean + full - pull / (rest * own), self.inflation / own])
         problem = spec.problem(
             self._data(spec, time_slice, self.mean + full, gaps, root), parameters.noise
         )
-        spatial = spec.engine.posterior(problem, parameters)
+        spatial = spec.engine.posterior(problem, parameters, rows=fit.rows)
         return _AtSites(
             basis=spatial.basis,
             nugget=spatial.nugget,
@@ -209,7 +212,7 @@ class SiteCovariance(Method):
             network=network,
             values=self.mean + full,
             root=root,
-            alone_of=alone,
+            given_others=given_others,
         )
 
     def _data(
@@ -220,43 +223,33 @@ class SiteCovariance(Method):
         places, valid = rows.places(time_slice.columns)
         gaps = gaps[valid[self.rows[gaps]]]
         # Their errors are not independent, and the others already say part of what they do.
-        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.parameters.noise
+        errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.fit.covariance.noise
         filled = Observations(**vars(places.take(self.rows[gaps])), value=full[gaps], noise=errors)
-        return Data.of(replace(seen, noise=seen.noises(time_slice.parameters.noise)).joined(filled))
+        return Data.of(
+            replace(seen, noise=seen.noises(time_slice.fit.covariance.noise)).joined(filled)
+        )
 
     def conclude(
-        self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
-    ) -> Parameters:
-        parameters = time_slice.parameters
-        if parameters.status in ("empty", "exact") and parameters.count:
-            spare = as_parameters(self.first)
-            noise = spec.options.common_noise or 0.0
-            parameters = replace(
-                parameters,
-                theta=spare.theta,
-                fine=spare.fine,
-                noise=noise,
-                mean_noise=noise,
-                status="fitted",
-                converged=True,
-                cause="",
-            )
-            parameters = replace(parameters, coefficients=np.zeros(len(parameters.errors)))
-            predictor = self._predictor(
-                spec,
-                time_slice._replace(parameters=parameters),
-                self.network(spec.prior.basis.surface),
-            )
-            assert isinstance(predictor, _AtSites)
-            coefficients, errors = predictor.spatial.coefficients()  # type: ignore[attr-defined]
-            parameters = replace(parameters, coefficients=coefficients, errors=errors)
-        return parameters
-
-    def solve(
         self,
         spec: Specification,
-        time_slices: Sequence[TimeSlice],
+        lasting: LastingField | None,
+        time_slice: TimeSlice,
         summaries: Sequence[SliceSummary],
-    ) -> Callable[[int], Predictor | None]:
+    ) -> SliceFit:
+        fit = time_slice.fit
+        if fit.has_covariance or not fit.report.count:
+            return fit
+        noise = spec.options.common_noise or 0.0
+        fit = replace(fit, covariance=covariance_of(self.first, noise=noise))
+        fit = fit.with_report(mean_noise=noise, status="fitted", converged=True, cause="")
         network = self.network(spec.prior.basis.surface)
-        return lambda number: self._predictor(spec, time_slices[number], network)
+        predictor = self._predictor(spec, time_slice._replace(fit=fit), network)
+        assert isinstance(predictor, _AtSites)
+        assert isinstance(predictor.spatial, Posterior)
+        coefficients, errors = predictor.spatial.coefficients()
+        return fit.with_report(coefficients=coefficients, errors=errors)
+
+    def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
+        network = self.network(spec.prior.basis.surface)
+        slices = stretch.slices
+        return Run.of_fitted(slices, lambda number: self._predictor(spec, slices[number], network))

@@ -1,35 +1,28 @@
-"""The two fields that carry the sites to other places: the lasting one, and a time's anomalies.
+"""The field that carries the sites' anomalies to other places. It is the ordinary spatial model.
 
-Each is the ordinary spatial model. The lasting field is kriged from the sites' means. The anomalies
-are kriged from all the sites, with their gaps filled, under one covariance times a scale for each
-time. The coefficients of their trend are drawn towards zero, which is the series' own trend.
+It is kriged from all the sites, with their gaps filled, under one covariance times a scale for each
+time. The coefficients of its trend are drawn towards zero, which is the series' own trend.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Array, Bools, Floats
-from xfrk.core.basis.terms import Varying
-from xfrk.core.covariance.prior import Prior
+from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.engine import Engine
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.problem import Problem
-from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.estimation.usual import Usual, typical_of
-from xfrk.core.noise.transforms import Transform
+from xfrk.core.estimation.usual import middle_covariance
 from xfrk.core.noise.white import Memory
-from xfrk.core.series.choice import shared_parameters
-from xfrk.core.series.method import as_parameters
-from xfrk.core.series.sites.smoother import inverse
-from xfrk.core.series.trial import inflation
-from xfrk.core.trend.formula import Trend
+from xfrk.core.series.anomalies.fields import localised
+from xfrk.core.series.anomalies.sites.smoother import inverse
+from xfrk.core.series.time_slice import shared_covariance
 
 # A time's scale is drawn towards one by this many degrees of freedom.
 _PRIOR_FREEDOM = 4.0
@@ -42,55 +35,9 @@ _LONGEST_LAG = 60
 _MOST_IN_MEAN = 0.25
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _SiteTrend(Trend):
-    """A trend whose terms that are not `used` are zero."""
-
-    used: Bools
-
-    def matrix(self, columns: Mapping[str, Array], count: int) -> Floats:
-        return super().matrix(columns, count) * self.used
-
-
 def anomaly_specification(spec: Specification) -> Specification:
     """Return the specification of a time's anomalies."""
     return Specification(Engine(spec.prior, spec.trend, spec.options))
-
-
-def _steady(prior: Prior, is_changing: Bools) -> Prior:
-    """Return a prior in which no place sees the varying coefficient of a term that changes."""
-    added = tuple(
-        replace(term, spread=np.inf, roughness=0.0)
-        if isinstance(term, Varying) and is_changing[term.column]
-        else term
-        for term in prior.basis.added
-    )
-    return prior if added == prior.basis.added else prior.on(replace(prior.basis, added=added))
-
-
-def lasting_specification(spec: Specification, is_changing: Bools) -> Specification:
-    """Return that of the lasting field, which has no measurement error and no term that changes."""
-    options = replace(spec.options, noise_sd=None, held=Held(), transform=Transform())
-    # One value a site is too little for variance maps, whose own error would then last as well.
-    options = replace(options, stationary=options.stationary is not False)
-    trend = _SiteTrend(spec.trend.terms, used=~is_changing)
-    usual = Usual(trend=spec.usual.trend)
-    return Specification(Engine(_steady(spec.prior, is_changing), trend, options, usual=usual))
-
-
-def widened(spec: Specification, problem: Problem, parameters: Parameters) -> Parameters:
-    """Return parameters whose 95% intervals cover the sites that are left out, if these do not.
-
-    A few sites, such as those on summits, lie farther from the rest than a normal field allows.
-    """
-    if not parameters.has_covariance:
-        return parameters
-    sites = problem.data.sample
-    mean, variance = spec.engine.at_data(problem, parameters).left_out(sites)
-    is_known = np.isfinite(variance)
-    factor = max(inflation((mean - sites.value)[is_known], variance[is_known]).item(), 1)
-    theta = spec.prior.times(parameters.theta, factor)
-    return replace(parameters, theta=theta, fine=factor * parameters.fine)
 
 
 def with_coefficient_prior(problem: Problem, spreads: Floats) -> Problem:
@@ -99,9 +46,7 @@ def with_coefficient_prior(problem: Problem, spreads: Floats) -> Problem:
     is_kept = np.isfinite(design.scale)
     ridge = design.ridge.copy()
     ridge[is_kept] = (spreads * design.scale)[is_kept] ** -2.0
-    problem.trend = problem.trend._replace(is_exact=False)
-    problem.redesign(replace(design, ridge=ridge))
-    return problem
+    return problem.with_design(replace(design, ridge=ridge))
 
 
 class Regression(NamedTuple):
@@ -131,21 +76,23 @@ class Regression(NamedTuple):
         return (_PRIOR_FREEDOM + squares) / (_PRIOR_FREEDOM + len(values) - 1)
 
 
-def shared_anomalies(spec: Specification, samples: Sequence[Observations]) -> Parameters | None:
+def shared_anomalies(
+    spec: Specification, samples: Sequence[Observations]
+) -> CovarianceParameters | None:
     """Return the parameters that suit some times' anomalies; None if those do not vary."""
     problems = [spec.problem(Data.of(sample)) for sample in samples]
     problems = [problem for problem in problems if not problem.is_flat]
     if not problems:
         return None
+    shared = shared_covariance(spec, problems)
+    mapped = parallel_map(lambda problem: localised(spec, problem, shared), problems[:_MAPPED])
     noise = float(np.median([problem.noise for problem in problems]))
-    shared = replace(as_parameters(shared_parameters(spec, problems, None)), noise=noise)
-    mapped = parallel_map(
-        lambda problem: spec.engine.localised(problem, shared), problems[:_MAPPED]
-    )
-    return typical_of(spec.prior, mapped)
+    return replace(middle_covariance(spec.prior, mapped), noise=noise)
 
 
-def covariance_at(spec: Specification, parameters: Parameters, sites: Observations) -> Floats:
+def covariance_at(
+    spec: Specification, parameters: CovarianceParameters, sites: Observations
+) -> Floats:
     """Return SKS' + D among the sites."""
     rows = spec.prior.basis.matrix(sites)
     smooth = rows @ spec.engine.covariance(parameters).times(rows.T.toarray(order="C"))

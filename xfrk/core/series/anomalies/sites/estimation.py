@@ -8,8 +8,9 @@ expected sums of u[t-1]u[t-1]', u[t]u[t-1]' and e[t]e[t]' over T steps,
     A = A₀ + (S₁₀ - A₀S₀₀)(S₀₀ + λI)⁻¹        Σ = (Sₑ + νΣ₀) / (T + ν)
 
 A₀ is ρI, except that the largest pattern, which is the weather of the whole region, has its own ρ.
-Σ₀ is a spatial model fitted to Sₑ, and μ has a spatial prior of that form. λ and ν are those that
-best fill gaps cut into the data. One Σ serves the whole series, so seasons are not told apart.
+Σ₀ is a spatial model fitted to Sₑ, and μ has a spatial prior of that form. λ and ν are the
+likeliest once A and Σ are integrated out. One Σ serves the whole series, so seasons are not
+told apart.
 """
 
 import operator
@@ -19,23 +20,20 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import gammaln
 
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, even_block_size, parallel_map, thread_count
 from xfrk.core.arrays import Bools, Floats, Ints
-from xfrk.core.series.sites.readings import Readings, lattice, on_lattice
-from xfrk.core.series.sites.smoother import Dynamics, Smoother, inverse
+from xfrk.core.series.anomalies.sites.lattice import lattice, on_lattice, unbroken
+from xfrk.core.series.anomalies.sites.readings import Readings
+from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother, inverse
 
-# The candidates for ν, over the number of sites; and for λ, over the mean of S₀₀'s diagonal.
-_STRENGTHS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0)
-_RIDGES = (np.inf, 1.0, 0.1, 0.01, 0.001)
-# Less shrinkage must lower the held-out mean square error by this share. A later candidate has had
-# more rounds of EM, which alone gains about half of that.
-_LEAST_GAIN = 0.02
-# With fewer times for each site a full A would fit the innovations away, so λ is infinite.
-_TIMES_PER_SITE = 3
-# Rounds of EM: from the start, for each candidate, and at the end with nothing held out.
-_FIRST_ROUNDS, _TRIAL_ROUNDS, _LAST_ROUNDS = 8, 2, 6
+# The values that ν may take, over the number of sites; and λ, over the mean of S₀₀'s diagonal.
+_STRENGTHS = np.geomspace(0.1, 10, 41)
+_RIDGES = np.geomspace(10, 1e-3, 9)
+# Rounds of EM: from the start, and at the end with nothing held out.
+_FIRST_ROUNDS, _LAST_ROUNDS = 8, 6
 # A run ends at a pause of more steps than this, or when it holds so many sites² × times.
 _LONGEST_PAUSE, _RUN_SIZE = 8, 7_000_000
 # No eigenvalue of A is larger, so that the sites forget in the end.
@@ -87,16 +85,9 @@ class SpatialParts:
         return weights
 
 
-class Shrinkage(NamedTuple):
-    """Which of the candidates ν and λ are."""
-
-    strength: int
-    ridge: int
-
-
 @dataclass(frozen=True, eq=False)
 class SiteModel:
-    """μ with its covariance, γ, the dynamics, and the weights of the spatial models of e and μ.
+    """μ with its covariance, γ, the dynamics, the weights of the spatial models of e and μ, and ν.
 
     `information` is the precision of each site's μ from its own readings, given the others' μ.
     `own_mean` is what those readings say of it, before the prior draws it towards the others.
@@ -110,7 +101,7 @@ class SiteModel:
     dynamics: Dynamics
     innovation_weights: Floats
     mean_weights: Floats
-    shrinkage: Shrinkage
+    strength: float
 
 
 class _Sums(NamedTuple):
@@ -159,8 +150,8 @@ def _without(pattern: Floats, matrix: Floats) -> Floats:
     return matrix - np.outer(matrix @ pattern, pattern)
 
 
-def _transition(sums: _Sums, precision: Floats, ridge: float) -> Floats:
-    """Return A, with ρ by generalised least squares."""
+def _simple_transition(sums: _Sums, precision: Floats) -> Floats:
+    """Return A₀, with ρ by generalised least squares."""
     identity = np.eye(len(precision))
     if not sums.pairs:
         return 0 * identity
@@ -171,11 +162,43 @@ def _transition(sums: _Sums, precision: Floats, ridge: float) -> Floats:
     lagged, earlier = (_without(pattern, matrix) for matrix in (sums.lagged, sums.earlier))
     rho = np.sum(precision * lagged) / max(np.sum(precision * earlier), 1e-300)
     rho = np.clip(rho, 0, _GREATEST_EIGENVALUE)
-    simple = rho * identity + (own - rho) * np.outer(pattern, pattern)
-    if ridge == np.inf:
+    return rho * identity + (own - rho) * np.outer(pattern, pattern)
+
+
+def _innovation_squares(sums: _Sums, transition: Floats) -> Floats:
+    """Return Sₑ."""
+    crossed = transition @ sums.lagged.T
+    return sums.later - crossed - crossed.T + transition @ sums.earlier @ transition.T
+
+
+def _transition(sums: _Sums, simple: Floats, prior_squares: Floats, strength: float) -> Floats:
+    """Return A under the likeliest λ, given A₀, νΣ₀ and ν."""
+    if not sums.pairs:
         return simple
-    stiffened = sums.earlier + ridge * np.diag(sums.earlier).mean() * identity
-    return simple + (sums.lagged - simple @ sums.earlier) @ inverse(stiffened)
+    sites = len(simple)
+    sizes, directions = linalg.eigh(sums.earlier, driver="evd")
+    sizes = np.maximum(sizes, 0)
+    crossed = (sums.lagged - simple @ sums.earlier) @ directions
+    squares = _innovation_squares(sums, simple) + prior_squares
+
+    def log_likelihood(ridge: float) -> float:
+        left = np.linalg.slogdet(squares - crossed / (sizes + ridge) @ crossed.T)[1]
+        return -sites * np.log1p(sizes / ridge).sum() - (sums.pairs + strength + sites + 1) * left
+
+    ridge = max([np.inf, *(_RIDGES * sizes.mean())], key=log_likelihood)
+    return simple + crossed / (sizes + ridge) @ directions.T
+
+
+def _strength(squares: Floats, count: int, spatial: Floats) -> float:
+    """Return the likeliest ν for sums of squares over so many times, if Σ is inverse Wishart."""
+    sites = len(spatial)
+    ratios = np.maximum(linalg.eigh(squares, spatial, eigvals_only=True), 0)
+    strengths = sites * _STRENGTHS[:, None]
+    freedom = strengths + sites + 1
+    halves = (freedom - np.arange(sites)) / 2
+    terms = gammaln(halves + count / 2) - gammaln(halves) + freedom / 2 * np.log(strengths)
+    terms -= (freedom + count) / 2 * np.log(strengths + ratios)
+    return float(strengths[np.argmax(terms.sum(axis=1)), 0])
 
 
 class Filled(NamedTuple):
@@ -205,12 +228,9 @@ class Learner:
     def _runs(self) -> list[Ints]:
         steps = self.readings.steps
         longest = max(_RUN_SIZE // self.readings.values.shape[1] ** 2, 30)
-        unbroken = np.split(
-            np.arange(len(steps)), 1 + np.flatnonzero(np.diff(steps) > _LONGEST_PAUSE)
-        )
         return [
             times[block]
-            for times in unbroken
+            for times in unbroken(steps, _LONGEST_PAUSE)
             for block in blocks(0, len(times), even_block_size(len(times), at_most=longest))
         ]
 
@@ -218,7 +238,7 @@ class Learner:
         return model.mean + self.changes[times] @ model.slopes
 
     def _smoother(self, model: SiteModel, times: Ints) -> tuple[Smoother, Ints]:
-        places = lattice(self.readings.steps[times], _LONGEST_PAUSE)
+        places = lattice(self.readings.steps[times])
         anomalies = self.readings.values[times] - self._expected(model, times)
         noises = on_lattice(self.readings.noises[times], places, 0.0)
         return Smoother(model.dynamics, on_lattice(anomalies, places, np.nan), noises), places
@@ -247,7 +267,7 @@ class Learner:
             dynamics=Dynamics(0 * precision, precision, precision),
             innovation_weights=innovation_weights,
             mean_weights=self.parts.even(offsets.var() + 0.01 * variance, values.var()),
-            shrinkage=Shrinkage(_STRENGTHS.index(1.0), 0),
+            strength=len(offsets),
         )
 
     def _with_mean(self, model: SiteModel, sums: _Sums) -> SiteModel:
@@ -285,23 +305,22 @@ class Learner:
             later=sums.later + sums.pairs * of_mean,
             lagged=sums.lagged + sums.pairs * of_mean,
         )
-        transition = _transition(sums, model.dynamics.precision, _RIDGES[model.shrinkage.ridge])
-        crossed = transition @ sums.lagged.T
-        squares: Floats = (
-            sums.later - crossed - crossed.T + transition @ sums.earlier @ transition.T
-        )
+        simple = _simple_transition(sums, model.dynamics.precision)
+        prior_squares = model.strength * self.parts.covariance(model.innovation_weights)
+        transition = _transition(sums, simple, prior_squares, model.strength)
+        squares = _innovation_squares(sums, transition)
         count = sums.pairs
         if not count:
             squares = sums.squares
             count = sums.times
         weights = self.parts.refitted(squares / count, model.innovation_weights)
         spatial = self.parts.covariance(weights)
-        nu = _STRENGTHS[model.shrinkage.strength] * len(spatial)
+        nu = _strength(squares, count, spatial)
         precision = inverse((squares + nu * spatial) / (count + nu))
         growth = np.sum(precision * sums.squares) / sums.times / np.sum(precision * squares) * count
         start = (sums.squares + nu * growth * spatial) / (sums.times + nu)
         dynamics = Dynamics(transition, precision, inverse(start))
-        return replace(model, dynamics=dynamics, innovation_weights=weights)
+        return replace(model, dynamics=dynamics, innovation_weights=weights, strength=nu)
 
     def _round(self, model: SiteModel, for_mean: bool) -> SiteModel:
         def of_run(times: Ints) -> _Sums:
@@ -314,10 +333,10 @@ class Learner:
         tick()
         return self._with_dynamics(self._with_mean(model, sums) if for_mean else model, sums)
 
-    def improved(self, model: SiteModel, rounds: int, with_mean: bool = True) -> SiteModel:
+    def improved(self, model: SiteModel, rounds: int = _FIRST_ROUNDS) -> SiteModel:
         """Return the model after some rounds of EM. μ costs as much as the rest, so takes half."""
         for number in range(rounds):
-            model = self._round(model, with_mean and number % 2 == 0)
+            model = self._round(model, number % 2 == 0)
         return model
 
     def filled(self, model: SiteModel, with_variances: bool = False) -> Filled:
@@ -338,49 +357,6 @@ class Learner:
         return Filled(*np.concatenate(parallel_map(of_run, self._runs()), axis=1))
 
 
-def tried(learner: Learner, hidden: Bools) -> SiteModel:
-    """Return the model whose ν and λ best fill the hidden readings. It has not seen those."""
-    kept = learner.without(hidden)
-    readings = learner.readings
-    typical = np.nanvar(readings.values)
-    weights = (typical / (typical + readings.noises))[hidden]
-
-    def loss(model: SiteModel) -> float:
-        return float(weights @ (kept.filled(model).values - readings.values)[hidden] ** 2)
-
-    def with_shrinkage(model: SiteModel, **choice: int) -> SiteModel:
-        model = replace(model, shrinkage=model.shrinkage._replace(**choice))
-        return kept.improved(model, _TRIAL_ROUNDS, with_mean=False)
-
-    best = kept.improved(kept.start(), _FIRST_ROUNDS)
-    if not hidden.any():
-        return best
-    least = loss(best)
-    for direction in (-1, 1):
-        before = best
-        while 0 <= (strength := best.shrinkage.strength + direction) < len(_STRENGTHS):
-            model = with_shrinkage(best, strength=strength)
-            if (error := loss(model)) >= least * (1 - _LEAST_GAIN * (direction < 0)):
-                break
-            best = model
-            least = error
-        if best is not before:
-            break
-    times, sites = hidden.shape
-    if times < _TIMES_PER_SITE * sites:
-        return best
-    model = best
-    for ridge in range(1, len(_RIDGES)):
-        model = with_shrinkage(model, ridge=ridge)
-        error = loss(model)
-        if error < least * (1 - _LEAST_GAIN):
-            best = model
-            least = error
-        elif error > least:
-            break
-    return best
-
-
 class Final(NamedTuple):
     """A model of all the readings, the largest eigenvalue of its A, and T + ν."""
 
@@ -397,6 +373,5 @@ def completed(learner: Learner, model: SiteModel) -> Final:
     if largest > _GREATEST_EIGENVALUE:
         transition = transition * _GREATEST_EIGENVALUE / largest
         model = replace(model, dynamics=replace(model.dynamics, transition=transition))
-    times, sites = learner.readings.values.shape
-    weight = times + _STRENGTHS[model.shrinkage.strength] * sites
+    weight = len(learner.readings.steps) + model.strength
     return Final(model, min(largest, _GREATEST_EIGENVALUE), weight)

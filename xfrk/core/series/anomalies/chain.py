@@ -98,9 +98,3 @@ class Chain:
                 direction[n] = better[n] + kept * direction[n]
                 resisted[n] = right[n] + kept * resisted[n]
         return solution
-
-    def mean_gradients(self, rho: Floats, tolerance: float) -> list[Floats]:
-        """Return each slice's pull at the joint mean, for each column of ρ."""
-        alone = [np.repeat(solve.weights[:, :1], rho.shape[1], axis=1) for solve in self.solves]
-        moved = self.solve(rho, self.gradients(rho, alone), tolerance)
-        return self.gradients(rho, [a + b for a, b in zip(alone, moved, strict=True)])

@@ -17,8 +17,8 @@ from scipy.ndimage import convolve1d
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.series.sites import blocks
-from xfrk.core.series.sites.blocks import Blocks
+from xfrk.core.series.anomalies.sites import blocks
+from xfrk.core.series.anomalies.sites.blocks import Blocks
 
 # A reading counts as exact if its error's variance is below this share of its innovation's.
 _EXACT = 0.01

@@ -13,21 +13,21 @@ from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.covariance.prior import Covariance
 from xfrk.core.covariance.systems import System, square_root
 from xfrk.core.data.observations import Data, Observations
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.white import White
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
-from xfrk.core.series.network import Network
-from xfrk.core.series.sites.fields import with_coefficient_prior
-from xfrk.core.series.sites.smoother import Smoother
+from xfrk.core.series.anomalies.sites.fields import with_coefficient_prior
+from xfrk.core.series.anomalies.sites.smoother import Smoother
+from xfrk.core.series.lasting import LastingField
 from xfrk.core.trend.formula import TERMS
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
-    """Consecutive steps, solved together. Every variance of theirs is `inflation` times too small.
+class SolvedSpan:
+    """Consecutive steps, solved together. Each one's scale counts against the `usual_scale`.
 
     `mean_root` is a root of the covariance of the sites' means. `weight` is T + ν, the number of
     times that Σ is worth, and `counts` are the readings that each site's mean rests on.
@@ -36,7 +36,7 @@ class Window:
     smoother: Smoother
     steps: Floats
     mean_root: Floats
-    inflation: float
+    usual_scale: float
     weight: float
     counts: Floats
     _drawn: dict[White, list[Floats]] = field(default_factory=dict)
@@ -47,7 +47,7 @@ class Window:
 
     def factor(self, step: int) -> float:
         """Return the factor on a step's variances."""
-        return self.inflation * float(self.smoother.scales[step])
+        return float(self.smoother.scales[step]) / self.usual_scale
 
     def variances(self, step: int) -> Floats:
         """Return those of a step's unknown values."""
@@ -58,16 +58,18 @@ class Window:
         """Return draws of the unknown values' errors: given the means, and from the means'."""
         lasting = white.lasting()
         count = len(self.mean_root)
-        of_mean = self._responses[step] @ lasting.normal(7, count)
+        of_mean = self._responses[step] @ lasting.normal(Use.SITE_MEANS, count)
         if white.line is None:  # One step alone is wanted.
             root = square_root(self.smoother.covariance(step))
-            own: Floats = root @ white.normal(4, len(root))
+            own: Floats = root @ white.normal(Use.SITE_INNOVATIONS, len(root))
         else:
             if lasting not in self._drawn:
                 whites = [white.of_step(time) for time in self.steps.tolist()]
-                shocks = [one.normal(4, count) for one in whites]
+                shocks = [one.normal(Use.SITE_INNOVATIONS, count) for one in whites]
                 is_noisy = self.smoother.weights.any()
-                noises = [one.normal(8, count) for one in whites] if is_noisy else shocks
+                noises = (
+                    [one.normal(Use.MEASUREMENT, count) for one in whites] if is_noisy else shocks
+                )
                 self._drawn[lasting] = self.smoother.draws(shocks, noises)
             own = self._drawn[lasting][step]
         return np.sqrt(self.factor(step)) * own, np.sqrt(self.factor(step)) * of_mean
@@ -104,7 +106,7 @@ class Anomalies:
     """
 
     spec: Specification
-    parameters: Parameters
+    parameters: CovarianceParameters
     observations: Observations
     spreads: Floats
     unknown: Ints
@@ -114,9 +116,8 @@ class Anomalies:
         """Return the posterior if every value were known, and how it follows the unknown ones."""
         parameters = self.parameters
         problem = self.spec.problem(Data.of(self.observations), parameters.noise)
-        posterior = self.spec.engine.posterior(
-            with_coefficient_prior(problem, self.spreads), parameters
-        )
+        problem = self.spec.engine.mapped(with_coefficient_prior(problem, self.spreads), parameters)
+        posterior = self.spec.engine.posterior(problem, parameters)
         if not len(self.unknown):
             return _Kriged(posterior, posterior.trend_root[:, :0], posterior.weights[:, :0])
         system = problem.condition(parameters.theta, parameters.fine).system
@@ -161,10 +162,10 @@ class Anomalies:
 
 
 class SiteConditioning(NamedTuple):
-    """The `ConditioningData` of a time: its readings, and its step in its window."""
+    """The `ConditioningData` of a time: its readings, and its step in its span."""
 
     data: Data
-    window: Window
+    span: SolvedSpan
     step: int
 
     def covariance(self) -> Covariance | None:
@@ -180,62 +181,49 @@ class SiteConditioning(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AtSites(Predictor):
-    """The `lasting` field, plus `map_slopes` on the covariates that change, plus the `anomalies`.
+    """The `lasting` field, taken as known, plus the `anomalies`.
 
-    A site has its own mean and the `slopes` in place of the first two. If its value is unknown, it
-    has that of the autoregression, with the `variances`, in place of the kriged anomaly.
+    A site whose value is unknown has that of the autoregression, with the `variances`, in place of
+    the kriged anomaly.
     """
 
-    network: Network
-    lasting: Posterior
-    means: Floats
-    slopes: Floats
-    map_slopes: Floats
+    lasting: LastingField
     anomalies: Anomalies
     variances: Floats
-    alone_at_sites: tuple[Floats, Floats] | None = None  # `Window.left_out`, once it is wanted
-
-    def _of_covariates(self, places: Places) -> Floats:
-        if not self.map_slopes.any():
-            return np.zeros(len(places))
-        terms = self.anomalies.spec.trend.matrix(places.covariates, len(places))
-        is_site = self.network.find(places) >= 0
-        return np.where(is_site, terms @ self.slopes, terms @ self.map_slopes)
+    left_out_at_sites: tuple[Floats, Floats] | None = None  # Only once it is wanted.
 
     def _kinds(self, places: Places) -> tuple[Ints, Ints]:
         """Return each place's site, and its number among the unknown ones; -1 for none."""
-        site = self.network.find(places)
-        numbers = np.full(len(self.means) + 1, -1)
+        site = self.lasting.network.find(places)
+        numbers = np.full(len(self.lasting.locations.xy) + 1, -1)
         numbers[self.anomalies.unknown] = np.arange(len(self.anomalies.unknown))
         return site, numbers[site]
 
     @property
     def _field_shares(self) -> Floats:
         """The shares of the `variances` that are not measurement error, which Σ includes."""
-        return np.maximum(1 - self.nugget.split[1] / self.variances, 0.1)
+        return np.maximum(1 - self.nugget.measurement_variance / self.variances, 0.1)
 
     def at(self, places: Places, variance: bool = True) -> Normal:
         site, unknown = self._kinds(places)
         is_unknown: Bools = unknown >= 0
-        mean = self._of_covariates(places) + np.where(site >= 0, self.means[site], 0)
+        mean = self.lasting.at(places, site)
         smooth = np.zeros(len(places))
         fine = np.zeros(len(places))
         mean[is_unknown] += self.anomalies.observations.value[site[is_unknown]]
         smooth[is_unknown] = (self._field_shares * self.variances)[unknown[is_unknown]]
-        for marks, is_lasting in ((~is_unknown, False), (site < 0, True)):
-            if marks.any():
-                posterior = self.lasting if is_lasting else self.anomalies.posterior(len(places))
-                normal = posterior.at(places.take(marks), variance)
-                mean[marks] += normal.mean
-                smooth[marks] += normal.smooth
-                fine[marks] += normal.fine
+        if (is_kriged := ~is_unknown).any():
+            normal = self.anomalies.posterior(len(places)).at(places.take(is_kriged), variance)
+            mean[is_kriged] += normal.mean
+            smooth[is_kriged] = normal.smooth
+            fine[is_kriged] = normal.fine
         return Normal(mean, smooth, fine)
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
         mean, variance = self.anomalies.posterior(len(places)).coefficient(places, column)
-        if self.map_slopes[column]:  # The lasting field has no term that changes.
-            return mean + self.map_slopes[column], variance
-        usual, error = self.lasting.coefficient(places, column)
+        if self.lasting.locations.is_changing[column]:  # That term is no part of what is kriged.
+            return mean + self.lasting.normals.slopes[column], variance
+        usual, error = self.lasting.kriged.coefficient(places, column)
         return mean + usual, variance + error
 
     @property
@@ -244,31 +232,35 @@ class AtSites(Predictor):
         return self.conditioning
 
     def draw(self, white: White) -> Draws:
-        _, window, step = self._conditioning
-        own, of_mean = window.errors(step, white)
+        _, span, step = self._conditioning
+        own, of_mean = span.errors(step, white)
         values = self.anomalies.observations.value[self.anomalies.unknown, None]
         unknown = values + np.sqrt(self._field_shares)[:, None] * (own + of_mean)
         return _SiteDraws(self.without_data(), white, own, unknown)
 
     def prior_variance(self) -> Callable[[Places], Floats]:
-        parts = self.lasting.prior_variance(), self.anomalies.kriged().posterior.prior_variance()
+        parts = (
+            self.lasting.kriged.prior_variance(),
+            self.anomalies.kriged().posterior.prior_variance(),
+        )
         return partial(_sum_at, parts)
 
     def without_data(self) -> Self:
         return replace(self, conditioning=None)
 
     def for_left_out(self) -> Self:
-        if self.alone_at_sites is not None:
+        if self.left_out_at_sites is not None:
             return self
-        _, window, step = self._conditioning
-        return replace(self.without_data(), alone_at_sites=window.left_out(step))
+        _, span, step = self._conditioning
+        return replace(self.without_data(), left_out_at_sites=span.left_out(step))
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        alone = self.for_left_out().alone_at_sites
-        assert alone is not None
+        at_sites = self.for_left_out().left_out_at_sites
+        assert at_sites is not None
+        anomalies, variances = at_sites
         site = self._kinds(observations)[0]
-        mean = self._of_covariates(observations) + (self.means + alone[0])[site]
-        variance = alone[1][site] + np.maximum(observations.noises(0.0) - self.nugget.noise, 0)
+        mean = self.lasting.at(observations, site) + anomalies[site]
+        variance = variances[site] + np.maximum(observations.noises(0.0) - self.nugget.noise, 0)
         if (is_new := site < 0).any():
             new = self.anomalies_at(observations.take(is_new))
             anomaly, variance[is_new] = self.anomalies.kriged().posterior.left_out(new)
@@ -278,12 +270,13 @@ class AtSites(Predictor):
     def anomalies_at(self, new: Observations) -> Observations:
         """Return the anomalies at stations that are no sites, with the lasting field's error."""
         terms = self.anomalies.spec.trend.matrix(new.covariates, len(new))
-        usual = self.lasting.at(new)
-        return at_sites(
-            replace(new, weight=new.weights()),
-            terms,
-            new.value - usual.mean - terms @ self.slopes,
-            new.noises(self.nugget.noise) + usual.smooth + usual.fine,
+        kriged = self.lasting.kriged.at(new)
+        return Observations(
+            new.xy,
+            {**new.covariates, TERMS: terms},
+            new.weights(),
+            value=new.value - kriged.mean - terms @ self.lasting.normals.slopes,
+            noise=new.noises(self.nugget.noise) + kriged.smooth + kriged.fine,
         )
 
     def with_stations(self, new: Observations) -> Self:
@@ -293,9 +286,10 @@ class AtSites(Predictor):
         return replace(self, anomalies=replace(self.anomalies, observations=every))
 
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
-        usual, lasting = self.lasting.before_data(replace(observations, noise=None))
+        usual, lasting = self.lasting.kriged.before_data(replace(observations, noise=None))
         anomaly, passing = self.anomalies.kriged().posterior.before_data(observations)
-        return usual + anomaly + self._of_covariates(observations), lasting + passing
+        of_slopes = self.lasting.of_slopes(observations, self._kinds(observations)[0])
+        return usual + anomaly + of_slopes, lasting + passing
 
 
 def _sum_at(functions: tuple[Callable[[Places], Floats], ...], places: Places) -> Floats:
@@ -315,25 +309,12 @@ class _SiteDraws:
     def _anomalies(self) -> Draws:
         return self.predictor.anomalies.draw(self.white, self.errors)
 
-    @cached_property
-    def _lasting(self) -> Draws:
-        return self.predictor.lasting.draw(self.white.lasting())
-
     def __call__(self, places: Places, numbers: Ints, members: slice) -> Floats:
         predictor = self.predictor
         site, unknown = predictor._kinds(places)
-        known = predictor._of_covariates(places) + np.where(site >= 0, predictor.means[site], 0)
+        known = predictor.lasting.at(places, site)
         values = np.repeat(known[:, None], len(range(self.white.members)[members]), axis=1)
         values[unknown >= 0] += self.unknown[unknown[unknown >= 0], members]
         if (marks := unknown < 0).any():
             values[marks] += self._anomalies(places.take(marks), numbers[marks], members)
-        if (marks := site < 0).any():
-            values[marks] += self._lasting(places.take(marks), numbers[marks], members)
         return values
-
-
-def at_sites(sites: Places, terms: Floats, values: Floats, noise: Floats | None) -> Observations:
-    """Return values at the sites, as the two fields take them."""
-    return Observations(
-        sites.xy, {**sites.covariates, TERMS: terms}, sites.weight, value=values, noise=noise
-    )

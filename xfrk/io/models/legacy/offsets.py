@@ -1,4 +1,6 @@
-"""Each cell's own lasting offset: the part of its fine scale that comes again at every time.
+"""Patterns in models of formats 2 and 3, which were those of the slices and not of their anomalies.
+
+No lasting field was taken out first. Each cell had an offset instead, as one more covariate:
 
     δ[t] = offset + rest[t]        offset ~ N(0, τ²)        rest[t] ~ N(0, kτ²)
 
@@ -14,12 +16,16 @@ import numpy as np
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import hashes
+from xfrk.core.estimation.specification import Specification
+from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
+from xfrk.core.series.anomalies.patterns import Patterned, Patterns, WithUncertainPatterns
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.predictor import LastingShares
+from xfrk.core.series.time_slice import SliceSummary, TimeSlice
 
 # Positions are rounded to this share of the basis's extent, to tell which cell they are.
 _ROUNDING = 2.0**-14 / 1.618
-# Offsets are worth their cost if τ² is this share of σδ², and of the smooth field's error.
-_LEAST_SHARE = 0.15
 
 
 def cell_keys(basis: Functions, xy: Floats) -> Ints:
@@ -34,23 +40,11 @@ class CellIndex(NamedTuple):
     keys: Ints
     order: Ints
 
-    @classmethod
-    def of(cls, basis: Functions, cells: Floats) -> Self:
-        """Index the cells at some positions."""
-        keys = cell_keys(basis, cells)
-        order = np.argsort(keys)
-        return cls(basis, keys[order], order)
-
     def find(self, xy: Floats) -> Ints:
         """Return the cell at each position, or -1."""
         wanted = cell_keys(self.basis, xy)
         at = np.searchsorted(self.keys, wanted).clip(max=len(self.keys) - 1)
         return np.where(self.keys[at] == wanted, self.order[at], -1)
-
-    def take(self, values: Floats, xy: Floats) -> Floats:
-        """Return the cells' values at positions; zero where there is no cell."""
-        cell = self.find(xy)
-        return np.where(cell >= 0, values[cell], 0.0)
 
 
 class FineScale(NamedTuple):
@@ -83,19 +77,6 @@ class OffsetPrior(NamedTuple):
     variance: float
     ratio: float
 
-    @classmethod
-    def of(cls, slices: Sequence[FineScale], smooth_variance: float) -> Self | None:
-        """Estimate them from products of δ at one cell in two slices. None if τ² is slight."""
-        if len(slices) < 3:
-            return None
-        _, sums, counts = _by_cell(slices)
-        squares = sum(float(np.sum(one.values.astype(float) ** 2)) for one in slices)
-        total = squares / counts.sum()
-        lasting = float((sums @ sums - squares) / max(int(counts @ (counts - 1)), 1))
-        if lasting <= _LEAST_SHARE * max(total, smooth_variance):
-            return None
-        return cls(lasting, max(total / lasting - 1, 0.02))
-
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
@@ -122,3 +103,66 @@ class Offsets:
         """Return the offsets and their variances at positions."""
         cell = self.cells.find(xy)
         return self.values[cell], self.variances[cell]
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary(SliceSummary):
+    fine_scale: FineScale
+
+
+@dataclass(frozen=True, eq=False)
+class _Patterns(Patterns):
+    """Patterns whose first column is the `offsets`."""
+
+    offsets: Offsets
+
+    def __call__(self, places: Places) -> Floats:
+        return np.column_stack([self.offsets.at(places.xy)[0], super().__call__(places)])
+
+    @property
+    def groups(self) -> Ints:
+        return np.append(0, super().groups)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithOffsets(WithUncertainPatterns):
+    offsets: Offsets
+
+    def detail(self, places: Places) -> tuple[Floats, Floats]:
+        shift, fine = super().detail(places)
+        return shift, fine + self.offsets.at(places.xy)[1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PatternsOfSlices(Patterned):
+    """`offset_prior` is an `OffsetPrior`, or empty. Any lasting field gives only its error."""
+
+    offset_prior: Floats
+
+    def summary(
+        self, spec: Specification, lasting: LastingField | None, time_slice: TimeSlice
+    ) -> SliceSummary | None:
+        posterior = time_slice.by_itself(spec)
+        if not isinstance(posterior, Posterior):
+            return None
+        summary = SliceSummary.of(time_slice.step, posterior)
+        return _Summary(**vars(summary), fine_scale=FineScale.of(posterior))
+
+    def lasting_shares(self, lasting: LastingField) -> LastingShares:
+        return LastingShares.none(len(lasting.locations.xy))._replace(of_weather=1 / self.slices)
+
+    def patterns(
+        self, spec: Specification, lasting: LastingField | None, others: Sequence[SliceSummary]
+    ) -> Patterns:
+        patterns = super().patterns(spec, None, others)
+        fine_scales = [one.fine_scale for one in others if isinstance(one, _Summary)]
+        if not (len(self.offset_prior) and fine_scales):
+            return patterns
+        offsets = Offsets.of(spec.prior.basis, fine_scales, OffsetPrior(*self.offset_prior))
+        return _Patterns(**vars(patterns), offsets=offsets)
+
+    def with_uncertain_patterns(self, posterior: Posterior, patterns: Patterns) -> Posterior:
+        posterior = super().with_uncertain_patterns(posterior, patterns)
+        if not isinstance(patterns, _Patterns):
+            return posterior
+        return _WithOffsets(**vars(posterior), offsets=patterns.offsets)

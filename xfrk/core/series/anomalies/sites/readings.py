@@ -1,36 +1,15 @@
 """A series' rows as a table of times and sites, on the scale on which the field is normal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.series.method import TimeSlice
-
-
-class SliceRows(NamedTuple):
-    """A slice's observations, or their pseudo-observations, and the row that each is."""
-
-    observations: Observations
-    numbers: Ints
-
-    @classmethod
-    def of(cls, spec: Specification, time_slice: TimeSlice) -> Self:
-        """Read a slice. Under a family, one that could not be fitted has no usable rows."""
-        columns = time_slice.columns
-        observations = rows.observations(columns, spec.options.transform)
-        numbers = np.flatnonzero(rows.observed(columns, rows.places(columns)[1]))
-        pseudo = time_slice.parameters.pseudo_observations
-        if pseudo is not None:
-            observations = replace(observations, value=pseudo[0], noise=pseudo[1])
-        elif spec.options.transform.family:
-            return cls(observations.take(slice(0)), numbers[:0])
-        return cls(observations, numbers)
+from xfrk.core.series.time_slice import SliceRows, TimeSlice
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +57,7 @@ class Readings:
             terms.append(np.full((len(site_rows), len(spec.trend.names())), np.nan))
             terms[-1][is_known] = spec.trend.matrix(known.covariates, len(known))
         is_steady = terms[-1] is terms[0]
-        steps = np.array([time_slice.time for time_slice in time_slices])
+        steps = np.array([time_slice.step for time_slice in time_slices])
         return cls(steps, values, noises, np.array(terms[:1] if is_steady else terms))
 
     @property
@@ -93,15 +72,3 @@ class Readings:
 
 def _same(column: Array, other: Array) -> bool:
     return np.array_equal(column, other, equal_nan=column.dtype.kind == "f")
-
-
-def lattice(steps: Floats, longest: int) -> Ints:
-    """Return each time's place among even steps. A pause counts as `longest` steps at most."""
-    return np.append(0, np.cumsum(np.rint(np.diff(steps)).clip(1, longest))).astype(int)
-
-
-def on_lattice(values: Floats, places: Ints, blank: float) -> Floats:
-    """Return rows at their places among even steps, with blank ones between."""
-    spread = np.full((places[-1] - places[0] + 1, *values.shape[1:]), blank)
-    spread[places - places[0]] = values
-    return spread

@@ -1,4 +1,4 @@
-"""The posteriors of consecutive slices, under the model of `core.series.persistence`."""
+"""The posteriors of consecutive slices, under the model of `core.series.anomalies.chain`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,13 +11,14 @@ from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.data.statistics import Design
-from xfrk.core.estimation.parameters import Parameters
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.white import White
+from xfrk.core.noise.white import Use, White
 from xfrk.core.prediction.posterior import Posterior
-from xfrk.core.series.persistence import Chain, precision_in_time
+from xfrk.core.series.anomalies.chain import Chain, precision_in_time
+from xfrk.core.series.keys import row_keys
 
 # The joint draws behind an error. Its part that comes from other slices is uncertain by 1/√32.
 DRAWS = 16
@@ -28,19 +29,18 @@ _DRAW_TOLERANCE = 2e-2
 _AT_ONCE = 50
 
 
-def chained(
+def _chained(
     spec: Specification,
     steps: Floats,
-    slices: Sequence[tuple[Problem, Parameters]],
+    slices: Sequence[tuple[Problem, SliceFit]],
     stiffness: Floats,
 ) -> Chain:
-    """Factor each slice, with its K⁻¹ stiffened as its neighbours will stiffen it."""
+    """Factor each slice, whose problem has its `stiffness`."""
 
     def solved(number: int) -> Any:
-        problem, parameters = slices[number]
-        problem.adopt(spec.engine.nugget(parameters).roughness.local)
-        prior = problem.covariance(parameters.theta)
-        problem.stiffen(stiffness[number])
+        problem, fit = slices[number]
+        parameters = fit.covariance
+        prior = replace(problem, stiffness=None).covariance(parameters.theta)
         return prior, problem.condition(parameters.theta, parameters.fine)
 
     priors, solves = zip(*parallel_map(solved, range(len(slices))), strict=True)
@@ -54,19 +54,19 @@ class _Pulls(NamedTuple):
     of_beta: Floats
 
 
-def _drawn_pulls(
-    spec: Specification, problem: Problem, parameters: Parameters, white: White
-) -> _Pulls:
+def _drawn_pulls(spec: Specification, problem: Problem, fit: SliceFit, white: White) -> _Pulls:
+    parameters = fit.covariance
     observations = problem.data.gather()
     solve = problem.condition(parameters.theta, parameters.fine)
     design = problem.trend.design
 
     def pulls(some: Observations, variances: Floats) -> tuple[Floats, Floats]:
-        errors = white.numbered(0, hashes(*some.xy.T, some.value)) / np.sqrt(variances)[:, None]
+        keys = row_keys(spec.prior.basis, some.xy, some.value) + np.uint64(some.source)
+        errors = white.numbered(Use.MEASUREMENT, keys) / np.sqrt(variances)[:, None]
         return design.x(some).T @ errors, spec.prior.basis.matrix(some).T @ errors
 
     on_beta, on_eta = pulls(observations, spec.engine.nugget(parameters).diagonal(observations))
-    on_beta += np.sqrt(design.ridge)[:, None] * white.normal(1, len(design.ridge))
+    on_beta += np.sqrt(design.ridge)[:, None] * white.normal(Use.TREND, len(design.ridge))
     for one in solve.sets:
         on_columns, on_knots = pulls(one.source.observations, one.variances())
         on_beta += one.column_scales[:-1, None] * on_columns
@@ -81,11 +81,11 @@ def _given_eta(solve: Solve, design: Design, pull: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Window:
+class _JointSolve:
     """Consecutive slices in their chain. It draws their errors by perturbing the joint system."""
 
     spec: Specification
-    slices: Sequence[tuple[Problem, Parameters]]
+    slices: Sequence[tuple[Problem, SliceFit]]
     chain: Chain
     rho: Floats
     _drawn: dict[White, list[tuple[Floats, Floats]]] = field(default_factory=dict)
@@ -96,7 +96,8 @@ class _Window:
         # The prior's share is R'L'z, where L takes the series to independent innovations.
         links = np.minimum(self.rho ** np.diff(self.chain.steps, prepend=-np.inf)[:, None], 0.995)
         shocks = [
-            white.normal(2, basis.size) / basis.per_knot(np.sqrt(1 - link * link))[:, None]
+            white.normal(Use.WEIGHTS, basis.size)
+            / basis.per_knot(np.sqrt(1 - link * link))[:, None]
             for white, link in zip(whites, links, strict=True)
         ]
         for number in range(len(shocks) - 1):
@@ -140,56 +141,68 @@ class _Window:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _InWindow(Posterior):
-    """The posterior of the slice that has a `number` in a `window`, which `without_data` drops."""
+class _InJointSolve(Posterior):
+    """The posterior of the slice that has a `number` in a `joint`, which `without_data` drops."""
 
-    window: _Window | None
+    joint: _JointSolve | None
     number: int
 
     def drawn_weights(self, white: White) -> tuple[Floats, Floats]:
-        if white.line is None or self.window is None:  # One slice alone is wanted.
+        if white.line is None or self.joint is None:  # One slice alone is wanted.
             return super().drawn_weights(white)
-        beta, eta = self.window.errors(self.number, white)
+        beta, eta = self.joint.errors(self.number, white)
         return self.beta[:, None] + beta, self.weights[:, :1] + eta
 
     def without_data(self) -> Self:
-        return replace(self, conditioning=None, window=None)
+        return replace(self, conditioning=None, joint=None)
 
 
 def solve_jointly(
     spec: Specification,
     steps: Floats,
-    slices: Sequence[tuple[Problem, Parameters]],
+    slices: Sequence[tuple[Problem, SliceFit]],
     rho: Floats,
     draws: int = DRAWS,
     tolerance: float = _TOLERANCE,
 ) -> Callable[[int], Posterior]:
-    """Return a function that gives each slice's posterior under persistence."""
+    """Return a function that gives each slice's posterior under persistence.
+
+    Without `draws` only the means are right.
+    """
     basis = spec.prior.basis
-    chain = chained(spec, steps, slices, precision_in_time(steps, rho)[0])
-    window = _Window(spec, slices, chain, rho)
-    whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
-    alone = [solve.weights[:, :1] for solve in chain.solves]
-    each = zip(chain.gradients(rho[:, None], alone), window.pulls(whites), strict=True)
-    right = [np.hstack([gradient, pulls.on_eta]) for gradient, pulls in each]
+    # Each slice's K⁻¹ is stiffened as its neighbours will stiffen it.
+    stiffness = precision_in_time(steps, rho)[0]
+    slices = [
+        (replace(spec.engine.mapped(problem, fit.covariance), stiffness=factors), fit)
+        for (problem, fit), factors in zip(slices, stiffness, strict=True)
+    ]
+    chain = _chained(spec, steps, slices, stiffness)
+    joint = _JointSolve(spec, slices, chain, rho)
+    by_themselves = [solve.weights[:, :1] for solve in chain.solves]
+    right = chain.gradients(rho[:, None], by_themselves)
+    if draws:
+        whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
+        each = zip(right, joint.pulls(whites), strict=True)
+        right = [np.hstack([gradient, pulls.on_eta]) for gradient, pulls in each]
     moved = chain.solve(rho[:, None], right, tolerance)
-    for weights, own in zip(moved, alone, strict=True):
+    for weights, own in zip(moved, by_themselves, strict=True):
         weights[:, :1] += own
         weights[:, 1:] /= np.sqrt(draws)
     gradients = chain.gradients(rho[:, None], moved)
 
-    def posterior(n: int) -> Posterior:
-        given = spec.engine.posterior(*slices[n])
-        eta = chain.respond(n, gradients[n])
-        beta = -given.trend_root @ (given.weights[:, 1:].T @ gradients[n])
+    def posterior(number: int) -> Posterior:
+        problem, fit = slices[number]
+        given = spec.engine.posterior(problem, fit.covariance, bool(draws), fit.rows)
+        eta = chain.respond(number, gradients[number])
+        beta = -given.trend_root @ (given.weights[:, 1:].T @ gradients[number])
         weights = np.hstack([given.weights[:, :1] + eta[:, :1], given.weights[:, 1:], -eta[:, 1:]])
-        joint = replace(
+        moved = replace(
             given,
             beta=given.beta + beta[:, 0],
             trend_root=np.hstack([given.trend_root, beta[:, 1:]]),
             weights=weights,
             between=given.between and replace(given.between, eta=weights[basis.spans[-1], 0]),
         )
-        return _InWindow(**vars(joint), window=window, number=n)
+        return _InJointSolve(**vars(moved), joint=joint, number=number)
 
     return posterior

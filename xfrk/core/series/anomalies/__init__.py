@@ -1,0 +1,1 @@
+"""The models of what the lasting field leaves: the ways in which slices inform one another."""

@@ -1,0 +1,284 @@
+"""The anomalies of fixed sites: what was learnt of them, and conditioning on a window of times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Data, Observations
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit, SliceReport
+from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import scaled_by
+from xfrk.core.noise.white import Memory
+from xfrk.core.places import Places
+from xfrk.core.series.anomalies.model import AnomalyModel, Run, Stretch, WindowSize
+from xfrk.core.series.anomalies.sites.fields import Regression, anomaly_specification
+from xfrk.core.series.anomalies.sites.lattice import Span, on_lattice, spans
+from xfrk.core.series.anomalies.sites.predictor import (
+    Anomalies,
+    AtSites,
+    SiteConditioning,
+    SolvedSpan,
+)
+from xfrk.core.series.anomalies.sites.readings import Readings
+from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother, inverse
+from xfrk.core.series.climate import UsualField, fit_memory
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.time_slice import SliceRows, SliceSummary, TimeSlice
+
+MOST_SITES = 1000
+# A pause is solved step by step until the sites' memory has fallen to this, or until it holds so
+# many sites² × times. Across a longer one they forget.
+_FORGOTTEN, _PAUSE_SIZE = 0.002, 16_000_000
+
+
+class _SiteAnomalies(NamedTuple):
+    """On (time, site): the anomalies, and their errors' variances beyond Σ. X has the terms too."""
+
+    values: Floats
+    noises: Floats
+    terms: Floats
+
+
+class _Known(NamedTuple):
+    """What is known of one time: its fit, its rows, and the trend's terms at the sites."""
+
+    fit: SliceFit
+    rows: SliceRows
+    terms: Floats
+
+
+class _Time(NamedTuple):
+    """A step, its `place` in a `span`, and the `number` of its slice if it has one."""
+
+    step: float
+    span: int
+    place: int
+    number: int | None
+
+
+def _times(runs: Sequence[Span], steps: Floats, with_absent: bool) -> list[_Time]:
+    """Return the times of some spans in order: their slices', and maybe the steps between."""
+    times = []
+    for at, span in enumerate(runs):
+        for number, place in zip(span.numbers.tolist(), span.places.tolist(), strict=True):
+            times.append(_Time(steps[number], at, place, number))
+        if with_absent:
+            absent = np.setdiff1d(np.arange(len(span.steps)), span.places).tolist()
+            times += [_Time(span.steps[place], at, place, None) for place in absent]
+    return sorted(times, key=lambda time: time.step)
+
+
+@dataclass(frozen=True, eq=False)
+class SiteAutoregression(AnomalyModel):
+    """A vector autoregression of the lasting field's locations, and a field between them.
+
+    `mean_root` is a root of the covariance of the sites' means. Σ is worth `weight` times, and
+    includes the `noise` of the `covariance`. Each time's innovations give it a scale, whose mean
+    over the series is the `usual_scale`.
+
+    The field has that `covariance`, which is `spatial` among the sites, and its coefficients have
+    prior `spreads`. `error_memory` has the shares above the ρ of its kriging errors' `Memory`.
+    """
+
+    dynamics: Dynamics
+    mean_root: Floats
+    weight: float
+    usual_scale: float
+    covariance: CovarianceParameters
+    spatial: Floats
+    spreads: Floats
+    error_memory: Floats
+    size: WindowSize
+    solves_absent_times: bool = True
+
+    name = "sites"
+
+    @cached_property
+    def persistence(self) -> tuple[float, float]:
+        sizes = abs(np.linalg.eigvals(self.dynamics.transition))
+        return float(sizes.max()), float(np.median(sizes))
+
+    def described(self, lasting: LastingField | None) -> str:
+        return f"a lasting field, and an autoregression of {len(self.spatial):,} sites"
+
+    def least_values(self, spec: Specification) -> int:
+        return 0
+
+    def needs_first_fits(self, spec: Specification) -> bool:
+        return bool(spec.options.transform.family)
+
+    def window(self, knots: int) -> WindowSize:
+        return self.size
+
+    def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
+        memory = Memory(*map(tuple, self.error_memory.tolist()))
+        return memory, memory
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return np.diag(inverse(self.dynamics.start_precision))
+
+    def at_sites(
+        self, spec: Specification, lasting: LastingField | None, places: Places, usual: UsualField
+    ) -> UsualField:
+        assert lasting is not None
+        site = lasting.network.find(places)
+        return usual.with_variances(site >= 0, self._variances[site[site >= 0]])
+
+    def _anomalies(
+        self,
+        spec: Specification,
+        lasting: LastingField,
+        slices: Sequence[TimeSlice],
+        slice_rows: Sequence[SliceRows],
+    ) -> _SiteAnomalies:
+        sites = lasting.locations
+        readings = Readings.of(spec, slices, slice_rows, sites.rows)
+        terms = sites.terms + readings.changes(sites.terms) * sites.is_changing
+        values = readings.values - lasting.normals.means - terms @ lasting.normals.own_slopes
+        noises = np.maximum(readings.noises - self.covariance.noise, 0)
+        return _SiteAnomalies(
+            values, noises, np.broadcast_to(terms, (*values.shape, terms.shape[2]))
+        )
+
+    def memory_of(
+        self, spec: Specification, lasting: LastingField | None, slices: Sequence[TimeSlice]
+    ) -> Floats:
+        assert lasting is not None
+        slice_rows = [time_slice.solved_rows(spec) for time_slice in slices]
+        values = self._anomalies(spec, lasting, slices, slice_rows).values
+        steps = np.array([time_slice.step for time_slice in slices])
+        return fit_memory(steps, values, float(np.nanmean(values**2)))
+
+    def summary(
+        self, spec: Specification, lasting: LastingField | None, time_slice: TimeSlice
+    ) -> SliceSummary:
+        concluded = time_slice._replace(fit=self.conclude(spec, lasting, time_slice, ()))
+        predictor = self.condition(spec, lasting, Stretch([concluded])).predictor(0)
+        assert isinstance(predictor, AtSites)
+        return SliceSummary.of(time_slice.step, predictor.anomalies.kriged().posterior)
+
+    def _unscaled(self, lasting: LastingField, first: SliceFit, read: Observations) -> SliceFit:
+        """Return the fit of a time that has the series' own scale and coefficients."""
+        coefficients, errors = lasting.coefficients
+        noise = self.covariance.noise
+        report = SliceReport(
+            status="fitted" if len(read) else "borrowed",
+            count=len(read),
+            variance=float(np.diag(self.spatial).mean()),
+            mean_noise=float(read.noises(noise).mean()) if len(read) else noise,
+            coefficients=coefficients,
+            errors=errors,
+        )
+        if first.rows.pseudo_observations is None:
+            return SliceFit(self.covariance, report=report)
+        report = replace(report, count=first.report.count, mean_noise=first.report.mean_noise)
+        return SliceFit(self.covariance, first.rows, report)
+
+    def conclude(
+        self,
+        spec: Specification,
+        lasting: LastingField | None,
+        time_slice: TimeSlice,
+        summaries: Sequence[SliceSummary],
+    ) -> SliceFit:
+        """Give a time its scale and its coefficients, by dense kriging of its own readings."""
+        assert lasting is not None
+        slice_rows = time_slice.solved_rows(spec)
+        fit = self._unscaled(lasting, time_slice.fit, slice_rows.observations)
+        every = self._anomalies(spec, lasting, [time_slice], [slice_rows])
+        if len(seen := np.flatnonzero(np.isfinite(every.values[0]))) < 2:
+            return fit
+
+        anomalies, noises, terms = (part[0, seen] for part in every)
+        spatial = self.spatial[np.ix_(seen, seen)] + np.diag(noises)
+        regression = Regression.of(spatial, terms, anomalies, self.spreads)
+        scale = 1.0 if spec.options.held else regression.scale(anomalies)
+        fit = replace(fit, covariance=scaled_by(spec.prior, fit.covariance, scale)).with_report(
+            coefficients=fit.report.coefficients + regression.beta,
+            errors=np.sqrt(fit.report.errors**2 + scale * np.diag(regression.covariance)),
+        )
+        values = anomalies + lasting.normals.means[seen] + terms @ lasting.normals.own_slopes
+        read = Observations(lasting.locations.xy[seen], value=values)
+        precision = np.maximum(np.diag(regression.projection), 1e-300)
+        left_out = values - regression.projection @ anomalies / precision
+        about_trend = anomalies - terms @ regression.beta
+        return spec.engine.screened(fit, read, about_trend, left_out, scale / precision)
+
+    @property
+    def _longest_pause(self) -> int:
+        until_forgotten = math.log(_FORGOTTEN) / math.log(max(self.persistence[0], 1e-9))
+        affordable = _PAUSE_SIZE // len(self.spatial) ** 2
+        return max(math.ceil(min(until_forgotten, affordable)), self.size.halo, 8)
+
+    def _solved(self, lasting: LastingField, span: Span, anomalies: _SiteAnomalies) -> SolvedSpan:
+        length = len(span.steps)
+        values = on_lattice(anomalies.values[span.numbers], span.places, np.nan, length)
+        noises = on_lattice(anomalies.noises[span.numbers], span.places, 0.0, length)
+        smoother = Smoother(self.dynamics, values, noises)
+        counts = lasting.locations.counts
+        return SolvedSpan(
+            smoother, span.steps, self.mean_root, self.usual_scale, self.weight, counts
+        )
+
+    def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
+        assert lasting is not None
+        slices = stretch.slices
+        slice_rows = [time_slice.solved_rows(spec) for time_slice in slices]
+        anomalies = self._anomalies(spec, lasting, slices, slice_rows)
+        steps = np.array([time_slice.step for time_slice in slices])
+        wanted = np.array(stretch.wanted if self.solves_absent_times else ())
+        runs = spans(steps, wanted, self._longest_pause)
+        solved = cache(lambda number: self._solved(lasting, runs[number], anomalies))
+        times = _times(runs, steps, self.solves_absent_times)
+
+        def predictor(number: int) -> AtSites:
+            time = times[number]
+            if time.number is None:
+                nothing = slice_rows[0].take(np.zeros(len(slice_rows[0].numbers), bool))
+                fit = SliceFit(self.covariance)
+                known = _Known(fit, nothing, lasting.locations.terms)
+            else:
+                at = time.number
+                known = _Known(slices[at].fit, slice_rows[at], anomalies.terms[at])
+            return self._predictor(spec, lasting, solved(time.span), time.place, known)
+
+        is_absent = np.array([time.number is None for time in times])
+        return Run(np.array([time.step for time in times]), is_absent, predictor)
+
+    def _predictor(
+        self,
+        spec: Specification,
+        lasting: LastingField,
+        span: SolvedSpan,
+        place: int,
+        known: _Known,
+    ) -> AtSites:
+        smoother = span.smoother
+        sites = lasting.locations
+        anomalies = Anomalies(
+            anomaly_specification(spec),
+            known.fit.covariance,
+            sites.observations(spec, smoother.mean[place], None, known.terms),
+            self.spreads,
+            smoother.unknown[place],
+            span.factor(place) * smoother.covariance(place).copy(),
+        )
+        observations, row_numbers = known.rows
+        own = AtSites(
+            basis=spec.prior.basis,
+            nugget=spec.engine.nugget(known.fit.covariance),
+            transform=replace(spec.options.transform, ceiling=known.fit.rows.ceiling),
+            conditioning=SiteConditioning(Data.of(observations), span, place),
+            lasting=lasting,
+            anomalies=anomalies,
+            variances=span.variances(place),
+        )
+        is_new = ~np.isin(row_numbers, sites.rows)
+        return own.with_stations(observations.take(is_new)) if is_new.any() else own

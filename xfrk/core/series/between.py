@@ -1,0 +1,114 @@
+"""Times that were not solved: between two slices, or beyond the ends.
+
+    f(t) = m + wa (fa - m) + wb (fb - m)
+
+m is the series' mean field, fa and fb are the nearest slices, and the weights krige in time under
+the correlation exp(-(Δ / scale)^power) of the anomalies. What they leave unexplained has the spread
+of the series, so the error grows towards that. A season or a daily cycle counts only as spread.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from xfrk.core.arrays import Floats, Ints
+from xfrk.core.data.observations import Observations
+from xfrk.core.noise.white import Use, White
+from xfrk.core.places import Places
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.climate import Climate, UsualField
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimeInterpolator(Predictor):
+    """The field at `step`, or at each place's own time, from one or two `ends` at `steps`."""
+
+    ends: Sequence[Predictor]
+    steps: Floats
+    step: float
+    to_steps: Callable[[Floats], Floats]
+    climate: Climate
+    usual: Callable[[Places], UsualField]
+
+    @property
+    def has_own_readings(self) -> bool:
+        return False
+
+    def _weights(self, places: Places) -> tuple[Floats, Floats]:
+        """Return each end's weight, a row an end, and the share of the spread that they leave."""
+        when = (
+            np.full(len(places), self.step) if places.time is None else self.to_steps(places.time)
+        )
+        shared = self.climate.correlation(self.steps[:, None] - when)
+        weights = np.linalg.solve(
+            self.climate.correlation(self.steps[:, None] - self.steps), shared
+        )
+        return weights, np.maximum(1 - np.sum(weights * shared, axis=0), 0)
+
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        weights, left = self._weights(places)
+        mean, modes, rest = self.usual(places)
+        means, smooth, fine = np.array([end.anchor(places)[:3] for end in self.ends]).swapaxes(0, 1)
+        # The ends' errors are alike where both have a gap, so they are added as if the same.
+        carried = np.sum(abs(weights) * np.sqrt(smooth), axis=0) ** 2
+        carried = np.maximum(carried, (1 - weights.sum(axis=0)) * smooth.min(axis=0))
+        spread = left * (np.sum(modes**2, axis=1) + rest)
+        return Normal(
+            mean + np.sum(weights * (means - mean), axis=0), carried + spread, fine.mean(axis=0)
+        )
+
+    @property
+    def _nearest(self) -> Predictor:
+        return self.ends[int(np.argmin(abs(self.steps - self.step)))]
+
+    def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
+        return self._nearest.coefficient(places, column)
+
+    def draw(self, white: White) -> Draws:
+        nearest = self._nearest
+        return partial(
+            self.without_data()._drawn, nearest.without_data(), nearest.draw(white), white
+        )
+
+    def _drawn(
+        self,
+        nearest: Predictor,
+        drawn: Draws,
+        white: White,
+        places: Places,
+        numbers: Ints,
+        members: slice,
+    ) -> Floats:
+        """Make up the variance of `at` from the modes, the nearest end, and white noise."""
+        left = self._weights(places)[1]
+        modes = self.usual(places).modes
+        normal = self.at(places)
+        values = np.sqrt(left)[:, None] * (
+            modes @ white.normal(Use.MODES, modes.shape[1])[:, members]
+        )
+        missing = normal.smooth + normal.fine - left * np.sum(modes**2, axis=1)
+        mean, smooth, fine, _ = nearest.at(places)
+        share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
+        values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])
+        missing = np.maximum(missing - share * (smooth + fine), 0)
+        return (
+            normal.mean[:, None]
+            + values
+            + np.sqrt(missing)[:, None] * white.numbered(Use.BETWEEN_TIMES, numbers, members)
+        )
+
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        return self.ends[0].prior_variance()
+
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        return self.ends[0].before_data(observations)
+
+    def without_data(self) -> Self:
+        return replace(self, conditioning=None, ends=[end.without_data() for end in self.ends])
+
+    def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
+        normal = self.at(observations)  # A slice with too few values to be fitted.
+        return normal.mean, normal.smooth + normal.fine + self.nugget.of_measurement(observations)

@@ -1,0 +1,257 @@
+"""Learning one series before its slices are fitted: which candidate, and what it is like."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from xfrk._runtime.threads import parallel_map
+from xfrk.core.arrays import Ints
+from xfrk.core.data.observations import Data, thin
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
+from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.series.anomalies.fields import FieldAnomalies
+from xfrk.core.series.anomalies.model import AnomalyModel, independent_window
+from xfrk.core.series.candidates import Candidate, FieldCandidates, of_sites
+from xfrk.core.series.climate import Climate, fit_memory
+from xfrk.core.series.comparison import Comparison
+from xfrk.core.series.holdout import HoldOut, cut_clouds, cut_outages
+from xfrk.core.series.state import SeriesModel, SeriesState
+from xfrk.core.series.time_slice import TimeSlice, shared_covariance, spread_out
+from xfrk.errors import InputError
+
+Layout: TypeAlias = Literal["stations", "small grid", "field"]
+"""Stations are sites, a field has too many locations to be, and a small grid tries both ways."""
+
+FirstFit: TypeAlias = Callable[[TimeSlice, CovarianceParameters | None], SliceFit]
+"""Fits a slice by itself, under any shared parameters."""
+
+# The slices that give the unaided covariance, and the most in each part of a `Plan`.
+_POOLED = 6
+_CONSECUTIVE = 24
+_SPREAD = 24
+# The tried slices are solved together, so they hold about so many knots, but are at least so many.
+_TRIED_KNOTS, _FEWEST_TRIED = 150_000, 5
+# Sites learn from about so many values, and at least so many times, in runs spread over the series.
+_SITE_VALUES = 320_000
+_SITE_TIMES = 1500
+_RUN = 100
+# A candidate gives way to a later one only if that lowers the mean square error by this share.
+_LEAST_GAIN = 0.04
+_FEWEST_FOR_TREND = 5  # Fewer slices do not show how their coefficients vary.
+
+
+class Plan(NamedTuple):
+    """Indices of slices. Learning `read`s some of a series', and the rest count among those.
+
+    `consecutive` is the best observed run. `tried` are those among them in which a grid's
+    candidates are compared. `spread` come from the whole series, for its mean and its modes.
+    """
+
+    layout: Layout
+    read: Ints
+    consecutive: Ints
+    tried: Ints
+    spread: Ints
+
+    @property
+    def summarised(self) -> Ints:
+        """The consecutive and the spread slices."""
+        return np.union1d(self.consecutive, self.spread)
+
+
+def _richest(counts: Ints, length: int) -> Ints:
+    length = min(length, len(counts))
+    start = np.argmax(np.convolve(np.sqrt(counts), np.ones(length), "valid").round(6))
+    return start + np.arange(length)
+
+
+def plan(counts: Ints, layout: Layout, knots: int) -> Plan:
+    """Choose among slices, in order of time, that have so many observations."""
+    consecutive = _richest(counts, _CONSECUTIVE)
+    tried = consecutive[_richest(counts[consecutive], max(_TRIED_KNOTS // knots, _FEWEST_TRIED))]
+    fair = np.flatnonzero(counts >= 0.3 * np.median(counts))
+    spread = np.sort(spread_out(fair)[:_SPREAD])
+    read = np.union1d(consecutive, spread)
+    if layout != "field":
+        every = np.arange(len(counts))
+        most = max(_SITE_TIMES, _SITE_VALUES // counts.max())
+        one_run_in = math.ceil(len(counts) / most)
+        read = np.union1d(read, every[every // _RUN % one_run_in == 0])
+    among_read = (np.searchsorted(read, part) for part in (consecutive, tried, spread))
+    return Plan(layout, read, *among_read)
+
+
+def _with_fits(
+    slices: Sequence[TimeSlice], numbers: Iterable[int], fit: Callable[[TimeSlice], SliceFit]
+) -> list[TimeSlice]:
+    """Return the slices, some of which have been given a fit."""
+    fitted = list(slices)
+    numbers = list(numbers)
+    for number, one in zip(numbers, parallel_map(fit, [slices[n] for n in numbers]), strict=True):
+        fitted[number] = slices[number]._replace(fit=one)
+    return fitted
+
+
+def _unaided_covariance(
+    spec: Specification, slices: Sequence[TimeSlice], spread: Ints
+) -> CovarianceParameters | None:
+    """Return the covariance that suits a few slices by themselves; None if all are flat."""
+    noise = 0.0 if spec.options.transform.family else None
+    most = min(_POOLED, max(len(slices) // 3, 3))
+    problems: list[Problem] = []
+    for number in spread_out(spread):
+        observations = slices[number].solved_rows(spec).observations
+        if len(observations) >= len(spec.trend.names()) + 2 and len(problems) < most:
+            problem = spec.engine.problem(Data.of(observations), noise)
+            if not problem.is_flat:
+                problems.append(problem)
+    return shared_covariance(spec, problems) if problems else None
+
+
+def _usual_trend(spec: Specification, slices: Sequence[TimeSlice]) -> UsualTrend | None:
+    """Return what is usual for the coefficients of some slices, if the trend has terms."""
+    if not spec.trend.terms or len(slices) < _FEWEST_FOR_TREND:
+        return None
+    samples = (time_slice.data(spec).sample for time_slice in slices)
+    terms = np.vstack([spec.trend.matrix(one.covariates, len(one)) for one in samples])
+    reports = [time_slice.fit.report for time_slice in slices]
+    return UsualTrend.of(reports, terms.std(axis=0), elsewhere=False)
+
+
+def _usable(slices: Sequence[TimeSlice], numbers: Iterable[int]) -> list[int]:
+    return [int(number) for number in numbers if slices[number].fit.has_covariance]
+
+
+def _candidates(
+    spec: Specification,
+    slices: Sequence[TimeSlice],
+    chosen: Plan,
+    unaided: CovarianceParameters,
+    first_fit: Callable[[TimeSlice], SliceFit],
+) -> list[Candidate]:
+    """Cut gaps, and return the candidates that apply in the order in which they are preferred.
+
+    Those with a lasting field come first, since their errors hold for means over time.
+    """
+    wanted = spec.options.time_model
+    plain = FieldAnomalies(unaided, unaided, independent_window(spec.prior.basis.size))
+    if chosen.layout == "stations":
+        hold_out = cut_outages(spec, slices)
+        if (sites := of_sites(spec, slices, hold_out)) is not None:
+            slices = _with_fits(slices, hold_out.scored, first_fit)
+            hold_out = HoldOut.of(slices, hold_out.held)
+            fields = FieldCandidates(spec, slices, hold_out, (), (), (), plain)
+            return [sites, fields.independent()]
+
+    slices = _with_fits(slices, chosen.summarised, first_fit)
+    usable = _usable(slices, chosen.summarised)
+    tried = _usable(slices, chosen.tried)
+    hold_out = cut_clouds(spec, slices, tried)
+    sites = of_sites(spec, slices, hold_out) if chosen.layout == "small grid" else None
+    candidates = [sites] if sites else []
+    if not hold_out.scored:
+        return candidates
+    plain = replace(plain, usual_trend=_usual_trend(spec, [slices[number] for number in usable]))
+    for_patterns = _usable(slices, chosen.consecutive)
+    fields = FieldCandidates(spec, slices, hold_out, usable, tried, for_patterns, plain)
+    has_persistence = wanted in (None, "persistence")
+    if has_persistence and fields.lasting:
+        candidates.append(fields.persistent(fields.lasting))
+    candidates.append(fields.independent())
+    if has_persistence:
+        candidates.append(fields.persistent(None))
+    if wanted in (None, "patterns"):
+        candidates.append(fields.patterned())
+    return candidates
+
+
+def _best(candidates: Sequence[Candidate]) -> Candidate:
+    """Return the first candidate that no other beats clearly."""
+    least = min(candidate.mean_square for candidate in candidates)
+    return next(one for one in candidates if not one.mean_square > least * (1 + _LEAST_GAIN))
+
+
+def _chosen_model(spec: Specification, candidates: Sequence[Candidate]) -> SeriesModel:
+    """Finish the best candidate, among those of any method that the user named."""
+    wanted = spec.options.time_model
+    allowed = [candidate for candidate in candidates if wanted in (None, candidate.name)]
+    if allowed and (model := _best(allowed).finished()):
+        return model
+    if wanted not in (None, "independent"):
+        cause = "too few slices have enough values to learn it from"
+        if wanted == "sites":
+            cause = "too few places are read more than once, or their values never vary"
+        raise InputError(f'time_model="{wanted}" cannot apply, because {cause}. Leave it out.')
+    return SeriesModel(AnomalyModel())
+
+
+def _design(spec: Specification, slices: Sequence[TimeSlice]) -> sparse.csr_array:
+    """Return [x, a] at some of the places of the richest of some slices."""
+    some = max((time_slice.data(spec).sample for time_slice in slices), key=len)
+    some = some.take(thin(some.xy, 3000))
+    x = spec.trend.matrix(some.covariates, len(some))
+    basis_rows = spec.prior.basis.matrix(replace(some, corners=None))
+    return sparse.hstack([sparse.csr_array(x), basis_rows], format="csr")
+
+
+def _climate(
+    spec: Specification, model: SeriesModel, slices: Sequence[TimeSlice], chosen: Plan
+) -> Climate | None:
+    """Return what the anomalies are like; None if no slice could be fitted."""
+    memory = model.anomalies.memory_of(spec, model.lasting, slices)
+    numbers = chosen.summarised if memory is None else chosen.spread
+    made = parallel_map(lambda number: model.summary(spec, slices[number]), numbers)
+    summaries = {number: summary for number, summary in zip(numbers, made, strict=True) if summary}
+    spread = [summaries[number] for number in chosen.spread if number in summaries]
+    if not spread:
+        return None
+    design = _design(spec, [slices[number] for number in chosen.spread])
+    climate = Climate.of(spread, design)
+    if memory is None:
+        consecutive = [summaries[number] for number in chosen.consecutive if number in summaries]
+        values = np.array([design @ np.append(one.beta, one.eta) for one in consecutive])
+        variance = float(np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0])
+        memory = fit_memory(np.array([one.step for one in consecutive]), values, variance)
+    climate = replace(climate, memory=memory)
+    return climate.centred() if model.lasting else climate
+
+
+def learn(
+    spec: Specification, slices: Sequence[TimeSlice], chosen: Plan, fit: FirstFit
+) -> SeriesState | None:
+    """Learn from the slices of a plan."""
+    has_family = bool(spec.options.transform.family)
+    if has_family:  # The other slices see a slice's pseudo-observations.
+        needed = chosen.summarised if chosen.layout == "field" else range(len(slices))
+        slices = _with_fits(slices, needed, lambda time_slice: fit(time_slice, None))
+    unaided = _unaided_covariance(spec, slices, chosen.spread)
+
+    by_step = {time_slice.step: time_slice for time_slice in slices}
+
+    @cache
+    def fit_at(step: float) -> SliceFit:
+        return by_step[step].fit if has_family else fit(by_step[step], unaided)
+
+    def first_fit(time_slice: TimeSlice) -> SliceFit:
+        return fit_at(time_slice.step)
+
+    candidates = []
+    model = SeriesModel(AnomalyModel())
+    if unaided is not None:  # Slices that are all flat have nothing to share, under any method.
+        candidates = _candidates(spec, slices, chosen, unaided, first_fit)
+        model = _chosen_model(spec, candidates)
+    comparison = Comparison.of([(one.name, one.mean_square) for one in candidates])
+    del candidates
+
+    if model.anomalies.needs_first_fits(spec):
+        slices = _with_fits(slices, chosen.summarised, first_fit)
+    if (climate := _climate(spec, model, slices, chosen)) is None:
+        return None
+    return SeriesState(**vars(model), climate=climate, comparison=comparison)

@@ -1,0 +1,1 @@
+"""Points that have their own times, such as tracks, floats and swaths."""

@@ -1,0 +1,125 @@
+"""What a series learnt, as formats 2 and 3 hold it, in today's records."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xfrk.core.arrays import Array, Floats
+from xfrk.core.estimation.parameters import CovarianceParameters
+from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.places import Places
+from xfrk.core.series.anomalies.model import WindowSize
+from xfrk.core.series.anomalies.persistent import Persistent
+from xfrk.core.series.anomalies.sites.series import SiteAutoregression
+from xfrk.core.series.anomalies.sites.smoother import Dynamics
+from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
+from xfrk.core.series.state import SeriesModel
+from xfrk.io.models.legacy.offsets import PatternsOfSlices
+
+
+def covariance_of(
+    packed: Floats, maps: Floats | None = None, noise: float = np.nan
+) -> CovarianceParameters:
+    """Return the parameters that [θ, σδ²] stand for. Maps that are empty are none."""
+    has_maps = maps is not None and maps.size
+    return CovarianceParameters(packed[:-1], float(packed[-1]), noise, maps if has_maps else None)
+
+
+def _limits_of_format_2(rho: Array, knots: int) -> list[int]:
+    """Return the window, its halo and the library of a series on a grid."""
+    if not rho.any():
+        return [min(max(100_000 // knots, 2), 16), 1, 32]
+    return [20, 5, 32] if knots < 20_000 else [12, 4, 32] if knots < 60_000 else [6, 2, 32]
+
+
+def _with_prefix(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    return {key.removeprefix(prefix): one for key, one in arrays.items() if key.startswith(prefix)}
+
+
+def _grid_normals(spec: Specification, old: Mapping[str, Array]) -> Normals:
+    """Return the normals that the smooth field's weights and the cells' offsets were fitted to."""
+    covariance = covariance_of(old["parameters"])
+    smooth = spec.prior.basis.flat.matrix(Places(old["cells"])) @ old["weights"]
+    return Normals(
+        OwnLocations(old["cells"], old["counts"].astype(float)),
+        means=smooth + old["offsets"],
+        own_slopes=old["coefficients"],
+        values=smooth + old["offsets"] * (1 + old["noise"] / covariance.fine),
+        noise=old["noise"],
+        slopes=old["coefficients"],
+        covariance=covariance,
+        is_smooth=False,
+    )
+
+
+def of_fields(spec: Specification, arrays: Mapping[str, Array]) -> SeriesModel:
+    """Return a model of a grid. Its variance factor was folded into θ, and stays there."""
+    rho = arrays["rho"]
+    limits = arrays.get("limits", _limits_of_format_2(rho, spec.prior.basis.size))
+    core, halo, library = map(int, limits)
+    old = _with_prefix(arrays, "lasting_field_")
+    lasting = LastingField(spec, _grid_normals(spec, old)) if old else None
+    steps = old.get("steps", np.empty(0))
+    trend = _with_prefix(arrays, "usual_trend_")
+    second = covariance_of(arrays["second"])
+    shared: dict[str, Any] = {
+        "unaided": covariance_of(arrays["first"]),
+        "covariance": second,
+        "usual_trend": UsualTrend(trend["coefficients"], trend["errors"], trend["spreads"])
+        if trend
+        else None,
+        "freedom_factor": arrays["inflation"].item(),
+    }
+    if len(arrays["ridges"]):
+        patterns = PatternsOfSlices(
+            **shared,
+            size=WindowSize(core, halo, library),
+            residual=replace(second, pattern_variances=arrays["ridges"]),
+            slices=max(len(steps), 1),
+            offset_prior=arrays.get("offset_prior", np.empty(0)),
+        )
+        return SeriesModel(patterns, lasting)
+    least = old.get("unexplained", np.empty(0))
+    size = WindowSize(core, halo, past=10)
+    return SeriesModel(
+        Persistent(**shared, size=size, rho=rho, steps=steps, least_in_gaps=least), lasting
+    )
+
+
+def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesModel:
+    """Return a model of sites. It kriges in time to the steps that have no slice, as it did."""
+    sites = OwnLocations(
+        arrays["xy"],
+        arrays["counts"],
+        arrays["rows"],
+        arrays["fine_weights"],
+        arrays.get("heights", np.empty(0)),
+        arrays["terms"],
+        arrays["is_changing"].astype(bool),
+    )
+    normals = Normals(
+        sites,
+        means=arrays["mean"] - arrays["terms"] @ arrays["slopes"],
+        own_slopes=arrays["slopes"],
+        values=arrays["lasting_values"],
+        noise=arrays["mean_noise"],
+        slopes=arrays["slopes"],
+        covariance=covariance_of(arrays["lasting"], arrays["lasting_maps"]),
+    )
+    core, halo = arrays["window_size"].tolist()
+    anomalies = SiteAutoregression(
+        dynamics=Dynamics(arrays["transition"], arrays["precision"], arrays["start_precision"]),
+        mean_root=arrays["mean_root"],
+        weight=arrays["weight"].item(),
+        usual_scale=1 / arrays["inflation"].item(),
+        covariance=covariance_of(arrays["anomaly"], arrays["anomaly_maps"], arrays["noise"].item()),
+        spatial=arrays["spatial"],
+        spreads=arrays["spreads"],
+        error_memory=arrays["error_memory"],
+        size=WindowSize(core, halo, halo),
+        solves_absent_times=False,
+    )
+    return SeriesModel(anomalies, LastingField(spec, normals))
