@@ -95,14 +95,14 @@ def test_the_units_of_a_series_do_not_matter(method, change):
     scale, offset = change
     mean, se = as_series(scale * SERIES[method] + offset, method)
     assert_close((mean - offset) / scale, plain_series(method)[0], 1e-4)
-    if method != "persistence":
-        assert_close(se / scale, plain_series(method)[1], 1e-4)
+    assert_close(se / scale, plain_series(method)[1], 1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="the draws behind these errors are keyed by the values")
-def test_the_units_of_a_series_do_not_matter_to_its_errors_under_persistence():
-    se = as_series(1e-3 * SERIES["persistence"], "persistence")[1]
-    assert_close(se / 1e-3, plain_series("persistence")[1], 1e-4)
+@each_method
+def test_the_convention_of_a_series_longitudes_does_not_matter(method):
+    ds = SERIES[method]
+    turned = ds.assign_coords(lon=ds.lon.copy(data=ds.lon.values + 360))
+    assert_close(as_series(turned, method), plain_series(method), 1e-4)
 
 
 @each_method
@@ -116,10 +116,7 @@ def test_the_chunks_of_a_series_do_not_matter(method, parts):
 
 @each_method
 @pytest.mark.parametrize("spelling", ["numbers with an epoch", "another name"])
-def test_the_spelling_of_a_series_times_does_not_matter(method, spelling, request):
-    if method == "tracks" and "epoch" in spelling:
-        reason = "the order in which points choose neighbours is a hash of their times"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_the_spelling_of_a_series_times_does_not_matter(method, spelling):
     ds = SERIES[method]
     hours = (ds.time - np.datetime64("2019-01-01")) / np.timedelta64(1, "h")
     counted = ds.assign_coords(time=hours.variable.copy())

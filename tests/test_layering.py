@@ -1,5 +1,7 @@
 import ast
+import dataclasses
 import graphlib
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -70,6 +72,46 @@ def test_the_numerical_core_imports_neither_xarray_nor_dask():
 
 def test_the_root_holds_only_what_users_call():
     assert len(list(ROOT.glob("*.py"))) <= 9
+
+
+def test_operations_are_verbs_that_the_accessor_or_a_model_calls():
+    callers = ["xfrk.accessor", "xfrk.model", *(name for name in MODULES if "xfrk.plot" in name)]
+    called = {used for name in callers for used in imports(MODULES[name])}
+    assert {name for name in MODULES if name.startswith("xfrk.operations.")} - called == set()
+
+
+def test_only_the_series_and_its_file_know_the_models_of_anomalies():
+    methods = ("persistent", "patterns", "joint", "chain", "fields", "sites")
+    private = tuple(f"xfrk.core.series.anomalies.{name}" for name in methods)
+    outsiders = {
+        name
+        for name, path in MODULES.items()
+        if any(used.startswith(private) for used in imports(path))
+        and not name.startswith(("xfrk.core.series", "xfrk.io.models"))
+    }
+    assert outsiders == set()
+
+
+def test_only_the_model_file_knows_what_old_files_need():
+    users = {
+        name
+        for name, path in MODULES.items()
+        if any(used.startswith("xfrk.io.models.legacy") for used in imports(path))
+    }
+    assert users
+    assert all(name.startswith("xfrk.io.models") for name in users)
+
+
+def test_the_records_of_the_core_are_frozen():
+    modules = [importlib.import_module(name) for name in MODULES if name.startswith("xfrk.core.")]
+    records = {
+        one
+        for module in modules
+        for one in vars(module).values()
+        if isinstance(one, type) and dataclasses.is_dataclass(one)
+    }
+    assert len(records) > 50
+    assert [one for one in records if not one.__dataclass_params__.frozen] == []
 
 
 def test_no_imports_form_a_cycle():

@@ -12,8 +12,6 @@ import xfrk
 from tests import made
 from tests.pairs import FEATURES, case
 
-pytestmark = pytest.mark.filterwarnings("ignore::xfrk.FRKWarning")
-
 LIKELIHOODS = ("poisson", "binomial", "censored")
 REFUSED = {
     frozenset(pair)

@@ -82,10 +82,21 @@ def test_stations_come_go_and_change_their_order(history, network):
     out = day.isel(p=slice(None, 4, -1)).frk.fit("z", like=history).predict(day.drop_vars("z"))
     np.testing.assert_allclose(out.z, expected.z, atol=1e-6)
 
-    opened = day.isel(p=[0]).assign_coords(lon=("p", [0.0], made.LON), lat=("p", [46.0], made.LAT))
-    guess = silent.frk.fit("z", like=history).predict(opened.drop_vars("z")).z
-    more = xr.concat([silent, opened.assign(z=guess + 3)], "p")
-    assert more.frk.fit("z", like=history).predict(opened.drop_vars("z")).z > guess + 0.01
+
+def test_a_new_station_moves_the_map_around_it():
+    """Its own normal is unknown, so most of its departure is put down to that."""
+    effects = []
+    for seed in range(4):
+        ds = made.network(43, 26, seed)
+        history = ds.isel(time=slice(42)).frk.fit("z", time=True, time_model="sites")
+        day = ds.isel(time=[42])
+        silent = day.assign(z=day.z.where(day.p >= 5))
+        place = day.isel(p=[0]).drop_vars("z")
+        place = place.assign_coords(lon=("p", [0.0], made.LON), lat=("p", [46.0], made.LAT))
+        guess = silent.frk.fit("z", like=history).predict(place).z
+        more = xr.concat([silent, place.assign(z=guess + 3)], "p")
+        effects.append((more.frk.fit("z", like=history).predict(place).z - guess).item())
+    assert np.mean(effects) > 0.1
 
 
 def test_a_time_that_comes_again_replaces_its_data(history, network):
@@ -98,20 +109,23 @@ def test_a_time_that_comes_again_replaces_its_data(history, network):
 
 
 CLOUDY = {
-    "persistence": lambda: made.weather(10, (16, 18), rho=0.95),
-    "patterns": lambda: made.land(10, (16, 18)),
-    "lasting field": lambda: made.weather(10, (16, 18), ground=1.5),
+    "persistence": lambda seed: made.weather(10, (16, 18), rho=0.95, seed=seed),
+    "patterns": lambda seed: made.land(10, (16, 18), seed),
+    "lasting field": lambda seed: made.weather(10, (16, 18), ground=1.5, seed=seed),
 }
 
 
 @pytest.mark.parametrize("kind", CLOUDY)
 @pytest.mark.slow
 def test_a_new_cloudy_day_is_filled_about_as_well_as_by_a_refit(kind):
-    ds = CLOUDY[kind]()
     options = {"time": True, "time_model": "patterns" if kind == "patterns" else "persistence"}
-    model, day = ds.isel(time=slice(9)).frk.fit("z", **options), ds.isel(time=[9])
-    refit = gap_error(ds.frk.fill("z", **options), day)
-    assert gap_error(day.frk.fill("z", like=model), day) < 1.25 * refit
+    ratios = []
+    for seed in range(0, 15, 5):
+        ds = CLOUDY[kind](seed)
+        model, day = ds.isel(time=slice(9)).frk.fit("z", **options), ds.isel(time=[9])
+        refit = gap_error(ds.frk.fill("z", **options), day)
+        ratios.append(gap_error(day.frk.fill("z", like=model), day) / refit)
+    assert np.mean(ratios) < 1.25
 
 
 def test_cross_validation_conditions_each_fold(history, network):

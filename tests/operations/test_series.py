@@ -6,7 +6,8 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.dense import assert_close, assert_same, assert_whole
-from xfrk.core.series.anomalies.fields import GridSeries
+from xfrk.core.series.anomalies.fields import FieldAnomalies
+from xfrk.core.series.anomalies.model import WindowSize
 
 SERIES = {
     "patterns": made.land,
@@ -48,18 +49,14 @@ def test_chunks_and_the_order_of_times_change_nothing(case):
 def test_any_time_can_be_asked_for(case):
     name, ds, model = case
     first = ds.time.values[0]
-    asked = first + np.array([96, 108, 120, 24 * 400, -24], "m8[h]")
+    asked = first + np.array([96, 108, 120, 24 * 400, -24, -24 * 400], "m8[h]")
     target = ds.drop_dims("time").assign_coords(time=asked)
     out = model.predict(target)
     assert_same(out.isel(time=[0, 2]), model.predict(ds.drop_dims("time")).isel(time=[4, 5]))
     assert made.rms(out.z[1] - ds.truth[4:6].mean("time")) < BETWEEN_DAYS.get(name, 0.6)
     errors = out.z_se.mean([dim for dim in out.z.dims if dim != "time"])
-    assert (
-        errors[1]
-        < 1.001 * errors[4]
-        < 1.02 * errors[3]
-        < 1.8 * made.rms(ds.truth - ds.truth.mean("time"))
-    )
+    assert errors[1] < 1.001 * errors[4] < 1.02 * errors[5]
+    assert errors[[3, 5]].max() < 1.8 * made.rms(ds.truth - ds.truth.mean("time"))
     assert_same(model.predict(target.isel(time=1)).squeeze("time"), out.isel(time=1))
     each = xr.Dataset(
         coords={
@@ -139,7 +136,7 @@ def test_a_long_series_is_solved_by_windows_that_agree(monkeypatch):
     ds = made.weather(12, (14, 14), rho=0.9)
     model = ds.frk.fit("z", time=True)
     whole = model.predict(ds)
-    monkeypatch.setattr(GridSeries, "window", lambda self, knots: (2, 4))
+    monkeypatch.setattr(FieldAnomalies, "window", lambda self, knots: WindowSize(2, 4, 10))
     assert made.rms(model.predict(ds).z - whole.z) < 0.05 * float(whole.z_se.mean())
 
 

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 from tests import made
+from tests.dense import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
 
@@ -173,3 +174,54 @@ def test_a_site_follows_a_forecast_at_a_time_without_data():
         forecast = ds.assign(guess=guess, z=ds.z + guess, truth=ds.truth + guess)
         ratios.append(error_ahead(forecast, trend="guess") / error_ahead(ds))
     assert np.mean(ratios) < 1.05
+
+
+def at_sites(ds, **options):
+    return ds.frk.fit("z", time=True, time_model="sites", **options)
+
+
+def test_an_absent_day_is_an_empty_day():
+    ds, days = made.network(40, 15), [10, 11, 30]
+    target, blank = ds.isel(time=days).drop_vars("z"), ds.copy(deep=True)
+    blank.z[days] = np.nan
+    empty, absent = (at_sites(one).predict(target) for one in (blank, ds.drop_isel(time=days)))
+    assert made.rms(absent.z - empty.z) < 0.05 * made.rms(empty.z_se)
+    assert made.rms(absent.z_se) == pytest.approx(made.rms(empty.z_se), rel=0.03)
+
+
+def test_a_time_does_not_depend_on_the_others_that_are_asked_for():
+    ds = made.network(20, 12)
+    times = ds.time.values[0] + np.array([-3, -1, 0, 19, 20, 23], "m8[D]")
+    model, target = at_sites(ds), ds.drop_dims("time").assign_coords(time=times)
+    each = [model.predict(target.isel(time=[number])) for number in range(len(times))]
+    assert_same(xr.concat(each, "time"), model.predict(target))
+
+
+def test_sites_forget_across_a_long_pause():
+    ds = made.network(60, 12)
+    model, last = at_sites(ds), ds.isel(time=[-1])
+    later = ds.isel(time=[30]).assign_coords(time=[np.datetime64("2022-01-01", "ns")])
+    later["z"] = later.z.where(later.p % 2 == 1)
+    plain, pushed = (
+        later.frk.fill("z", like=last.assign(z=last.z + push).frk.fit("z", like=model))
+        for push in (0, 1)
+    )
+    np.testing.assert_allclose(pushed.z, plain.z, atol=1e-6)
+
+
+def test_a_station_that_reports_a_minute_late_reports_the_same_time():
+    ds = made.network(30, 15)
+    late = ds.isel(time=[12]).assign_coords(time=ds.time[[12]] + np.timedelta64(1, "m"))
+    late["z"] = late.truth.where(late.p == 0)
+    on_time, without = ds.copy(deep=True), ds.copy(deep=True)
+    on_time.z[12, 0], without.z[12, 0] = ds.truth[12, 0], np.nan
+    apart = at_sites(xr.concat([without, late], "time", data_vars="minimal")).predict(ds)
+    together = at_sites(on_time).predict(ds)
+    assert made.rms((apart.z - together.z) / together.z_se.where(ds.z.isnull())) < 0.2
+
+
+def test_the_units_of_declared_errors_do_not_matter():
+    ds = made.network(20, 15)[["z"]]
+    ds["sd"] = ds.z.copy(data=0.05 + 0.5 * (made.rough((20, 15), 0) > 0.5))
+    plain, scaled = (at_sites(k * ds, noise_sd="sd").predict(ds) / k for k in (1, 100))
+    assert_same(scaled, plain, 2e-3)

@@ -11,11 +11,15 @@ from xfrk.core.tiles import Tiling
 from xfrk.fitting import tiling
 
 
+def cloudy_grid(seed):
+    ds = made.weather(1, (60, 80), seed=seed).isel(time=0)
+    ds["truth"] = ds.truth + 3 * made.rough((60, 80), 12, seed + 9)
+    return ds.assign(z=ds.truth.where(made.rough((60, 80), 2, seed + 3) < 0.5))
+
+
 @pytest.fixture(scope="module")
 def grid():
-    ds = made.weather(1, (60, 80)).isel(time=0)
-    ds["truth"] = ds.truth + 3 * made.rough((60, 80), 12, 9)
-    return ds.assign(z=ds.truth.where(made.rough((60, 80), 2, 3) < 0.5))
+    return cloudy_grid(0)
 
 
 @pytest.fixture(scope="module")
@@ -46,14 +50,19 @@ def test_a_thin_sample_of_a_fine_grid_gets_about_the_halo_of_a_full_one():
     assert laid(40).halos.min() > 2 * 40
 
 
-def test_tiles_agree_with_one_solve_and_show_no_seam(grid, model):
+@pytest.mark.slow
+def test_tiles_agree_with_one_solve():
+    ratios = []
+    for seed in range(0, 60, 10):
+        ds = cloudy_grid(seed)
+        tiled, whole = (ds.frk.fill("z", tiles=tiles).z - ds.truth for tiles in (1200, False))
+        ratios.append(made.rms(tiled) / made.rms(whole))
+    assert np.mean(ratios) < 1.03
+
+
+def test_tiles_have_honest_errors_and_show_no_seam(grid, model):
     assert "tiles       4" in repr(model)
-    gaps, out, whole = (
-        grid.truth.where(grid.z.isnull()),
-        model.predict(grid),
-        grid.frk.fit("z").predict(grid),
-    )
-    assert made.rms(out.z - gaps) < 1.06 * made.rms(whole.z - gaps)  # Seeds range by 7%.
+    gaps, out = grid.truth.where(grid.z.isnull()), model.predict(grid)
     assert 0.9 < made.covered(gaps, out) < 0.995
     line = model.predict(made.lonlat_grid(np.linspace(0, 19.7, 6000), [47.4]))
     assert max(abs(np.diff(line.z)).max(), abs(np.diff(line.z_se)).max()) < 0.03

@@ -8,6 +8,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.dense import assert_whole
+from xfrk.core.series.holdout import Errors
 
 METHODS = ["independent", "persistence", "patterns", "sites"]
 DATA = {"grid": made.weather(7, (10, 12), 0.8, 1.0)[["z"]], "network": made.network(10, 40)[["z"]]}
@@ -49,6 +50,42 @@ def test_the_correlations_in_time_are_those_of_the_weather():
     report = xr.concat([one.drop_vars("chosen") for one in each], "seed").mean("seed")
     np.testing.assert_allclose(report.persistence, 0.8, atol=0.1)
     np.testing.assert_allclose(report.correlation[:3], [0.8, 0.64, 0.51], atol=0.1)
+
+
+@pytest.mark.parametrize("ground", [0, 1.5])
+@pytest.mark.parametrize("rho", [0, 0.5, 0.8])
+@pytest.mark.slow
+def test_the_persistence_of_a_grid_is_that_of_its_weather(rho, ground):
+    found = []
+    for seed in range(0, 20, 5):
+        ds = made.weather(20, (14, 16), rho, ground, seed)
+        report = ds.frk.fit("z", time=True, time_model="persistence").series
+        found.append(report.persistence.sel(part="broad"))
+    assert np.mean(found) == pytest.approx(rho, abs=0.15)
+
+
+@pytest.mark.parametrize("method", ["persistence", "patterns", "sites"])
+def test_the_variance_factor_widens_the_errors_and_is_in_no_parameter(method, monkeypatch):
+    ds = DATA["network" if method == "sites" else "grid"]
+    models = []
+    for factor in (1.0, 4.0):
+        monkeypatch.setattr(Errors, "variance_factor", lambda self, factor=factor: factor)
+        models.append(ds.frk.fit("z", time=True, time_model=method))
+    plain, wide = models
+    assert wide.series.variance_factor == 4
+    assert wide.parameters.identical(plain.parameters)
+    ratio = (wide.predict(ds).z_se / plain.predict(ds).z_se).where(ds.z.isnull())
+    assert float(ratio.median()) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_one_more_slice_hardly_changes_the_errors_of_the_others():
+    changes = []
+    for seed in range(0, 30, 5):
+        ds = made.weather(13, (16, 18), 0.3, 1.0, seed)[["z"]]
+        fewer, more = (ds.isel(time=slice(n)).frk.fill("z", time=True).z_se[:12] for n in (12, 13))
+        changes.append(abs(np.log(made.rms(more) / made.rms(fewer))))
+    assert np.mean(changes) < 0.1
 
 
 def test_each_member_has_a_report_of_its_own():

@@ -1,4 +1,4 @@
-import dataclasses
+import inspect
 import json
 import pickle
 import pickletools
@@ -218,9 +218,16 @@ class TestLongSeriesOfFormat3:
         xr.testing.assert_allclose(out.z, expected.z, rtol=1e-6, atol=1e-6)
 
     @pytest.mark.slow
-    def test_the_errors_are_the_same(self, predicted):
+    def test_the_errors_are_the_same_at_the_datas_places_and_times(self, predicted):
         out, expected = predicted
-        xr.testing.assert_allclose(out.z_se, expected.z_se, rtol=1e-4)
+        own = {"place": slice(-12, None), "time": expected.time.dt.hour != 6}
+        xr.testing.assert_allclose(out.z_se.isel(own), expected.z_se.isel(own), rtol=1e-4)
+
+    @pytest.mark.slow
+    def test_the_errors_elsewhere_are_no_smaller(self, predicted):
+        """They lacked the lasting field's error between cells, and a part of it between times."""
+        out, expected = predicted
+        assert (out.z_se > 0.99 * expected.z_se).all()
 
 
 def test_no_damaged_byte_gives_another_number(saved):
@@ -248,6 +255,14 @@ def test_format_4_still_opens(name):
     assert model.series.chosen == {"morning": "sites"}.get(name, name)
 
 
+@pytest.mark.parametrize("name", ["normals", "offsets", "rain_at_sites", "sites", "tracks"])
+def test_a_series_of_format_3_can_be_saved_again(name, tmp_path):
+    expected = xr.load_dataset(FORMAT_3 / "expected.nc", group=name)
+    xfrk.load(FORMAT_3 / f"{name}.nc").save(tmp_path / "again.nc")
+    out = xfrk.load(tmp_path / "again.nc").predict(expected.drop_vars(["z", "z_se"]))
+    xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-4, atol=1e-4)
+
+
 def test_an_earlier_format_reports_its_method_without_scores():
     report = xfrk.load(FORMAT_3 / "sites.nc").series
     assert report.chosen == "sites"
@@ -259,5 +274,6 @@ def test_the_schema_of_series_names_every_field_once():
     schemas = [one for one in vars(series).values() if isinstance(one, series.Schema)]
     assert len(schemas) > 5
     for schema in schemas:
-        named = [*schema.arrays.values(), *(own for own, _ in schema.parts.values())]
-        assert sorted(named) == sorted(field.name for field in dataclasses.fields(schema.record))
+        named = [*schema.arrays.values(), *schema.numbers.values()]
+        named += [own for own, _ in schema.parts.values()]
+        assert sorted(named) == sorted(inspect.signature(schema.record).parameters)

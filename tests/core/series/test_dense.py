@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from tests import made
 from tests.dense import assert_close
-from xfrk.core.noise.white import White
+from xfrk.core.data.observations import hashes
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
-from xfrk.core.series import normals
-from xfrk.core.series.anomalies.joint import solve_jointly
+from xfrk.core.series import candidates, learn, normals
+from xfrk.core.series.anomalies.joint import Accuracy, solve_jointly
 from xfrk.core.series.tracks.engine import SpaceTimeResiduals
 from xfrk.fits.slices import slice_data
 
@@ -30,7 +33,11 @@ def test_persistence_equals_dense_kriging():
         (spec.problem(slice_data(t, fit.field.transform)), p)
         for t, p in zip(tables, fit.parameters, strict=True)
     ]
-    solved = solve_jointly(spec, steps, slices, rho, draws=600, tolerance=1e-9)
+
+    def row_noise(white, rows):
+        return white.numbered(Use.MEASUREMENT, hashes(*rows.xy.T))
+
+    solved = solve_jointly(spec, steps, slices, rho, row_noise, Accuracy(draws=600, residual=1e-9))
     places = Places(np.column_stack([tables[0].flat()[key] for key in "xy"]))
     mean, variance = np.hstack([solved(n).predict(places)[:2] for n in range(4)])
 
@@ -85,12 +92,12 @@ def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
 
 
 def test_patterns_are_covariates_with_ridge_priors():
-    ds = made.land(6, (16, 18))
+    ds = made.land(4, (16, 18))
     model = ds.frk.fit("z", time=True, time_model="patterns", stationary=True)
     fit = model._fit
-    assert not len(fit.learnt[0].method.offset_prior)
+    assert fit.states[0].lasting is None  # Cells are seen too seldom.
     rows = model.basis.matrix(ds).toarray()
-    values = ds.z.values.reshape(6, -1)
+    values = ds.z.values.reshape(4, -1)
 
     def kriged(day, parameters, x, ridge):
         """Return the mean, and its part on the basis."""
@@ -103,10 +110,11 @@ def test_patterns_are_covariates_with_ridge_priors():
         return x @ beta + smooth, smooth
 
     ones = np.ones((len(rows), 1))
-    others = np.array([kriged(day, fit.first[day], ones, [0])[1] for day in (1, 3, 0, 4, 5)])
+    others = np.array([kriged(day, fit.first[day].covariance, ones, [0])[1] for day in (1, 3, 0)])
     x = np.column_stack([ones, others.mean(0), *(others - others.mean(0))])
-    ridge = np.append(0, 1 / fit.parameters[2].pattern_variances[[0, 1, 1, 2, 2, 3]])
-    expected = kriged(2, fit.parameters[2], x, ridge)[0]
+    final = fit.parameters[2].covariance
+    ridge = np.append(0, 1 / final.pattern_variances[[0, 1, 1, 2]])
+    expected = kriged(2, final, x, ridge)[0]
     np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-4)
 
 
@@ -121,7 +129,7 @@ def test_normals_equal_generalised_least_squares(monkeypatch):
     fit, s = model._fit, model.basis.matrix(ds).toarray()
     tables = [fit.field.table.slice_at([n]) for n in range(5)]
     series = [slice_data(table, fit.field.transform).gather() for table in tables]
-    found = normals.normals_of(fit.spec.engine, series, fit.parameters[0], is_used=True)
+    found = normals.cell_means(fit.spec.engine, series, fit.parameters[0].covariance)
 
     covariance = s @ model.knot_covariance()[0] @ s.T + 0.05 * np.eye(56)
     values = ds.z.values.reshape(5, -1)
@@ -138,7 +146,15 @@ def test_normals_equal_generalised_least_squares(monkeypatch):
     assert found.counts.tolist() == np.isfinite(values).sum(0)[cell].tolist()
 
 
-def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly():
+@pytest.fixture
+def no_persistence(monkeypatch):
+    monkeypatch.setattr(
+        candidates, "estimate_rho", lambda spec, *_: np.zeros(len(spec.prior.basis.terms))
+    )
+    monkeypatch.setattr(learn, "longer", lambda rho: rho)
+
+
+def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly(no_persistence):
     ds = made.weather(20, (14, 16), ground=1.5)
     model = ds.frk.fit("z", time=True, time_model="persistence", stationary=True)
     assert model.predict(ds).attrs["xfrk_time_model"] == "a lasting field"
@@ -146,17 +162,70 @@ def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly():
     lasting = model.patterns(ds).z_mean.values.ravel()
     anomaly = ds.z.values[2].ravel() - lasting
     seen = np.isfinite(anomaly)
-    field = rows @ fit.spec.prior.at(fit.parameters[2].theta).matrix() @ rows.T
-    precision = np.linalg.inv(field[seen][:, seen] + fit.parameters[2].fine * np.eye(seen.sum()))
+    parameters = fit.parameters[2].covariance
+    field = rows @ fit.spec.prior.at(parameters.theta).matrix() @ rows.T
+    precision = np.linalg.inv(field[seen][:, seen] + parameters.fine * np.eye(seen.sum()))
     level = precision.sum(0) @ anomaly[seen] / precision.sum()
     expected = lasting + level + field[:, seen] @ precision @ (anomaly[seen] - level)
     np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-3)
 
 
+def dense_with_lasting(model, ds):
+    """Return the mean and the errors' covariance when the lasting field is one more random part."""
+    fit, state = model._fit, model._fit.states[0]
+    rows = model.basis.matrix(ds).toarray()
+    days, cells = ds.sizes["time"], len(rows)
+
+    def among_cells(parameters):
+        smooth = rows @ fit.spec.prior.at(parameters.theta).matrix() @ rows.T
+        return smooth + parameters.fine * np.eye(cells)
+
+    anomalies = block_diag(*[among_cells(one.covariance) for one in fit.parameters])
+    lasting = np.tile(among_cells(state.lasting.normals.covariance), (days, days))
+    field = state.variance_factor * anomalies + lasting
+    x, seen = np.kron(np.eye(days), np.ones((cells, 1))), np.isfinite(ds.z.values.ravel())
+    system = np.block([[field[seen][:, seen], x[seen]], [x[seen].T, np.zeros((days, days))]])
+    right = np.vstack([field[seen], x.T])
+    weights = np.linalg.solve(system, right)
+    return ds.z.values.ravel()[seen] @ weights[:-days], field - weights.T @ right
+
+
+@pytest.mark.slow
+def test_the_error_of_a_grids_lasting_field_is_near_that_of_dense_kriging(no_persistence):
+    """xfrk estimates the normals first and then the slices, so the two agree only nearly."""
+    shape, days = (12, 14), 14
+    holes = np.zeros(shape, bool)
+    holes[4:8, 5:9] = True
+    ratios = []
+    for seed in range(0, 20, 5):
+        ds = made.weather(days, shape, ground=1.5, seed=seed)
+        ds["z"] = ds.z.where(~holes)
+        model = ds.frk.fit("z", time=True, time_model="persistence", stationary=True)
+        mean, covariance = dense_with_lasting(model, ds)
+        errors = np.sqrt(abs(np.diag(covariance))).reshape(ds.z.shape)
+        by_cell = covariance.reshape(days, holes.size, days, holes.size)
+        of_means = np.sqrt(abs(np.einsum("sctc->c", by_cell))).reshape(shape) / days
+
+        target, gaps = ds.drop_vars("z"), ds.z.isnull().values
+        out, whole = model.predict(target), model.predict(target, period="all")
+        assert made.rms((out.z.values - mean.reshape(gaps.shape))[gaps] / errors[gaps]) < 0.5
+        ratios.append(
+            [
+                made.rms(out.z_se.values[:, holes]) / made.rms(errors[:, holes]),
+                made.rms(out.z_se.values[gaps & ~holes]) / made.rms(errors[gaps & ~holes]),
+                made.rms(whole.z_se.values[0, holes]) / made.rms(of_means[holes]),
+            ]
+        )
+        region = model.average(target, ds.z[0].copy(data=holes).drop_vars("time")).z_se
+        dense = np.einsum("tatb->tab", by_cell)[:, holes.ravel()][..., holes.ravel()].mean((1, 2))
+        ratios[-1].append(made.rms(region) / np.sqrt(dense.mean()))
+    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.15)
+
+
 def test_a_time_between_slices_is_kriged_from_them_and_the_mean():
     ds = made.weather(6, (10, 12), rho=0.9)
     model, grid = ds.frk.fit("z", time=True), ds.drop_dims("time")
-    scale, power = model._fit.learnt[0].climate.memory
+    scale, power = model._fit.states[0].climate.memory
     one, near, far = np.exp(-((np.array([1, 0.25, 0.75]) / scale) ** power))
     weights = np.linalg.solve([[1, one], [one, 1]], [near, far])
     mean = model.patterns(grid).z_mean.values

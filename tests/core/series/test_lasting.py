@@ -12,24 +12,39 @@ HOLES = xr.DataArray(made.rough((24, 28), 1.5, 77) > 1, dims=("lat", "lon"))
 
 
 SERIES = {
-    "patterns": lambda: made.land(16, HOLES.shape, seed=20),
-    "a lasting field": lambda: made.weather(16, HOLES.shape, 0.0, 1.5, seed=20),
-    "a lasting field, and persistence": lambda: made.weather(12, HOLES.shape, 0.6, 1.0, seed=20),
+    "patterns": lambda seed: made.land(16, HOLES.shape, seed=seed),
+    "a lasting field": lambda seed: made.weather(16, HOLES.shape, 0.0, 1.5, seed),
+    "a lasting field, and persistence": lambda seed: made.weather(12, HOLES.shape, 0.6, 1.0, seed),
 }
 
 
-@pytest.mark.parametrize("method", SERIES)
-def test_the_error_of_a_cell_that_is_never_seen_lasts(method, tmp_path):
-    ds = SERIES[method]()
+def with_holes(method, seed):
+    ds = SERIES[method](seed)
     named = "patterns" if method == "patterns" else "persistence"
-    model = ds.assign(z=ds.z.where(~HOLES)).frk.fit("z", time=True, time_model=named)
-    target = ds.drop_vars("z")
-    assert method in repr(model)
-    out, whole = model.predict(target), model.predict(target, period="all").isel(time=0)
-    assert 0.75 < made.rms(((out.z - ds.truth) / out.z_se).where(HOLES)) < 1.35
-    least = 0.5 if method == "patterns" else 0.7  # Patterns count all their error as lasting.
-    assert least < made.rms(((whole.z - ds.truth.mean("time")) / whole.z_se).where(HOLES)) < 1.3
+    return ds, ds.assign(z=ds.z.where(~HOLES)).frk.fit("z", time=True, time_model=named)
 
+
+@pytest.mark.parametrize("method", SERIES)
+@pytest.mark.slow
+def test_the_error_of_a_cell_that_is_never_seen_lasts(method):
+    ratios = []
+    for seed in range(0, 20, 5):
+        ds, model = with_holes(method, seed)
+        target = ds.drop_vars("z")
+        out, whole = model.predict(target), model.predict(target, period="all").isel(time=0)
+        of_means = (whole.z - ds.truth.mean("time")) / whole.z_se
+        ratios.append([made.rms(z.where(HOLES)) for z in ((out.z - ds.truth) / out.z_se, of_means)])
+    of_values, of_means = np.mean(ratios, axis=0)
+    assert 0.75 < of_values < 1.25
+    assert 0.7 < of_means < 1.3
+
+
+@pytest.mark.parametrize("method", SERIES)
+def test_points_regions_and_draws_have_one_error_in_cells_that_are_never_seen(method, tmp_path):
+    ds, model = with_holes(method, 20)
+    assert method in repr(model)
+    target = ds.drop_vars("z")
+    out = model.predict(target)
     some = target.isel(time=[5])
     draws = model.simulate(some, members=300, seed=0).z
     ratio = draws.std("realization") / out.z_se.isel(time=[5])
@@ -37,6 +52,22 @@ def test_the_error_of_a_cell_that_is_never_seen_lasts(method, tmp_path):
     drawn = draws.where(HOLES).mean(["lat", "lon"]).std("realization")
     np.testing.assert_allclose(model.average(some, HOLES).z_se.squeeze(), drawn.squeeze(), rtol=0.3)
     assert_whole(model, some, tmp_path)
+
+
+@pytest.mark.slow
+def test_the_ground_between_a_grids_cells_is_in_the_error():
+    ratios = []
+    for seed in range(0, 15, 5):
+        ds = made.weather(12, (32, 36), seed=seed)
+        ground = xr.DataArray(made.rough((32, 36), 1.4, seed + 1), dims=("lat", "lon"))
+        ds = ds.assign(z=ds.z + ground, truth=ds.truth + ground)
+        coarse = ds.isel(lat=slice(0, None, 2), lon=slice(0, None, 2))
+        between = ds.isel(lat=slice(1, -1, 2), lon=slice(1, -1, 2))
+        out = coarse.frk.fit("z", time=True, time_model="persistence").predict(
+            between.drop_vars("z")
+        )
+        ratios.append(made.rms((out.z - between.truth) / out.z_se))
+    assert 0.7 < np.mean(ratios) < 1.3
 
 
 def test_a_mean_over_time_has_an_honest_error_under_passing_clouds():

@@ -79,9 +79,10 @@ def test_noise_in_time_has_the_correlation_that_is_asked_for():
 def dense():
     """A model, a target of its sites and other places, and the dense mean and error covariance."""
     ds = made.network(12, 16)
-    model = ds.frk.fit("z", time=True, stationary=True)
+    model = ds.frk.fit("z", time=True, time_model="sites", stationary=True)
     fit = model._fit
-    series, prior = fit.learnt[0].method, fit.spec.prior
+    state, prior = fit.states[0], fit.spec.prior
+    series, dynamics, normals = state.anomalies, state.anomalies.dynamics, state.lasting.normals
     steps, sites = ds.z.shape
     places = xr.concat(
         [ds[["lon", "lat"]], made.stations(4, 5, -6, 43, 12, 6)[["lon", "lat"]]], "p"
@@ -98,32 +99,37 @@ def dense():
         nugget = np.diag(np.append(fine + noises, np.full(4, fine)))
         return weights, np.diag(contrast @ (field + nugget) @ contrast.T)
 
-    covariance, start = map(np.linalg.inv, (series.precision, series.start_precision))
-    joint = dense_covariance(series.transition, covariance, start, steps)
-    anomalies = (ds.z.values - series.mean).ravel()
+    covariance, start = map(np.linalg.inv, (dynamics.precision, dynamics.start_precision))
+    joint = dense_covariance(dynamics.transition, covariance, start, steps)
+    anomalies = (ds.z.values - normals.means).ravel()
     seen = np.isfinite(anomalies)
     weights, errors = kriged(joint, anomalies, np.zeros(anomalies.size))
     filled = (weights @ anomalies[seen]).reshape(steps, sites)
     shift = np.tile(series.mean_root, (steps, 1))
     of_mean = shift - weights @ shift[seen]
-    scales = Smoother(series.dynamics, ds.z.values - series.mean, 0 * filled).scales
-    size = np.sqrt(series.inflation * np.repeat(scales, sites))
-    at_sites = size[:, None] * (errors + of_mean @ of_mean.T) * size
+    scales = Smoother(series.dynamics, ds.z.values - normals.means, 0 * filled).scales
+    size = np.sqrt(np.repeat(scales, sites) / series.usual_scale)
+    at_sites = state.variance_factor * size[:, None] * (errors + of_mean @ of_mean.T) * size
 
-    to_mean, lasting = ordinary(series.lasting[:-1], series.lasting[-1], series.mean_noise)
-    each = [ordinary(one.theta, one.fine, np.zeros(sites)) for one in fit.parameters]
+    to_mean, lasting = ordinary(normals.covariance.theta, normals.covariance.fine, normals.noise)
+    each = [
+        ordinary(one.covariance.theta, one.covariance.fine, np.zeros(sites))
+        for one in fit.parameters
+    ]
     carry = block_diag(*[weights for weights, _ in each])
     lags = abs(np.arange(steps)[:, None] - np.arange(steps))
     memory = sum(share * rho**lags for share, rho in series.error_memory.T)
     sd = np.sqrt([variance for _, variance in each])
     carried = (carry @ (size[:, None] * errors * size) @ carry.T).reshape(steps, 4, steps, 4)
     elsewhere = [
-        lasting[p] + np.outer(sd[:, p], sd[:, p]) * memory + carried[:, p, :, p] for p in range(4)
+        lasting[p]
+        + state.variance_factor * (np.outer(sd[:, p], sd[:, p]) * memory + carried[:, p, :, p])
+        for p in range(4)
     ]
     mean = np.hstack(
         [
-            filled + series.mean,
-            to_mean @ series.lasting_values + (carry @ filled.ravel()).reshape(steps, 4),
+            filled + normals.means,
+            to_mean @ normals.values + (carry @ filled.ravel()).reshape(steps, 4),
         ]
     )
     by_site = at_sites.reshape(steps, sites, steps, sites)

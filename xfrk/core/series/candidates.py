@@ -92,7 +92,8 @@ class FieldCandidates:
             time_slice = self.hold_out.slices[number]
             return time_slice._replace(fit=model.conclude(spec, time_slice, summaries))
 
-        stretch = Stretch(parallel_map(concluded, numbers), summaries, has_errors=has_errors)
+        slices = parallel_map(concluded, numbers)
+        stretch = Stretch(slices, summaries, has_errors=has_errors, is_trial=True)
         run = model.condition(spec, stretch)
         return lambda number: run.predictor(numbers.index(number))
 
@@ -116,7 +117,7 @@ class FieldCandidates:
             mean, smooth, fine, _ = whole.at(held)
             declared = held.noises(whole.nugget.noise)
             of_anomalies = smooth + fine + whole.nugget.of_measurement(held) - declared
-            return np.array([mean - held.value, of_anomalies, declared])
+            return np.array([mean - held.value, np.full(len(held), number), of_anomalies, declared])
 
         return Errors(*np.hstack(parallel_map(errors, self.hold_out.scored))).variance_factor()
 
@@ -156,19 +157,22 @@ class FieldCandidates:
         mean_square = self._mean_square(SeriesModel(Persistent(**vars(self.plain), rho=rho)))
         return Candidate("independent", mean_square, partial(SeriesModel, AnomalyModel()))
 
-    def persistent(self, lasting: LastingField | None) -> Candidate:
-        """Return persistence, about the lasting field or about none."""
-        spec = self.spec
+    def rho(self, lasting: LastingField | None) -> Floats:
+        """Return the estimate of ρ, about the lasting field or about none."""
         each = self.plain if lasting is None else self._about_lasting
         tried = [self.hold_out.slices[number] for number in self.tried]
-        rho = estimate_rho(
-            spec,
+        return estimate_rho(
+            self.spec,
             np.array([time_slice.step for time_slice in tried]),
-            [each.problem(spec, lasting, time_slice) for time_slice in tried],
+            [each.problem(self.spec, lasting, time_slice) for time_slice in tried],
             each.covariance,
             np.inf if lasting is None else float(np.mean(lasting.locations.counts)),
         )
-        each = replace(each, size=persistent_window(spec.prior.basis.size, rho))
+
+    def persistent(self, lasting: LastingField | None, rho: Floats) -> Candidate:
+        """Return persistence, about the lasting field or about none."""
+        each = self.plain if lasting is None else self._about_lasting
+        each = replace(each, size=persistent_window(self.spec.prior.basis.size, rho))
         steps = np.array([self.slices[number].step for number in self.for_normals])
         model = SeriesModel(Persistent(**vars(each), rho=rho, steps=steps), lasting)
         return Candidate("persistence", self._mean_square(model), partial(self._finished, model))

@@ -24,23 +24,39 @@ _HIDDEN_READINGS = 1 / 8
 _LONGEST_RUN = 10
 # The most slices in which candidates are scored. Each costs a solve for every candidate.
 _MOST_SCORED = 24
-# The variance factor is drawn towards one by so many held-out values, and stays within bounds.
-_PRIOR_VALUES = 100
+# The logarithm of the variance factor has this prior spread. The factor has these bounds.
+_PRIOR_SPREAD = 0.5
 _FACTORS = (0.8, 4)
+_BLOCKS = 12  # The jackknife leaves out one in so many blocks of time.
 
 
 class Errors(NamedTuple):
-    """Held-out errors, and the variances stated for them: the `anomalies`' part, and the `rest`."""
+    """Held-out errors, their `times`, and their stated variances in two parts."""
 
     values: Floats
+    times: Floats
     anomalies: Floats
     rest: Floats
 
     def variance_factor(self) -> float:
-        """Return the factor on the first part with which 95% intervals would have covered 95%."""
+        """Return the factor on the first part with which 95% intervals would have covered 95%.
+
+        The errors in one gap are alike, so even thousands of them say little. The factor is drawn
+        towards one as far as it differs between times, by a jackknife.
+        """
         needed = ((self.values / ndtri(0.975)) ** 2 - self.rest) / (self.anomalies + 1e-300)
-        weight = len(needed) / (len(needed) + _PRIOR_VALUES)
-        return float(np.clip(max(np.quantile(needed, 0.95), 0) ** weight, *_FACTORS))
+
+        def logarithm(some: Floats) -> float:
+            return float(np.log(max(np.quantile(some, 0.95), 0.1)))
+
+        times, rank = np.unique(self.times, return_inverse=True)
+        count = min(len(times), _BLOCKS)
+        block = rank * count // len(times)
+        variance = _PRIOR_SPREAD**2
+        if count > 1:
+            variance = (count - 1) * np.var([logarithm(needed[block != n]) for n in range(count)])
+        weight = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
+        return float(np.clip(np.exp(weight * logarithm(needed)), *_FACTORS))
 
 
 @dataclass(frozen=True, eq=False)

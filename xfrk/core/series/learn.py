@@ -18,6 +18,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.series.anomalies.fields import FieldAnomalies
 from xfrk.core.series.anomalies.model import AnomalyModel, independent_window
+from xfrk.core.series.anomalies.persistent import longer
 from xfrk.core.series.candidates import Candidate, FieldCandidates, of_sites
 from xfrk.core.series.climate import Climate, fit_memory
 from xfrk.core.series.comparison import Comparison
@@ -140,7 +141,6 @@ def _candidates(
 
     Those with a lasting field come first, since their errors hold for means over time.
     """
-    wanted = spec.options.time_model
     plain = FieldAnomalies(unaided, unaided, independent_window(spec.prior.basis.size))
     if chosen.layout == "stations":
         hold_out = cut_outages(spec, slices)
@@ -161,15 +161,33 @@ def _candidates(
     plain = replace(plain, usual_trend=_usual_trend(spec, [slices[number] for number in usable]))
     for_patterns = _usable(slices, chosen.consecutive)
     fields = FieldCandidates(spec, slices, hold_out, usable, tried, for_patterns, plain)
+    return _with_fields(candidates, fields, spec.options.time_model)
+
+
+def _with_fields(
+    earlier: Sequence[Candidate], fields: FieldCandidates, wanted: str | None
+) -> list[Candidate]:
+    """Return some candidates, and after them those whose anomalies are fields."""
     has_persistence = wanted in (None, "persistence")
-    if has_persistence and fields.lasting:
-        candidates.append(fields.persistent(fields.lasting))
-    candidates.append(fields.independent())
+    later = [fields.independent()]
     if has_persistence:
-        candidates.append(fields.persistent(None))
+        later.append(fields.persistent(None, fields.rho(None)))
     if wanted in (None, "patterns"):
-        candidates.append(fields.patterned())
-    return candidates
+        later.append(fields.patterned())
+    if not (has_persistence and fields.lasting):
+        return [*earlier, *later]
+
+    rho = fields.rho(fields.lasting)
+    about_lasting = [fields.persistent(fields.lasting, rho)]
+    # Normals from a few clear spells take up much of what lingers, so moments can miss it. A longer
+    # memory costs a joint solve, and is tried only if this candidate leads.
+    if _best(_allowed([*earlier, *about_lasting, *later], wanted)) is about_lasting[0]:
+        about_lasting.append(fields.persistent(fields.lasting, longer(rho)))
+    return [*earlier, *about_lasting, *later]
+
+
+def _allowed(candidates: Sequence[Candidate], wanted: str | None) -> list[Candidate]:
+    return [candidate for candidate in candidates if wanted in (None, candidate.name)]
 
 
 def _best(candidates: Sequence[Candidate]) -> Candidate:
@@ -181,7 +199,7 @@ def _best(candidates: Sequence[Candidate]) -> Candidate:
 def _chosen_model(spec: Specification, candidates: Sequence[Candidate]) -> SeriesModel:
     """Finish the best candidate, among those of any method that the user named."""
     wanted = spec.options.time_model
-    allowed = [candidate for candidate in candidates if wanted in (None, candidate.name)]
+    allowed = _allowed(candidates, wanted)
     if allowed and (model := _best(allowed).finished()):
         return model
     if wanted not in (None, "independent"):

@@ -143,18 +143,16 @@ _SITE_AUTOREGRESSION = Schema(
         "spreads": "spreads",
         "error_memory": "error_memory",
     },
-    {
-        "weight": "weight",
-        "usual_scale": "usual_scale",
-        "solves_absent_times": "solves_absent_times",
-    },
+    {"weight": "weight", "usual_scale": "usual_scale"},
     {
         "dynamics": ("dynamics", _DYNAMICS),
         "covariance": ("covariance", _COVARIANCE),
         "window": ("size", _WINDOW),
     },
 )
-# These two come only from files of earlier formats, which may be saved again.
+# These come only from files of earlier formats, which may be saved again.
+_PERSISTENT_OF_FORMAT_3 = replace(_PERSISTENT, record=legacy.PersistentOfFormat3)
+_SITES_OF_FORMAT_3 = replace(_SITE_AUTOREGRESSION, record=legacy.SitesOfFormat3)
 _PATTERNS_OF_SLICES = replace(
     _PATTERNED, record=PatternsOfSlices, arrays={"offset_prior": "offset_prior"}
 )
@@ -176,6 +174,8 @@ _ANOMALIES = {
     "persistent": _PERSISTENT,
     "patterned": _PATTERNED,
     "site autoregression": _SITE_AUTOREGRESSION,
+    "persistent of format 3": _PERSISTENT_OF_FORMAT_3,
+    "sites of format 3": _SITES_OF_FORMAT_3,
     "patterns of slices": _PATTERNS_OF_SLICES,
     "sites": _SITE_COVARIANCE,
 }

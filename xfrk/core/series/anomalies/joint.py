@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -18,13 +18,23 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Use, White
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.anomalies.chain import Chain, precision_in_time
-from xfrk.core.series.keys import row_keys
 
-# The joint draws behind an error. Its part that comes from other slices is uncertain by 1/√32.
-DRAWS = 16
-# The residual at which conjugate gradients stop.
-_TOLERANCE = 3e-3
-# The same for a user's draws, and how many of those are solved together.
+RowNoise: TypeAlias = Callable[[White, Observations], Floats]
+"""Gives each row its own white noise, on (row, member)."""
+
+
+class Accuracy(NamedTuple):
+    """The joint `draws` behind the errors, and the `residual` at which conjugate gradients stop."""
+
+    draws: int
+    residual: float
+
+
+# With 16 draws, the part of an error that comes from other slices is uncertain by 1/√32.
+FOR_MAPS = Accuracy(draws=16, residual=3e-3)
+# A score or a variance factor pools thousands of values, so each may be rough.
+FOR_TRIALS = Accuracy(draws=8, residual=2e-2)
+# The residual for a user's draws, and how many of those are solved together.
 _DRAW_TOLERANCE = 2e-2
 _AT_ONCE = 50
 
@@ -54,15 +64,16 @@ class _Pulls(NamedTuple):
     of_beta: Floats
 
 
-def _drawn_pulls(spec: Specification, problem: Problem, fit: SliceFit, white: White) -> _Pulls:
+def _drawn_pulls(
+    spec: Specification, problem: Problem, fit: SliceFit, white: White, row_noise: RowNoise
+) -> _Pulls:
     parameters = fit.covariance
     observations = problem.data.gather()
     solve = problem.condition(parameters.theta, parameters.fine)
     design = problem.trend.design
 
     def pulls(some: Observations, variances: Floats) -> tuple[Floats, Floats]:
-        keys = row_keys(spec.prior.basis, some.xy, some.value) + np.uint64(some.source)
-        errors = white.numbered(Use.MEASUREMENT, keys) / np.sqrt(variances)[:, None]
+        errors = row_noise(white, some) / np.sqrt(variances)[:, None]
         return design.x(some).T @ errors, spec.prior.basis.matrix(some).T @ errors
 
     on_beta, on_eta = pulls(observations, spec.engine.nugget(parameters).diagonal(observations))
@@ -88,6 +99,7 @@ class _JointSolve:
     slices: Sequence[tuple[Problem, SliceFit]]
     chain: Chain
     rho: Floats
+    row_noise: RowNoise
     _drawn: dict[White, list[tuple[Floats, Floats]]] = field(default_factory=dict)
 
     def pulls(self, whites: Sequence[White]) -> list[_Pulls]:
@@ -104,7 +116,9 @@ class _JointSolve:
             shocks[number] -= basis.per_knot(links[number + 1])[:, None] * shocks[number + 1]
 
         def one(number: int) -> _Pulls:
-            on_eta, of_beta = _drawn_pulls(self.spec, *self.slices[number], whites[number])
+            on_eta, of_beta = _drawn_pulls(
+                self.spec, *self.slices[number], whites[number], self.row_noise
+            )
             of_prior = self.chain.priors[number].whiten(shocks[number], transposed=True)
             return _Pulls(on_eta + of_prior, of_beta)
 
@@ -162,13 +176,14 @@ def solve_jointly(
     steps: Floats,
     slices: Sequence[tuple[Problem, SliceFit]],
     rho: Floats,
-    draws: int = DRAWS,
-    tolerance: float = _TOLERANCE,
+    row_noise: RowNoise,
+    accuracy: Accuracy,
 ) -> Callable[[int], Posterior]:
     """Return a function that gives each slice's posterior under persistence.
 
-    Without `draws` only the means are right.
+    Without draws only the means are right.
     """
+    draws, tolerance = accuracy
     basis = spec.prior.basis
     # Each slice's K⁻¹ is stiffened as its neighbours will stiffen it.
     stiffness = precision_in_time(steps, rho)[0]
@@ -177,7 +192,7 @@ def solve_jointly(
         for (problem, fit), factors in zip(slices, stiffness, strict=True)
     ]
     chain = _chained(spec, steps, slices, stiffness)
-    joint = _JointSolve(spec, slices, chain, rho)
+    joint = _JointSolve(spec, slices, chain, rho, row_noise)
     by_themselves = [solve.weights[:, :1] for solve in chain.solves]
     right = chain.gradients(rho[:, None], by_themselves)
     if draws:

@@ -32,13 +32,15 @@ class Stretch(NamedTuple):
     """Consecutive slices, and all else that conditioning on them takes.
 
     `summaries` are those of the slices around, for a model that asks for them. `wanted` are the
-    steps that will be predicted. Without `has_errors` only the means need be right.
+    steps that will be predicted. Without `has_errors` only the means need be right, and in one
+    that `is_trial` they may be rough.
     """
 
     slices: Sequence[TimeSlice]
     summaries: Sequence[SliceSummary] = ()
     wanted: Sequence[float] = ()
     has_errors: bool = True
+    is_trial: bool = False
 
 
 class Run(NamedTuple):

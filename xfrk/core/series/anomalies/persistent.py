@@ -13,19 +13,25 @@ import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
+from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.noise.white import Use, White
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.anomalies.fields import FieldAnomalies, localised
-from xfrk.core.series.anomalies.joint import DRAWS, solve_jointly
+from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, solve_jointly
 from xfrk.core.series.anomalies.model import Run, Stretch, WindowSize, independent_window
+from xfrk.core.series.keys import row_keys
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice
 
 # The values that ρ may take. Conjugate gradients converge ever more slowly as it nears one.
-_RHOS = np.linspace(0, 0.96, 49)
+_RHOS = np.linspace(0, 0.9, 46)
+# A ρ under the first explains less than 4% of a variance, which is not worth a joint solve. It
+# fades in from there to the second.
+_FADING = (0.2, 0.3)
 # Twice the widest halo of a window.
 _PAST = 10
 
@@ -85,6 +91,11 @@ class Persistent(FieldAnomalies):
         parameters = localised(spec, self.problem(spec, lasting, time_slice), self.covariance)
         return replace(fit, covariance=self.with_freedom(spec, parameters))
 
+    def row_noise(self, spec: Specification, white: White, rows: Observations) -> Floats:
+        """Return the white noise that perturbs some rows, whatever their order and units."""
+        keys = row_keys(spec.prior.basis, rows.xy, rows.value) + np.uint64(rows.source)
+        return white.numbered(Use.MEASUREMENT, keys)
+
     def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
         slices = stretch.slices
         usable = [number for number, one in enumerate(slices) if one.fit.has_covariance]
@@ -95,8 +106,13 @@ class Persistent(FieldAnomalies):
         joint = None
         if self.rho.any() and usable:
             steps = np.array([slices[number].step for number in usable])
-            draws = DRAWS if stretch.has_errors else 0
-            joint = solve_jointly(spec, steps, parallel_map(ready, usable), self.rho, draws)
+            accuracy = FOR_TRIALS if stretch.is_trial else FOR_MAPS
+            if not stretch.has_errors:
+                accuracy = accuracy._replace(draws=0)
+            noise = partial(self.row_noise, spec)
+            joint = solve_jointly(
+                spec, steps, parallel_map(ready, usable), self.rho, noise, accuracy
+            )
 
         def predictor(number: int) -> Predictor | None:
             if number not in usable:
@@ -176,5 +192,11 @@ def estimate_rho(
         for lag, squares, products in regressions:
             slopes = candidates**lag - (1 - candidates**lag) / (sightings - 1)
             misfit += np.sum((slopes @ squares - 2 * products) * slopes, axis=1)
-    coarse, finest = candidates[np.argmin(misfit)]
+    best = candidates[np.argmin(misfit)]
+    coarse, finest = np.round(best * np.interp(best.max(), _FADING, (0, 1)), 2)
     return np.append(np.full(len(spec.prior.basis.terms) - 1, coarse), finest)
+
+
+def longer(rho: Floats) -> Floats:
+    """Return a ρ whose coarser terms are half way to one."""
+    return np.append(np.round((rho[:-1] + 1) / 2, 2).clip(max=_RHOS[-1]), rho[-1])

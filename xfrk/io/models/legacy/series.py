@@ -7,17 +7,37 @@ from typing import Any
 import numpy as np
 
 from xfrk.core.arrays import Array, Floats
+from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.series.anomalies.model import WindowSize
 from xfrk.core.series.anomalies.persistent import Persistent
-from xfrk.core.series.anomalies.sites.series import SiteAutoregression
+from xfrk.core.series.anomalies.sites.lattice import Span
+from xfrk.core.series.anomalies.sites.predictor import SolvedSpan
+from xfrk.core.series.anomalies.sites.series import SiteAnomalies, SiteAutoregression
 from xfrk.core.series.anomalies.sites.smoother import Dynamics
 from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
 from xfrk.core.series.state import SeriesModel
 from xfrk.io.models.legacy.offsets import PatternsOfSlices
+
+
+class PersistentOfFormat3(Persistent):
+    """Its errors rest on draws that are keyed by the rows' bits. Under a transform, so do means."""
+
+    def row_noise(self, spec: Specification, white: White, rows: Observations) -> Floats:
+        return white.numbered(Use.TREND, hashes(*rows.xy.T, rows.value))
+
+
+class SitesOfFormat3(SiteAutoregression):
+    """It kriges in time to a step without a slice, and rounds readings' error variances down."""
+
+    solves_absent_times = False
+
+    def solved(self, lasting: LastingField, span: Span, anomalies: SiteAnomalies) -> SolvedSpan:
+        return super().solved(lasting, span, anomalies._replace(noises=np.floor(anomalies.noises)))
 
 
 def covariance_of(
@@ -85,12 +105,12 @@ def of_fields(spec: Specification, arrays: Mapping[str, Array]) -> SeriesModel:
     least = old.get("unexplained", np.empty(0))
     size = WindowSize(core, halo, past=10)
     return SeriesModel(
-        Persistent(**shared, size=size, rho=rho, steps=steps, least_in_gaps=least), lasting
+        PersistentOfFormat3(**shared, size=size, rho=rho, steps=steps, least_in_gaps=least), lasting
     )
 
 
 def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesModel:
-    """Return a model of sites. It kriges in time to the steps that have no slice, as it did."""
+    """Return a model of sites."""
     sites = OwnLocations(
         arrays["xy"],
         arrays["counts"],
@@ -110,7 +130,7 @@ def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesMo
         covariance=covariance_of(arrays["lasting"], arrays["lasting_maps"]),
     )
     core, halo = arrays["window_size"].tolist()
-    anomalies = SiteAutoregression(
+    anomalies = SitesOfFormat3(
         dynamics=Dynamics(arrays["transition"], arrays["precision"], arrays["start_precision"]),
         mean_root=arrays["mean_root"],
         weight=arrays["weight"].item(),
@@ -120,6 +140,5 @@ def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesMo
         spreads=arrays["spreads"],
         error_memory=arrays["error_memory"],
         size=WindowSize(core, halo, halo),
-        solves_absent_times=False,
     )
     return SeriesModel(anomalies, LastingField(spec, normals))

@@ -53,6 +53,7 @@ class SpatialParts:
         lags = [distances / (share * distances.max()) for share in _RANGES]
         varied = terms[:, np.ptp(terms, axis=0) > 0][:, :_MOST_TERMS]
         scaled = (varied - varied.mean(axis=0)) / varied.std(axis=0)
+        self.of_terms = slice(2, 2 + scaled.shape[1])
         self.parts = np.array(
             [
                 np.eye(len(points)),
@@ -126,6 +127,11 @@ def _sums(smoother: Smoother, changes: Floats, for_mean: bool) -> _Sums:
     """Return the sums of a run. `changes` is X - X̄ on (time, site, term)."""
     filled = smoother.mean
     squares, lagged = smoother.expected_products()
+    # A step weighs inversely as its scale, or a few storms would decide A and Σ.
+    extra = (smoother.scales.mean() / smoother.scales - 1)[1:, None]
+    of_later = (extra * filled[1:]).T @ filled[1:]
+    of_earlier = (extra * filled[:-1]).T @ filled[:-1]
+    of_lagged = (extra * filled[1:]).T @ filled[:-1]
     gradient = smoother.dynamics.times_precision(filled)
     weighted = np.zeros(changes.shape)
     for term in range(changes.shape[2]):
@@ -133,10 +139,10 @@ def _sums(smoother: Smoother, changes: Floats, for_mean: bool) -> _Sums:
     return _Sums(
         times=smoother.length,
         pairs=smoother.length - 1,
-        squares=squares,
-        earlier=squares - smoother.expected_square(smoother.length - 1),
-        later=squares - smoother.expected_square(0),
-        lagged=lagged,
+        squares=squares + of_later,
+        earlier=squares - smoother.expected_square(smoother.length - 1) + of_earlier,
+        later=squares - smoother.expected_square(0) + of_later,
+        lagged=lagged + of_lagged,
         mean_gradient=gradient.sum(axis=0),
         mean_precision=smoother.shift_precision() if for_mean else np.zeros(0),
         slope_gradient=np.tensordot(gradient, changes, 2),
@@ -189,10 +195,10 @@ def _transition(sums: _Sums, simple: Floats, prior_squares: Floats, strength: fl
     return simple + crossed / (sizes + ridge) @ directions.T
 
 
-def _strength(squares: Floats, count: int, spatial: Floats) -> float:
-    """Return the likeliest ν for sums of squares over so many times, if Σ is inverse Wishart."""
+def _strength(sample: Floats, count: float, spatial: Floats) -> float:
+    """Return the likeliest ν for a sample covariance of so many times, if Σ is inverse Wishart."""
     sites = len(spatial)
-    ratios = np.maximum(linalg.eigh(squares, spatial, eigvals_only=True), 0)
+    ratios = np.maximum(linalg.eigh(count * sample, spatial, eigvals_only=True), 0)
     strengths = sites * _STRENGTHS[:, None]
     freedom = strengths + sites + 1
     halves = (freedom - np.arange(sites)) / 2
@@ -315,7 +321,11 @@ class Learner:
             count = sums.times
         weights = self.parts.refitted(squares / count, model.innovation_weights)
         spatial = self.parts.covariance(weights)
-        nu = _strength(squares, count, spatial)
+        # EM filled a share of each product from the last Σ, and that share is no evidence on ν.
+        read = float(np.mean(self.readings.seen.mean(axis=1) ** 2))
+        echoed = (1 - read) * count / (count + model.strength)
+        observed = spatial + (squares / count - spatial) * (1 - echoed) / read
+        nu = _strength(observed, read * count, spatial)
         precision = inverse((squares + nu * spatial) / (count + nu))
         growth = np.sum(precision * sums.squares) / sums.times / np.sum(precision * squares) * count
         start = (sums.squares + nu * growth * spatial) / (sums.times + nu)

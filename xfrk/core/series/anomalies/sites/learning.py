@@ -118,6 +118,7 @@ class SiteTrial:
         values, variances, scales = self.filled
         return Errors(
             (values - self.readings.values)[self.hidden],
+            self.readings.steps[np.nonzero(self.hidden)[0]],
             (variances * scales / scales.mean())[self.hidden],
             self.learner.readings.noises[self.hidden],
         )

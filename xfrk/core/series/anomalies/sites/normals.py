@@ -28,7 +28,9 @@ def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -
     usual = usual / sizes
     departures = departures / sizes
 
-    root = np.linalg.cholesky(learner.parts.covariance(model.mean_weights))
+    weights = model.mean_weights.copy()
+    weights[learner.parts.of_terms] = 0  # The terms are regressors here.
+    root = np.linalg.cholesky(learner.parts.covariance(weights))
     white_usual, white_steady, white_means = (
         np.linalg.solve(root, part) for part in (usual, steady, model.own_mean)
     )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ MOST_SITES = 1000
 _FORGOTTEN, _PAUSE_SIZE = 0.002, 16_000_000
 
 
-class _SiteAnomalies(NamedTuple):
+class SiteAnomalies(NamedTuple):
     """On (time, site): the anomalies, and their errors' variances beyond Σ. X has the terms too."""
 
     values: Floats
@@ -66,6 +66,9 @@ def _times(runs: Sequence[Span], steps: Floats, with_absent: bool) -> list[_Time
     """Return the times of some spans in order: their slices', and maybe the steps between."""
     times = []
     for at, span in enumerate(runs):
+        if span.leads_in:
+            times += [_Time(span.steps[place], at, place, None) for place in range(span.places[0])]
+            continue
         for number, place in zip(span.numbers.tolist(), span.places.tolist(), strict=True):
             times.append(_Time(steps[number], at, place, number))
         if with_absent:
@@ -95,9 +98,9 @@ class SiteAutoregression(AnomalyModel):
     spreads: Floats
     error_memory: Floats
     size: WindowSize
-    solves_absent_times: bool = True
 
     name = "sites"
+    solves_absent_times: ClassVar[bool] = True
 
     @cached_property
     def persistence(self) -> tuple[float, float]:
@@ -137,13 +140,13 @@ class SiteAutoregression(AnomalyModel):
         lasting: LastingField,
         slices: Sequence[TimeSlice],
         slice_rows: Sequence[SliceRows],
-    ) -> _SiteAnomalies:
+    ) -> SiteAnomalies:
         sites = lasting.locations
         readings = Readings.of(spec, slices, slice_rows, sites.rows)
         terms = sites.terms + readings.changes(sites.terms) * sites.is_changing
         values = readings.values - lasting.normals.means - terms @ lasting.normals.own_slopes
         noises = np.maximum(readings.noises - self.covariance.noise, 0)
-        return _SiteAnomalies(
+        return SiteAnomalies(
             values, noises, np.broadcast_to(terms, (*values.shape, terms.shape[2]))
         )
 
@@ -217,7 +220,8 @@ class SiteAutoregression(AnomalyModel):
         affordable = _PAUSE_SIZE // len(self.spatial) ** 2
         return max(math.ceil(min(until_forgotten, affordable)), self.size.halo, 8)
 
-    def _solved(self, lasting: LastingField, span: Span, anomalies: _SiteAnomalies) -> SolvedSpan:
+    def solved(self, lasting: LastingField, span: Span, anomalies: SiteAnomalies) -> SolvedSpan:
+        """Fill the gaps of a span."""
         length = len(span.steps)
         values = on_lattice(anomalies.values[span.numbers], span.places, np.nan, length)
         noises = on_lattice(anomalies.noises[span.numbers], span.places, 0.0, length)
@@ -235,7 +239,7 @@ class SiteAutoregression(AnomalyModel):
         steps = np.array([time_slice.step for time_slice in slices])
         wanted = np.array(stretch.wanted if self.solves_absent_times else ())
         runs = spans(steps, wanted, self._longest_pause)
-        solved = cache(lambda number: self._solved(lasting, runs[number], anomalies))
+        solved = cache(lambda number: self.solved(lasting, runs[number], anomalies))
         times = _times(runs, steps, self.solves_absent_times)
 
         def predictor(number: int) -> AtSites:
