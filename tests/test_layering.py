@@ -75,7 +75,12 @@ def test_the_root_holds_only_what_users_call():
 
 
 def test_operations_are_verbs_that_the_accessor_or_a_model_calls():
-    callers = ["xfrk.accessor", "xfrk.model", *(name for name in MODULES if "xfrk.plot" in name)]
+    callers = [
+        "xfrk",
+        "xfrk.accessor",
+        "xfrk.model",
+        *(name for name in MODULES if "xfrk.plot" in name),
+    ]
     called = {used for name in callers for used in imports(MODULES[name])}
     assert {name for name in MODULES if name.startswith("xfrk.operations.")} - called == set()
 

@@ -17,8 +17,7 @@ from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
 from xfrk.core.series.anomalies.model import AnomalyModel, Stretch, independent_window
-from xfrk.core.series.anomalies.sites.series import MOST_SITES
-from xfrk.core.series.learn import Layout, Plan, learn, plan
+from xfrk.core.series.learn import MOST_SITES, Layout, Plan, learn, plan
 from xfrk.core.series.state import SeriesState
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice, stationary
 from xfrk.errors import InputError

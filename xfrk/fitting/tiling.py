@@ -16,7 +16,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import hashes
 from xfrk.core.geometry import wrap
 from xfrk.core.options import FitOptions
-from xfrk.core.series.anomalies.sites.series import MOST_SITES
+from xfrk.core.series.learn import MOST_SITES
 from xfrk.core.tiles import Tiling
 from xfrk.fitting.survey import Seen
 from xfrk.lazy.graphs import compute

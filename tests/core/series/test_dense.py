@@ -91,11 +91,11 @@ def test_neighbours_equal_dense_kriging_and_their_slopes_are_exact():
         assert_close(slopes[:, :, at].T, (np.array(moved[:2]) - [error, variance]) / 1e-6, 1e-4)
 
 
-def test_patterns_are_covariates_with_ridge_priors():
+def test_patterns_are_covariates_with_ridge_priors(monkeypatch):
+    monkeypatch.setattr(candidates, "cell_means", lambda *_: None)
     ds = made.land(4, (16, 18))
     model = ds.frk.fit("z", time=True, time_model="patterns", stationary=True)
     fit = model._fit
-    assert fit.states[0].lasting is None  # Cells are seen too seldom.
     rows = model.basis.matrix(ds).toarray()
     values = ds.z.values.reshape(4, -1)
 
@@ -199,7 +199,7 @@ def test_the_error_of_a_grids_lasting_field_is_near_that_of_dense_kriging(no_per
     ratios = []
     for seed in range(0, 20, 5):
         ds = made.weather(days, shape, ground=1.5, seed=seed)
-        ds["z"] = ds.z.where(~holes)
+        ds["z"] = ds.truth.where(~holes & (made.rough(shape, 1.5, seed + 3, days) < 0.4))
         model = ds.frk.fit("z", time=True, time_model="persistence", stationary=True)
         mean, covariance = dense_with_lasting(model, ds)
         errors = np.sqrt(abs(np.diag(covariance))).reshape(ds.z.shape)

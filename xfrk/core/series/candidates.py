@@ -10,6 +10,7 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
+from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Predictor
@@ -26,8 +27,6 @@ from xfrk.core.series.time_slice import SliceSummary, TimeSlice, shared_covarian
 
 # The slices on which a shared covariance is estimated. Each step of its search solves them all.
 _POOLED = 4
-# The errors of normals that rest on fewer values than this cannot be told.
-_FEWEST_SIGHTINGS = 4
 
 
 class Candidate(NamedTuple):
@@ -44,7 +43,10 @@ def _is_calibrated(spec: Specification) -> bool:
 
 
 def of_sites(
-    spec: Specification, slices: Sequence[TimeSlice], hold_out: HoldOut
+    spec: Specification,
+    slices: Sequence[TimeSlice],
+    hold_out: HoldOut,
+    unaided: CovarianceParameters,
 ) -> Candidate | None:
     """Return the autoregression of sites; None if too few places are read twice."""
     held = {number: one.numbers for number, one in hold_out.held.items()}
@@ -52,7 +54,7 @@ def of_sites(
         return None
 
     def finished() -> SeriesModel | None:
-        if (learnt := trial.finished()) is None:
+        if (learnt := trial.finished(unaided)) is None:
             return None
         is_calibrated = held and _is_calibrated(spec)
         return SeriesModel(*learnt, trial.errors().variance_factor() if is_calibrated else 1.0)
@@ -121,17 +123,17 @@ class FieldCandidates:
 
         return Errors(*np.hstack(parallel_map(errors, self.hold_out.scored))).variance_factor()
 
-    def _cell_means(self, slices: Sequence[TimeSlice], least: int = 1) -> CellMeans | None:
+    def _cell_means(self, slices: Sequence[TimeSlice]) -> CellMeans | None:
         series = [slices[number].solved_rows(self.spec).observations for number in self.for_normals]
         parameters = replace(self.plain.unaided, noise=self.spec.options.common_noise or 0.0)
-        return cell_means(self.spec.engine, series, parameters, least)
+        return cell_means(self.spec.engine, series, parameters)
 
     @cached_property
     def lasting(self) -> LastingField | None:
         """The lasting field without the held-out values, if cells are seen often enough."""
         if self.spec.options.support != "points":
             return None
-        means = self._cell_means(self.hold_out.slices, _FEWEST_SIGHTINGS)
+        means = self._cell_means(self.hold_out.slices)
         return means and means.as_lasting(self.spec)
 
     @property
@@ -195,7 +197,8 @@ class FieldCandidates:
             return replace(model, variance_factor=self._variance_factor(model, summaries))
         assert isinstance(anomalies, FieldAnomalies)
         means = self._cell_means(self.slices)
-        assert means is not None
+        if means is None:  # The held-out values were of cells that are seen once.
+            return replace(model, variance_factor=self._variance_factor(model, summaries))
         lasting = means.as_lasting(self.spec, model.lasting.normals.covariance) or model.lasting
         if isinstance(anomalies, Persistent):
             least = means.least_in_gaps()

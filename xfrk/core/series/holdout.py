@@ -24,8 +24,9 @@ _HIDDEN_READINGS = 1 / 8
 _LONGEST_RUN = 10
 # The most slices in which candidates are scored. Each costs a solve for every candidate.
 _MOST_SCORED = 24
-# The logarithm of the variance factor has this prior spread. The factor has these bounds.
-_PRIOR_SPREAD = 0.5
+# The logarithm of the variance factor has a prior of this spread, which is worth so many
+# independent values. The factor stays within bounds.
+_PRIOR_SPREAD, _PRIOR_VALUES = 0.5, 100
 _FACTORS = (0.8, 4)
 _BLOCKS = 12  # The jackknife leaves out one in so many blocks of time.
 
@@ -52,9 +53,9 @@ class Errors(NamedTuple):
         times, rank = np.unique(self.times, return_inverse=True)
         count = min(len(times), _BLOCKS)
         block = rank * count // len(times)
-        variance = _PRIOR_SPREAD**2
+        variance = _PRIOR_SPREAD**2 * _PRIOR_VALUES / len(needed)
         if count > 1:
-            variance = (count - 1) * np.var([logarithm(needed[block != n]) for n in range(count)])
+            variance += (count - 1) * np.var([logarithm(needed[block != n]) for n in range(count)])
         weight = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
         return float(np.clip(np.exp(weight * logarithm(needed)), *_FACTORS))
 

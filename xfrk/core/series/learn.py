@@ -33,6 +33,8 @@ Layout: TypeAlias = Literal["stations", "small grid", "field"]
 FirstFit: TypeAlias = Callable[[TimeSlice, CovarianceParameters | None], SliceFit]
 """Fits a slice by itself, under any shared parameters."""
 
+# Sites have a dense covariance, whose cost is the cube of their number.
+MOST_SITES = 1000
 # The slices that give the unaided covariance, and the most in each part of a `Plan`.
 _POOLED = 6
 _CONSECUTIVE = 24
@@ -144,7 +146,7 @@ def _candidates(
     plain = FieldAnomalies(unaided, unaided, independent_window(spec.prior.basis.size))
     if chosen.layout == "stations":
         hold_out = cut_outages(spec, slices)
-        if (sites := of_sites(spec, slices, hold_out)) is not None:
+        if (sites := of_sites(spec, slices, hold_out, unaided)) is not None:
             slices = _with_fits(slices, hold_out.scored, first_fit)
             hold_out = HoldOut.of(slices, hold_out.held)
             fields = FieldCandidates(spec, slices, hold_out, (), (), (), plain)
@@ -154,7 +156,7 @@ def _candidates(
     usable = _usable(slices, chosen.summarised)
     tried = _usable(slices, chosen.tried)
     hold_out = cut_clouds(spec, slices, tried)
-    sites = of_sites(spec, slices, hold_out) if chosen.layout == "small grid" else None
+    sites = of_sites(spec, slices, hold_out, unaided) if chosen.layout == "small grid" else None
     candidates = [sites] if sites else []
     if not hold_out.scored:
         return candidates

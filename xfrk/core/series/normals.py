@@ -168,11 +168,11 @@ def _least_in_gaps(
 
 
 def cell_means(
-    engine: Engine, series: Sequence[Observations], parameters: CovarianceParameters, least: int = 1
+    engine: Engine, series: Sequence[Observations], parameters: CovarianceParameters
 ) -> CellMeans | None:
     """Estimate them under the slices' shared parameters.
 
-    None if few cells are seen twice, or if the typical one is seen under `least` times.
+    None unless most cells are seen twice, since only that tells a normal from an anomaly.
     """
     basis = engine.prior.basis
     series = [replace(one, beside=()) for one in series]
@@ -182,7 +182,7 @@ def cell_means(
     _, first, cell, counts = np.unique(
         hashes(*every.xy.T + 0.0), return_index=True, return_inverse=True, return_counts=True
     )
-    if np.sum(counts > 1) < _FEWEST_CELLS or np.median(counts) < least:
+    if np.sum(counts > 1) < _FEWEST_CELLS or np.median(counts) < 2:
         return None
     cells = np.split(cell, np.cumsum([len(one) for one in series])[:-1])
 

@@ -1,8 +1,8 @@
 """Points that have their own times, such as tracks, floats and swaths.
 
-What the lasting map of `core.series.mean_map` leaves is kriged in space and time from about fifty
-neighbours, by `core.series.neighbours`. So no time is rounded to a slice. Far from the data, a map
-shows faint steps where the neighbours change.
+What the lasting map of `mean_map.py` leaves is kriged in space and time from about fifty neighbours,
+by `neighbours.py`. So no time is rounded to a slice. Far from the data, a map shows faint steps
+where the neighbours change.
 """
 
 from dataclasses import dataclass, replace

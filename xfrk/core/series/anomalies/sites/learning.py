@@ -10,6 +10,7 @@ import numpy as np
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
+from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.series.anomalies.model import WindowSize
 from xfrk.core.series.anomalies.sites import fields
@@ -158,7 +159,9 @@ class SiteTrial:
         places = lattice(np.append(0, np.cumsum(pauses)))
         return np.array(fields.residual_memory(on_lattice(residuals, places, np.nan)))
 
-    def finished(self) -> tuple[SiteAutoregression, LastingField] | None:
+    def finished(
+        self, unaided: CovarianceParameters
+    ) -> tuple[SiteAutoregression, LastingField] | None:
         """Learn from all the readings. None if the anomalies are flat."""
         sites = self.sites
         model, persistence, weight = completed(self.learner, self.model)
@@ -185,6 +188,5 @@ class SiteTrial:
             error_memory=self._error_memory(spatial, spreads, filled.values - expected),
             size=_window(len(sites.rows), persistence),
         )
-        return anomalies, LastingField(
-            self.spec, site_normals(self.spec, sites, self.learner, model)
-        )
+        normals = site_normals(self.spec, sites, self.learner, model, unaided)
+        return anomalies, LastingField(self.spec, normals)

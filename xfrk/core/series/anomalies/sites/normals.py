@@ -1,13 +1,21 @@
 """The normals of sites, from the means that their autoregression found."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.parameters import CovarianceParameters
+from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.usual import rescaled
 from xfrk.core.series.anomalies.sites.estimation import Learner, SiteModel
 from xfrk.core.series.lasting import Normals, OwnLocations, normals_specification
+
+# The covariance of the slices is worth so many sites to that of the normals.
+_PRIOR_SITES = 50
 
 
 def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -> Floats:
@@ -54,10 +62,28 @@ def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -
     return (common + chance * (apart - common)) / sizes
 
 
+def _steadied(
+    problem: Problem, own: CovarianceParameters, unaided: CovarianceParameters
+) -> CovarianceParameters:
+    """Draw the normals' covariance towards the shape of the slices', which hold the normals too.
+
+    One value at each of a few dozen sites says little about a range or a nugget.
+    """
+    like_slices = rescaled(problem, replace(own, theta=unaided.theta, fine=unaided.fine))
+    weight = _PRIOR_SITES / (_PRIOR_SITES + problem.count)
+    theta = own.theta + weight * (like_slices.theta - own.theta)
+    fine = own.fine + weight * (like_slices.fine - own.fine)
+    return rescaled(problem, replace(own, theta=theta, fine=fine))
+
+
 def site_normals(
-    spec: Specification, sites: OwnLocations, learner: Learner, model: SiteModel
+    spec: Specification,
+    sites: OwnLocations,
+    learner: Learner,
+    model: SiteModel,
+    unaided: CovarianceParameters,
 ) -> Normals:
-    """Estimate the spatial model of the sites' means."""
+    """Estimate the spatial model of the sites' means. `unaided` is that of slices by themselves."""
     own_slopes, slopes = np.zeros((2, len(sites.is_changing)))
     if sites.is_changing.any():
         own_slopes[sites.is_changing] = model.slopes
@@ -67,6 +93,9 @@ def site_normals(
     values = model.own_mean - sites.terms @ slopes
     spec = normals_specification(spec, sites)
     problem = spec.problem(Data.of(sites.observations(spec, values, noise)), 0.0)
-    covariance = spec.conclude(problem, spec.estimate(problem)).covariance
+    fit = spec.conclude(problem, spec.estimate(problem))
+    covariance = fit.covariance
+    if fit.has_covariance:
+        covariance = _steadied(problem, covariance, unaided)
     means = model.mean - sites.terms @ own_slopes
     return Normals(sites, means, own_slopes, values, noise, slopes, covariance)

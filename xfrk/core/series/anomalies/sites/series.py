@@ -31,7 +31,6 @@ from xfrk.core.series.climate import UsualField, fit_memory
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.time_slice import SliceRows, SliceSummary, TimeSlice
 
-MOST_SITES = 1000
 # A pause is solved step by step until the sites' memory has fallen to this, or until it holds so
 # many sites² × times. Across a longer one they forget.
 _FORGOTTEN, _PAUSE_SIZE = 0.002, 16_000_000
