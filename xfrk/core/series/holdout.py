@@ -48,7 +48,7 @@ class Errors(NamedTuple):
         needed = ((self.values / ndtri(0.975)) ** 2 - self.rest) / (self.anomalies + 1e-300)
 
         def logarithm(some: Floats) -> float:
-            return float(np.log(max(np.quantile(some, 0.95), 0.1)))
+            return float(np.log(np.quantile(some, 0.95).clip(0.1)))
 
         times, rank = np.unique(self.times, return_inverse=True)
         count = min(len(times), _BLOCKS)

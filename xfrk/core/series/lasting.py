@@ -2,7 +2,8 @@
 
 Each of the series' own locations, its sites or the cells that it ever sees, has a normal of its
 own. An ordinary spatial model of those carries m to every other place, with a kriging error that is
-the same at all times. Grids and sites each have a `normals.py` that estimates them.
+the same at all times. Grids and sites each have a `normals.py` that estimates them. Tracks come
+back to no location, so `tracks/mean_map.py` estimates the spatial model directly.
 """
 
 from collections.abc import Mapping
@@ -125,11 +126,22 @@ def normals_specification(spec: Specification, locations: OwnLocations) -> Speci
 
 @dataclass(frozen=True, eq=False)
 class LastingField:
-    """Some normals, under the specification of their series."""
+    """Some normals, under the specification of their series. Without any it is `mapped` already."""
 
     spec: Specification
     normals: Normals
+    mapped: Posterior | None = None
     _latest_draws: Latest[Draws] = field(default_factory=Latest)
+
+    @classmethod
+    def of_map(
+        cls, spec: Specification, mapped: Posterior, covariance: CovarianceParameters
+    ) -> Self:
+        """Return the field of a series that has no locations of its own."""
+        locations = OwnLocations(np.empty((0, 2)), _nothing())
+        slopes = np.zeros(len(spec.trend.names()))
+        normals = Normals(locations, _nothing(), slopes, _nothing(), _nothing(), slopes, covariance)
+        return cls(spec, normals, mapped)
 
     @property
     def locations(self) -> OwnLocations:
@@ -145,6 +157,8 @@ class LastingField:
     @cached_property
     def kriged(self) -> Posterior:
         """The field at other places, with its error. It is solved only if one is wanted."""
+        if self.mapped is not None:
+            return self.mapped
         normals = self.normals
         spec = normals_specification(self.spec, self.locations).changed(is_smooth=normals.is_smooth)
         observations = self.locations.observations(spec, normals.values, normals.noise)

@@ -4,7 +4,7 @@ With e the slice's own error given m, and e′ another that all times share, its
 
     √f (e + a e′) + b g + c z
 
-f is the variance factor, g the kriging error of the normals, and z white noise. `_amounts` gives
+f is the variance factor, g the kriging error of the normals, and z white noise. `parts` gives
 a, b and c at any place, and points, regions and draws all take them from there.
 """
 
@@ -58,7 +58,7 @@ class LastingShares(NamedTuple):
         return bool(self.of_weather or self.leverage.any() or self.least_in_gaps.any())
 
 
-class _Amounts(NamedTuple):
+class Amounts(NamedTuple):
     """a², b² and c² at some places, and the variance of g there."""
 
     of_own: Floats
@@ -118,7 +118,24 @@ class SeriesPredictor(Predictor):
         factor = self.variance_factor
         return normal._replace(smooth=factor * normal.smooth, fine=factor * normal.fine)
 
-    def _amounts(self, places: Places, own_variance: Floats) -> _Amounts:
+    def parts(self, places: Places) -> tuple[Normal, Amounts]:
+        """Return the field given m, with the factor on its variances, and what m adds to those."""
+        normal = self._own(places)
+        return normal, self._amounts(places, normal.smooth + normal.fine)
+
+    def lasting_noise(self, white: White) -> White:
+        """Return the noise that all the times share."""
+        return replace(white.lasting(), line=None)
+
+    def drawn_parts(self, places: Places) -> tuple[Floats, Amounts]:
+        """Return the mean and the amounts for draws. The mean is zero if they do not need it."""
+        if self.shares.follow_own_error:
+            normal, amounts = self.parts(places)
+            return normal.mean, amounts
+        nothing = np.zeros(len(places))
+        return nothing, self._amounts(places, nothing)
+
+    def _amounts(self, places: Places, own_variance: Floats) -> Amounts:
         of_own, of_normals, of_white, normals_variance = np.zeros((4, len(places)))
         if self.lasting is not None:
             location = self.lasting.network.find(places)
@@ -132,14 +149,13 @@ class SeriesPredictor(Predictor):
                 normals_variance[is_other] = variance = kriged.smooth + kriged.fine
                 of_weather = self.shares.of_weather * own_variance[is_other]
                 of_normals[is_other] = np.maximum(1 - of_weather / (variance + 1e-300), 0)
-        return _Amounts(of_own, of_normals, of_white, normals_variance)
+        return Amounts(of_own, of_normals, of_white, normals_variance)
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        normal = self._own(places, variance)
         if not variance:
-            return normal
+            return self._own(places, variance)
+        normal, amounts = self.parts(places)
         own_variance = normal.smooth + normal.fine
-        amounts = self._amounts(places, own_variance)
         lasting = amounts.of_own * own_variance + amounts.of_normals * amounts.normals_variance
         return normal._replace(smooth=normal.smooth + lasting, fine=normal.fine + amounts.of_white)
 
@@ -148,7 +164,7 @@ class SeriesPredictor(Predictor):
         own = self.own.draw(white.times(size))
         if self.lasting is None:
             return own
-        lasting = replace(white.lasting(), line=None)
+        lasting = self.lasting_noise(white)
         again = (
             self.own.draw(lasting.batch(0, white.members).times(size))
             if self.shares.leverage.any()
@@ -172,13 +188,12 @@ class SeriesPredictor(Predictor):
         mean, variance = self.own.left_out(observations)
         noise = np.minimum(observations.noises(self.nugget.noise), variance)
         variance = self.variance_factor * (variance - noise) + noise
-        if self.lasting is None:
+        if self.lasting is None or not self.shares.follow_own_error:
             return mean, variance
         location = self.lasting.network.find(observations)
         is_own = location >= 0
-        widened = (
-            1 + is_own * self.shares.leverage[location]
-        )  # The normals have seen the value too.
+        # The normals have seen the value too.
+        widened = 1 + is_own * self.shares.leverage[location]
         variance = np.maximum(widened * variance, is_own * self.shares.least_in_gaps[location])
         return observations.value - widened * (observations.value - mean), variance
 
@@ -210,10 +225,7 @@ class _Draws:
 
     def __call__(self, places: Places, numbers: Ints, members: slice) -> Floats:
         values: Any = self.own(places, numbers, members)
-        mean, smooth, fine = np.zeros((3, len(places)))
-        if self.predictor.shares.follow_own_error:
-            mean, smooth, fine, _ = self.predictor._own(places)
-        amounts = self.predictor._amounts(places, smooth + fine)
+        mean, amounts = self.predictor.drawn_parts(places)
         if self.again is not None:
             again = self.again(places, numbers, members) - mean[:, None]
             values += np.sqrt(amounts.of_own)[:, None] * again
@@ -243,8 +255,7 @@ class _RegionSums(NamedTuple):
 def _region_sums(predictor: SeriesPredictor, cells: Cells) -> _RegionSums:
     assert isinstance(predictor.own, Posterior)
     assert predictor.lasting is not None
-    normal = predictor._own(cells.places)
-    amounts = predictor._amounts(cells.places, normal.smooth + normal.fine)
+    amounts = predictor.parts(cells.places)[1]
     both = sparse.vstack([cells.areas, cells.areas * np.sqrt(amounts.of_own)], format="csc")
     of_normals = None
     if (some := amounts.of_normals > 0).any():

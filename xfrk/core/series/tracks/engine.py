@@ -1,12 +1,12 @@
 """Points that have their own times, such as tracks, floats and swaths.
 
-What the lasting map of `mean_map.py` leaves is kriged in space and time from about fifty neighbours,
-by `neighbours.py`. So no time is rounded to a slice. Far from the data, a map shows faint steps
+What the lasting field of `mean_map.py` leaves is kriged in space and time from about fifty
+neighbours. So no time is rounded to a slice. Far from the data, a map shows faint steps
 where the neighbours change.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,15 @@ from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem, SolvedProblem
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.sets import WeightedSet
+from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.nugget import NUGGET_FLOOR
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.keys import row_keys
-from xfrk.core.series.tracks.mean_map import MeanMap, block_length
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.tracks.mean_map import MeanMap, block_length, coarse_part
 from xfrk.core.series.tracks.neighbours import NUGGET, STRETCH, TERMS
-from xfrk.core.series.tracks.predictor import OnTracks
+from xfrk.core.series.tracks.predictor import Neighbours, OnTracks
 from xfrk.core.series.tracks.residuals import SpaceTimeResiduals, in_space_and_time
 from xfrk.errors import refuse_pair
 
@@ -91,6 +93,15 @@ def _with_source(own: Observations, pooled: Posterior, source: WeightedSet) -> O
     return ours.joined(theirs)
 
 
+class _Parts(NamedTuple):
+    """The coarse part of a fit to all times, its map, the readings, and what the map leaves."""
+
+    pooled: Posterior
+    mean: MeanMap
+    seen: Observations
+    residuals: SpaceTimeResiduals
+
+
 @dataclass(frozen=True, eq=False)
 class TrackEngine(Engine):
     """Points with their own times. `motion` has the parameters of their `SpaceTimeResiduals`.
@@ -140,41 +151,40 @@ class TrackEngine(Engine):
     def with_gross_errors(self, problem: Problem, fit: SliceFit) -> SliceFit:
         return fit  # Values from other times contradict nothing.
 
-    def _parts(
-        self, problem: Problem, parameters: CovarianceParameters, logs: Floats
-    ) -> tuple[MeanMap, Observations, SpaceTimeResiduals]:
-        pooled = self.posterior(problem, parameters, variances=bool(self.options.varying))
+    def _readings(self, problem: Problem, pooled: Posterior, theta: Floats) -> Observations:
+        """Return all the observations, in an order that is as if at random."""
         observations = problem.data.gather()
         assert observations.time is not None
         # A row that comes twice, as from overlapping files, is one reading.
         readings = hashes(*observations.xy.T, observations.time, observations.value)
         observations = observations.take(np.sort(np.unique(readings, return_index=True)[1]))
         for one in problem.sets:
-            observations = _with_source(observations, pooled, one.at(parameters.theta))
+            observations = _with_source(observations, pooled, one.at(theta))
         assert observations.time is not None
         if self.follows_spelling:
             keys = hashes(*observations.xy.T, observations.time)
         else:
             keys = row_keys(self.prior.basis, observations.xy, observations.time)
-        observations = observations.take(np.argsort(keys, kind="stable"))
+        return observations.take(np.argsort(keys, kind="stable"))
+
+    def _parts(self, problem: Problem, parameters: CovarianceParameters, logs: Floats) -> _Parts:
+        pooled = self.posterior(problem, parameters, variances=bool(self.options.varying))
+        seen = self._readings(problem, pooled, parameters.theta)
         far = None if problem.trend.is_exact else self.far(parameters)
-        mean = MeanMap.of(replace(pooled, far=far))
+        pooled = coarse_part(replace(pooled, far=far))
+        mean = MeanMap.of(pooled)
         if parameters.block_length is not None and not problem.trend.is_exact:
             solve = problem.condition(parameters.theta, parameters.fine)
-            mean = mean.allowing_for_weather(solve, observations, parameters.block_length.item())
-        anomalies = observations.value - mean.at(observations)
-        points = in_space_and_time(self.prior.basis.surface, observations)
-        return (
-            mean,
-            observations,
-            SpaceTimeResiduals(
-                points,
-                observations.weights(),
-                observations.noises(parameters.noise),
-                anomalies,
-                logs,
-            ),
+            nugget = pooled.nugget.diagonal(seen)
+            mean = mean.allowing_for_weather(solve, seen, nugget, parameters.block_length.item())
+        residuals = SpaceTimeResiduals(
+            in_space_and_time(self.prior.basis.surface, seen),
+            seen.weights(),
+            seen.noises(parameters.noise),
+            seen.value - mean.at(seen, variance=False).mean,
+            logs,
         )
+        return _Parts(pooled, mean, seen, residuals)
 
     def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         fit = super().conclude(problem, estimate, own=False)
@@ -183,7 +193,7 @@ class TrackEngine(Engine):
     def refitted(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Estimate the covariance in space and time of what the mean map leaves."""
         parameters = fit.covariance
-        _, given, residuals = self._parts(problem, parameters, np.empty(0))
+        _, _, given, residuals = self._parts(problem, parameters, np.empty(0))
         variance = np.mean(residuals.values**2)
         sides = np.ptp(residuals.points[:, :-1], axis=0)
         span = _span(residuals.points[:, -1])
@@ -201,7 +211,7 @@ class TrackEngine(Engine):
         bounds = logs - room, logs + np.minimum(room, 5)
         logs = _estimate(replace(residuals, logs=logs), _ROUGH_GAIN, free, bounds)[0].logs
         parameters = replace(parameters, block_length=block_length(span, _time_scale(logs)))
-        residuals = self._parts(problem, parameters, logs)[2]
+        residuals = self._parts(problem, parameters, logs).residuals
         residuals, converged = _estimate(residuals, _FINAL_GAIN, free, bounds)
         parameters = replace(parameters, motion=residuals.logs)
         if (wanted := self.options.is_local(self.prior.basis)) is not False:
@@ -219,18 +229,21 @@ class TrackEngine(Engine):
         parameters = fit.covariance
         if (logs := parameters.motion) is None:
             return super().predictor(problem, fit)
-        mean, observations, residuals = self._parts(problem, parameters, logs)
+        pooled, mean, seen, residuals = self._parts(problem, parameters, logs)
         fine = float(np.exp(logs[NUGGET]))
-        nugget = self.nugget(replace(parameters, fine=fine, variance_maps=parameters.motion_maps))
-        return OnTracks(
+        own = Neighbours(
             basis=self.prior.basis,
-            nugget=nugget,
-            transform=replace(mean.posterior.transform, ceiling=fit.rows.ceiling),
+            nugget=self.nugget(
+                replace(parameters, fine=fine, variance_maps=parameters.motion_maps)
+            ),
+            transform=replace(pooled.transform, ceiling=fit.rows.ceiling),
             mean=mean,
+            pooled=pooled,
             residuals=residuals,
-            mean_errors=mean.errors(observations),
             conditioning=SolvedProblem(problem.without_factor(), parameters, fit.rows),
         )
+        lasting = LastingField.of_map(Specification(self), mean, parameters)
+        return OnTracks.around(own, lasting, seen)
 
 
 def _time_scale(motion: Floats) -> float:

@@ -15,6 +15,7 @@ from scipy import sparse
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.solve import Solve
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 
@@ -36,71 +37,94 @@ def _blocks(times: Floats, length: float) -> Ints:
     return np.unique(blocks, return_inverse=True)[1]
 
 
-@dataclass(frozen=True, eq=False)
-class MeanMap:
-    """The map's `posterior`, and independent errors of its intercept and weights, a column each."""
+def coarse_part(pooled: Posterior) -> Posterior:
+    """Return a fit to all times with only its coarsest level and its added terms."""
+    basis = pooled.basis
+    is_kept = [term in basis.added or term.level is basis.levels[0] for term in basis.terms]
+    return replace(pooled.without_data(), weights=pooled.weights * basis.per_knot(is_kept)[:, None])
 
-    posterior: Posterior
-    of_intercept: Floats
-    of_weights: Floats
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeanMap(Posterior):
+    """A posterior whose errors are all in the columns of `trend_root` and `weights`."""
 
     @classmethod
-    def of(cls, pooled: Posterior) -> Self:
-        """Keep the coarsest level and the added terms of a fit to all times."""
-        basis = pooled.basis
-        is_kept = [term in basis.added or term.level is basis.levels[0] for term in basis.terms]
-        weights = pooled.weights * basis.per_knot(is_kept)[:, None]
-        return cls(replace(pooled.without_data(), weights=weights), np.empty(0), weights[:, :0])
+    def of(cls, coarse: Posterior) -> Self:
+        """Take a `coarse_part`. Only its slopes keep their errors."""
+        weights = np.zeros(coarse.weights.shape)
+        weights[:, 0] = coarse.weights[:, 0]
+        trend_root = coarse.trend_root.copy()
+        trend_root[0] = 0
+        bare = replace(
+            coarse,
+            nugget=replace(coarse.nugget, fine=0.0),
+            trend_root=trend_root,
+            weights=weights,
+            inverse=np.empty(0),
+            between=None,
+        )
+        return cls(**vars(bare))
 
-    def at(self, places: Places) -> Floats:
-        """Return the map at places."""
-        return self.posterior.predict(places, variance=False)[0]
+    def unreached(self, xy: Floats, lost: Floats) -> Floats:
+        return super().unreached(xy, lost)[:1]  # The map has no finer level.
 
     def errors(self, places: Places) -> Floats:
-        """Return its independent errors at places: the slopes', and those from the weather."""
-        posterior = self.posterior
-        of_slopes = posterior.design.x(places)[:, 1:] @ posterior.trend_root[1:]
-        if not len(self.of_intercept):
-            return of_slopes
-        of_weather = self.of_intercept + posterior.basis.matrix(places) @ self.of_weights
-        return np.hstack([of_slopes, of_weather])
+        """Return its independent errors at places, a column each."""
+        of_trend = self.design.x(places) @ self.trend_root
+        if not self.weights[:, 1:].any():
+            return of_trend
+        return of_trend - self.basis.matrix(places) @ self.weights[:, 1:]
 
-    def allowing_for_weather(self, solve: Solve, seen: Observations, length: float) -> Self:
-        """Return the shrunken map and its errors, given the pooled `solve` and a block's length."""
-        assert seen.time is not None
-        posterior = self.posterior
-        basis = posterior.basis
-        block = _blocks(seen.time, length)
-        if (count := block.max() + 1) < _FEWEST_BLOCKS:
-            return self
-        weighted = (seen.value - self.at(seen)) / posterior.nugget.diagonal(seen)
+    def drawn_weights(self, white: White) -> tuple[Floats, Floats]:
+        z = white.normal(Use.TREND, self.trend_root.shape[1])
+        return self.beta[:, None] + self.trend_root @ z, self.weights[:, :1] - self.weights[
+            :, 1:
+        ] @ z
+
+    def _responses(
+        self, solve: Solve, seen: Observations, nugget: Floats, block: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return how the intercept and the coarsest η follow each block's anomalies."""
+        basis = self.basis
+        weighted = (seen.value - self.at(seen, variance=False).mean) / nugget
         by_block = sparse.csr_array((weighted, (np.arange(len(seen)), block)))
-        on_knots = np.zeros((basis.size, count))
-        on_trend = np.zeros((len(posterior.beta), count))
+        on_knots = np.zeros((basis.size, by_block.shape[1]))
+        on_trend = np.zeros((len(self.beta), by_block.shape[1]))
         for part in basis.blocks(slice(0, len(seen))):
             some = seen.take(part)
             on_knots += (basis.matrix(some).T @ by_block[part]).toarray()
-            on_trend += posterior.design.x(some).T @ by_block[part]
+            on_trend += self.design.x(some).T @ by_block[part]
         beta, eta = solve.response(on_knots, on_trend)
-        coarsest = basis.spans[0]
-        of_weights = np.zeros(eta.shape)
-        of_weights[coarsest] = eta[coarsest] - eta[coarsest].mean(axis=1, keepdims=True)
-        of_intercept = beta[0] - beta[0].mean()
+        eta = eta[basis.spans[0]]
+        return beta[0] - beta[0].mean(), eta - eta.mean(axis=1, keepdims=True)
 
-        rows = basis.matrix(seen.take(slice(_SAMPLED)))[:, coarsest]
-        spread = np.var(rows @ posterior.weights[coarsest, 0])
-        error = np.var(rows @ of_weights[coarsest], axis=0).sum() * count / (count - 1)
+    def allowing_for_weather(
+        self, solve: Solve, seen: Observations, nugget: Floats, length: float
+    ) -> Self:
+        """Return the shrunken map and its errors, given the pooled fit's `solve` and D.
+
+        `length` is that of a block.
+        """
+        assert seen.time is not None
+        block = _blocks(seen.time, length)
+        if (count := block.max() + 1) < _FEWEST_BLOCKS:
+            return self
+        of_intercept, of_weights = self._responses(solve, seen, nugget, block)
+        coarsest = self.basis.spans[0]
+        rows = self.basis.matrix(seen.take(slice(_SAMPLED)))[:, coarsest]
+        spread = np.var(rows @ self.weights[coarsest, 0])
+        error = np.var(rows @ of_weights, axis=0).sum() * count / (count - 1)
         share = max(1 - error / spread, 0.0) if spread > 0 else 1.0
+
         # The part that is dropped leaves its mean behind.
-        dropped = (1 - share) * posterior.weights[coarsest, 0]
-        weights = posterior.weights.copy()
-        weights[coarsest, 0] -= dropped
-        beta = posterior.beta.copy()
+        dropped = (1 - share) * self.weights[coarsest, 0]
+        beta = self.beta.copy()
         beta[0] += np.mean(rows @ dropped)
-        level = np.mean(rows @ of_weights[coarsest], axis=0)
+        weights = np.pad(self.weights, [(0, 0), (0, count)])
+        weights[coarsest, 0] -= dropped
         size = np.sqrt(count / (count - 1))
-        return type(self)(
-            replace(posterior, beta=beta, weights=weights),
-            size * (of_intercept + (1 - np.sqrt(share)) * level),
-            size * np.sqrt(share) * of_weights,
-        )
+        weights[coarsest, -count:] = -size * np.sqrt(share) * of_weights
+        level = np.mean(rows @ of_weights, axis=0)
+        trend_root = np.pad(self.trend_root, [(0, 0), (0, count)])
+        trend_root[0, -count:] = size * (of_intercept + (1 - np.sqrt(share)) * level)
+        return replace(self, beta=beta, weights=weights, trend_root=trend_root)

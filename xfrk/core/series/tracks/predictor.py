@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,10 @@ from xfrk.core.data.observations import Observations
 from xfrk.core.noise.local import FINE
 from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
+from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.predictor import Amounts, LastingShares, SeriesPredictor
 from xfrk.core.series.tracks.mean_map import MeanMap
 from xfrk.core.series.tracks.neighbours import NUGGET, STRETCH, TERMS
 from xfrk.core.series.tracks.residuals import SpaceTimeResiduals, in_space_and_time
@@ -27,51 +31,46 @@ _KRIGED_AT_ONCE = 4096
 _DRAWN_AT_ONCE = 512
 
 
+def _in_blocks(places: Places) -> list[Places]:
+    return [places.take(part) for part in blocks(0, len(places), _KRIGED_AT_ONCE)] or [places]
+
+
 def _drawn_in_blocks(drawn: Draws, places: Places, numbers: Ints, members: slice) -> Floats:
     parts = blocks(0, len(places), _DRAWN_AT_ONCE) or [slice(0)]
     return np.vstack([drawn(places.take(part), numbers[part], members) for part in parts])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OnTracks(Predictor):
-    """The `mean` map, plus kriged `residuals`, whose variances the nugget's map scales.
+class Neighbours(Predictor):
+    """The `mean` map, taken as known, plus kriged `residuals`.
 
-    `mean_errors` has the map's errors at the residuals' points.
+    The nugget's map scales their variances. Coefficients that vary are those of the `pooled` fit.
     """
 
     mean: MeanMap
+    pooled: Posterior
     residuals: SpaceTimeResiduals
-    mean_errors: Floats
-
-    def _of_mean(self, places: Places, weights: sparse.csr_array) -> Floats:
-        """Return the errors of the mean map that the neighbours leave."""
-        return self.mean.errors(places) - weights @ self.mean_errors
 
     def _scale(self, places: Places) -> Floats:
         local = self.nugget.roughness.local
         return np.ones(len(places)) if local is None else local.at(places.xy)[FINE]
 
-    def _kriged(self, places: Places) -> tuple[Floats, sparse.csr_array, Floats]:
+    def _mean(self, places: Places) -> Floats:
+        return self.mean.at(places, variance=False).mean
+
+    def kriged(self, places: Places) -> tuple[Normal, sparse.csr_array]:
+        """Return the field at a block of places, and the weights of the residuals there."""
         targets = in_space_and_time(self.basis.surface, places)
-        return targets, *self.residuals.weigh(targets, self.residuals.near(targets))[:2]
+        weights, left, _ = self.residuals.weigh(targets, self.residuals.near(targets))
+        mean = self._mean(places) + weights @ self.residuals.values
+        return Normal(mean, left * self._scale(places), self.nugget.of_field(places)), weights
 
     def at(self, places: Places, variance: bool = True) -> Normal:
-        mean = self.mean.at(places)
-        left = np.empty(len(places))
-        of_mean = np.empty(len(places))
-        for block in blocks(0, len(places), _KRIGED_AT_ONCE):
-            _, weights, left[block] = self._kriged(places.take(block))
-            mean[block] += weights @ self.residuals.values
-            of_mean[block] = np.sum(self._of_mean(places.take(block), weights) ** 2, axis=1)
-        far = self.mean.posterior.unreached(places.xy, self.basis.evaluate(places)[1])[0]
-        return Normal(
-            mean,
-            left * self._scale(places) + far + of_mean,
-            self.nugget.of_field(places),
-        )
+        each = [self.kriged(some)[0][:3] for some in _in_blocks(places)]
+        return Normal(*np.hstack(each))
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
-        return self.mean.posterior.coefficient(places, column)
+        return self.pooled.coefficient(places, column)
 
     def draw(self, white: White) -> Draws:
         """Draw a field of random waves, and correct it by kriging."""
@@ -103,23 +102,19 @@ class OnTracks(Predictor):
             return sizes * np.hstack([np.cos(phases), np.sin(phases)])
 
         residuals = self.residuals
-        targets, weights, _ = self._kriged(places)
-        normal = self.at(places)
-        of_mean = self._of_mean(places, weights)
+        normal, weights = self.kriged(places)
         used = np.unique(weights.indices)
         weights = weights[:, used]
         nugget = np.exp(residuals.logs[NUGGET]) * residuals.shares[used] + residuals.noises[used]
-        missed = field(targets)
+        missed = field(in_space_and_time(self.basis.surface, places))
         by_point = weights.tocsc()
         for block in blocks(0, len(used), _DRAWN_AT_ONCE):  # Scattered targets use most points.
             missed -= by_point[:, block] @ field(residuals.points[used[block]])
         errors = missed @ amounts[:, members] - weights @ (
             np.sqrt(nugget)[:, None] * white.numbered(Use.MEASUREMENT, used, members)
         )
-        wanted = np.maximum(normal.smooth - np.sum(of_mean**2, axis=1), 0)
         drawn = np.sum(missed**2, axis=1) + weights**2 @ nugget
-        errors *= np.sqrt(wanted / (drawn + 1e-300))[:, None]
-        errors += of_mean @ white.normal(Use.TREND, of_mean.shape[1])[:, members]
+        errors *= np.sqrt(normal.smooth / (drawn + 1e-300))[:, None]
         return (
             normal.mean[:, None]
             + errors
@@ -144,11 +139,11 @@ class OnTracks(Predictor):
             covariance += variance * (1 + lag) * np.exp(-lag)
         size = np.sqrt(self._scale(observations))
         covariance = size[:, None] * covariance * size + np.diag(self.nugget.diagonal(observations))
-        return self.mean.at(observations), covariance
+        return self._mean(observations), covariance
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         targets = in_space_and_time(self.basis.surface, observations)
-        anomalies = observations.value - self.mean.at(observations)
+        anomalies = observations.value - self._mean(observations)
         # Several readings may share a place and a time, so the value tells them apart.
         own = cKDTree(np.column_stack([self.residuals.points, self.residuals.values])).query(
             np.column_stack([targets, anomalies])
@@ -157,3 +152,45 @@ class OnTracks(Predictor):
         for block in blocks(0, len(own), _KRIGED_AT_ONCE):
             error[block], variance[block], _ = self.residuals.left_out(own[block])
         return observations.value - error, variance * self._scale(observations)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnTracks(SeriesPredictor):
+    """Neighbours make up for much of the lasting field's error, so b comes from their weights.
+
+    `at_neighbours` has that field's independent errors at the residuals' points.
+    """
+
+    own: Neighbours
+    at_neighbours: Floats
+
+    @classmethod
+    def around(cls, own: Neighbours, lasting: LastingField, seen: Observations) -> Self:
+        """Wrap the predictor of some observations, which are in the order of its residuals."""
+        whole = SeriesPredictor.of(own, 1.0, lasting, LastingShares.none(0))
+        return cls(**vars(whole), at_neighbours=own.mean.errors(seen))
+
+    def _of_block(self, places: Places) -> Floats:
+        """Return the `Normal` given m, the variance of m, and what the neighbours leave of that."""
+        normal, weights = self.own.kriged(places)
+        mean_map = self.own.mean
+        errors = mean_map.errors(places)
+        far = mean_map.unreached(places.xy, self.basis.evaluate(places)[1])[0]
+        whole = np.sum(errors**2, axis=1) + far
+        left = np.sum((errors - weights @ self.at_neighbours) ** 2, axis=1) + far
+        return np.array([*normal[:3], whole, left])
+
+    def parts(self, places: Places) -> tuple[Normal, Amounts]:
+        mean, smooth, fine, whole, left = np.hstack(
+            [self._of_block(some) for some in _in_blocks(places)]
+        )
+        nothing = np.zeros(len(places))
+        share = np.divide(left, whole, out=np.zeros(len(places)), where=whole > 0)
+        return Normal(mean, smooth, fine), Amounts(nothing, share, nothing, whole)
+
+    def drawn_parts(self, places: Places) -> tuple[Floats, Amounts]:
+        normal, amounts = self.parts(places)
+        return normal.mean, amounts
+
+    def lasting_noise(self, white: White) -> White:
+        return white.batch(0, white.members)  # One slice holds all the times.

@@ -3,7 +3,7 @@
     y ~ N(μ, Σ)
 
 Each time's gaps come from the other sites at that time. A slice's own spatial model carries the
-completed sites, with their errors, to other places. New fits use `core.series.sites`.
+completed sites, with their errors, to other places. New fits use an autoregression.
 """
 
 from collections.abc import Callable, Sequence
