@@ -127,6 +127,31 @@ def read_sources(given: Any) -> dict[str, Source]:
     return {name: one if isinstance(one, Source) else Source(one) for name, one in given.items()}
 
 
+def _read_plain(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that are kept as they were given, each in its one spelling."""
+    plain: dict[str, Any] = {
+        name: option.default if given.get(name) is None else given.get(name)
+        for name, option in OPTIONS.items()
+        if option.plain
+    }
+    if isinstance(plain["stationary"], np.bool_ | int) and plain["stationary"] in (0, 1):
+        plain["stationary"] = bool(plain["stationary"])
+    if plain["tiles"] is not None:
+        is_off = isinstance(plain["tiles"], numbers.Real | np.bool_) and plain["tiles"] == 0
+        plain["tiles"] = (
+            False if is_off else check_count("tiles, unless False,", plain["tiles"], 100)
+        )
+    if plain["time_model"] is not None:
+        chosen = check_choice("time_model", plain["time_model"], ("auto", *TIME_MODELS))
+        plain["time_model"] = None if chosen == "auto" else chosen
+    if isinstance(plain["time"], bool | np.bool_):
+        plain["time"] = bool(plain["time"]) or None
+    vertical = plain["vertical"]
+    if vertical is not None and not isinstance(vertical, str):
+        raise InputError(f"vertical must be the name of a variable, not {vertical!r}.")
+    return plain
+
+
 @dataclass(frozen=True, eq=False)
 class FitOptions:
     """The options that `fit` documents, with their defaults filled in."""
@@ -264,11 +289,7 @@ class FitOptions:
         """Check the user's keywords."""
         cls.check_names(given)
         get = given.get
-        plain: dict[str, Any] = {
-            name: option.default if get(name) is None else get(name)
-            for name, option in OPTIONS.items()
-            if option.plain
-        }
+        plain = _read_plain(given)
         covariance, method = pair(get("covariance"), get("method"))
         noise_sd = get("noise_sd")
         if noise_sd is not None and not isinstance(noise_sd, str):
@@ -279,18 +300,6 @@ class FitOptions:
                 )
             noise_sd = _number("noise_sd", noise_sd, 1)
         held, noise_sd = _read_fixed(get("fixed"), noise_sd)
-        if isinstance(plain["stationary"], np.bool_ | int) and plain["stationary"] in (0, 1):
-            plain["stationary"] = bool(plain["stationary"])
-        if plain["tiles"] is not None:
-            is_off = isinstance(plain["tiles"], numbers.Real | np.bool_) and plain["tiles"] == 0
-            plain["tiles"] = (
-                False if is_off else check_count("tiles, unless False,", plain["tiles"], 100)
-            )
-        if plain["time_model"] is not None:
-            chosen = check_choice("time_model", plain["time_model"], ("auto", *TIME_MODELS))
-            plain["time_model"] = None if chosen == "auto" else chosen
-        if isinstance(plain["time"], bool | np.bool_):
-            plain["time"] = bool(plain["time"]) or None
         if plain["stationary"] is None and held and np.all(given["fixed"].get("local_variance", 0)):
             plain["stationary"] = False  # The same data and parameters give the same maps again.
         weights = get("fine_scale_weights")
@@ -304,8 +313,6 @@ class FitOptions:
         if pool and isinstance(method, Moments):
             raise InputError('moments cannot pool slices. Use method="em", or leave pool out.')
         vertical = plain["vertical"]
-        if vertical is not None and not isinstance(vertical, str):
-            raise InputError(f"vertical must be the name of a variable, not {vertical!r}.")
         return cls(
             replace(Trend.parse(get("trend")), carried=(vertical,) if vertical else ()),
             get("basis"),

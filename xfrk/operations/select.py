@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,8 @@ def _aic(fit: Fit) -> float:
             total += 2 * len(one.report.coefficients) - 2 * (
                 one.report.log_likelihood + one.report.maps_gain
             )
-            if (
-                one.covariance.is_local
-            ):  # The maps are integrated out, but for each rung's strength.
+            # The maps are integrated out, but for each rung's strength.
+            if one.covariance.is_local:
                 total += 2 * len(prior.pyramid.rungs)
             estimates[one.covariance.theta.tobytes()] = one.covariance.theta
     for theta in estimates.values():  # Pooled slices pay for their parameters once.
@@ -76,6 +76,46 @@ def _aic(fit: Fit) -> float:
             raise InputError('zeros have no likelihood under transform="sqrt". Use criterion="cv".')
         total += 2 * np.nansum(np.log(slopes))
     return float(total)
+
+
+def _judged(
+    ds: xr.Dataset, name: str, criterion: str, folding: tuple[Any, Any, int], options: FitOptions
+) -> tuple[Fit, float]:
+    """Return a candidate's fit and its score."""
+    if criterion == "aic":
+        # Tiles have no one likelihood, and REML's is of different data for each trend.
+        method = "ml" if options.method == "reml" else options.method
+        fit = fit_field(ds, name, replace(options, tiles=False, method=method))
+        return fit, _aic(fit)
+    fit = fit_field(ds, name, options)
+    if criterion == "cv":
+        held = cross_validate(ds, fit, *folding, options.like, None)
+        return fit, float(score_of(held, "rmse"))
+    return fit, float(np.nanmean(np.asarray(answer(fit, own_target(fit.field))[1])))
+
+
+def _table(
+    fits: Sequence[Fit],
+    scores: Sequence[float],
+    candidates: Sequence[Mapping[str, Any]],
+    criterion: str,
+) -> xr.Dataset:
+    counts = [sum(one.report.count for one in fit.parameters.flat) for fit in fits]
+    if criterion == "aic" and len(set(counts)) > 1:
+        raise InputError(
+            f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "
+            "them. Drop the rows where any candidate's covariate is missing."
+        )
+    numbers = np.arange(len(fits))
+    options = [", ".join(f"{key}={value!r}" for key, value in one.items()) for one in candidates]
+    columns = {
+        "score": ("candidate", list(scores), {"long_name": CRITERIA[criterion]}),
+        "best": ("candidate", numbers == np.argmin(scores)),
+        "n_knots": ("candidate", [fit.knots for fit in fits]),
+        "n_observations": ("candidate", counts),
+        "options": ("candidate", options),
+    }
+    return xr.Dataset(columns, {"candidate": numbers}, {"criterion": criterion})
 
 
 def select(
@@ -112,47 +152,14 @@ def select(
     ):
         refuse_pair('criterion="aic"', "a family, time, tiles or like")
 
-    def judge(options: FitOptions) -> tuple[Fit, float]:
-        # REML's likelihood is of different data for each trend, so it cannot rank them.
-        if criterion == "aic":  # Tiles have no one likelihood.
-            options = replace(options, tiles=False)
-        by_ml = criterion == "aic" and options.method == "reml"
-        fit = fit_field(ds, name, replace(options, method="ml") if by_ml else options)
-        if criterion == "aic":
-            return fit, _aic(fit)
-        if criterion == "cv":
-            held = cross_validate(ds, fit, *folding, options.like, None)
-            return fit, float(score_of(held, "rmse"))
-        target = own_target(fit.field)
-        return fit, float(np.nanmean(np.asarray(answer(fit, target)[1])))
-
+    judge = partial(_judged, ds, name, criterion, folding)
     field = read_field(ds, name, replace(choices[0], time=None, time_step=None))
-    by_dask = (
-        not field.is_single or field.table.chunks is not None
-    )  # Then each fit is parallel itself.
+    # Under dask, each fit is parallel itself.
+    by_dask = not field.is_single or field.table.chunks is not None
     fits, values = zip(
         *(map(judge, choices) if by_dask else parallel_map(judge, choices)), strict=True
     )
-    counts = [sum(one.report.count for one in fit.parameters.flat) for fit in fits]
-    if criterion == "aic" and len(set(counts)) > 1:
-        raise InputError(
-            f"the candidates use different observations ({listing(counts)}), so AIC cannot rank "
-            "them. Drop the rows where any candidate's covariate is missing."
-        )
+    table = _table(fits, values, candidates, criterion)
     best = int(np.argmin(values))
-    table = xr.Dataset(
-        {
-            "score": ("candidate", list(values), {"long_name": CRITERIA[criterion]}),
-            "best": ("candidate", np.arange(len(fits)) == best),
-            "n_knots": ("candidate", [fit.knots for fit in fits]),
-            "n_observations": ("candidate", counts),
-            "options": (
-                "candidate",
-                [", ".join(f"{k}={v!r}" for k, v in c.items()) for c in candidates],
-            ),
-        },
-        {"candidate": np.arange(len(fits))},
-        {"criterion": criterion},
-    )
     same = fits[best].spec.options.method == choices[best].method
     return fits[best] if same else fit_field(ds, name, choices[best]), table

@@ -133,6 +133,128 @@ def _shrunk(
     return climb(simple.at + share * (full.at - simple.at), held)
 
 
+class _Search:
+    """A search under way: its `point`, and which parameters are `free` there."""
+
+    def __init__(
+        self,
+        group: Group,
+        terms: Terms,
+        held: Held,
+        warm: CovarianceParameters | None,
+        value: Callable[[Floats, float], float] | None,
+    ) -> None:
+        self.group = group
+        self.terms = terms
+        self.value = value
+        totals = Totals(*group.total(Problem.totals))
+        self.observations = totals.observations
+        self.space = Space(group.prior, totals, held)
+        self.evaluations = 0
+        self.converged = True
+        start = self.space.first(warm)
+        self.free = self.space.free.copy()
+        self.optional = [members for members in group.prior.optional if self.free[members].all()]
+        for members in self.optional:
+            self.free[members] = start[members].any()
+        self.point = self._evaluated(start)
+
+    def _evaluated(self, x: Floats) -> Point:
+        self.evaluations += 1
+        fine, jacobian = self.space.fine(x)
+        total, gradient, information = self.group.total(partial(self.terms, x[:-1], fine))
+        tick()
+        return Point(x, total, gradient @ jacobian, jacobian.T @ information @ jacobian)
+
+    def _value_only(self, x: Floats) -> float:
+        assert self.value is not None
+        return self.value(x[:-1], self.space.fine(x)[0])
+
+    def _climbed(
+        self, x: Floats, free: Bools, tolerance: float, **limit: int
+    ) -> tuple[Point, bool]:
+        start = self.point if x is self.point.at else self._evaluated(x)
+        bounds = self.space.low, self.space.high
+        value_only = self._value_only if self.value else None
+        return maximise(
+            self._evaluated, start, free, bounds, tolerance, value_only=value_only, **limit
+        )
+
+    def _price(self, members: list[int]) -> float:
+        """Return BIC's price for some parameters, and at least AIC's."""
+        return max(np.log(self.observations) / 2, 1) * self.group.prior.price(members)
+
+    def _rough_worth(self, members: list[int]) -> float:
+        x = self.point.at
+        return worth(self.point, members, self.free & (x > self.space.low) & (x < self.space.high))
+
+    def _is_worthwhile(self, members: list[int]) -> bool:
+        return self._rough_worth(members) > self._price(members)
+
+    def usual_tolerance(self) -> float:
+        """Return the gain to stop at. A classic model's few parameters are cheap to pin down."""
+        if self.free.sum() < 3 or not self.group.prior.basis.is_automatic:
+            return (1e-11 if self.free.sum() < 3 else 1e-7) * max(self.observations, 100)
+        return usual_tolerance(self.observations)
+
+    def take_one_step(self, tolerance: float) -> None:
+        """Move once."""
+        self.point = self._climbed(self.point.at, self.free, tolerance, steps=1)[0]
+
+    def climb(self, tolerance: float) -> None:
+        """Find the maximum, and on the way free the optional parameters that seem worthwhile."""
+        bounds = self.space.low, self.space.high
+        for rough in (1 + 0.02 * self.observations, tolerance):
+            if all(self.free[members].all() for members in self.optional):
+                break
+            if rough > tolerance:
+                self.point = maximise(self._evaluated, self.point, self.free, bounds, rough)[0]
+            else:
+                self.point = self._climbed(self.point.at, self.free, tolerance)[0]
+            for members in self.optional:
+                self.free[members] |= self._is_worthwhile(members)
+        self.point, self.converged = self._climbed(self.point.at, self.free, tolerance)
+
+    def drop_doubtful(self, tolerance: float) -> None:
+        """Set to zero the optional parameters that turn out not to earn their price."""
+        switched = [members for members in self.optional if members not in self.group.prior.shrunk]
+        freed = [members for members in switched if self.free[members].all()]
+        doubtful = [one for members in freed if not self._is_worthwhile(members) for one in members]
+        if not doubtful:
+            return
+        x = self.point.at.copy()
+        x[doubtful] = 0
+        fewer = self.free.copy()
+        fewer[doubtful] = False
+        simpler, converged = self._climbed(x, fewer, tolerance)
+        if self.point.value - simpler.value < self._price(doubtful):
+            self.point = simpler
+            self.converged = converged
+            self.free = fewer
+
+    def shrink(self, tolerance: float) -> None:
+        """Draw towards zero the optional parameters that are near their price."""
+
+        def climb_from(x: Floats, moving: Bools) -> Point:
+            return self._climbed(x, moving, tolerance)[0]
+
+        for members in self.optional:
+            if members not in self.group.prior.shrunk:
+                continue
+            price = self._price(members)
+            # Far from its price, a group's rough worth settles it.
+            is_near = price / _NEAR_PRICE < self._rough_worth(members) < price * _NEAR_PRICE
+            if is_near or (self.free[members].all() and not self._is_worthwhile(members)):
+                self.point = _shrunk(climb_from, self.point, self.free, members, price)
+                self.free[members] = False
+
+    def result(self) -> SliceFit:
+        """Return the fit at the point."""
+        x = self.point.at
+        fine = self.space.fine(x)[0]
+        return SliceFit.searched(x[:-1], fine, self.converged, self.evaluations, self.point.value)
+
+
 def search(
     group: Group,
     terms: Terms,
@@ -145,85 +267,13 @@ def search(
 
     `value` gives the sum without its derivatives, for when they are dear.
     """
-    totals = Totals(*group.total(Problem.totals))
-    space = Space(group.prior, totals, held)
-    evaluations = 0
-
-    def evaluate(x: Floats) -> Point:
-        nonlocal evaluations
-        evaluations += 1
-        fine, jacobian = space.fine(x)
-        total, gradient, information = group.total(partial(terms, x[:-1], fine))
-        tick()
-        return Point(x, total, gradient @ jacobian, jacobian.T @ information @ jacobian)
-
-    x = space.first(warm)
-    free = space.free.copy()
-    bounds = (space.low, space.high)
-    optional = [members for members in group.prior.optional if free[members].all()]
-    for members in optional:
-        free[members] = x[members].any()
-    # The few parameters of a classic model are cheap to pin down.
-    tolerance = usual_tolerance(totals.observations)
-    if free.sum() < 3 or not group.prior.basis.is_automatic:
-        tolerance = (1e-11 if free.sum() < 3 else 1e-7) * max(totals.observations, 100)
-    tolerance *= tolerance_factor
-
-    # BIC's price for a parameter, and at least AIC's.
-    cost = max(np.log(totals.observations) / 2, 1)
-
-    def rough_worth(members: list[int]) -> float:
-        return worth(point, members, free & (point.at > space.low) & (point.at < space.high))
-
-    def is_worthwhile(members: list[int]) -> bool:
-        return rough_worth(members) > cost * group.prior.price(members)
-
-    def value_only(x: Floats) -> float:
-        assert value is not None
-        return value(x[:-1], space.fine(x)[0])
-
-    climb = partial(maximise, evaluate, value_only=value_only if value else None)
-    point = evaluate(x)
+    under_way = _Search(group, terms, held, warm, value)
     if tolerance_factor == ONE_STEP:
-        point = climb(point, free, bounds, tolerance / tolerance_factor, steps=1)[0]
-        return SliceFit.searched(
-            point.at[:-1], space.fine(point.at)[0], True, evaluations, point.value
-        )
-    for rough in (1 + 0.02 * totals.observations, tolerance):
-        if any(not free[members].all() for members in optional):
-            point, _ = (
-                maximise(evaluate, point, free, bounds, rough)
-                if rough > tolerance
-                else climb(point, free, bounds, tolerance)
-            )
-            for members in optional:
-                free[members] |= is_worthwhile(members)
-    point, converged = climb(point, free, bounds, tolerance)
-
-    shrunk = [members for members in optional if members in group.prior.shrunk]
-    switched = [members for members in optional if members not in shrunk]
-    doubtful = [i for m in switched if free[m].all() and not is_worthwhile(m) for i in m]
-    if doubtful and tolerance_factor == 1:
-        x = point.at.copy()
-        free[doubtful] = False
-        x[doubtful] = 0
-        simpler, settled = climb(evaluate(x), free, bounds, tolerance)
-        if point.value - simpler.value < cost * group.prior.price(doubtful):
-            point = simpler
-            converged = settled
-        else:
-            free[doubtful] = True
-
-    def climb_from(x: Floats, moving: Bools) -> Point:
-        return climb(point if x is point.at else evaluate(x), moving, bounds, tolerance)[0]
-
-    for members in shrunk:
-        price = cost * group.prior.price(members)
-        # Far from its price, a group's rough worth settles it.
-        if price / _NEAR_PRICE < rough_worth(members) < price * _NEAR_PRICE or (
-            free[members].all() and not is_worthwhile(members)
-        ):
-            point = _shrunk(climb_from, point, free, members, price)
-            free[members] = False
-    fine = space.fine(point.at)[0]
-    return SliceFit.searched(point.at[:-1], fine, converged, evaluations, point.value)
+        under_way.take_one_step(under_way.usual_tolerance())
+        return under_way.result()
+    tolerance = tolerance_factor * under_way.usual_tolerance()
+    under_way.climb(tolerance)
+    if tolerance_factor == 1:
+        under_way.drop_doubtful(tolerance)
+    under_way.shrink(tolerance)
+    return under_way.result()
