@@ -247,7 +247,7 @@ def _has_same_locations(old: Field, new: Field) -> bool:
     if old.ids and new.ids and old.ids != new.ids:
         return False
     return all(
-        np.array_equal(old.table.columns[key], new.table.columns[key], equal_nan=True)
+        np.array_equal(*compute(old.table.columns[key], new.table.columns[key]), equal_nan=True)
         for key in (rows.X, rows.Y)
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from xfrk.cf.field import Field
 from xfrk.core.data import rows
-from xfrk.core.data.observations import Data
+from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
@@ -139,18 +139,15 @@ def _failed_in(spec: Specification, data: Data) -> list[int]:
         return []
     drowned = _DROWNED * data.count * alone.variance
 
-    def of_reference(problem: Problem) -> float:
-        return _given_sources(spec, problem, parameters, drowned)
-
-    least = of_reference(alone) - _GREATEST_LOSS
-    return [
-        one.source
-        for one in data.sample.beside
-        if of_reference(
-            spec.problem(data.changed(partial(replace, beside=(one,))), parameters.covariance.noise)
+    def of_reference(beside: tuple[Observations, ...]) -> float:
+        problem = spec.problem(
+            data.changed(partial(replace, beside=beside)), parameters.covariance.noise
         )
-        < least
-    ]
+        # Under a family, each is of the pseudo-observations that the reference settled on.
+        return _given_sources(spec, spec.solved(problem, parameters), parameters, drowned)
+
+    least = of_reference(()) - _GREATEST_LOSS
+    return [one.source for one in data.sample.beside if of_reference((one,)) < least]
 
 
 def without_failed(field: Field, spec: Specification) -> Field:
