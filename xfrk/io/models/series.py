@@ -128,7 +128,7 @@ _PERSISTENT = Schema(
 )
 _PATTERNED = Schema(
     Patterned,
-    numbers={"freedom_factor": "freedom_factor", "slices": "slices"},
+    numbers={"freedom_factor": "freedom_factor", "slices": "slices", "correlation": "correlation"},
     parts=_PARTS_OF_FIELDS | {"residual": ("residual", _COVARIANCE)},
 )
 _DYNAMICS = Schema(

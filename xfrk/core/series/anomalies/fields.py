@@ -46,6 +46,15 @@ def lasting_column(lasting: LastingField) -> Columns:
     return Columns(partial(_lasting_at, lasting), np.ones(1), np.array([_CERTAIN]))
 
 
+def leverages(lasting: LastingField, rho: float) -> Floats:
+    """Return the error of each cell's normal, as a share of a slice's own variance.
+
+    It is 1 / n for n sightings. Neighbours in time of correlation ρ share that error, and cancel
+    all of it but about (1 - ρ) / (1 + ρ).
+    """
+    return (1 - rho) / (1 + rho) / lasting.locations.counts
+
+
 @dataclass(frozen=True, eq=False)
 class FieldAnomalies(AnomalyModel):
     """Anomalies that are fields on the basis, with one `covariance` and their own variance maps.

@@ -28,7 +28,13 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.anomalies.fields import Columns, FieldAnomalies, lasting_column, localised
+from xfrk.core.series.anomalies.fields import (
+    Columns,
+    FieldAnomalies,
+    lasting_column,
+    leverages,
+    localised,
+)
 from xfrk.core.series.anomalies.model import Run, Stretch, independent_window
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
@@ -108,6 +114,14 @@ def _patterns_of(problem: Problem) -> Patterns:
     return problem.trend.design.learnt
 
 
+def _correlation(summaries: Sequence[SliceSummary]) -> float:
+    """Return that of the anomalies of consecutive slices, or zero if it is negative."""
+    if len(summaries) < 2:
+        return 0.0
+    etas = np.array([summary.eta for summary in summaries], float)
+    return max(float(np.vdot(etas[1:], etas[:-1]) / (np.vdot(etas, etas) + 1e-300)), 0.0)
+
+
 def _evidence(parameters: CovarianceParameters, problem: Problem) -> tuple[Floats]:
     assert parameters.pattern_variances is not None
     solve = problem.condition(parameters.theta, parameters.fine)
@@ -147,11 +161,12 @@ class WithUncertainPatterns(Posterior):
 class Patterned(FieldAnomalies):
     """`residual` is the covariance of what patterns leave, and has their own variances.
 
-    Any normals rest on so many `slices`.
+    Any normals rest on so many `slices`. The anomalies have a `correlation` a step apart.
     """
 
     residual: CovarianceParameters
     slices: int = 1
+    correlation: float = 0.0
 
     name = "patterns"
 
@@ -173,6 +188,7 @@ class Patterned(FieldAnomalies):
             plain.usual_trend,
             plain.freedom_factor,
             residual=start,
+            correlation=_correlation(stretch.summaries),
         )
         problems = [
             model.with_patterns(spec, lasting, time_slice, stretch.summaries, start)
@@ -191,7 +207,7 @@ class Patterned(FieldAnomalies):
         return "patterns from the other slices"
 
     def lasting_shares(self, lasting: LastingField) -> LastingShares:
-        leverage = 1 / lasting.locations.counts
+        leverage = leverages(lasting, self.correlation)
         return LastingShares(leverage, 1 / self.slices, 0 * leverage)
 
     def patterns(

@@ -19,7 +19,7 @@ from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Use, White
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.core.series.anomalies.fields import FieldAnomalies, localised
+from xfrk.core.series.anomalies.fields import FieldAnomalies, leverages, localised
 from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, solve_jointly
 from xfrk.core.series.anomalies.model import Run, Stretch, WindowSize, independent_window
 from xfrk.core.series.keys import row_keys
@@ -71,9 +71,8 @@ class Persistent(FieldAnomalies):
         return ", and ".join(parts)
 
     def lasting_shares(self, lasting: LastingField) -> LastingShares:
-        # Neighbours in time cancel all of a normal's error but about (1 - ρ) / (1 + ρ).
         rho = self.rho[-1]
-        leverage = (1 - rho) / (1 + rho) / lasting.locations.counts
+        leverage = leverages(lasting, rho)
         of_weather = float(np.mean(rho ** abs(self.steps[:, None] - self.steps)))
         least = self.least_in_gaps if len(self.least_in_gaps) else 0 * leverage
         return LastingShares(leverage, of_weather, least)
