@@ -75,7 +75,7 @@ def test_any_time_can_be_asked_for(case):
 
 def test_draws_in_a_lasting_gap_are_as_alike_as_the_real_errors():
     ds = SERIES["persistence"]()
-    model = ds.frk.fit("z", time=True)
+    model = ds.frk.fit("z", time=True, time_model="persistence")
     out = model.predict(ds)
 
     def from_day_to_day(errors):
@@ -134,7 +134,7 @@ def test_whole_stations_held_out_come_to_no_harm():
 
 def test_a_long_series_is_solved_by_windows_that_agree(monkeypatch):
     ds = made.weather(12, (14, 14), rho=0.9)
-    model = ds.frk.fit("z", time=True)
+    model = ds.frk.fit("z", time=True, time_model="persistence")
     whole = model.predict(ds)
     monkeypatch.setattr(FieldAnomalies, "window", lambda self, knots: WindowSize(2, 4, 10))
     assert made.rms(model.predict(ds).z - whole.z) < 0.05 * float(whole.z_se.mean())

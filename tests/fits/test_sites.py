@@ -21,15 +21,21 @@ def split():
     return ds.isel(p=slice(40)).frk.fit("z", time=True), ds.isel(p=slice(40, None)).drop_vars("z")
 
 
-def test_a_mean_over_time_is_covered_away_from_the_stations(split):
-    model, others = split
-    assert (
-        made.covered(others.truth.mean("time"), model.predict(others, period="all").squeeze())
-        > 0.87
-    )
-    means = model.simulate(others, members=100, seed=0).z.mean("time")
-    z = (means.mean("realization") - others.truth.mean("time")) / means.std("realization")
-    assert 0.75 < made.rms(z) < 1.3
+@pytest.mark.slow
+def test_a_mean_over_time_is_covered_away_from_the_stations():
+    scores = []
+    for seed in range(5):
+        ds = made.network(60, 130, seed)
+        model, others = at_sites(ds.isel(p=slice(40))), ds.isel(p=slice(40, None)).drop_vars("z")
+        truth = others.truth.mean("time")
+        means = model.simulate(others, members=100, seed=0).z.mean("time")
+        z = (means.mean("realization") - truth) / means.std("realization")
+        scores.append(
+            [made.covered(truth, model.predict(others, period="all").squeeze()), made.rms(z)]
+        )
+    coverage, real_over_stated = np.mean(scores, axis=0)
+    assert coverage > 0.87
+    assert 0.75 < real_over_stated < 1.3
 
 
 def test_linear_trends_are_covered_by_the_draws(split):

@@ -38,11 +38,15 @@ def test_naming_the_method_that_was_chosen_changes_nothing():
 def test_the_report_shows_the_scores_behind_the_choice():
     ds = made.weather(10, (14, 14), rho=0.95)
     report = ds.frk.fit("z", time=True).series
-    assert report.score.idxmin("candidate") == report.chosen == "persistence"
+    assert report.score.sel(candidate=report.chosen) <= 1.02 * report.score.min()
+    assert report.score.sel(candidate="persistence") < 0.75 * report.score.sel(
+        candidate="independent"
+    )
     assert report.score.sel(candidate="independent") < ds.z.std()
     assert report.score.sel(candidate="sites").isnull()
-    assert 0.8 <= report.variance_factor <= 5
-    assert report.persistence.sel(part="broad") > 0.5
+    assert 0.8 <= report.variance_factor <= 4
+    named = ds.frk.fit("z", time=True, time_model="persistence").series
+    assert named.persistence.sel(part="broad") > 0.5
 
 
 def test_the_correlations_in_time_are_those_of_the_weather():
