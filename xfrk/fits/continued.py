@@ -246,10 +246,8 @@ def _has_same_locations(old: Field, new: Field) -> bool:
         return False
     if old.ids and new.ids and old.ids != new.ids:
         return False
-    return all(
-        np.array_equal(*compute(old.table.columns[key], new.table.columns[key]), equal_nan=True)
-        for key in (rows.X, rows.Y)
-    )
+    pairs = (compute(old.table.columns[key], new.table.columns[key]) for key in (rows.X, rows.Y))
+    return all(np.array_equal(before, now, equal_nan=True) for before, now in pairs)
 
 
 def _are_among(times: Floats, others: Floats) -> Array:

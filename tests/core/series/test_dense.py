@@ -57,6 +57,8 @@ def test_persistence_equals_dense_kriging():
         variance, np.diag(field) - np.sum(weights * right, axis=0), rtol=4 * np.sqrt(2 / 600) / 2
     )
 
+    np.testing.assert_allclose(solved(1).prior_variance()(places), np.diag(field)[:56] + 0.05, 1e-6)
+
     whites = [White(4000, 0, ((n, 1.0),), line=0) for n in range(4)]
     drawn = [solved(n).drawn_weights(white) for n, white in enumerate(whites)]
     draws = np.vstack([beta + s @ eta for beta, eta in drawn])
@@ -151,7 +153,7 @@ def no_persistence(monkeypatch):
     monkeypatch.setattr(
         candidates, "estimate_rho", lambda spec, *_: np.zeros(len(spec.prior.basis.terms))
     )
-    monkeypatch.setattr(learn, "longer", lambda rho: rho)
+    monkeypatch.setattr(learn, "longer", lambda rho, lasting: rho)
 
 
 def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly(no_persistence):

@@ -184,7 +184,7 @@ def _with_fields(
     # Normals from a few clear spells take up much of what lingers, so moments can miss it. A longer
     # memory costs a joint solve, and is tried only if this candidate leads.
     if _best(_allowed([*earlier, *about_lasting, *later], wanted)) is about_lasting[0]:
-        about_lasting.append(fields.persistent(fields.lasting, longer(rho)))
+        about_lasting.append(fields.persistent(fields.lasting, longer(rho, fields.lasting)))
     return [*earlier, *about_lasting, *later]
 
 

@@ -12,10 +12,11 @@ from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.parameters import SliceFit
-from xfrk.core.estimation.problem import Problem
+from xfrk.core.estimation.problem import Problem, SolvedProblem
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Use, White
+from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.anomalies.chain import Chain, precision_in_time
 
@@ -166,6 +167,20 @@ class _InJointSolve(Posterior):
             return super().drawn_weights(white)
         beta, eta = self.joint.errors(self.number, white)
         return self.beta[:, None] + beta, self.weights[:, :1] + eta
+
+    @property
+    def _by_itself(self) -> Self:
+        """The same with the slice's own K, and not that given its neighbours."""
+        solved = self.conditioned_on
+        assert isinstance(solved, SolvedProblem)
+        problem = replace(solved.problem, stiffness=None)
+        return replace(self, conditioning=replace(solved, problem=problem))
+
+    def prior_variance(self) -> Callable[[Places], Floats]:
+        return Posterior.prior_variance(self._by_itself)
+
+    def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
+        return Posterior.before_data(self._by_itself, observations)
 
     def without_data(self) -> Self:
         return replace(self, conditioning=None, joint=None)

@@ -32,6 +32,8 @@ _RHOS = np.linspace(0, 0.9, 46)
 # A ρ under the first explains less than 4% of a variance, which is not worth a joint solve. It
 # fades in from there to the second.
 _FADING = (0.2, 0.3)
+# A mean of n values lowers their correlation by (1 + 3ρ) / n (Kendall, 1954): about so many n-ths.
+_HIDDEN = 3
 # Twice the widest halo of a window.
 _PAST = 10
 
@@ -196,6 +198,8 @@ def estimate_rho(
     return np.append(np.full(len(spec.prior.basis.terms) - 1, coarse), finest)
 
 
-def longer(rho: Floats) -> Floats:
-    """Return a ρ whose coarser terms are half way to one."""
-    return np.append(np.round((rho[:-1] + 1) / 2, 2).clip(max=_RHOS[-1]), rho[-1])
+def longer(rho: Floats, lasting: LastingField) -> Floats:
+    """Return a ρ whose coarser terms have what the normals may have hidden of their memory."""
+    step = min(_HIDDEN / float(np.mean(lasting.locations.counts)), 0.5)
+    coarser = np.round(rho[:-1] + step * (1 - rho[:-1]), 2)
+    return np.append(coarser.clip(max=_RHOS[-1]), rho[-1])
