@@ -221,8 +221,7 @@ class TestLongSeriesOfFormat3:
     def test_the_errors_are_the_same_at_the_datas_places_and_times(self, predicted):
         out, expected = predicted
         own = {"place": slice(-12, None), "time": expected.time.dt.hour != 6}
-        # The draws of the lasting field's coefficient, which is one to 0.001, have another key.
-        xr.testing.assert_allclose(out.z_se.isel(own), expected.z_se.isel(own), rtol=5e-3)
+        xr.testing.assert_allclose(out.z_se.isel(own), expected.z_se.isel(own), rtol=1e-4)
 
     @pytest.mark.slow
     def test_the_errors_elsewhere_are_no_smaller(self, predicted):

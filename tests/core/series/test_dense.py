@@ -9,11 +9,10 @@ from scipy.spatial.distance import cdist
 
 from tests import made
 from tests.dense import assert_close
-from xfrk.core.data.observations import hashes
-from xfrk.core.noise.white import Use, White
+from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.series import candidates, learn, normals
-from xfrk.core.series.anomalies.joint import Accuracy, solve_jointly
+from xfrk.core.series.anomalies.joint import Accuracy, Sampler, solve_jointly
 from xfrk.core.series.tracks.engine import SpaceTimeResiduals
 from xfrk.fits.slices import slice_data
 
@@ -34,10 +33,8 @@ def test_persistence_equals_dense_kriging():
         for t, p in zip(tables, fit.parameters, strict=True)
     ]
 
-    def row_noise(white, rows):
-        return white.numbered(Use.MEASUREMENT, hashes(*rows.xy.T))
-
-    solved = solve_jointly(spec, steps, slices, rho, row_noise, Accuracy(draws=600, residual=1e-9))
+    sampler = Sampler(spec.prior.basis)
+    solved = solve_jointly(spec, steps, slices, rho, sampler, Accuracy(draws=600, residual=1e-9))
     places = Places(np.column_stack([tables[0].flat()[key] for key in "xy"]))
     mean, variance = np.hstack([solved(n).predict(places)[:2] for n in range(4)])
 

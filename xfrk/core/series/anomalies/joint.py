@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xfrk._runtime.limits import check_memory
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations, hashes
 from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.parameters import SliceFit
@@ -19,9 +20,27 @@ from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.anomalies.chain import Chain, precision_in_time
+from xfrk.core.series.keys import row_keys
 
-RowNoise: TypeAlias = Callable[[White, Observations], Floats]
-"""Gives each row its own white noise, on (row, member)."""
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """How the joint system is perturbed and solved. Saved models' results depend on this."""
+
+    basis: Functions
+
+    def row_noise(self, white: White, rows: Observations) -> Floats:
+        """Return the white noise that perturbs some rows, whatever their order and units."""
+        keys = row_keys(self.basis, rows.xy, rows.value) + np.uint64(rows.source)
+        return white.numbered(Use.MEASUREMENT, keys)
+
+    def ridge_noise(self, white: White, count: int) -> Floats:
+        """Return that which perturbs the priors of so many coefficients."""
+        return white.normal(Use.TREND, count)
+
+    def solve(self, chain: Chain, right: list[Floats], tolerance: float) -> list[Floats]:
+        """Return the η of each slice under some pulls."""
+        return chain.solve(right, tolerance)
 
 
 class Accuracy(NamedTuple):
@@ -44,7 +63,7 @@ def _chained(
     spec: Specification,
     steps: Floats,
     slices: Sequence[tuple[Problem, SliceFit]],
-    stiffness: Floats,
+    rho: Floats,
 ) -> Chain:
     """Factor each slice, whose problem has its `stiffness`."""
 
@@ -55,7 +74,7 @@ def _chained(
         return prior, problem.condition(parameters.theta, parameters.fine)
 
     priors, solves = zip(*parallel_map(solved, range(len(slices))), strict=True)
-    return Chain(spec.prior.basis, steps, priors, solves, stiffness)
+    return Chain(spec.prior.basis, steps, rho, priors, solves)
 
 
 class _Pulls(NamedTuple):
@@ -66,7 +85,7 @@ class _Pulls(NamedTuple):
 
 
 def _drawn_pulls(
-    spec: Specification, problem: Problem, fit: SliceFit, white: White, row_noise: RowNoise
+    spec: Specification, problem: Problem, fit: SliceFit, white: White, sampler: Sampler
 ) -> _Pulls:
     parameters = fit.covariance
     observations = problem.data.gather()
@@ -74,11 +93,11 @@ def _drawn_pulls(
     design = problem.trend.design
 
     def pulls(some: Observations, variances: Floats) -> tuple[Floats, Floats]:
-        errors = row_noise(white, some) / np.sqrt(variances)[:, None]
+        errors = sampler.row_noise(white, some) / np.sqrt(variances)[:, None]
         return design.x(some).T @ errors, spec.prior.basis.matrix(some).T @ errors
 
     on_beta, on_eta = pulls(observations, spec.engine.nugget(parameters).diagonal(observations))
-    on_beta += np.sqrt(design.ridge)[:, None] * white.normal(Use.TREND, len(design.ridge))
+    on_beta += np.sqrt(design.ridge)[:, None] * sampler.ridge_noise(white, len(design.ridge))
     for one in solve.sets:
         on_columns, on_knots = pulls(one.source.observations, one.variances())
         on_beta += one.column_scales[:-1, None] * on_columns
@@ -99,15 +118,15 @@ class _JointSolve:
     spec: Specification
     slices: Sequence[tuple[Problem, SliceFit]]
     chain: Chain
-    rho: Floats
-    row_noise: RowNoise
+    sampler: Sampler
     _drawn: dict[White, list[tuple[Floats, Floats]]] = field(default_factory=dict)
 
     def pulls(self, whites: Sequence[White]) -> list[_Pulls]:
         """Return the draws that the data and the prior put on each slice, from its own noise."""
         basis = self.spec.prior.basis
         # The prior's share is R'L'z, where L takes the series to independent innovations.
-        links = np.minimum(self.rho ** np.diff(self.chain.steps, prepend=-np.inf)[:, None], 0.995)
+        lags = np.diff(self.chain.steps, prepend=-np.inf)
+        links = np.minimum(self.chain.rho ** lags[:, None], 0.995)
         shocks = [
             white.normal(Use.WEIGHTS, basis.size)
             / basis.per_knot(np.sqrt(1 - link * link))[:, None]
@@ -118,7 +137,7 @@ class _JointSolve:
 
         def one(number: int) -> _Pulls:
             on_eta, of_beta = _drawn_pulls(
-                self.spec, *self.slices[number], whites[number], self.row_noise
+                self.spec, *self.slices[number], whites[number], self.sampler
             )
             of_prior = self.chain.priors[number].whiten(shocks[number], transposed=True)
             return _Pulls(on_eta + of_prior, of_beta)
@@ -127,7 +146,7 @@ class _JointSolve:
 
     def _batch(self, white: White) -> list[tuple[Floats, Floats]]:
         pulls = self.pulls([white.of_step(step) for step in self.chain.steps.tolist()])
-        etas = self.chain.solve(self.rho[:, None], [one.on_eta for one in pulls], _DRAW_TOLERANCE)
+        etas = self.sampler.solve(self.chain, [one.on_eta for one in pulls], _DRAW_TOLERANCE)
         errors: list[tuple[Floats, Floats]] = []
         for (problem, _), solve, one, eta in zip(
             self.slices, self.chain.solves, pulls, etas, strict=True
@@ -191,7 +210,7 @@ def solve_jointly(
     steps: Floats,
     slices: Sequence[tuple[Problem, SliceFit]],
     rho: Floats,
-    row_noise: RowNoise,
+    sampler: Sampler,
     accuracy: Accuracy,
 ) -> Callable[[int], Posterior]:
     """Return a function that gives each slice's posterior under persistence.
@@ -206,19 +225,19 @@ def solve_jointly(
         (replace(spec.engine.mapped(problem, fit.covariance), stiffness=factors), fit)
         for (problem, fit), factors in zip(slices, stiffness, strict=True)
     ]
-    chain = _chained(spec, steps, slices, stiffness)
-    joint = _JointSolve(spec, slices, chain, rho, row_noise)
+    chain = _chained(spec, steps, slices, rho)
+    joint = _JointSolve(spec, slices, chain, sampler)
     by_themselves = [solve.weights[:, :1] for solve in chain.solves]
-    right = chain.gradients(rho[:, None], by_themselves)
+    right = chain.gradients(by_themselves)
     if draws:
         whites = [White(draws, 0, ((int(hashes(np.array([step]))[0]), 1.0),)) for step in steps]
         each = zip(right, joint.pulls(whites), strict=True)
         right = [np.hstack([gradient, pulls.on_eta]) for gradient, pulls in each]
-    moved = chain.solve(rho[:, None], right, tolerance)
+    moved = sampler.solve(chain, right, tolerance)
     for weights, own in zip(moved, by_themselves, strict=True):
         weights[:, :1] += own
         weights[:, 1:] /= np.sqrt(draws)
-    gradients = chain.gradients(rho[:, None], moved)
+    gradients = chain.gradients(moved)
 
     def posterior(number: int) -> Posterior:
         problem, fit = slices[number]

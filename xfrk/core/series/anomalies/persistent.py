@@ -7,22 +7,19 @@ kriged field at that other time. So ρ comes from regressing each slice on its n
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
-from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.white import Use, White
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.anomalies.fields import FieldAnomalies, leverages, localised
-from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, solve_jointly
+from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, Sampler, solve_jointly
 from xfrk.core.series.anomalies.model import Run, Stretch, WindowSize, independent_window
-from xfrk.core.series.keys import row_keys
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice
@@ -58,6 +55,7 @@ class Persistent(FieldAnomalies):
     least_in_gaps: Floats = field(default_factory=lambda: np.empty(0))
 
     name = "persistence"
+    sampler: ClassVar[type[Sampler]] = Sampler
 
     @property
     def persistence(self) -> tuple[float, float]:
@@ -92,11 +90,6 @@ class Persistent(FieldAnomalies):
         parameters = localised(spec, self.problem(spec, lasting, time_slice), self.covariance)
         return replace(fit, covariance=self.with_freedom(spec, parameters))
 
-    def row_noise(self, spec: Specification, white: White, rows: Observations) -> Floats:
-        """Return the white noise that perturbs some rows, whatever their order and units."""
-        keys = row_keys(spec.prior.basis, rows.xy, rows.value) + np.uint64(rows.source)
-        return white.numbered(Use.MEASUREMENT, keys)
-
     def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
         slices = stretch.slices
         usable = [number for number, one in enumerate(slices) if one.fit.has_covariance]
@@ -110,9 +103,9 @@ class Persistent(FieldAnomalies):
             accuracy = FOR_TRIALS if stretch.is_trial else FOR_MAPS
             if not stretch.has_errors:
                 accuracy = accuracy._replace(draws=0)
-            noise = partial(self.row_noise, spec)
+            sampler = self.sampler(spec.prior.basis)
             joint = solve_jointly(
-                spec, steps, parallel_map(ready, usable), self.rho, noise, accuracy
+                spec, steps, parallel_map(ready, usable), self.rho, sampler, accuracy
             )
 
         def predictor(number: int) -> Predictor | None:

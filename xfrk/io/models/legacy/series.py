@@ -13,6 +13,8 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
+from xfrk.core.series.anomalies.chain import Chain
+from xfrk.core.series.anomalies.joint import Sampler
 from xfrk.core.series.anomalies.model import WindowSize
 from xfrk.core.series.anomalies.persistent import Persistent
 from xfrk.core.series.anomalies.sites.lattice import Span
@@ -24,11 +26,23 @@ from xfrk.core.series.state import SeriesModel
 from xfrk.io.models.legacy.offsets import PatternsOfSlices
 
 
-class PersistentOfFormat3(Persistent):
-    """Its errors rest on draws that are keyed by the rows' bits. Under a transform, so do means."""
+class _SamplerOfFormat3(Sampler):
+    """Its draws are keyed by the rows' bits, and it iterates on all the slices at once."""
 
-    def row_noise(self, spec: Specification, white: White, rows: Observations) -> Floats:
+    def row_noise(self, white: White, rows: Observations) -> Floats:
         return white.numbered(Use.TREND, hashes(*rows.xy.T, rows.value))
+
+    def ridge_noise(self, white: White, count: int) -> Floats:
+        return white.normal(Use.FADED_LEVELS, count)
+
+    def solve(self, chain: Chain, right: list[Floats], tolerance: float) -> list[Floats]:
+        return chain.conjugate_gradients(range(len(right)), chain.gradients, right, tolerance)
+
+
+class PersistentOfFormat3(Persistent):
+    """Its means rest on where its iterations stop. Under a transform they rest on its draws too."""
+
+    sampler = _SamplerOfFormat3
 
 
 class SitesOfFormat3(SiteAutoregression):
