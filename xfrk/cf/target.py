@@ -50,6 +50,8 @@ class Target:
     `slices` picks the model's slices along each extra dimension. `convert` brings the positions
     into the model's system. Along a series' time, `slices` holds times. If each place has its own,
     the table has one step along the axis `by_place`, and the column `rows.SLICE` says which.
+    `slice_chunks` are any that were asked for along the slices. Unless it `has_given_chunks` along
+    its places, those are xfrk's to choose.
     """
 
     table: Table
@@ -58,6 +60,8 @@ class Target:
     convert: Conversion
     slices: tuple[Array, ...]
     by_place: int | None = None
+    has_given_chunks: bool = True
+    slice_chunks: Mapping[Hashable, Any] | None = None
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -363,7 +367,10 @@ def read_target(
     frame = frame_of(ds.assign_coords(own_labels), list(sizes), positions.names, positions.mapping)
     frame = _with_labels(field, frame, labels)
     by_place = timing.axis if timing.is_by_place else None
-    return Target(table, frame, positions.mapping, convert, slices, by_place)
+    asked = chunks if isinstance(chunks, Mapping) else {}
+    along = {dim: size for dim, size in asked.items() if dim in extra_sizes}
+    is_given = bool(wanted or along) or (wanted is None and table.chunks is not None)
+    return Target(table, frame, positions.mapping, convert, slices, by_place, is_given, along)
 
 
 def own_target(field: Field) -> Target:

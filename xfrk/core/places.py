@@ -1,12 +1,14 @@
 """Places at which the field is observed or wanted."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from xfrk.core.arrays import Array, Floats
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,10 @@ class Places:
         covariates = {name: column[which] for name, column in self.covariates.items()}
         return replace(self, covariates=covariates, **columns)
 
+    def centres(self) -> Self:
+        """Return the places as points, without any corners."""
+        return self if self.corners is None else replace(self, corners=None)
+
     def sizes(self) -> Floats:
         """Return the exposures or the trials."""
         return np.ones(len(self)) if self.size is None else self.size
@@ -38,3 +44,34 @@ class Places:
     def weights(self) -> Floats:
         """Return Vδ."""
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    def shared(self, owner: object, make: Callable[[], _Value], detail: Hashable = None) -> _Value:
+        """Return what an `owner`, such as a basis, makes of these places. It must not be changed.
+
+        A `Block` makes it only once for each owner and `detail`.
+        """
+        return make()
+
+
+class Block(Places):
+    """Places at which a run of slices is wanted. They keep what those slices share."""
+
+    __slots__ = ("_made",)
+    _made: dict[Hashable, tuple[object, Any]]
+
+    @classmethod
+    def of(cls, places: Places) -> Self:
+        """Return some places as a block."""
+        return cls(**{one.name: getattr(places, one.name) for one in fields(Places)})
+
+    def take(self, which: slice | Array) -> Self:
+        is_all = isinstance(which, np.ndarray) and which.dtype == bool and which.all()
+        return self if is_all else super().take(which)
+
+    def shared(self, owner: object, make: Callable[[], _Value], detail: Hashable = None) -> _Value:
+        if not hasattr(self, "_made"):
+            object.__setattr__(self, "_made", {})
+        key = id(owner), detail
+        if key not in self._made:
+            self._made[key] = owner, make()  # While the owner is held, no other takes its id.
+        return self._made[key][1]

@@ -22,7 +22,7 @@ from xfrk.core.locations import Locations
 from xfrk.core.options import FitOptions
 from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError
-from xfrk.fits.slices import Fit, Job, OfSlice
+from xfrk.fits.slices import Fit, Job, OfRun
 from xfrk.fitting.survey import counts_of
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import Table
@@ -106,13 +106,15 @@ class Continued(Fit):
         joint = own_target(self.joint.field)
         new = slice(-self.field.extra_shape[axis], None)
         table = joint.table.select([*[slice(None)] * axis, new])
-        values = self.joint.evaluate(
-            replace(joint, table=table, slices=target.slices), job._replace(at_once=table.size)
-        )
+        job = job._replace(evaluation=replace(job.evaluation, rows=table.size))
+        values = self.joint.evaluate(replace(joint, table=table, slices=target.slices), job)
         return values[..., self.locations].reshape(*values.shape[:-1], *target.table.shape[extra:])
 
-    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
+    def summed(self, target: Target, function: OfRun, width: int) -> Floats:
         return self.joint.summed(self._renumbered(target), function, width)
+
+    def passing_weights(self, target: Target, periods: Sequence[Ints]) -> Floats | None:
+        return self.joint.passing_weights(self._renumbered(target), periods)
 
 
 class _Joint(NamedTuple):

@@ -1,5 +1,6 @@
 """A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,26 +11,32 @@ import numpy as np
 import pandas as pd
 
 from xfrk._runtime.threads import blocks, even_block_size
+from xfrk.cf.crs import Conversion
 from xfrk.cf.field import Field
+from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
+from xfrk.core.prediction.points import locate
 from xfrk.core.series.anomalies.model import AnomalyModel, Stretch, independent_window
-from xfrk.core.series.learn import MOST_SITES, Layout, Plan, learn, plan
+from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.learn import MOST_DENSE_SITES, MOST_SITES, Layout, Plan, learn, plan
 from xfrk.core.series.state import SeriesState
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice, stationary
 from xfrk.errors import InputError
-from xfrk.fits.slices import BLOCK_VALUES, Fit, OfSlice, SliceTask
+from xfrk.fits.slices import Fit, OfRun, SliceTask
 from xfrk.fitting.borrowing import Loan, usual_of
 from xfrk.fitting.cubes import fit_slice
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import boxed, in_one_task, over_slices, run_chunks
-from xfrk.lazy.table import Table, plainly
+from xfrk.lazy.table import Table, TableSource, plainly
 
 # A grid is tried as sites if it has no more observed cells than this for each time.
 _CELLS_PER_TIME = 4
+# Months differ from their mean length by less than this share.
+_ON_BEAT = 0.15
 
 
 @dataclass(frozen=True)
@@ -71,10 +78,7 @@ class _Line(NamedTuple):
         """Cut what `table` gave into its slices."""
         before = [0] * self.axis
         after = [0] * (len(self.others) - self.axis)
-        return [
-            table.slice_at([*before, min(n, table.shape[self.axis] - 1), *after])
-            for n in range(count)
-        ]
+        return [table.of_slice([*before, number, *after]) for number in range(count)]
 
 
 def _lines(field: Field, shape: Sequence[int] | None = None) -> Iterator[_Line]:
@@ -168,7 +172,8 @@ def _conclude(
 class _SolveTask(NamedTuple):
     """A task's line, the steps of its slices, and those of the maps to make.
 
-    The line's `number`, and the maps' steps in the whole series, key their random numbers.
+    The line's `number`, and the maps' steps in the whole series, key their random numbers. The
+    slices are a `beat` of steps apart on average, which for months is not one.
     """
 
     line: _Line
@@ -176,18 +181,30 @@ class _SolveTask(NamedTuple):
     wanted: Floats
     number: int
     keys: Floats
+    beat: float
 
 
 def _white(
-    memories: tuple[Memory, Memory], line: int, step: float, key: float, members: int, seed: int
+    memories: tuple[Memory, Memory], task: _SolveTask, number: int, members: int, seed: int
 ) -> White:
-    """Return the noise for the draws at a step, which is step `key` of the whole series."""
-    smooth, fine = (memory.streams(line, key) for memory in memories)
-    return White(members, seed, smooth, fine, line, round(key - step, 3))
+    """Return the noise for the draws of one of a task's maps."""
+    key = float(task.keys[number])
+    beats = key / task.beat
+    if task.beat != 1 and abs(beats - round(beats)) < _ON_BEAT:
+        beats = round(beats)  # The noise between whole numbers takes three times the streams.
+    smooth, fine = (memory.streams(task.number, beats) for memory in memories)
+    return White(members, seed, smooth, fine, task.number, round(key - task.wanted[number], 3))
+
+
+def _beat(steps: Floats) -> float:
+    """Return the mean distance of slices that follow one another."""
+    apart = np.diff(np.sort(steps))
+    consecutive = apart[abs(apart - 1) < _ON_BEAT]
+    return round(float(consecutive.mean()), 6) if len(consecutive) else 1.0
 
 
 def _solve(
-    function: OfSlice,
+    function: OfRun,
     spec: Specification,
     state: SeriesState,
     clock: Steps,
@@ -196,17 +213,18 @@ def _solve(
     parameters: Sequence[SliceFit],
     library: Iterable[SliceSummary | None] = (),
     table: Table | None = None,
-) -> Iterator[Any]:
+) -> Iterable[Any]:
     time_slices = _time_slices(own.line, own.steps, data, parameters)
     stretch = Stretch(time_slices, [one for one in library if one], own.wanted.tolist())
     memories = state.anomalies.draw_memory(float(state.climate.correlation(1.0)))
     tables = None if table is None else own.line.parts(table, len(own.wanted))
-    for number, predictor in enumerate(state.predictors(spec, stretch, clock)):
-        white = partial(
-            _white, memories, own.number, stretch.wanted[number], float(own.keys[number])
-        )
-        task = SliceTask(white, None if tables is None else tables[number])
-        yield predictor and function(predictor, task)
+
+    def task(number: int) -> SliceTask:
+        white = partial(_white, memories, own, number)
+        return SliceTask(white, None if tables is None else tables[number])
+
+    predictors = state.predictors(spec, stretch, clock)
+    return function((predictor, task(number)) for number, predictor in enumerate(predictors))
 
 
 @dataclass(frozen=True)
@@ -243,6 +261,20 @@ def _part_of(line: _Line, table: Table | None, which: Ints) -> Table | None:
 
 def _nothing(count: int) -> da.Array:
     return da.from_array(boxed(None, [count]), -1, name=False)
+
+
+def _count_locations(lasting: LastingField, convert: Conversion, columns: rows.Columns) -> int:
+    return int(np.sum(lasting.find(locate(columns, convert)[0]) >= 0))
+
+
+def _has_locations(state: SeriesState, target: Target) -> bool:
+    """Say whether any of a target's places is one of a series' own."""
+    assert state.lasting is not None
+    columns = target.table.columns
+    kept = {key: columns[key] for key in (rows.X, rows.Y, rows.ROW) if key in columns}
+    places = Table.of_block(list(kept), compute(*kept.values()))
+    count = partial(_count_locations, state.lasting, target.convert)
+    return bool(TableSource(places, count).reduce(int, operator.add))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -353,7 +385,7 @@ class SeriesFit(Fit):
 
     def _solved_line(
         self,
-        function: OfSlice,
+        function: OfRun,
         number: int,
         times: Floats,
         summaries: da.Array | None,
@@ -367,6 +399,7 @@ class SeriesFit(Fit):
         steps = self.steps(self.field.times)
         wanted = self.steps(times)
         keys = (self.streams.steps or self.steps)(times)
+        beat = _beat(steps)
         core, halo, _ = state.anomalies.window(self.knots)
         is_one_window = len(live) <= core + 2 * halo
         core = core + 2 * halo if is_one_window else even_block_size(len(live), at_most=core)
@@ -382,7 +415,7 @@ class SeriesFit(Fit):
             made.append(
                 in_one_task(
                     shared,
-                    _SolveTask(line, steps[live[span]], wanted[at], stream, keys[at]),
+                    _SolveTask(line, steps[live[span]], wanted[at], stream, keys[at], beat),
                     count=len(at),
                     is_only_task=len(self.states) == 1 and len(windows) == 1,
                     data=line.table(self.field.table, live[span]),
@@ -393,30 +426,52 @@ class SeriesFit(Fit):
             )
         return _in_order(made, positions)
 
-    def each_slice(
-        self,
-        function: OfSlice,
-        slices: Sequence[Array],
-        block_values: int = 0,
-        table: Table | None = None,
+    def _lines_of(self, slices: Sequence[Array]) -> Iterator[tuple[_Line, int]]:
+        """Yield each line among some chosen slices, and its number among the fit's own."""
+        own_lines = list(_lines(self.field))
+        for line in _lines(self.field, tuple(map(len, slices))):
+            others = [*slices[: line.axis], *slices[line.axis + 1 :]]
+            labels = tuple(int(own[at]) for own, at in zip(others, line.others, strict=True))
+            yield line, own_lines.index(_Line(labels, line.axis))
+
+    def _error_sizes(self, number: int, steps: Floats) -> Floats:
+        """Return the size of a line's errors at some steps, up to a factor."""
+        fits = list(_lines(self.field))[number].of(self.parameters)
+        fits = fits if isinstance(fits, np.ndarray) else compute(fits)[0]
+        order = np.argsort(self.field.times)
+        sizes = np.sqrt([fits[at].covariance.fine for at in order])
+        if not np.all(sizes > 0):
+            return np.ones(len(steps))
+        return np.interp(steps, self.steps(self.field.times[order]), sizes)
+
+    def passing_weights(self, target: Target, periods: Sequence[Ints]) -> Floats | None:
+        weights = np.ones(tuple(map(len, target.slices)))
+        for line, number in self._lines_of(target.slices):
+            if (state := self.states[number]) is None:
+                continue
+            memory = state.anomalies.passing_memory
+            if memory is None or (len(state.site_rows) and _has_locations(state, target)):
+                return None
+            steps = self.steps(target.slices[line.axis])
+            sizes = self._error_sizes(number, steps)
+            for times in periods:
+                line.of(weights)[times] = memory.sums(steps[times], sizes[times]) / sizes[times]
+        return weights
+
+    def each_run(
+        self, function: OfRun, slices: Sequence[Array], runs: Any = None, table: Table | None = None
     ) -> Any:
         axis = self.field.time_axis
         assert axis is not None
         shape = tuple(map(len, slices))
         summaries = self._all_summaries()
-        others = [*slices[:axis], *slices[axis + 1 :]]
-        own_lines = list(_lines(self.field))
         lines = []
-        for theirs in _lines(self.field, shape):
-            labels = tuple(int(own[at]) for own, at in zip(others, theirs.others, strict=True))
-            number = own_lines.index(_Line(labels, axis))
+        for theirs, number in self._lines_of(slices):
             table_at = partial(_part_of, theirs, table)
             lines.append(
                 self._solved_line(function, number, slices[axis], summaries[number], table_at)
             )
-        return _joined(lines, shape, axis).rechunk(
-            run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1))
-        )
+        return _joined(lines, shape, axis).rechunk(runs or run_chunks(shape, self.knots))
 
     def _with_slices(self, given: Any, final: Any) -> Self:
         """Return the fit with its slices as a graph, each first fitted under what is `given`."""
@@ -491,9 +546,9 @@ def _layout(field: Field, spec: Specification) -> Layout:
         return "stations"
     if wanted is not None or spec.options.support != "points" or spec.prior.sources:
         return "field"
-    most = MOST_SITES
+    most = MOST_DENSE_SITES if spec.options.transform.family else MOST_SITES
     if field.grid is not None:
-        most = min(most, _CELLS_PER_TIME * len(field.times))
+        most = min(MOST_DENSE_SITES, _CELLS_PER_TIME * len(field.times))
         cells = np.prod(field.table.shape[len(field.extra_dims) :])
         if cells > 10 * most:  # Spares a pass over a large cube.
             return "field"

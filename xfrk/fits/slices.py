@@ -1,6 +1,6 @@
 """The model over all slices, and the way to run something on each of them."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -22,9 +22,10 @@ from xfrk.fitting.borrowing import loans, overall_usual
 from xfrk.fitting.cubes import fit_each, slice_data
 from xfrk.fitting.tiling import Tiles
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.slices import boxed, over_slices, run_chunks
+from xfrk.lazy.runs import plan_blocks
+from xfrk.lazy.slices import boxed, over_runs, run_chunks
 from xfrk.lazy.table import Table
-from xfrk.lazy.targets import Evaluate, over_target
+from xfrk.lazy.targets import Evaluation, over_target
 from xfrk.settings import name_of
 
 
@@ -46,27 +47,31 @@ class SliceTask(NamedTuple):
 
 
 OfSlice: TypeAlias = Callable[[Predictor, SliceTask], Any]
+Solved: TypeAlias = Iterable[tuple[Predictor | None, SliceTask]]
+"""The slices of a task, each solved only when it is reached. An empty one has None."""
+OfRun: TypeAlias = Callable[[Solved], Iterable[Any]]
+
+
+def _each(function: OfSlice, run: Solved) -> Iterator[Any]:
+    return (predictor and function(predictor, task) for predictor, task in run)
+
 
 SAVED_WITHOUT_DATA = (
     "this model has too many observations to have been saved with them, and residuals, "
     "max_distance and fine_scale need them. Fit it again from the data."
 )
-# A task's block of results holds no more values than this, unless one slice does.
-BLOCK_VALUES = 2_000_000
 
 
 class Job(NamedTuple):
-    """What to compute over a target: `prepare` each slice, then call `function` on pieces of rows.
+    """What to compute over a target: `prepare` each slice, and then the `evaluation` of runs.
 
-    `at_once` is the most rows in a piece, if not few, and `together` chunks the outputs. The `kind`
-    tells tiles how to blend: "values"; "draws", of an `Ensemble`; or "data",
-    for a function of the fitted rows themselves.
+    `together` chunks the outputs. The `kind` tells tiles how to blend: "values"; "draws", of an
+    `Ensemble`; or "data", for a function of the fitted rows themselves.
     """
 
-    function: Evaluate
+    evaluation: Evaluation
     outputs: int
     prepare: OfSlice
-    at_once: int | None = None
     together: Any = -1
     kind: str = "values"
 
@@ -86,19 +91,18 @@ def _own_white(number: int, members: int, seed: int) -> White:
     return White(members, seed, ((number, 1.0),))
 
 
-def _on_slice(
-    function: OfSlice,
-    spec: Specification,
-    data: Table,
-    parameters: SliceFit,
-    stream: int,
-    table: Table | None = None,
-) -> Any:
-    if parameters.is_empty:
-        return None
-    problem = spec.problem(slice_data(data, spec.options.transform), parameters.covariance.noise)
+def _solved(
+    spec: Specification, data: Table, parameters: SliceFit, stream: int, table: Table | None = None
+) -> tuple[Predictor | None, SliceTask]:
     task = SliceTask(partial(_own_white, int(stream)), table)
-    return function(spec.predictor(problem, parameters), task)
+    if parameters.is_empty:
+        return None, task
+    problem = spec.problem(slice_data(data, spec.options.transform), parameters.covariance.noise)
+    return spec.predictor(problem, parameters), task
+
+
+def _on_run(function: OfRun, spec: Specification, run: Iterable[Mapping[str, Any]]) -> Any:
+    return function(_solved(spec, **keywords) for keywords in run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,28 +234,37 @@ class Fit:
     def evaluate(self, target: Target, job: Job) -> Any:
         """Return a job's outputs over a target, with the outputs first."""
         table = target.table
-        extra = len(self.field.extra_dims)
-        block = np.prod(
-            (table.shape if table.chunks is None else [max(c) for c in table.chunks])[extra:]
-        )
-        prepared = self.each_slice(job.prepare, target.slices, job.outputs * int(block))
-        return over_target(job.function, prepared, table, job.outputs, job.together, job.at_once)
+        runs = None
+        if self.single is None:
+            is_free = job.evaluation.rows is None and not (target.has_given_chunks and table.chunks)
+            runs, table = plan_blocks(table, len(target.slices), self.knots, job.outputs, is_free)
+        prepared = self.each_run(partial(_each, job.prepare), target.slices, runs)
+        return over_target(job.evaluation, prepared, table, job.outputs, job.together)
 
-    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
-        """Return regions' means, errors and areas, by a function of each slice and the target."""
-        return stacked(self.each_slice(function, target.slices, table=target.table), 3, width)
+    def summed(self, target: Target, function: OfRun, width: int) -> Floats:
+        """Return regions' means, errors and areas, by a function of slices and the target."""
+        return stacked(self.each_run(function, target.slices, table=target.table), 3, width)
+
+    def passing_weights(self, target: Target, periods: Sequence[Ints]) -> Floats | None:
+        """Return a weight for each of a target's slices; None if only draws can stand for them.
+
+        The passing variance of a sum over one of the `periods` is that of its times, so weighted.
+        """
+        return None
 
     def each_slice(
-        self,
-        function: OfSlice,
-        slices: Sequence[Array],
-        block_values: int = 0,
-        table: Table | None = None,
+        self, function: OfSlice, slices: Sequence[Array], table: Table | None = None
     ) -> Any:
         """Return `function` of the chosen slices, None for empty ones, as an array of objects.
 
-        The array is lazy for a cube. `block_values` is the size of what one slice will yield.
+        The array is lazy for a cube.
         """
+        return self.each_run(partial(_each, function), slices, table=table)
+
+    def each_run(
+        self, function: OfRun, slices: Sequence[Array], runs: Any = None, table: Table | None = None
+    ) -> Any:
+        """Do as `each_slice` with a function of several at once, in any chunks `runs`."""
         shape = tuple(map(len, slices))
         data = self.field.table
         parameters = self.parameters
@@ -260,14 +273,15 @@ class Fit:
         numbers = numbers + (self.streams.tile << 32)
         if self.single is not None:
             white = partial(_own_white, numbers.item())
-            return boxed(function(self.single[1], SliceTask(white, table)), shape)
+            (result,) = function([(self.single[1], SliceTask(white, table))])
+            return boxed(result, shape)
         if shape != parameters.shape or not np.array_equal(own[np.ix_(*slices)], own):
             data = data.select(slices)
             parameters = parameters[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
-        return over_slices(
-            partial(_on_slice, function, self.spec),
-            run_chunks(shape, self.knots, BLOCK_VALUES // max(block_values, 1)),
+        return over_runs(
+            partial(_on_run, function, self.spec),
+            runs or run_chunks(shape, self.knots),
             data=data,
             parameters=parameters,
             stream=numbers,

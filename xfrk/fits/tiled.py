@@ -37,15 +37,15 @@ from xfrk.core.series.state import SeriesState
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError, refuse_pair, warn
 from xfrk.fits.series import Steps
-from xfrk.fits.slices import Fit, Job, OfSlice, Streams
+from xfrk.fits.slices import Fit, Job, OfRun, Streams
 from xfrk.fits.whole import fit_within
 from xfrk.fitting.survey import counts_of
 from xfrk.fitting.tiling import Tiles, in_systems, sampled, windows
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.mosaic import mosaic
-from xfrk.lazy.slices import in_one_task
+from xfrk.lazy.slices import boxed, in_one_task
 from xfrk.lazy.table import Table, plainly
-from xfrk.lazy.targets import over_target
+from xfrk.lazy.targets import Evaluation, over_target
 
 _OVERVIEW_KNOTS = 10_000
 
@@ -319,16 +319,14 @@ def _blended(transform: Transform | None, sums: Floats, overview: Floats) -> Flo
     return values
 
 
-def _regions(function: OfSlice, width: int, fit: Fit, target: Target, weights: Floats) -> Floats:
+def _regions(function: OfRun, width: int, fit: Fit, target: Target, weights: Floats) -> Floats:
     """Return the sums over regions of the weighted field, of its variance, and of the weights."""
     table = target.table.with_columns({f"{AREA}tile": weights})
     mean, error, area = np.nan_to_num(fit.summed(replace(target, table=table), function, width))
     return np.array([area * mean, (area * error) ** 2, area])
 
 
-def _rest(
-    tiles: Tiles, convert: Conversion, item: Any, columns: rows.Columns, wanted: Array
-) -> Floats:
+def _rest(convert: Conversion, tiles: Tiles, columns: rows.Columns, wanted: Array) -> Floats:
     """Return the weight that the tiles leave to the overview."""
     xy = convert(np.column_stack([columns[rows.X], columns[rows.Y]]))
     known = np.isfinite(xy).all(axis=1)
@@ -543,8 +541,9 @@ class TiledFit(Fit):
         is_draws = job.kind == "draws"
         together = job.together
         if is_draws:
-            function = partial(normal_draws, target.convert)
-            job = job._replace(function=function, outputs=job.outputs + BESIDE_MEMBERS, together=-1)
+            evaluation = Evaluation(partial(normal_draws, target.convert))
+            outputs = job.outputs + BESIDE_MEMBERS
+            job = job._replace(evaluation=evaluation, outputs=outputs, together=-1)
         table = target.table
         if table.chunks is None or job.kind == "data":
             table = table.chunked(dict.fromkeys(table.dims, "auto"))
@@ -552,7 +551,7 @@ class TiledFit(Fit):
         if job.kind != "data":
             columns = _unnumbered(table.columns)
             overview = self.overview.evaluate(
-                replace(target, table=replace(table, columns=columns)), job
+                replace(target, table=replace(table, columns=columns), has_given_chunks=True), job
             )
         pieces = self._pieces(target, partial(_weighted, job))
         placed = [
@@ -563,15 +562,14 @@ class TiledFit(Fit):
         values = da.map_blocks(blend, sums, overview, chunks=overview.chunks, meta=overview._meta)
         return values[:-BESIDE_MEMBERS].rechunk({0: together}) if is_draws else values
 
-    def summed(self, target: Target, function: OfSlice, width: int) -> Floats:
+    def summed(self, target: Target, function: OfRun, width: int) -> Floats:
         work = partial(_regions, function, width)
         table = target.table
         positions = Table.of_block(
             [rows.X, rows.Y], compute(table.columns[rows.X], table.columns[rows.Y])
         )
-        rest = over_target(
-            partial(_rest, self.tiles, target.convert), np.empty((), object), positions, 1
-        )[0]
+        evaluation = Evaluation.of_slices(partial(_rest, target.convert))
+        rest = over_target(evaluation, boxed(self.tiles, ()), positions, 1)[0]
         total = work(self.overview, target, rest)
         pieces = self._pieces(target, work)
         for (placement, _), (sums,) in zip(
@@ -587,14 +585,10 @@ class TiledFit(Fit):
         area = np.where(total[2] > 0, total[2], np.nan)
         return np.array([total[0] / area, np.sqrt(total[1]) / area, area])
 
-    def each_slice(
-        self,
-        function: OfSlice,
-        slices: Sequence[Array],
-        block_values: int = 0,
-        table: Table | None = None,
+    def each_run(
+        self, function: OfRun, slices: Sequence[Array], runs: Any = None, table: Table | None = None
     ) -> Any:
-        return self.overview.each_slice(function, slices, block_values, table)
+        return self.overview.each_run(function, slices, runs, table)
 
 
 def fit_tiles(

@@ -27,11 +27,11 @@ ONE_SOLVE = 300_000
 _ONE_SERIES = 100_000
 # The locations of an overview; then a task's slices, and its halo in time. Each is without `time`,
 # with it on a grid, and with it at sites.
-_SAMPLED = (15_000, 5_000, MOST_SITES // 2)
+_SAMPLED = (15_000, 5_000, 2_000)
 _RUNS = ((16, 0), (32, 8), (2000, 50))
 _TILE = 40_000
 _SERIES_TILE = 15_000
-_SITES_A_TILE = 400
+_SITES_A_TILE = 3_000
 
 
 class Tiles(NamedTuple):

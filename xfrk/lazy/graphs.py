@@ -6,19 +6,38 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.array as da
 import dask.threaded
+import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
+from xfrk._runtime.heap import reuse_freed_arrays
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import after_fork, core_count, one_core, serial
+from xfrk.core.arrays import Array
 from xfrk.core.linalg import scratch
 from xfrk.errors import this_worker
 
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+_IN_THIS_PROCESS = (None, "threads", "threading", "synchronous", "sync", "single-threaded")
+
+
+@dataclass(frozen=True, eq=False)
+class _Destination:
+    """An array that dask writes into, and need not hash."""
+
+    array: Array
+
+    def __setitem__(self, where: Any, block: Array) -> None:
+        self.array[where] = block
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
 
 
 def _forget_pools() -> None:
@@ -43,6 +62,7 @@ def fresh_name(label: str) -> str:
 
 def run_task(is_only_task: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a task. Unless it is the only one, dask supplies the parallelism."""
+    reuse_freed_arrays()
     with ExitStack() as stack:
         if not is_only_task:
             # A worker's own threads set its limit. It has OMP_NUM_THREADS=1 whatever they are.
@@ -60,6 +80,15 @@ def cluster_client() -> Any:
         return sys.modules["distributed"].default_client()
     except (KeyError, AttributeError, ValueError):
         return None
+
+
+def worker_count() -> int:
+    """Return how many tasks run at once, on the cluster or else on this machine."""
+    if _in_task.get():
+        return 1
+    if (client := cluster_client()) is not None and not client.asynchronous:
+        return max(sum(client.nthreads().values()), 1)
+    return dask.config.get("num_workers", None) or core_count()
 
 
 @contextmanager
@@ -99,3 +128,12 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     callbacks = [*Callback.active, (None, None, None, _count_task, None)]
     workers = dask.config.get("num_workers", None) or core_count()
     return dask.compute(*collections, callbacks=callbacks, num_workers=workers)
+
+
+def gathered(array: da.Array) -> Array:
+    """Compute an array. On local threads each block goes straight to its place, and is freed."""
+    if array.npartitions == 1 or dask.config.get("scheduler", None) not in _IN_THIS_PROCESS:
+        return compute(array)[0]
+    out = np.empty(array.shape, array.dtype)
+    compute(da.store(array, _Destination(out), lock=False, compute=False))
+    return out

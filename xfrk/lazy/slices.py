@@ -1,6 +1,7 @@
 """A function of each slice of a cube, as an array of objects."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -9,13 +10,14 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from xfrk._runtime.threads import even_block_size
 from xfrk.core.arrays import Array
 from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
 
 # A task takes a run of slices with about this many knots in all.
-_RUN_KNOTS = 40_000
-_LONGEST_RUN = 16
+_RUN_KNOTS = 100_000
+_LONGEST_RUN = 64
 
 
 class _Signature(NamedTuple):
@@ -43,26 +45,33 @@ def _present(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None}
 
 
-def run_chunks(
-    shape: Sequence[int], knots: int, most: int = _LONGEST_RUN
-) -> tuple[tuple[int, ...], ...]:
-    """Return runs of slices along the longest dimension, each worth a task."""
-    length = int(np.clip(_RUN_KNOTS // knots, 1, max(min(most, _LONGEST_RUN), 1)))
-    length = min(length, -(-max(shape) // 4))  # Short series still keep several cores busy.
+def along_longest(shape: Sequence[int], length: int) -> tuple[tuple[int, ...], ...]:
+    """Return even runs of at most a length, along the longest dimension."""
+    length = even_block_size(max(shape), at_most=max(length, 1))
     sizes = tuple(length if axis == np.argmax(shape) else 1 for axis in range(len(shape)))
     return da.core.normalize_chunks(sizes, tuple(shape))
 
 
+def run_chunks(shape: Sequence[int], knots: int) -> tuple[tuple[int, ...], ...]:
+    """Return runs of slices that are each worth a task, if every slice is solved by itself."""
+    # Short series still keep several cores busy.
+    return along_longest(shape, min(_RUN_KNOTS // knots, _LONGEST_RUN, math.ceil(max(shape) / 4)))
+
+
 def _run(signature: _Signature, function: Callable[..., Any], *blocks: Array) -> Array:
     tables, arrays = signature.bound(blocks)
-    results = np.empty(blocks[-1].shape, object)
-    for index in np.ndindex(results.shape):
-        own = {
-            name: table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
-            for name, table in tables.items()
-        }
-        results[index] = function(**own, **{name: array[index] for name, array in arrays.items()})
-    return results
+    shape = blocks[-1].shape
+
+    def of_slice(index: tuple[int, ...]) -> dict[str, Any]:
+        own = {name: table.of_slice(index) for name, table in tables.items()}
+        return own | {name: array[index] for name, array in arrays.items()}
+
+    results = function(map(of_slice, np.ndindex(shape)))
+    return np.fromiter(results, object, math.prod(shape)).reshape(shape)
+
+
+def _each(function: Callable[..., Any], run: Iterable[Mapping[str, Any]]) -> Iterator[Any]:
+    return (function(**keywords) for keywords in run)
 
 
 def over_slices(
@@ -73,6 +82,16 @@ def over_slices(
     It gets them under the same keywords, but for any that is None. The arrays, and the tables'
     leading dimensions, have the shape that `chunks` cuts up.
     """
+    return over_runs(partial(_each, function), chunks, **given)
+
+
+def over_runs(
+    function: Callable[[Iterable[Mapping[str, Any]]], Iterable[Any]],
+    chunks: tuple[tuple[int, ...], ...],
+    /,
+    **given: Any,
+) -> da.Array:
+    """Do as `over_slices`, with a function that turns a run's keywords into its results."""
     signature = _Signature.of(given := _present(given))
     outer = tuple(map(str, range(len(chunks))))
     arguments = []

@@ -1,8 +1,10 @@
 """Columns that broadcast against one another, in memory or in dask chunks."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import product
 from typing import Any, Self, TypeVar
 
 import dask
@@ -11,7 +13,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xfrk._runtime.threads import blocks
+from xfrk._runtime.threads import blocks, even_block_size
 from xfrk.core.arrays import Array
 from xfrk.core.data.rows import Columns
 from xfrk.errors import InputError
@@ -28,6 +30,20 @@ def plainly(which: Any) -> Any:
     """Return consecutive positions as a slice, which dask takes without a shuffle."""
     is_run = isinstance(which, np.ndarray) and len(which) and np.all(np.diff(which) == 1)
     return slice(int(which[0]), int(which[-1]) + 1) if is_run else which
+
+
+def even_sides(shape: Sequence[int], size: int, widest: int) -> list[int]:
+    """Return the sides of even parts of an array, each of at most `size` items.
+
+    The last side is at most the `widest`, unless the others leave room for more.
+    """
+    sides: list[int] = []
+    room = size
+    for axis in reversed(range(len(shape))):
+        most = room if sides else max(widest, size // max(math.prod(shape[:-1]), 1))
+        sides.insert(0, even_block_size(max(shape[axis], 1), at_most=max(min(most, room), 1)))
+        room //= sides[0]
+    return sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +139,13 @@ class Table:
         """Return one slice, with its leading dimensions kept at length one."""
         return self.select([slice(at, at + 1) for at in index])
 
+    def of_slice(self, index: Sequence[int]) -> Self:
+        """Return `slice_at` of a table that may broadcast along slices: itself, if along all."""
+        sizes = self.shape[: len(index)]
+        if all(size == 1 for size in sizes):
+            return self
+        return self.slice_at([min(at, size - 1) for at, size in zip(index, sizes, strict=True)])
+
     def loaded(self) -> Self:
         """Return the table in memory."""
         return type(self)(self.dims, self.shape, compute(dict(self.columns))[0])
@@ -142,6 +165,13 @@ class Table:
         for part in blocks(0, self.shape[axis], max(1, size * self.shape[axis] // self.size)):
             where = (*(slice(None),) * axis, part)
             yield where, self.select(where)
+
+    def squares(self, size: int) -> Iterator[tuple[tuple[slice, ...], Self]]:
+        """Cut it as `pieces` does, but along every dimension, so that the parts are compact."""
+        sides = even_sides(self.shape, size, widest=math.isqrt(size))
+        cuts = (blocks(0, length, side) for length, side in zip(self.shape, sides, strict=True))
+        for where in product(*cuts):
+            yield where, self if self.size <= size else self.select(where)
 
 
 def _reduce_block(shared: tuple[Any, ...], names: list[str], *arrays: Array) -> Any:

@@ -1,82 +1,140 @@
-"""Evaluating prepared slices over a target, block by block."""
+"""Evaluating prepared slices over a target. A task takes a run of slices and a block of places."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from itertools import product, zip_longest
+from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Array, Floats
-from xfrk.core.data.rows import Columns
+from xfrk.core.data.rows import Columns, Outputs
 from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
 
-Evaluate: TypeAlias = Callable[[Any, Columns, Array], Floats]
-"""Given a prepared slice, some rows and the outputs wanted, returns a row for each output."""
+EvaluateRun: TypeAlias = Callable[[Sequence[Any], Columns, Array], Outputs]
+"""Given some prepared slices, some rows and the outputs wanted, returns those of each slice."""
 
-_PIECE = 32_768
+Evaluate: TypeAlias = Callable[[Any, Columns, Array], Floats]
+"""The same for one slice. It returns a row for each output, with NaN where there is none."""
+
+# The rows that are evaluated at once: within these bounds, as many as give so many values. More
+# would leave the cache, and fewer would leave Python's own cost to matter.
+_PIECES, _PIECE_VALUES = (1024, 16_384), 1_500_000
+
+
+def _one_by_one(evaluate: Evaluate, run: Sequence[Any], columns: Columns, wanted: Array) -> Outputs:
+    each = [evaluate(item, columns, wanted) for item in run]
+    return Outputs(each, np.ones(each[0].shape[1], bool))
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A `function`, and the most `rows` that it takes at once if those are not few.
+
+    Before several pieces of rows, each slice is made `ready` for them.
+    """
+
+    function: EvaluateRun
+    rows: int | None = None
+    ready: Callable[[Any], Any] | None = None
+
+    @classmethod
+    def of_slices(cls, evaluate: Evaluate, rows: int | None = None) -> Self:
+        """Return that of a function whose slices have nothing to share."""
+        return cls(partial(_one_by_one, evaluate), rows)
+
+
+def _made_ready(ready: Callable[[Any], Any], prepared: Array) -> Array:
+    made = np.empty(prepared.size, object)
+    for number, item in enumerate(parallel_map(lambda one: one and ready(one), prepared.flat)):
+        made[number] = item
+    return made.reshape(prepared.shape)
+
+
+def _ready_once(ready: Callable[[Any], Any], prepared: da.Array) -> da.Array:
+    """Make each run ready in a task. dask would fuse a blockwise one into every block of places."""
+    name = fresh_name("ready")
+    task = partial(run_task, prepared.npartitions == 1, _made_ready, ready)
+    layer = {(name, *at): (task, (prepared.name, *at)) for at in np.ndindex(prepared.numblocks)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[prepared])  # type: ignore[arg-type]
+    return da.Array(graph, name, prepared.chunks, meta=prepared._meta)
+
+
+def _runs(table: Table, prepared: Array) -> Iterator[tuple[Table, list[tuple[int, ...]]]]:
+    """Yield the tables that differ among some slices, each with the slices that are not empty."""
+    extra = prepared.ndim
+    for own in np.ndindex(table.shape[:extra]):
+        spans = [
+            [at] if size > 1 else range(count)
+            for at, size, count in zip(own, table.shape, prepared.shape, strict=False)
+        ]
+        if run := [index for index in product(*spans) if prepared[index] is not None]:
+            yield table.slice_at(own), run
 
 
 def _block(
-    names: list[str],
-    rows: int | None,
-    evaluate: Evaluate,
-    outputs: Array,
-    prepared: Array,
-    *arrays: Array,
+    names: list[str], evaluation: Evaluation, outputs: Array, prepared: Array, *arrays: Array
 ) -> Floats:
     table = Table.of_block(names, arrays)
-    out = np.empty((len(outputs), *prepared.shape, *table.shape[prepared.ndim :]))
-    for index in np.ndindex(prepared.shape):
-        part = table.slice_at([min(i, n - 1) for i, n in zip(index, table.shape, strict=False)])
-        view = out[(slice(None), *(slice(i, i + 1) for i in index))]
+    extra = prepared.ndim
+    out = np.empty((len(outputs), *prepared.shape, *table.shape[extra:]))
+    out[:, np.equal(prepared, None)] = np.nan  # type: ignore[call-overload]
 
-        def fill(
-            placed: tuple[tuple[slice, ...], Table],
-            view: Floats = view,
-            item: Any = prepared[index],
-        ) -> None:
-            where, piece = placed
-            view[(slice(None), *where)] = evaluate(item, piece.flat(), outputs).reshape(
-                len(outputs), *piece.shape
-            )
+    def fill(run: list[tuple[int, ...]], items: Array, placed: tuple[Any, Table]) -> None:
+        where, piece = placed
+        each, valid = evaluation.function(list(items), piece.flat(), outputs)
+        is_valid = valid.reshape(shape := piece.shape[extra:])
+        is_whole = len(each) and valid.all()
+        for index, values in zip_longest(run, each, fillvalue=()):
+            view = out[(slice(None), *index, *where[extra:], ...)]
+            if not is_whole:
+                view[...] = np.nan
+            for number, row in enumerate(values):
+                if is_whole:
+                    view[number] = row.reshape(shape)
+                else:
+                    view[number, ...][is_valid] = row
 
-        parallel_map(fill, part.pieces(rows or max(_PIECE // max(len(outputs) // 8, 1), 1024)))
+    for part, run in _runs(table, prepared):
+        items = np.fromiter((prepared[index] for index in run), object)
+        size = evaluation.rows or int(np.clip(_PIECE_VALUES // (len(outputs) * len(run)), *_PIECES))
+        pieces = list(part.squares(size))
+        if evaluation.ready and len(pieces) > 1:
+            items = _made_ready(evaluation.ready, items)
+        parallel_map(partial(fill, run, items), pieces)
     return out
 
 
 def over_target(
-    evaluate: Evaluate,
-    prepared: Any,
-    table: Table,
-    outputs: int,
-    together: Any = -1,
-    rows: int | None = None,
+    evaluation: Evaluation, prepared: Any, table: Table, outputs: int, together: Any = -1
 ) -> Any:
     """Return an array on the outputs and the table's dimensions; lazy if anything given is.
 
-    `prepared` has an object for each slice. `together` chunks the outputs. `rows` is the most
-    to evaluate at once, if not few.
+    `prepared` has an object for each slice, or None. `together` chunks the outputs.
     """
     names = list(table.columns)
     numbers = np.arange(outputs)
     if table.chunks is None and not isinstance(prepared, da.Array):
-        return _block(names, rows, evaluate, numbers, prepared, *table.columns.values())
+        return _block(names, evaluation, numbers, prepared, *table.columns.values())
+    meta = np.empty((0,) * prepared.ndim, object)
     if not isinstance(prepared, da.Array):
-        prepared = da.from_delayed(
-            once(prepared, "model"), prepared.shape, meta=np.empty((0,) * prepared.ndim, object)
-        )
+        prepared = da.from_delayed(once(prepared, "model"), prepared.shape, meta=meta)
     table = table.chunked(dict(zip(table.dims, prepared.chunks, strict=False)))
     assert table.chunks is not None
+    if evaluation.ready and any(len(sizes) > 1 for sizes in table.chunks[prepared.ndim :]):
+        prepared = _ready_once(evaluation.ready, prepared)
     axes = tuple(map(str, range(len(table.dims))))
     wanted = da.from_array(numbers, together, name=False)
     is_only_task = table.is_one_block and wanted.npartitions == 1
     return da.blockwise(
-        partial(run_task, is_only_task, partial(_block, names, rows)),
+        partial(run_task, is_only_task, partial(_block, names)),
         ("output", *axes),
-        once(evaluate, "request"),
+        once(evaluation, "request"),
         None,
         wanted,
         ("output",),

@@ -13,6 +13,7 @@ from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, refuse_pair
 from xfrk.fits import results
 from xfrk.fits.slices import Fit, Job, SliceTask
+from xfrk.lazy.targets import Evaluation
 from xfrk.operations.predict import evaluate, open_target
 
 # A term with less than this share of the variance of the finest level and the fine scale is idle.
@@ -34,7 +35,8 @@ def coefficient_map(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) ->
         refuse_pair("coefficient_map", "a direction")
     columns = [trend.column_of(name) for name in names]
     target = open_target(fit, given, chunks, coords, crs, trend=Trend.parse(None))
-    job = Job(partial(points.coefficients, target.convert, columns), 2 * len(names), _without_data)
+    evaluation = Evaluation.of_slices(partial(points.coefficients, target.convert, columns))
+    job = Job(evaluation, 2 * len(names), _without_data)
     values = evaluate(fit, target, job)
     variables = {}
     for number, (name, column) in enumerate(zip(names, columns, strict=True)):

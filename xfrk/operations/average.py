@@ -1,7 +1,9 @@
 """Means over regions of a target."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -16,21 +18,25 @@ from xfrk.cf.target import Target, located_target, read_target
 from xfrk.cf.time.periods import Periods
 from xfrk.core.arrays import Floats
 from xfrk.core.data import rows
+from xfrk.core.prediction.draws import Ensemble
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.prediction.regions import (
     AREA,
     REGION,
     CellReader,
-    averager,
+    CellSource,
+    exact_totals,
     means_and_draws,
+    region_means,
     used_areas,
 )
 from xfrk.errors import InputError, listing
 from xfrk.fits import results
-from xfrk.fits.slices import Fit, OfSlice, SliceTask
+from xfrk.fits.slices import Fit, OfRun, OfSlice, SliceTask, Solved
 from xfrk.fitting import notices
+from xfrk.lazy.runs import longest_run
 from xfrk.lazy.table import TableSource, plainly
-from xfrk.operations.periods import periods_of
+from xfrk.operations.periods import error_of_mean, passing_weights, periods_of
 from xfrk.operations.simulate import draw_ensemble, numbered
 
 # The draws behind the error of a mean over a period, and how many values are held at once.
@@ -38,16 +44,47 @@ _MEMBERS = 400
 _DRAWN_VALUES = 10_000_000
 
 
-def _means(reader: CellReader, predictor: Predictor, task: SliceTask) -> Floats:
-    return averager(predictor)(TableSource(task.rows, reader))
+def _in_runs(
+    function: Callable[[list[Any], CellSource], list[Floats]],
+    prepare: OfSlice,
+    reader: CellReader,
+    length: int,
+    solved: Solved,
+) -> Iterator[Floats | None]:
+    """Yield each slice's result, from a function of up to so many that have the same cells."""
+    for _, alike in groupby(solved, lambda pair: pair[1].rows):
+        each = ((one and prepare(one, task), task.rows) for one, task in alike)
+        while run := list(islice(each, length)):
+            items = [item for item, _ in run if item is not None]
+            results = iter(function(items, TableSource(run[0][1], reader)) if items else ())
+            yield from (None if item is None else next(results) for item, _ in run)
 
 
-def _means_and_draws(reader: CellReader, predictor: Predictor, task: SliceTask) -> Floats:
-    ensemble = draw_ensemble(_MEMBERS, 0, predictor, task)
-    return means_and_draws(ensemble, _MEMBERS, TableSource(task.rows, reader))
+def _itself(predictor: Predictor, task: SliceTask) -> Predictor:
+    return predictor
 
 
-def _summed(fit: Fit, target: Target, steps: int, function: OfSlice, width: int) -> Floats:
+def _means_in_parts(run: Sequence[Predictor], source: CellSource) -> list[Floats]:
+    """Return the regions' means, passing variances and lasting errors, for each slice.
+
+    They are infinite if it has no formula for them.
+    """
+    made = []
+    for totals in exact_totals(run, source):
+        if totals is None:
+            made.append(np.full((3, 1), np.inf))
+            continue
+        area = np.where(totals.area > 0, totals.area, np.nan)
+        passing = np.maximum(totals.variance - totals.lasting, 0) / area**2
+        made.append(np.array([totals.total / area, passing, np.sqrt(totals.lasting) / area]))
+    return made
+
+
+def _means_and_draws(run: Sequence[Ensemble], source: CellSource) -> list[Floats]:
+    return means_and_draws(run, _MEMBERS, source)
+
+
+def _summed(fit: Fit, target: Target, steps: int, function: OfRun, width: int) -> Floats:
     """Return means and errors, on the extra dimensions, any `steps` of time, and `width`."""
     extra = len(fit.field.extra_dims)
     table = target.table
@@ -60,10 +97,29 @@ def _summed(fit: Fit, target: Target, steps: int, function: OfSlice, width: int)
     return np.stack(each, -2).reshape(2, *table.shape[: extra + steps], width)
 
 
-def _over_periods(
-    fit: Fit, target: Target, steps: int, reader: CellReader, periods: Periods
-) -> Floats:
-    """Return what `_summed` does, with periods in place of times."""
+def _in_closed_form(
+    fit: Fit, target: Target, reader: CellReader, periods: Periods
+) -> Floats | None:
+    """Return what `_summed` does, with periods in place of times; None if that needs draws."""
+    if (weights := passing_weights(fit, target, periods)) is None:
+        return None
+    axis = target.table.dims.index(periods.dim)
+    function = partial(_in_runs, _means_in_parts, _itself, reader, longest_run(fit.knots))
+    means, passing, lasting = fit.summed(target, function, reader.regions.size)
+    if np.isinf(passing).any():
+        return None
+    each = []
+    for times in periods.members:
+        own = (part.take(times, axis) for part in (weights[..., None] * passing, lasting))
+        each.append([means.take(times, axis).mean(axis), error_of_mean(*own, axis)])
+    return np.stack(each, axis + 1)
+
+
+def _by_draws(fit: Fit, target: Target, steps: int, reader: CellReader, periods: Periods) -> Floats:
+    """Return the same from draws."""
+    length = max(longest_run(fit.knots) // 4, 1)
+    draw = partial(draw_ensemble, _MEMBERS, 0)
+    function = partial(_in_runs, _means_and_draws, draw, reader, length)
     axis = target.table.dims.index(periods.dim)
     width = reader.regions.size * (1 + _MEMBERS)
     times = np.concatenate(periods.members)
@@ -75,7 +131,7 @@ def _over_periods(
             slices[axis] = slices[axis][times[block]]
         table = target.table.select([*[slice(None)] * axis, plainly(times[block])])
         some = replace(target, table=table, slices=tuple(slices))
-        values = _summed(fit, some, steps, partial(_means_and_draws, reader), width)[0]
+        values = _summed(fit, some, steps, function, width)[0]
         for owner, one in zip(owners[block], np.moveaxis(values, axis, 0), strict=True):
             sums[owner] = sums[owner] + one / len(periods.members[owner])
     means = np.stack(sums, axis)
@@ -133,9 +189,12 @@ def average(
     reader = CellReader(read.convert, asked.regions)
     with showing("averaging", None):
         if periods is None:
-            values = _summed(fit, read, len(steps), partial(_means, reader), asked.regions.size)
+            function = partial(_in_runs, region_means, _itself, reader, longest_run(fit.knots))
+            values = _summed(fit, read, len(steps), function, asked.regions.size)
+        elif (exact := _in_closed_form(fit, read, reader, periods)) is not None:
+            values = exact
         else:
-            values = _over_periods(fit, read, len(steps), reader, periods)
+            values = _by_draws(fit, read, len(steps), reader, periods)
     variables = results.with_error(fit, (*field.extra_dims, *steps, REGION), *values)
     results.mark_support(fit, variables, are_means=True)
     frame = output.frame_of(read.frame, (*field.extra_dims, *steps), (), None).drop_vars(

@@ -17,7 +17,7 @@ from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.fits import results
 from xfrk.fits.slices import Fit
-from xfrk.lazy.targets import over_target
+from xfrk.lazy.targets import Evaluation, over_target
 
 MODE = "mode"
 
@@ -25,13 +25,13 @@ MODE = "mode"
 def _at(
     spec: Specification,
     convert: Any,
-    state: SeriesState | None,
+    state: SeriesState,
     columns: rows.Columns,
     wanted: Array,
 ) -> Floats:
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
-    if state is not None and len(places):
+    if len(places):
         usual = state.usual(spec, places)
         maps = np.vstack([usual.mean, usual.modes.T])[: len(wanted)]
         out[: len(maps), valid] = maps
@@ -82,7 +82,8 @@ def patterns(fit: Fit, given: Any, modes: int, coords: Any, crs: Any, grids: Any
     )
     table = target.table.select([*[slice(None)] * axis, slice(1)])
     table = replace(table, columns={key: v for key, v in table.columns.items() if key != rows.ROW})
-    values = over_target(partial(_at, fit.spec, target.convert), states, table, 1 + count)
+    evaluation = Evaluation.of_slices(partial(_at, fit.spec, target.convert))
+    values = over_target(evaluation, states, table, 1 + count)
     values = values.squeeze(axis + 1)
     dims = tuple(other for other in table.dims if other != dim)
     units = (

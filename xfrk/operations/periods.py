@@ -1,14 +1,22 @@
 """Means over periods of a series, and their errors.
 
-The mean is that of the predictions. Its error comes from seeded draws, which know how errors last:
+The mean is that of the predictions. If the result is linear, its error has a closed form. Over n
+times, with lasting errors gₜ and passing errors eₜ whose correlation in time is C,
+
+    n² se² = (Σ gₜ)² + Σ wₜ eₜ²        wₜ = Σᵤ C[t, u] σᵤ / σₜ
+
+σₜ is the scale of a time's field. That is exact if its errors differ from the others' only in that
+scale, and otherwise a little cautious.
+
+Where the model has no such C, the error comes from seeded draws, which know how errors last:
 
     se² = Var(mean of the draws) × (mean of the times' se²) / (mean of the draws' variances)
 
 The ratio takes out most of the draws' own noise, and makes a period of one time exact.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -19,18 +27,19 @@ from scipy.special import ndtr, ndtri
 from xfrk._runtime.progress import showing
 from xfrk.cf.target import Target
 from xfrk.cf.time.periods import Periods
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.prediction.draws import evaluate_draws
+from xfrk.core.prediction.points import InParts
 from xfrk.errors import InputError, refuse_pair
-from xfrk.fits.slices import Fit, Job
+from xfrk.fits.slices import Fit
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import plainly
-from xfrk.operations.predict import Asked, answer, labelled
-from xfrk.operations.simulate import draw_ensemble, numbered
+from xfrk.operations.predict import Asked, answer, job_of, labelled
+from xfrk.operations.simulate import draws_job, numbered
 
 MEMBERS = 200
-# The places whose draws are held at once, for one time.
-_DRAWN_PLACES = 20_000
+# The places times slices whose draws are held at once, and the slices that there is room for.
+_DRAWN_PLACES, _DRAWN_RUN = 80_000, 16
 
 
 def periods_of(fit: Fit, target: Target, period: Any) -> Periods:
@@ -53,38 +62,83 @@ def periods_of(fit: Fit, target: Target, period: Any) -> Periods:
     return Periods.of(target.frame, dims[0], field.time_name, period)
 
 
+def passing_weights(fit: Fit, target: Target, periods: Periods) -> Floats | None:
+    """Return w for each slice of a target; None if a period's error needs draws."""
+    return fit.passing_weights(target, periods.members) if fit.field.transform.is_linear else None
+
+
+def error_of_mean(weighted: Any, lasting: Any, axis: int) -> Any:
+    """Return that over some times, given wₜ eₜ² and gₜ."""
+    return np.sqrt(weighted.sum(axis) + lasting.sum(axis) ** 2) / lasting.shape[axis]
+
+
 def _in_small_chunks(fit: Fit, target: Target, periods: Periods) -> Target:
+    """Return a target whose blocks have room for the draws."""
     table = target.table
     extra = len(fit.field.extra_dims)
     chunks: dict[Any, Any] = {} if periods.dim in table.dims[:extra] else {periods.dim: 1}
-    room = _DRAWN_PLACES
+    room = _DRAWN_PLACES if chunks else _DRAWN_PLACES // _DRAWN_RUN
     for axis in reversed(range(extra, len(table.dims))):
         if table.dims[axis] != periods.dim:
             present = max(table.chunks[axis]) if table.chunks else table.shape[axis]
             chunks[table.dims[axis]] = min(present, room)
             room = max(room // present, 1)
-    return replace(target, table=numbered(table.chunked(chunks), extra))
+    return replace(target, table=numbered(table.chunked(chunks), extra), has_given_chunks=True)
 
 
-def _of_period(fit: Fit, asked: Asked, axis: int, normal: Any, draws: Any) -> Any:
-    """Return a period's outputs, given its times' means and errors, and their draws."""
-    mean = normal[0].mean(axis)
-    if draws is None:
-        return mean[None]
-    errors = draws - normal[0]
-    drawn = errors.mean(axis + 1)
-    each = (errors**2).mean((0, axis + 1))
-    ratio = (normal[1] ** 2).mean(axis) / da.maximum(each, 1e-300)
-    se = da.sqrt((drawn**2).mean(0) * ratio)
+def _times(values: Any, axis: int, times: Ints) -> Any:
+    """Return some times of an array that has its outputs first."""
+    return values[(*[slice(None)] * (axis + 1), plainly(times))]
+
+
+def _outputs(fit: Fit, asked: Asked, mean: Any, se: Any, draws: Any = None) -> Any:
+    """Return a period's outputs. Unless the result is linear, there are `draws` of its mean."""
     outputs = [mean, se][: 1 + bool(asked.se or fit.field.period)]
     if fit.field.transform.is_linear:
         outputs += [mean + ndtri(level) * se for level in asked.quantiles]
         outputs += [ndtr((mean - level) / da.maximum(se, 1e-300)) for level in asked.thresholds]
     else:
-        means = (mean + drawn).rechunk({0: -1})
-        outputs += [da.quantile(means, level, axis=0) for level in asked.quantiles]
-        outputs += [(means > level).mean(0) + 0 * mean for level in asked.thresholds]
+        draws = draws.rechunk({0: -1})
+        outputs += [da.quantile(draws, level, axis=0) for level in asked.quantiles]
+        outputs += [(draws > level).mean(0) + 0 * mean for level in asked.thresholds]
     return da.stack(outputs)
+
+
+def _in_closed_form(
+    fit: Fit, target: Target, asked: Asked, periods: Periods, weights: Floats
+) -> Iterator[Any]:
+    axis = target.dims.index(periods.dim)
+    values = fit.evaluate(target, job_of(InParts(target.convert, max_distance=asked.reach)))
+    weights = weights.reshape(1, *weights.shape, *[1] * (values.ndim - 1 - weights.ndim))
+    for times in periods.members:
+        mean, passing, lasting = _times(values, axis, times)
+        se = error_of_mean(passing * _times(weights, axis, times)[0], lasting, axis)
+        yield _outputs(fit, asked, mean.mean(axis), se)
+
+
+def _by_draws(fit: Fit, target: Target, asked: Asked, periods: Periods) -> Iterator[Any]:
+    axis = target.dims.index(periods.dim)
+    target = _in_small_chunks(fit, target, periods)
+    normal = answer(fit, target, max_distance=asked.reach)
+    draws = fit.evaluate(target, draws_job(target, MEMBERS, 0))
+    for times in periods.members:
+        means, errors = _times(normal, axis, times)
+        drawn = _times(draws, axis, times) - means
+        of_mean = drawn.mean(axis + 1)
+        ratio = (errors**2).mean(axis) / da.maximum((drawn**2).mean((0, axis + 1)), 1e-300)
+        se = da.sqrt((of_mean**2).mean(0) * ratio)
+        yield _outputs(fit, asked, means.mean(axis), se, means.mean(axis) + of_mean)
+
+
+def _of_periods(fit: Fit, target: Target, asked: Asked, periods: Periods) -> Iterable[Any]:
+    """Return each period's outputs, lazily."""
+    if not (asked.se or asked.quantiles or asked.thresholds or fit.field.period):
+        axis = target.dims.index(periods.dim)
+        means = answer(fit, target, se=False, max_distance=asked.reach)
+        return [_times(means, axis, times).mean(axis + 1) for times in periods.members]
+    if (weights := passing_weights(fit, target, periods)) is None:
+        return _by_draws(fit, target, asked, periods)
+    return _in_closed_form(fit, target, asked, periods, weights)
 
 
 def predict(fit: Fit, target: Target, asked: Asked, period: Any) -> xr.Dataset:
@@ -94,24 +148,10 @@ def predict(fit: Fit, target: Target, asked: Asked, period: Any) -> xr.Dataset:
         refuse_pair("period", "fine_scale")
     if rows.FIRST_CORNER in target.table.columns:
         refuse_pair("period", 'support="cells" (see average)')
-    needs_draws = bool(asked.se or asked.quantiles or asked.thresholds or fit.field.period)
-    lazy = _in_small_chunks(fit, target, periods)
-    normal = answer(fit, lazy, se=needs_draws, max_distance=asked.reach)
-    draws = None
-    if needs_draws:
-        prepare = partial(draw_ensemble, MEMBERS, 0)
-        draws = fit.evaluate(
-            lazy, Job(partial(evaluate_draws, lazy.convert), MEMBERS, prepare, kind="draws")
-        )
-
-    axis = target.dims.index(periods.dim)
-    each = []
-    for members in periods.members:
-        index = (*[slice(None)] * (axis + 1), plainly(members))
-        each.append(
-            _of_period(fit, asked, axis, normal[index], None if draws is None else draws[index])
-        )
-    values = da.stack(each, axis + 1)
+    has_own_times = periods.dim not in target.table.dims[: len(target.slices)]
+    table = target.table.chunked({periods.dim: 1} if has_own_times else {})
+    each = _of_periods(fit, replace(target, table=table, slice_chunks=None), asked, periods)
+    values = da.stack(list(each), target.dims.index(periods.dim) + 1)
     if target.table.chunks is None:
         with showing("predicting", fit.spec.options.progress):
             (values,) = compute(values)

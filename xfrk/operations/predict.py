@@ -26,7 +26,8 @@ from xfrk.fits import results
 from xfrk.fits.by_place import evaluate_by_place
 from xfrk.fits.slices import Fit, Job, SliceTask
 from xfrk.fitting import notices
-from xfrk.lazy.graphs import compute
+from xfrk.lazy.graphs import gathered
+from xfrk.lazy.targets import Evaluation
 
 # Cells are predicted this many at a time, since each batch factors P again.
 _CELLS_AT_ONCE = 500_000
@@ -51,14 +52,32 @@ def evaluate(fit: Fit, target: Target, job: Job) -> Any:
         values = fit.evaluate(target, job)
     else:
         values = evaluate_by_place(fit, target, job)
-    if target.table.chunks is not None or isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray):
         return values
+    if target.table.chunks is not None:
+        asked = (target.slice_chunks or {}).items()
+        return values.rechunk({1 + target.dims.index(dim): size for dim, size in asked})
     with showing("predicting", fit.spec.options.progress):
-        return compute(values)[0]
+        return gathered(values)
 
 
 def _prior_variance(predictor: Predictor, task: SliceTask) -> Any:
     return predictor.prior_variance()
+
+
+def _for_many_places(predictor: Predictor) -> Predictor:
+    return predictor.for_many_places()
+
+
+def job_of(request: Request) -> Job:
+    """Return the job that gives a request's outputs."""
+    has_cells = isinstance(request, CellRequest)
+    evaluation = (
+        Evaluation(request, _CELLS_AT_ONCE)
+        if has_cells
+        else Evaluation(request, ready=_for_many_places)
+    )
+    return Job(evaluation, request.outputs, partial(_for_request, has_cells, request))
 
 
 def answer(fit: Fit, target: Target, **asked: Any) -> Any:
@@ -67,10 +86,7 @@ def answer(fit: Fit, target: Target, **asked: Any) -> Any:
     request = (CellRequest if has_cells else Request)(target.convert, **asked)
     if has_cells and request.fine_scale:
         refuse_pair('support="cells"', "fine_scale")
-    prepare = partial(_for_request, has_cells, request)
-    return evaluate(
-        fit, target, Job(request, request.outputs, prepare, _CELLS_AT_ONCE if has_cells else None)
-    )
+    return evaluate(fit, target, job_of(request))
 
 
 def open_target(
@@ -203,9 +219,8 @@ def local_sd(fit: Fit, given: Any, chunks: Any, coords: Any, crs: Any) -> xr.Dat
     target = open_target(fit, given, chunks, coords, crs, trend=trend)
     field = fit.field
     dims = target.dims
-    values = evaluate(
-        fit, target, Job(partial(points.local_sd, target.convert), 1, _prior_variance)
-    )[0]
+    evaluation = Evaluation.of_slices(partial(points.local_sd, target.convert))
+    values = evaluate(fit, target, Job(evaluation, 1, _prior_variance))[0]
     attrs = {"long_name": f"standard deviation of {field.name} about its trend, before any data"}
     if field.period:
         dims = dims[1:]

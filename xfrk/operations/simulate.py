@@ -16,6 +16,7 @@ from xfrk.errors import InputError, check_count
 from xfrk.fits import results
 from xfrk.fits.slices import Fit, Job, SliceTask
 from xfrk.lazy.table import Table
+from xfrk.lazy.targets import Evaluation
 from xfrk.operations.predict import evaluate
 
 
@@ -34,6 +35,12 @@ def numbered(table: Table, extra: int) -> Table:
 def draw_ensemble(members: int, seed: int, posterior: Predictor, task: SliceTask) -> Ensemble:
     """Draw one slice's members."""
     return Ensemble.draw(posterior, task.white_noise(members, seed))
+
+
+def draws_job(target: Target, members: int, seed: int) -> Job:
+    """Return the job that gives some members over a `numbered` target."""
+    evaluation = Evaluation(partial(evaluate_draws, target.convert))
+    return Job(evaluation, members, partial(draw_ensemble, members, seed), kind="draws")
 
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:
@@ -59,10 +66,7 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
             8.0 * members * target.table.size, "this ensemble", "Pass chunks=, to keep it lazy."
         )
     target = replace(target, table=numbered(target.table, len(field.extra_dims)))
-    draw = partial(draw_ensemble, members, seed)
-    job = Job(
-        partial(evaluate_draws, target.convert), members, draw, together=together, kind="draws"
-    )
+    job = draws_job(target, members, seed)._replace(together=together)
     attrs = output.value_attrs(field.name, field.attrs, "conditional draw")
     dims = target.dims
     values = evaluate(fit, target, job)

@@ -26,7 +26,7 @@ from xfrk.errors import InputError, check_count, listing
 from xfrk.fits import results
 from xfrk.fits.slices import SAVED_WITHOUT_DATA, Fit, Job, SliceTask
 from xfrk.lazy.graphs import compute
-from xfrk.lazy.targets import Evaluate
+from xfrk.lazy.targets import Evaluate, Evaluation
 from xfrk.operations.fit import refit
 from xfrk.operations.predict import answer, evaluate
 from xfrk.operations.score import scores
@@ -138,9 +138,8 @@ def _by_slice(fit: Fit, function: Evaluate, outputs: int) -> Any:
     table = fit.field.table
     if table.chunks is not None:
         table = table.chunked(dict.fromkeys(table.dims[len(fit.field.extra_dims) :], -1))
-    return evaluate(
-        fit, replace(target, table=table), Job(function, outputs, _whole, table.size, kind="data")
-    )
+    job = Job(Evaluation.of_slices(function, table.size), outputs, _whole, kind="data")
+    return evaluate(fit, replace(target, table=table), job)
 
 
 def at_observations(fit: Fit, function: Evaluate, outputs: int) -> Any:
@@ -148,7 +147,8 @@ def at_observations(fit: Fit, function: Evaluate, outputs: int) -> Any:
     _check_observations(fit)
     if fit.field.transform.family:
         return _by_slice(fit, function, outputs)
-    return evaluate(fit, own_target(fit.field), Job(function, outputs, _without_data, kind="data"))
+    job = Job(Evaluation.of_slices(function), outputs, _without_data, kind="data")
+    return evaluate(fit, own_target(fit.field), job)
 
 
 def _left_out(fit: Fit) -> Any:

@@ -110,6 +110,9 @@ class Functions:
 
         With them comes the share of each term's variance that is lost there, a row a term.
         """
+        return places.shared(self, lambda: self._evaluated(places))
+
+    def _evaluated(self, places: Places) -> tuple[Rows, Floats]:
         if places.corners is not None:
             xy, mean = quadrature(self.surface, self.levels[-1], places.corners)
             owners = np.repeat(np.arange(len(places)), np.diff(mean.indptr))

@@ -1,7 +1,7 @@
 """The posterior precision P = K⁻¹ + S'D⁻¹S, factored: sparse for a sparse K⁻¹, dense otherwise."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -49,6 +49,31 @@ class SparseSystem(Cholesky):
     def inverse(self) -> Floats:
         """P⁻¹ on the basis's pattern."""
         return self.selected_inverse()
+
+
+class ScaledSystem(NamedTuple):
+    """The P of a field whose K and D are both some `factor` times those of another `system`."""
+
+    system: System
+    factor: float
+
+    @property
+    def log_ratio(self) -> float:
+        """log |P| + log |K|."""
+        return self.system.log_ratio
+
+    def half_solve(self, b: Floats) -> Floats:
+        """Return h such that h'h = b'P⁻¹b."""
+        return self.system.half_solve(b) * self.factor**0.5
+
+    def colour(self, z: Floats) -> Floats:
+        """Return draws of covariance P⁻¹ from white noise, or P⁻¹b from `half_solve(b)`."""
+        return self.system.colour(z) * self.factor**0.5
+
+    @property
+    def inverse(self) -> Floats:
+        """P⁻¹ on the basis's pattern."""
+        return self.factor * self.system.inverse
 
 
 def square_root(matrix: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The columns of a table of locations, and their reading as places or as observations."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,13 @@ SLICE = "slice"  # The one slice in which each place is wanted, or -1.
 BESIDE = "beside"  # For each slice, one tuple of the further sources' observations.
 FIRST_CORNER = "corner_0_x"
 ANGLE = "angle"  # A direction as it was given; its values are its components.
+
+
+class Outputs(NamedTuple):
+    """Some outputs of each slice of a run, at the rows that are `valid`; none if no row is."""
+
+    slices: Sequence[Any]
+    valid: Bools
 
 
 def corner_keys(count: int) -> list[str]:

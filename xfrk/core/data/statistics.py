@@ -132,6 +132,23 @@ class Design:
             x = np.hstack([x * (n in (0, places.source)) for n in range(1 + self.sources)])
         return x if self.learnt is None else np.hstack([x, self.learnt(places)])
 
+    def shared_x(self, places: Places) -> Floats:
+        """Return columns from which the X of like designs follow: see `from_shared`."""
+        x = self.trend.matrix(places.covariates, len(places)) - self.shift
+        return x if self.learnt is None else np.hstack([x, self.learnt(places)])
+
+    def from_shared(self, other: "Design", source: int) -> Floats:
+        """Return the matrix that takes another design's `shared_x` to this X, at a source."""
+        of_trend = np.diag(1 / self.scale)
+        of_trend[0] += (other.shift - self.shift) / self.scale
+        terms = len(of_trend)
+        learnt = len(self.ridge) - self.of_trends
+        matrix = np.zeros((terms + learnt, len(self.ridge)))
+        for first in {0, source * terms} if self.sources else {0}:
+            matrix[:terms, first : first + terms] = of_trend
+        matrix[terms:, self.of_trends :] = np.eye(learnt)
+        return matrix
+
     def z(self, observations: Observations) -> Floats:
         """Return [X y]."""
         return np.column_stack([self.x(observations), observations.value - self.mean])

@@ -131,7 +131,8 @@ class Problem:
     Under a family, `data` are pseudo-observations that stand in for those that were `given`.
     `variance` and `weight` set the scale of a search. A problem `is_scant` if it says too little
     for a covariance of its own. K is under any `local` variance map, and each level's K⁻¹ is times
-    any `stiffness`. Statistics that are `is_fleeting` serve only a solve or two.
+    any `stiffness`. Statistics that are `is_fleeting` serve only a solve or two. One that has a
+    `system` is solved at a single set of parameters, at which P has been factored already.
     """
 
     prior: Prior
@@ -145,6 +146,7 @@ class Problem:
     local: VarianceMap | None = None
     stiffness: Floats | None = None
     is_fleeting: bool = False
+    system: System | None = None
     _cache: _Cache = field(default_factory=_Cache.empty)
 
     @classmethod
@@ -274,7 +276,8 @@ class Problem:
         def solved() -> Solve:
             even = self._cache.even.get((theta.tobytes(),), partial(self.prior.at, theta))
             weighted, sets = self.weighted(theta, fine)
-            return Solve(self._scaled(even), weighted, self.count, self.trend.design, sets)
+            design = self.trend.design
+            return Solve(self._scaled(even), weighted, self.count, design, sets, self.system)
 
         parameters = np.append(theta, fine).tobytes()
         inputs = (parameters, self.trend.design, self.stiffness, *self._behind_statistics)
@@ -308,6 +311,8 @@ class SolvedProblem:
         return weighted.gram(0).square()
 
     def factor(self) -> System | None:
+        if self.problem.system is not None:
+            return self.problem.system
         covariance = self.covariance()
         return covariance.system(self._square()) if covariance else None
 
@@ -319,7 +324,7 @@ class SolvedProblem:
         square = self._square()
         if count > _FEW_ROWS and (values := covariance.precision_plus(square)) is not None:
             return inverse_forms(prior.pattern, values, *prior.basis.layout(), rows)
-        system = covariance.system(square)
+        system = self.problem.system or covariance.system(square)
         parts = blocks(0, count, _FEW_ROWS)
         halves = (system.half_solve(rows[part].T.toarray(order="C")) for part in parts)
         return np.concatenate([np.einsum("ij,ij->j", half, half) for half in halves])

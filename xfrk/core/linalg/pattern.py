@@ -114,6 +114,12 @@ class Pattern:
             add(seam)
         return matrix
 
+    def plus_outer(self, matrix: Floats, columns: Floats) -> Floats:
+        """Return M + GG' on this pattern, for some columns G."""
+        total = matrix.copy()
+        kernels.add_outer(self.indptr, self.indices, np.ascontiguousarray(columns), total)
+        return total
+
     def forms(self, rows: Rows, matrix: Floats, dense: Floats) -> tuple[Floats, Floats]:
         """Return a'Ma and a'Z for each row a, in one pass."""
         count = len(rows.counts)

@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 
 
 @step
-def _locate(indptr: Ints, indices: Ints, columns: Ints, counts: Ints, row: int, slots: Ints) -> int:
+def locate(indptr: Ints, indices: Ints, columns: Ints, counts: Ints, row: int, slots: Ints) -> int:
     """Find where each pair of a row's columns is stored, and return the first that was sought.
 
     Neighbouring positions share their coarse columns, or all of them, and keep those slots.
@@ -99,7 +99,7 @@ def add_gram(
     columns, values, counts = rows
     layers = weights.shape[1]
     for row in range(len(counts)):
-        _locate(indptr, indices, columns, counts, row, slots)
+        locate(indptr, indices, columns, counts, row, slots)
         pair = 0
         for a in range(counts[row]):
             value = values[row, a]
@@ -146,7 +146,7 @@ def quadratic_forms(
             products[row, term] = total
         if len(matrix) == 0:
             continue
-        first = _locate(indptr, indices, columns, counts, row, slots)
+        first = locate(indptr, indices, columns, counts, row, slots)
         for pair in range(first, count * (count + 1) // 2):
             slot = slots[np.uint64(pair)]
             block[np.uint64(pair)] = matrix[np.uint64(slot)] if slot >= 0 else 0.0
@@ -167,7 +167,7 @@ def local_products(
     """Add the entries of Ma in each row a's own columns to `out`."""
     columns, values, counts = rows
     for row in range(len(counts)):
-        _locate(indptr, indices, columns, counts, row, slots)
+        locate(indptr, indices, columns, counts, row, slots)
         pair = 0
         for a in range(counts[row]):
             for b in range(a + 1):
@@ -193,3 +193,15 @@ def add_product(
                 if j != i:
                     for term in range(x.shape[1]):
                         out[j, term] += entry * x[np.uint64(i), term]
+
+
+@in_place
+def add_outer(indptr: Ints, indices: Ints, columns: Floats, matrix: Floats) -> None:
+    """Add to M the entries of GG' that it stores."""
+    for i in range(len(indptr) - 1):
+        for slot in range(indptr[i], indptr[i + 1]):
+            j = indices[np.uint64(slot)]
+            total = 0.0
+            for column in range(columns.shape[1]):
+                total += columns[i, column] * columns[j, column]
+            matrix[np.uint64(slot)] += total

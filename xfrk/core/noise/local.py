@@ -7,6 +7,7 @@ one rung to the next. There are two maps. The first serves the coarser levels, a
 finest level and the fine scale, so that the range varies too.
 """
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,6 +22,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel, spline_lattice
 from xfrk.core.geometry import EARTH_RADIUS, Chart, regional_chart
+from xfrk.core.places import Places
 
 COARSE = 0
 FINE = 1
@@ -122,10 +124,24 @@ class VarianceMap:
         """Return v at positions, a row a map."""
         return np.exp(self.pyramid.rows(xy) @ self.logs.T).T
 
-    def of_terms(self, xy: Floats) -> Floats:
-        """Return v at positions, a row a term of the basis."""
-        both = self.at(xy)
-        return np.array([np.ones(len(xy)) if at is None else both[at] for at in self.pyramid.maps])
+    @cached_property
+    def _digest(self) -> bytes:
+        """What tells the maps that slices share from those that differ."""
+        return hashlib.blake2b(self.logs.tobytes(), digest_size=16).digest()
+
+    def one_at(self, places: Places, which: int) -> Floats:
+        """Return one map's v at places."""
+        pyramid = self.pyramid
+
+        def evaluated() -> Floats:
+            rows = places.shared(pyramid, lambda: pyramid.rows(places.xy))
+            return np.exp(rows @ self.logs[which])
+
+        return places.shared(pyramid, evaluated, (self._digest, which))
+
+    def of_terms(self, places: Places) -> list[Floats | float]:
+        """Return v at places, for each term of the basis."""
+        return [1.0 if at is None else self.one_at(places, at) for at in self.pyramid.maps]
 
     @cached_property
     def at_knots(self) -> Floats:

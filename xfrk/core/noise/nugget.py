@@ -5,6 +5,7 @@ The data cannot tell them apart, so the user's `noise_sd` says where the line fa
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -34,20 +35,22 @@ class Roughness:
     local: VarianceMap | None = None
 
     def __call__(self, places: _Places) -> _Places:
-        """Return places whose Vδ includes both. δ is as wide as a finest knot's cell."""
-        if self.local is not None:
-            places = replace(places, weight=places.weights() * self.local.at(places.xy)[FINE])
-        for term in self.basis.added:
-            if (factor := term.fine_scale(places)) is not None:
-                places = replace(places, weight=places.weights() * factor)
+        """Return places whose Vδ includes both."""
+        weight = self.weights(places)
+        return places if weight is None else replace(places, weight=weight)
+
+    def weights(self, places: Places) -> Floats | None:
+        """Return Vδ, or None if it is one everywhere. δ is as wide as a finest knot's cell."""
+        factors = [places.weight, self.local and self.local.one_at(places, FINE)]
+        factors += [term.fine_scale(places) for term in self.basis.added]
         if places.corners is not None:
             surface = self.basis.surface
             finest = self.basis.levels[-1]
-            weight = places.weights() / (1 + areas(surface, places.corners) / finest.spacing**2)
+            factors.append(1 / (1 + areas(surface, places.corners) / finest.spacing**2))
             if self.basis.is_automatic and isinstance(places, Observations):
-                weight *= 1 + _SLIVER * thinness(surface, finest, places.corners) ** 2
-            places = replace(places, weight=weight)
-        return places
+                factors.append(1 + _SLIVER * thinness(surface, finest, places.corners) ** 2)
+        given = [factor for factor in factors if factor is not None]
+        return reduce(np.multiply, given) if given else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,8 @@ class Nugget:
 
     def fine_scale(self, places: Places) -> Floats:
         """Return σδ² Vδ."""
-        return self.fine * self.roughness(places).weights()
+        weight = self.roughness.weights(places)
+        return np.full(len(places), float(self.fine)) if weight is None else self.fine * weight
 
     def of_field(self, places: Places) -> Floats:
         """Return the variance that belongs to the field, and so to its standard error."""

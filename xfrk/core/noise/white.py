@@ -1,15 +1,19 @@
 """Seeded white noise for draws, the same whatever the chunks, and correlated in time if need be."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
 
+from xfrk._runtime.threads import blocks
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import hashes, scramble
+from xfrk.core.noise.counted import normals
 
 Streams: TypeAlias = tuple[tuple[int, float], ...]
 """Independent streams of noise, as (number, weight). The squares of the weights add to one."""
@@ -18,6 +22,8 @@ Streams: TypeAlias = tuple[tuple[int, float], ...]
 _RESOLUTION = 2.0**-6
 # A correlation or a weight below this is none. It trades exactness against streams to sum.
 _NEGLIGIBLE = 5e-3
+# The values of noise that are made at once, to stay in the cache.
+_AT_ONCE = 100_000
 _LASTING, _OF_ONE_STEP = -1, -2
 
 
@@ -89,6 +95,19 @@ class Memory(NamedTuple):
         norm = math.hypot(*weights.values())
         return tuple((number, weight / norm) for number, weight in weights.items())
 
+    def sums(self, steps: Floats, amounts: Floats) -> Floats:
+        """Return Σᵤ corr(t, u) · amounts[u] for each of some steps t."""
+        order = np.argsort(steps, kind="stable")
+        sums = np.zeros(len(steps))
+        for share, rho in zip(self.shares, self.rhos, strict=True):
+            for along in (order, order[::-1]):
+                carried = 0.0
+                lags = abs(np.diff(steps[along], prepend=steps[along[0]]))
+                for at, lag in zip(along, lags, strict=True):
+                    carried = carried * rho**lag + amounts[at]
+                    sums[at] += share * (carried - amounts[at] / 2)
+        return sums
+
 
 @dataclass(frozen=True)
 class White:
@@ -125,24 +144,42 @@ class White:
     def _only(self, stream: int) -> Self:
         return replace(self, streams=((stream, 1.0),), fine_streams=None)
 
-    def _generator(self, stream: int, use: Use) -> np.random.Generator:
-        return np.random.default_rng(
-            np.random.SeedSequence([self.seed, stream], spawn_key=[int(use)])
-        )
-
     def normal(self, use: Use, count: int) -> Floats:
         """Return `count` rows, a column a member."""
-        total = np.zeros((count, self.members))
+        total = np.zeros((self.members, count))
         for stream, weight in self.streams:
-            total += weight * self._generator(stream, use).standard_normal((self.members, count)).T
-        return self.size * total
+            total += weight * _generator(self.seed, stream, use).standard_normal(total.shape)
+        return np.ascontiguousarray(self.size * total.T)
 
     def numbered(self, use: Use, numbers: Ints, members: slice = slice(None)) -> Floats:
         """Return the rows with these numbers out of endless many, for some members."""
-        rows = scramble(numbers.astype(np.uint64))[:, None]
-        total = np.zeros((len(rows), len(range(self.members)[members])))
-        for stream, weight in self.fine_streams or self.streams:
-            keys = self._generator(stream, use).integers(2**63, size=self.members, dtype=np.uint64)
-            bits = scramble(rows + keys[members])
-            total += weight * ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
-        return self.size * total
+        return numbered([self], use, numbers, members)[0].T
+
+
+def _generator(seed: int, stream: int, use: Use) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence([seed, stream], spawn_key=[int(use)]))
+
+
+@lru_cache(1024)
+def _member_keys(seed: int, stream: int, use: Use, members: int) -> Ints:
+    return _generator(seed, stream, use).integers(2**63, size=members, dtype=np.uint64)
+
+
+def numbered(run: Sequence[White], use: Use, numbers: Ints, members: slice) -> Floats:
+    """Return `White.numbered` for a run of slices, on (slice, member, number).
+
+    Neighbours in time have most of their streams in common, and each of those is made once.
+    """
+    streams: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(len(run)))
+    for at, white in enumerate(run):
+        for stream, weight in white.fine_streams or white.streams:
+            streams[white.seed, stream][at] += white.size * weight
+    weights = np.column_stack(list(streams.values()))
+    keys = np.array([_member_keys(*stream, use, run[0].members)[members] for stream in streams])
+    rows = scramble(numbers.astype(np.uint64))
+    out = np.empty((len(run), keys.shape[1], len(rows)))
+    flat = out.reshape(len(run), keys.shape[1] * len(rows))
+    for some in blocks(0, keys.shape[1], max(_AT_ONCE // max(len(keys) * len(rows), 1), 1)):
+        noise = normals(keys[:, some].flatten(), rows).reshape(len(keys), -1)
+        np.matmul(weights, noise, out=flat[:, some.start * len(rows) : some.stop * len(rows)])
+    return out

@@ -1,5 +1,6 @@
 """Predicting the means over a target's cells. Each is a region of its quadrature nodes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from xfrk.core.noise.nugget import Roughness
 from xfrk.core.places import Places
 from xfrk.core.prediction.points import Request
 from xfrk.core.prediction.predictor import Normal, Predictor
-from xfrk.core.prediction.regions import Cells, averager
+from xfrk.core.prediction.regions import Cells, region_means
 from xfrk.errors import InputError
 
 # The nodes that are averaged at once: with one factor, or from draws that each cell must hold.
@@ -34,7 +35,12 @@ def _as_regions(predictor: Predictor, places: Places) -> Cells:
 class CellRequest(Request):
     """A `Request` for places that have corners. Its predictor must keep its origin."""
 
-    def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
+    def at(
+        self, run: Sequence[Predictor], places: Places, own: Floats | None
+    ) -> list[list[Floats]]:
+        return [self._of_slice(posterior, places, own) for posterior in run]
+
+    def _of_slice(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
         assert places.corners is not None
         basis = posterior.basis
         is_linear = posterior.transform.is_linear
@@ -45,10 +51,8 @@ class CellRequest(Request):
             )
         nodes = node_counts(basis.surface, basis.levels[-1], places.corners)
         batch = np.cumsum(nodes) // (_NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE)
-        average = averager(posterior)
-        mean, error, _ = np.hstack(
-            [average(_as_regions(posterior, places.take(batch == n))) for n in np.unique(batch)]
-        )
+        batches = (_as_regions(posterior, places.take(batch == n)) for n in np.unique(batch))
+        mean, error, _ = np.hstack([region_means([posterior], cells)[0] for cells in batches])
         if self.max_distance is not None:
             mean[far := np.isinf(self.nearest(posterior, places)[0])] = np.nan
             error[far] = np.nan

@@ -1,6 +1,6 @@
 """Draws from the conditional distribution of the field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
+from xfrk.core.data.rows import Outputs
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.predictor import Draws, Predictor
+from xfrk.core.prediction.runs import draws_at, fields_at
 
 OFFSET = "offset_"
 """Columns with this prefix sum to each row's number in the whole target."""
@@ -29,11 +31,20 @@ class Ensemble:
         """Draw the members."""
         return cls(predictor.without_data(), predictor.draw(white))
 
-    def at(self, places: Places, numbers: Ints, members: slice) -> Floats:
-        """Return some members at places, a row a place. δ depends on `numbers`, not on chunks."""
-        values = self.normal(places, numbers, members)
-        noise = self.predictor.nugget.measurement_variance
-        return self.predictor.transform.inverse(values, noise) * places.sizes()[:, None]
+    def in_data_units(self, values: Floats, places: Places) -> Floats:
+        """Return draws of the normal field, on (place, member), in the data's units."""
+        values = self.predictor.transform.inverse(
+            values, self.predictor.nugget.measurement_variance
+        )
+        return values if places.size is None else values * places.size[:, None]
+
+
+def members_at(
+    run: Sequence[Ensemble], places: Places, numbers: Ints, members: slice
+) -> list[Floats]:
+    """Return some members of each slice, on (place, member). δ depends on the places' `numbers`."""
+    each = draws_at([ensemble.normal for ensemble in run], places, numbers, members)
+    return [one.in_data_units(values, places) for one, values in zip(run, each, strict=True)]
 
 
 class NormalDraws(NamedTuple):
@@ -55,24 +66,25 @@ BESIDE_MEMBERS = len(NormalDraws._fields) - 1
 
 def normal_draws(
     convert: Callable[[Floats], Floats],
-    ensemble: Ensemble | None,
+    run: Sequence[Ensemble],
     columns: rows.Columns,
     wanted: Array,
-) -> Floats:
-    """Return `NormalDraws` as one array, on the normal scale, for tiles to blend."""
+) -> Outputs:
+    """Return the rows of `NormalDraws`, on the normal scale, for tiles to blend."""
     places, valid = locate(columns, convert)
-    out = np.full((len(wanted), len(valid)), np.nan)
-    if ensemble is not None and len(places):
-        predictor = ensemble.predictor
-        draws = ensemble.normal(places, row_numbers(columns)[valid], slice(None))
-        parts = NormalDraws.of(out)
-        parts.members[:, valid] = np.minimum(draws.T, predictor.transform.ceiling)
-        parts.mean[valid] = np.minimum(
-            predictor.at(places, False).mean, predictor.transform.ceiling
+    if not len(places):
+        return Outputs([], valid)
+    numbers = row_numbers(columns)[valid]
+    each = draws_at([ensemble.normal for ensemble in run], places, numbers, slice(None))
+    fields = fields_at([ensemble.predictor for ensemble in run], places, variance=False)
+    made = []
+    for ensemble, draws, field in zip(run, each, fields, strict=True):
+        ceiling = ensemble.predictor.transform.ceiling
+        noise = np.full(len(places), ensemble.predictor.nugget.measurement_variance)
+        made.append(
+            [*np.minimum(draws.T, ceiling), np.minimum(field.mean, ceiling), noise, places.sizes()]
         )
-        parts.noise[valid] = predictor.nugget.measurement_variance
-        parts.size[valid] = places.sizes()
-    return out
+    return Outputs(made, valid)
 
 
 def row_numbers(columns: rows.Columns) -> Ints:
@@ -83,14 +95,14 @@ def row_numbers(columns: rows.Columns) -> Ints:
 
 def evaluate_draws(
     convert: Callable[[Floats], Floats],
-    ensemble: Ensemble | None,
+    run: Sequence[Ensemble],
     columns: rows.Columns,
     wanted: Array,
-) -> Floats:
-    """Return consecutive members at some rows, a row a member."""
+) -> Outputs:
+    """Return consecutive members of each slice at some rows."""
     places, valid = locate(columns, convert)
-    out = np.full((len(wanted), len(valid)), np.nan)
-    if ensemble is not None:
-        members = slice(wanted[0], wanted[-1] + 1)
-        out[:, valid] = ensemble.at(places, row_numbers(columns)[valid], members).T
-    return out
+    if not len(places):
+        return Outputs([], valid)
+    members = slice(wanted[0], wanted[-1] + 1)
+    each = members_at(run, places, row_numbers(columns)[valid], members)
+    return Outputs([values.T for values in each], valid)

@@ -24,3 +24,16 @@ class Far:
 
     def __getstate__(self) -> dict[str, Floats]:
         return {"variances": self.variances}  # So that no other machine factors K again.
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledFar:
+    """That of a covariance which is some `factor` times another."""
+
+    other: Far
+    factor: float
+
+    @property
+    def variances(self) -> Floats:
+        """One for each term."""
+        return self.factor * self.other.variances

@@ -10,9 +10,11 @@ from scipy.special import ndtri
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
+from xfrk.core.data.rows import Outputs
 from xfrk.core.locations import Locations
-from xfrk.core.places import Places
+from xfrk.core.places import Block, Places
 from xfrk.core.prediction.predictor import FineScaleAtSites, Normal, Predictor
+from xfrk.core.prediction.runs import fields_at
 from xfrk.errors import warn
 
 # Readings this close in time, as a share of their span, are at one time.
@@ -59,13 +61,13 @@ def with_sites(posterior: Predictor) -> Predictor:
     return replace(posterior.without_data(), sites=sites)
 
 
-def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Places, Array]:
+def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Block, Array]:
     """Return the rows at which a prediction can be made, in the model's system, and mark them."""
     places, valid = rows.places(columns)
     places = places if valid.all() else places.take(valid)
     xy = convert(places.xy) if len(places) else places.xy
     if xy is places.xy:
-        return places, valid
+        return Block.of(places), valid
     held = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
     places = replace(places, xy=xy)
     if places.corners is not None:
@@ -73,7 +75,7 @@ def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[
         places = replace(places, corners=corners)
         held = held & np.isfinite(corners).all(axis=(1, 2))
     valid[valid] = held
-    return places.take(held), valid
+    return Block.of(places).take(held), valid
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,26 +104,26 @@ class Request:
         """Whether the predictor must come from `with_sites`."""
         return self.fine_scale or self.max_distance is not None
 
-    def __call__(self, posterior: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
-        """Return the outputs at some rows; NaN where there is no position, covariate or fit."""
+    def __call__(self, run: Sequence[Predictor], columns: rows.Columns, wanted: Array) -> Outputs:
+        """Return each slice's outputs at those of some rows that have a position and covariates."""
         places, valid = locate(columns, self.convert)
-        out = np.full((self.outputs, len(valid)), np.nan)
-        if posterior is not None and len(places):
-            own = columns[rows.NOISE][valid] ** 2 if rows.NOISE in columns else None
-            for row, values in zip(out, self.at(posterior, places, own), strict=True):
-                row[valid] = values
-        return out
+        own = columns[rows.NOISE][valid] ** 2 if rows.NOISE in columns else None
+        return Outputs(self.at(run, places, own) if len(places) else [], valid)
 
-    def at(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
+    def at(
+        self, run: Sequence[Predictor], places: Places, own: Floats | None
+    ) -> list[list[Floats]]:
         """Return the outputs at places, whose measurement errors may have their `own` variances."""
-        normal = posterior.at(places, self.outputs > 1 or not posterior.transform.is_linear)
-        return self.finish(posterior, places, normal, own)
+        normals = fields_at(run, places, self.outputs > 1 or not run[0].transform.is_linear)
+        return [
+            self.finish(one, places, normal, own) for one, normal in zip(run, normals, strict=True)
+        ]
 
     def finish(
         self, posterior: Predictor, places: Places, normal: Normal, own: Floats | None
     ) -> list[Floats]:
         """Return the outputs, given the normal field at the places."""
-        mean, variance, fine, unreached = normal
+        mean, variance, fine, unreached, _ = normal
         basis = posterior.basis
         if (sites := posterior.sites) is not None:
             if self.fine_scale and posterior.has_own_readings:
@@ -139,7 +141,7 @@ class Request:
             self._warn_once()
         transform = posterior.transform
         noise = posterior.nugget.measurement_variance
-        size = places.sizes()
+        size = places.shared(None, places.sizes, "sizes")
         variance = variance + fine
         if self.as_observed:
             new = Observations(**vars(places), value=mean, noise=own)
@@ -147,7 +149,10 @@ class Request:
             noise = 0.0
             results = list(transform.observed(mean, variance, size))
         else:
-            results = [size * part for part in transform.moments(mean, variance, noise)]
+            results = list(transform.moments(mean, variance, noise))
+            results = results if places.size is None else [size * part for part in results]
+        if not (self.quantiles or self.thresholds):
+            return results[: 1 + self.se]
         sd = np.sqrt(variance)
         return [
             *results[: 1 + self.se],
@@ -173,14 +178,28 @@ class Request:
             )
 
 
-def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
+class InParts(Request):
+    """A request for the mean of a linear field, its passing variance, and its lasting error."""
+
+    @property
+    def outputs(self) -> int:
+        return 3
+
+    def finish(
+        self, posterior: Predictor, places: Places, normal: Normal, own: Floats | None
+    ) -> list[Floats]:
+        mean, error = super().finish(posterior, places, normal, own)
+        return [mean, np.maximum(error**2 - normal.lasting, 0), np.sqrt(0 * error + normal.lasting)]
+
+
+def leave_one_out(posterior: Predictor, columns: rows.Columns, wanted: Array) -> Floats:
     """Return each observation's prediction from the others, its error, the chance of a value above
     the transform's mark, and its standard residual. Under a family the rows must be the whole
     slice.
     """
     valid = rows.observed(columns, rows.places(columns)[1])
     out = np.full((4, len(valid)), np.nan)
-    if posterior is not None and valid.any():
+    if valid.any():
         transform = posterior.transform
         observations = rows.observations(columns, posterior.transform)
         mean, variance = posterior.cavities(observations)
@@ -193,14 +212,14 @@ def leave_one_out(posterior: Predictor | None, columns: rows.Columns, wanted: Ar
 def coefficients(
     convert: Callable[[Floats], Floats],
     varying: Sequence[int],
-    predictor: Predictor | None,
+    predictor: Predictor,
     columns: rows.Columns,
     wanted: Array,
 ) -> Floats:
     """Return the coefficient of each of the trend's `varying` columns, and then its error."""
     places, valid = locate(columns, convert)
     out = np.full((len(varying), 2, len(valid)), np.nan)
-    if predictor is not None and len(places):
+    if len(places):
         for own, column in zip(out, varying, strict=True):
             mean, variance = predictor.coefficient(places, column)
             own[:, valid] = mean, np.sqrt(variance)
@@ -209,13 +228,13 @@ def coefficients(
 
 def local_sd(
     convert: Callable[[Floats], Floats],
-    variance: Callable[[Places], Floats] | None,
+    variance: Callable[[Places], Floats],
     columns: rows.Columns,
     wanted: Array,
 ) -> Floats:
     """Return the root of a slice's `prior_variance` at some rows."""
     places, valid = locate(columns, convert)
     out = np.full((1, len(valid)), np.nan)
-    if variance is not None and len(places):
+    if len(places):
         out[0, valid] = np.sqrt(variance(places))
     return out

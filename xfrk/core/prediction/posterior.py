@@ -6,12 +6,14 @@ a is the place's row of the basis and x its covariates; `core.estimation.solve` 
 a'P⁻¹a reads P⁻¹ only where two functions overlap, so a place costs the same at any size of basis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from xfrk._runtime.caching import cached_property
 from xfrk._runtime.threads import blocks, parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.terms import Term, Varying
@@ -19,11 +21,13 @@ from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.rows import Rows
-from xfrk.core.noise.white import Use, White
-from xfrk.core.places import Places
+from xfrk.core.noise.white import Use, White, numbered
+from xfrk.core.places import Block, Places
 from xfrk.core.prediction.between import Between
-from xfrk.core.prediction.far import Far
+from xfrk.core.prediction.far import Far, ScaledFar
+from xfrk.core.prediction.linear import LinearFields, groups_at, linear_at
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.prediction.runs import RunDraws
 
 # The knots times columns that are held at once.
 _DENSE_VALUES = 10_000_000
@@ -44,20 +48,21 @@ class Posterior(Predictor):
     trend_root: Floats
     weights: Floats
     inverse: Floats
-    far: Far | None
+    far: Far | ScaledFar | None
     between: Between | None = None
 
     @property
     def has_exact_means(self) -> bool:
         return True
 
-    def unreached(self, xy: Floats, lost: Floats) -> Floats:
+    def unreached(self, places: Places, lost: Floats) -> Floats:
         """Return the variance that each term adds, a row a term, given the share that it lost."""
-        if self.far is None or not lost.any():
+        if self.far is None or not places.shared(lost, lost.any):
             return np.zeros(lost.shape)
         added = self.far.variances[:, None] * lost
-        if (local := self.nugget.roughness.local) and (some := added.any(axis=0)).any():
-            added[:, some] *= local.of_terms(xy[some])
+        if local := self.nugget.roughness.local:
+            for of_term, factor in zip(added, local.of_terms(places), strict=True):
+                of_term *= factor
         return added
 
     def detail(self, places: Places) -> tuple[Floats, Floats]:
@@ -68,30 +73,50 @@ class Posterior(Predictor):
         shift, variance = self.between.at(places.xy)
         return shift, fine + variance
 
+    def as_linear(self, beta: Floats, eta: Floats) -> LinearFields:
+        """Return the fields that have some columns of β and of η, without the data's mean."""
+        return LinearFields(self.design, beta, eta)
+
+    @cached_property
+    def _fields(self) -> LinearFields:
+        """The mean, and then -u√C."""
+        beta = np.column_stack([self.beta, -self.trend_root])
+        beta[0, 0] += self.design.mean
+        return self.as_linear(beta, self.weights)
+
+    @property
+    def kind(self) -> Hashable:
+        return id(self.pattern), len(self.inverse), self._fields.kind
+
     def at(self, places: Places, variance: bool = True) -> Normal:
-        mean, smooth, unreached = self.predict(places, variance)
-        shift, fine = self.detail(places)
-        return Normal(mean + shift, smooth, fine, unreached)
+        return self.all_at([self], places, variance)[0]
 
-    def predict(self, places: Places, variance: bool = True) -> tuple[Floats, Floats, int]:
-        """Return the mean and variance of x'β + a'η, and how many places no function reaches."""
-        means = np.empty(len(places))
-        variances = np.empty(len(places))
-        inverse = self.inverse if variance else np.empty(0)
+    @classmethod
+    def all_at(cls, run: Sequence[Self], places: Places, variance: bool) -> list[Normal]:
+        normals = []
+        for posterior, field in zip(run, _smooth_fields(run, places, variance), strict=True):
+            shift, fine = posterior.detail(places)
+            normals.append(Normal(field.mean + shift, field.variance, fine, field.unreached))
+        return normals
 
-        def one(block: slice) -> int:
-            some = places.take(block)
-            x = self.design.x(some)
-            rows, lost = self.basis.evaluate(some)
-            forms, products = self.pattern.forms(rows, inverse, self.weights)
-            means[block] = self.design.mean + x @ self.beta + products[:, 0]
-            u = x @ self.trend_root - products[:, 1:]
-            variances[block] = np.maximum(forms, 0) + np.einsum("ij,ij->i", u, u)
-            if variance:
-                variances[block] += self.unreached(some.xy, lost).sum(axis=0)
-            return int(np.count_nonzero(rows.counts == 0))
+    def predict(self, places: Places, variance: bool = True) -> "Smooth":
+        """Return x'β + a'η at places."""
+        return _smooth_fields([self], places, variance)[0]
 
-        return means, variances, sum(parallel_map(one, self.basis.blocks(slice(0, len(places)))))
+    def with_errors_folded(self) -> Self:
+        """Return the same for points, with no more columns of errors than X has terms.
+
+        The errors are rotated so that the rest leave β alone. Those are added to P⁻¹.
+        """
+        rotation = np.linalg.qr(self.trend_root.T)[0]
+        errors = self.weights[:, 1:]
+        with_trend = errors @ rotation
+        return replace(
+            self,
+            trend_root=self.trend_root @ rotation,
+            weights=np.hstack([self.weights[:, :1], with_trend]),
+            inverse=self.pattern.plus_outer(self.inverse, errors - with_trend @ rotation.T),
+        )
 
     def coefficient(self, places: Places, column: int) -> tuple[Floats, Floats]:
         number, term = next(
@@ -107,7 +132,7 @@ class Posterior(Predictor):
         of_trend = 1 / self.design.scale[column]
         mean = of_trend * self.beta[column] + products[:, 0] / term.spread
         u = of_trend * self.trend_root[column] - products[:, 1:] / term.spread
-        of_term = np.maximum(forms, 0) + Posterior.unreached(self, places.xy, lost).sum(axis=0)
+        of_term = np.maximum(forms, 0) + Posterior.unreached(self, places, lost).sum(axis=0)
         return mean, of_term / term.spread**2 + np.einsum("ij,ij->i", u, u)
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
@@ -128,33 +153,9 @@ class Posterior(Predictor):
 
     def draws_from(self, white: White, beta: Floats, eta: Floats) -> Draws:
         """Return draws of the field, given those of β and η."""
-        return partial(self.without_data()._drawn, white, beta, eta)
-
-    def _drawn(
-        self, white: White, beta: Floats, eta: Floats, places: Places, numbers: Ints, members: slice
-    ) -> Floats:
-        basis_rows, lost = self.basis.evaluate(replace(places, corners=None))
-        matrix = basis_rows.to_csr(self.basis.size)
-        some = eta[:, members]
-        if some.shape != eta.shape:  # Spares a copy of all the knots for every block.
-            used = np.unique(matrix.indices)
-            matrix = matrix[:, used]
-            some = some[used]
-        values = matrix @ some + self.design.x(places) @ beta[:, members]
-        return values + self.design.mean + self._unresolved(white, places, lost, numbers, members)
-
-    def _unresolved(
-        self, white: White, places: Places, lost: Floats, numbers: Ints, members: slice
-    ) -> Floats:
-        """Return draws of what the basis does not hold."""
-        shift, fine = self.detail(places)
-        # Where a level has faded out, one draw stands in for it everywhere. That is exact for a
-        # point, and cautious for a mean over points.
-        far = np.sqrt(self.unreached(places.xy, lost))
-        values = shift[:, None] + far.T @ white.normal(Use.FADED_LEVELS, len(far))[:, members]
-        if fine.any():
-            values += np.sqrt(fine)[:, None] * white.numbered(Use.FINE_SCALE, numbers, members)
-        return values
+        beta = beta.copy()
+        beta[0] += self.design.mean
+        return _Draws(self.without_data(), white, self.as_linear(beta, eta))
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         covariance = self.conditioned_on.covariance()
@@ -163,9 +164,9 @@ class Posterior(Predictor):
         return partial(self.without_data()._before, k)
 
     def _before(self, k: Floats, places: Places) -> Floats:
-        rows, lost = self.basis.evaluate(replace(places, corners=None))
+        rows, lost = self.basis.evaluate(places.centres())
         forms = self.pattern.forms(rows, k, np.empty((0, 0)))[0]
-        return forms + self.unreached(places.xy, lost).sum(axis=0) + self.nugget.of_field(places)
+        return forms + self.unreached(places, lost).sum(axis=0) + self.nugget.of_field(places)
 
     def before_data(self, observations: Observations) -> tuple[Floats, Floats]:
         covariance = np.diag(self.nugget.diagonal(observations))
@@ -180,3 +181,99 @@ class Posterior(Predictor):
         errors = np.linalg.norm(self.design.to_user @ self.trend_root, axis=1)
         dropped = np.where(self.design.scale < np.inf, 0, np.nan)
         return self.design.coefficients(self.beta) + dropped, errors + dropped
+
+
+class Smooth(NamedTuple):
+    """The mean and variance of x'β + a'η, and how many places no function reaches."""
+
+    mean: Floats
+    variance: Floats
+    unreached: int
+
+
+def _forms(run: Sequence[Posterior], places: Places) -> Floats:
+    """Return a'P⁻¹a on (slice, place)."""
+    first = run[0]
+    if len(run) == 1 or not len(first.inverse):
+        rows = first.basis.evaluate(places)[0]
+        return np.array([one.pattern.forms(rows, one.inverse, np.empty((0, 0)))[0] for one in run])
+    return groups_at(first.basis, places).forms(first.pattern, [one.inverse for one in run])
+
+
+def _in_block(run: Sequence[Posterior], block: Block, variance: bool) -> list[Smooth]:
+    basis = run[0].basis
+    rows, lost = basis.evaluate(block)
+    unreached = int(np.count_nonzero(rows.counts == 0))
+    if not variance:
+        means = linear_at(basis, [one._fields.columns(slice(1)) for one in run], block)
+        return [Smooth(mean, np.zeros(len(block)), unreached) for (mean,) in means]
+    each = linear_at(basis, [one._fields for one in run], block)
+    smooth = []
+    for posterior, fields, variances in zip(run, each, _forms(run, block), strict=True):
+        np.maximum(variances, 0, out=variances)
+        variances += np.einsum("ij,ij->j", fields[1:], fields[1:])
+        variances += posterior.unreached(block, lost).sum(axis=0)
+        smooth.append(Smooth(fields[0], variances, unreached))
+    return smooth
+
+
+def _smooth_fields(run: Sequence[Posterior], places: Places, variance: bool) -> list[Smooth]:
+    """Return those of a run of one kind. Places that are no block yet are cut into some."""
+    if isinstance(places, Block):
+        return _in_block(run, places, variance)
+    parts = run[0].basis.blocks(slice(0, len(places))) or [slice(0)]
+    made = parallel_map(lambda part: _in_block(run, Block.of(places.take(part)), variance), parts)
+    return [
+        Smooth(
+            np.concatenate([part.mean for part in own]),
+            np.concatenate([part.variance for part in own]),
+            sum(part.unreached for part in own),
+        )
+        for own in zip(*made, strict=True)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws(RunDraws):
+    """Drawn `fields` on the basis, plus draws of what the basis does not hold."""
+
+    posterior: Posterior
+    white: White
+    fields: LinearFields
+
+    @property
+    def kind(self) -> Hashable:
+        return id(self.posterior.basis), self.fields.kind
+
+    @cached_property
+    def _of_faded(self) -> Floats:
+        """Where a level has faded out, one draw stands in for it everywhere.
+
+        That is exact for a point, and cautious for a mean over points.
+        """
+        return self.white.normal(Use.FADED_LEVELS, self._unreached_parts)
+
+    @property
+    def _unreached_parts(self) -> int:
+        terms = len(self.posterior.basis.terms)
+        return len(self.posterior.unreached(Places(np.empty((0, 2))), np.empty((terms, 0))))
+
+    @classmethod
+    def all_at(
+        cls, run: Sequence[Self], places: Places, numbers: Ints, members: slice
+    ) -> list[Floats]:
+        basis = run[0].posterior.basis
+        centres = places.centres()
+        block = centres if isinstance(centres, Block) else Block.of(centres)
+        lost = basis.evaluate(block)[1]
+        each = linear_at(basis, [one.fields.columns(members) for one in run], block)
+        noises = numbered([one.white for one in run], Use.FINE_SCALE, numbers, members)
+        for draws, values, noise in zip(run, each, noises, strict=True):
+            shift, fine = draws.posterior.detail(places)
+            noise *= np.sqrt(fine)
+            noise += values
+            if shift.any():
+                noise += shift
+            if (far := draws.posterior.unreached(block, lost)).any():
+                noise += draws._of_faded[:, members].T @ np.sqrt(far)
+        return [values.T for values in noises]

@@ -1,7 +1,7 @@
 """What predictions, draws and regional means need of a slice, however it was solved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
@@ -25,12 +25,16 @@ Draws: TypeAlias = Callable[[Places, Ints, slice], Floats]
 
 
 class Normal(NamedTuple):
-    """The field at places: its mean, and the variance of its smooth part and of its fine scale."""
+    """The field at places: its mean, and the variance of its smooth part and of its fine scale.
+
+    In a series, so much of `smooth` is a `lasting` error, which all the times share.
+    """
 
     mean: Floats
     smooth: Floats
     fine: Floats
     unreached: int = 0  # how many places no function reaches
+    lasting: Floats | float = 0.0
 
 
 class FineScaleAtSites(NamedTuple):
@@ -83,12 +87,30 @@ class Predictor(ABC):
 
     @property
     def has_exact_means(self) -> bool:
-        """Whether `regions.exact_means` has a formula for it."""
+        """Whether `regions.region_totals` has a formula for it."""
         return False
 
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:
         """Return the field at places."""
+
+    @property
+    def kind(self) -> Hashable:
+        """What is equal among the slices that `all_at` can take together."""
+        return type(self)
+
+    @classmethod
+    def all_at(cls, run: Sequence[Self], places: Places, variance: bool) -> list[Normal]:
+        """Return `at` for a run of slices of one `kind`."""
+        return [predictor.at(places, variance) for predictor in run]
+
+    def for_many_places(self) -> Self:
+        """Return the predictor with any solve done that it would repeat for each block."""
+        return self
+
+    def for_regions(self) -> Self:
+        """Return the predictor with any solve done that `regions.region_sums` needs."""
+        return self
 
     @abstractmethod
     def draw(self, white: White) -> Draws:

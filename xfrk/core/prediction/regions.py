@@ -1,10 +1,11 @@
 """Change of support: weighted means over regions, with their exact standard errors."""
 
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce, singledispatch
-from typing import Any, NamedTuple, Protocol
+from itertools import chain, compress
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +14,12 @@ from xfrk._runtime.threads import blocks, parallel_map, thread_count
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.noise.white import White
-from xfrk.core.places import Places
-from xfrk.core.prediction.draws import Ensemble, row_numbers
+from xfrk.core.places import Block, Places
+from xfrk.core.prediction.draws import Ensemble, members_at, row_numbers
 from xfrk.core.prediction.points import locate
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.prediction.runs import fields_at
 
 REGION = "region"
 AREA = "area_"
@@ -28,7 +30,9 @@ _DRAWN_WEIGHTS = 30_000_000
 # The cells that are drawn at once, and the regions times members that one pass sums.
 _DRAWN_CELLS = 2048
 _DRAWN_SUMS = 2_000_000
-_SUMMED_CELLS = 65_536
+_SUMMED_CELLS = 16_384
+
+_Value = TypeVar("_Value")
 
 
 class Cells(NamedTuple):
@@ -42,10 +46,13 @@ class Cells(NamedTuple):
         """Make the cells a `CellSource` of one chunk."""
         return function(self)
 
-    def split(self, size: int) -> list["Cells"]:
-        """Cut the cells into blocks."""
-        parts = blocks(0, len(self.numbers), size) or [slice(0)]
-        return [Cells(self.places.take(p), self.numbers[p], self.areas[:, p]) for p in parts]
+    def block(self, part: slice) -> "Cells":
+        """Return some of the cells, as a block that keeps what slices share."""
+        return Cells(Block.of(self.places.take(part)), self.numbers[part], self.areas[:, part])
+
+    def shared(self, owner: object, make: Callable[[], _Value], detail: Hashable) -> _Value:
+        """Return `Places.shared` of something that depends on the areas too."""
+        return self.places.shared(self.areas, lambda: (owner, make()), (id(owner), detail))[1]
 
 
 class Regions(Protocol):
@@ -123,17 +130,25 @@ class CellSource(Protocol):
         """Apply `function` to every chunk and merge the results."""
 
 
-def _add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(map(operator.add, a, b))
+def _add(a: Any, b: Any) -> Any:
+    """Return the sum of two arrays, or of two lists or records of those, item by item."""
+    if a is None or b is None:
+        return b if a is None else a
+    if isinstance(a, list):
+        return list(map(_add, a, b))
+    return type(a)(*map(_add, a, b)) if isinstance(a, tuple) else a + b
 
 
-def _blockwise(
-    function: Callable[[Cells], tuple[Any, ...]], size: int, cells: Cells
-) -> tuple[Any, ...]:
+def _blockwise(function: Callable[[Cells], Any], size: int, cells: Cells) -> Any:
     """Return the sum of a function over blocks of cells. Only one result a thread is held."""
-    parts = cells.split(size)
+    parts = blocks(0, len(cells.numbers), size) or [slice(0)]
     rounds = (parts[some] for some in blocks(0, len(parts), thread_count()))
-    return reduce(_add, (result for some in rounds for result in parallel_map(function, some)))
+    each = (parallel_map(lambda part: function(cells.block(part)), some) for some in rounds)
+    return reduce(_add, chain.from_iterable(each))
+
+
+def _summed(function: Callable[[Cells], Any], size: int, source: CellSource) -> Any:
+    return source.reduce(partial(_blockwise, function, size), _add)
 
 
 class LinearSums(NamedTuple):
@@ -149,31 +164,42 @@ class LinearSums(NamedTuple):
     fine: Floats
     far: Floats
 
-    def plus(self, other: "LinearSums") -> "LinearSums":
-        """Return the sums of two sets of cells together."""
-        return LinearSums(*_add(self, other))
+
+class Totals(NamedTuple):
+    """The regions' integrals of the field, those integrals' variances, and the areas.
+
+    In a series, so much of a variance is a `lasting` error, which all the times share.
+    """
+
+    total: Floats
+    variance: Floats
+    area: Floats
+    lasting: Floats | float = 0.0
 
 
-def _linear_sums(posterior: Posterior, cells: Cells) -> LinearSums:
+@singledispatch
+def region_sums(posterior: Predictor, cells: Cells) -> Any:
+    """Return what a predictor that `has_exact_means` needs of some cells. Such sums add up."""
+    assert isinstance(posterior, Posterior)
     places, _, areas = cells
-    basis_rows, lost = posterior.basis.evaluate(replace(places, corners=None))
+    basis = posterior.basis
+    design = posterior.design
+    basis_rows, lost = basis.evaluate(places.centres())
     shift, fine = posterior.detail(places)
+    far = posterior.unreached(places, lost)
     return LinearSums(
-        areas @ posterior.design.x(places),
-        areas @ basis_rows.to_csr(posterior.basis.size),
+        areas @ design.x(places),
+        cells.shared(basis, lambda: areas @ basis_rows.to_csr(basis.size), "rows"),
         areas @ shift,
-        areas.power(2) @ fine,
-        areas @ np.sqrt(posterior.unreached(places.xy, lost)).T,
+        cells.shared(None, lambda: areas.power(2), "squares") @ fine,
+        areas @ np.sqrt(far).T if far.any() else np.zeros((areas.shape[0], len(far))),
     )
 
 
-def linear_sums(posterior: Posterior, cells: Cells) -> LinearSums:
-    """Return the sums of some cells, a block at a time."""
-    return LinearSums(*_blockwise(partial(_linear_sums, posterior), _SUMMED_CELLS, cells))
-
-
-def linear_totals(posterior: Posterior, sums: LinearSums) -> Floats:
-    """Return the regions' integrals of the field, those integrals' variances, and the areas."""
+@singledispatch
+def region_totals(posterior: Predictor, sums: Any) -> Any:
+    """Return the `Totals` that follow from `region_sums`; None if only draws can give them."""
+    assert isinstance(posterior, Posterior)
     basis_rows = sparse.csr_array(sums.rows)
     area = sums.x[:, 0]
     fields = basis_rows @ posterior.weights
@@ -181,67 +207,80 @@ def linear_totals(posterior: Posterior, sums: LinearSums) -> Floats:
     variance = np.sum(u * u, axis=1) + sums.fine + np.sum(sums.far**2, axis=1)
     variance += np.maximum(posterior.conditioned_on.forms(basis_rows), 0)
     total = posterior.design.mean * area + sums.x @ posterior.beta + fields[:, 0] + sums.shift
-    return np.array([total, variance, area])
+    return Totals(total, variance, area)
 
 
-@singledispatch
-def exact_means(posterior: Predictor, source: CellSource) -> Floats:
-    """Return regions' means, standard errors and areas, for a field without a transform."""
-    assert isinstance(posterior, Posterior)
-    sums = source.reduce(partial(linear_sums, posterior), LinearSums.plus)
-    total, variance, area = linear_totals(posterior, sums)
-    area = np.where(area > 0, area, np.nan)
-    return np.array([total / area, np.sqrt(variance) / area, area])
+def _all_sums(run: Sequence[Predictor], cells: Cells) -> list[Any]:
+    return [region_sums(predictor, cells) for predictor in run]
 
 
-def _mean_sums(predictor: Predictor, cells: Cells) -> tuple[Any, ...]:
+def exact_totals(run: Sequence[Predictor], source: CellSource) -> list[Totals | None]:
+    """Return those of each slice, or None for one that has no formula for them."""
+    is_exact = [one.has_exact_means and one.transform.is_linear for one in run]
+    solved = [predictor.for_regions() for predictor in compress(run, is_exact)]
+    light = [predictor.without_data() for predictor in solved]
+    sums = _summed(partial(_all_sums, light), _SUMMED_CELLS, source) if solved else []
+    totals = map(region_totals, solved, sums)
+    return [next(totals) if exact else None for exact in is_exact]
+
+
+def _mean_sums(run: Sequence[Predictor], cells: Cells) -> list[Floats]:
+    """Return the regions' areas, and then each slice's integrals in the data's units."""
     places, _, areas = cells
-    field = predictor.at(places)
-    noise = predictor.nugget.measurement_variance
-    mean = predictor.transform.moments(field.mean, field.smooth + field.fine, noise)[0]
-    return areas.sum(axis=1), areas @ (places.sizes() * mean)
+    is_linear = all(predictor.transform.is_linear for predictor in run)
+    sums = [areas.sum(axis=1)]
+    for predictor, field in zip(run, fields_at(run, places, not is_linear), strict=True):
+        noise = predictor.nugget.measurement_variance
+        mean = predictor.transform.moments(field.mean, field.smooth + field.fine, noise)[0]
+        sums.append(areas @ (places.sizes() * mean))
+    return sums
 
 
-def _drawn_sums(ensemble: Ensemble, members: slice, cells: Cells) -> tuple[Any, ...]:
-    return (cells.areas @ ensemble.at(cells.places, cells.numbers, members),)
+def _drawn_sums(run: Sequence[Ensemble], members: slice, cells: Cells) -> list[Floats]:
+    return [cells.areas @ one for one in members_at(run, cells.places, cells.numbers, members)]
 
 
-def _drawn_means(ensemble: Ensemble, members: int, source: CellSource) -> Floats:
-    def total(function: Callable[[Cells], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return source.reduce(partial(_blockwise, function, _DRAWN_CELLS), _add)
+def _means_of(run: Sequence[Ensemble], source: CellSource) -> list[Floats]:
+    predictors = [ensemble.predictor.for_many_places() for ensemble in run]
+    return _summed(partial(_mean_sums, predictors), _SUMMED_CELLS, source)
 
-    area, mean = total(partial(_mean_sums, ensemble.predictor))
+
+def _drawn_totals(predictor: Predictor, source: CellSource) -> Totals:
+    members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
+    run = [Ensemble.draw(predictor, White(members, 0, ((0, 1.0),)))]
+    area, total = _means_of(run, source)
     squares = np.zeros(len(area))
     for some in blocks(0, members, max(_DRAWN_SUMS // len(area), 10)):
-        (draws,) = total(partial(_drawn_sums, ensemble, some))
-        squares += np.sum((draws - mean[:, None]) ** 2, axis=1)
-    error = np.sqrt(squares / members)
-    area = np.where(area > 0, area, np.nan)
-    return np.array([mean / area, error / area, area])
+        (draws,) = _summed(partial(_drawn_sums, run, some), _DRAWN_CELLS, source)
+        squares += np.sum((draws - total[:, None]) ** 2, axis=1)
+    return Totals(total, squares / members, area)
 
 
-def means_and_draws(ensemble: Ensemble, members: int, source: CellSource) -> Floats:
-    """Return each region's mean and then its draws, end to end, in the form that `averager` has.
+def means_and_draws(run: Sequence[Ensemble], members: int, source: CellSource) -> list[Floats]:
+    """Return each region's mean and then its draws, end to end, in the form of `region_means`.
 
     The draws stand among the means, so that tiles blend them as they do those.
     """
-
-    def total(function: Callable[[Cells], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return source.reduce(partial(_blockwise, function, _DRAWN_CELLS), _add)
-
-    area, mean = total(partial(_mean_sums, ensemble.predictor))
-    (draws,) = total(partial(_drawn_sums, ensemble, slice(members)))
+    area, *totals = _means_of(run, source)
     area = np.where(area > 0, area, np.nan)
-    means = np.column_stack([mean, draws]) / area[:, None]
-    return np.array([means.ravel(), np.zeros(means.size), np.repeat(area, 1 + members)])
+    cells = max(_DRAWN_CELLS // len(run), 256)
+    made = []
+    for total, draws in zip(
+        totals, _summed(partial(_drawn_sums, run, slice(members)), cells, source), strict=True
+    ):
+        means = np.column_stack([total, draws]) / area[:, None]
+        made.append(np.array([means.ravel(), np.zeros(means.size), np.repeat(area, 1 + members)]))
+    return made
 
 
-def averager(predictor: Predictor) -> Callable[[CellSource], Floats]:
-    """Return a function that gives regions' means, standard errors and areas.
+def region_means(run: Sequence[Predictor], source: CellSource) -> list[Floats]:
+    """Return the regions' means, standard errors and areas, for each slice.
 
     The means are exact. So are the errors of a linear posterior; others come from seeded draws.
     """
-    if predictor.has_exact_means and predictor.transform.is_linear:
-        return partial(exact_means, predictor)
-    members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
-    return partial(_drawn_means, Ensemble.draw(predictor, White(members, 0, ((0, 1.0),))), members)
+    made = []
+    for predictor, exact in zip(run, exact_totals(run, source), strict=True):
+        total, variance, area, _ = exact or _drawn_totals(predictor, source)
+        area = np.where(area > 0, area, np.nan)
+        made.append(np.array([total / area, np.sqrt(variance) / area, area]))
+    return made

@@ -90,7 +90,7 @@ class TimeInterpolator(Predictor):
             modes @ white.normal(Use.MODES, modes.shape[1])[:, members]
         )
         missing = normal.smooth + normal.fine - left * np.sum(modes**2, axis=1)
-        mean, smooth, fine, _ = nearest.at(places)
+        mean, smooth, fine = nearest.at(places)[:3]
         share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
         values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])
         missing = np.maximum(missing - share * (smooth + fine), 0)
@@ -108,6 +108,9 @@ class TimeInterpolator(Predictor):
 
     def without_data(self) -> Self:
         return replace(self, conditioning=None, ends=[end.without_data() for end in self.ends])
+
+    def for_many_places(self) -> Self:
+        return replace(self, ends=[end.for_many_places() for end in self.ends])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         normal = self.at(observations)  # A slice with too few values to be fitted.

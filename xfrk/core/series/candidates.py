@@ -47,10 +47,11 @@ def of_sites(
     slices: Sequence[TimeSlice],
     hold_out: HoldOut,
     unaided: CovarianceParameters,
+    is_whole: bool,
 ) -> Candidate | None:
     """Return the autoregression of sites; None if too few places are read twice."""
     held = {number: one.numbers for number, one in hold_out.held.items()}
-    if (trial := SiteTrial.of(spec, slices, held)) is None:
+    if (trial := SiteTrial.of(spec, slices, held, is_whole)) is None:
         return None
 
     def finished() -> SeriesModel | None:
@@ -116,7 +117,7 @@ class FieldCandidates:
         def errors(number: int) -> Floats:
             held = self.hold_out.held[number].observations
             whole = predictor(number)
-            mean, smooth, fine, _ = whole.at(held)
+            mean, smooth, fine = whole.at(held)[:3]
             declared = held.noises(whole.nugget.noise)
             of_anomalies = smooth + fine + whole.nugget.of_measurement(held) - declared
             return np.array([mean - held.value, np.full(len(held), number), of_anomalies, declared])

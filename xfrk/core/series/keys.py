@@ -11,11 +11,16 @@ from xfrk.core.data.observations import hashes, scramble
 _GRAIN = 0.01 / 1.6180339887
 
 
-def place_keys(basis: Functions, xy: Floats) -> Ints:
-    """Return a hash of each position among the knots, the same in any units and convention."""
+def rounded_places(basis: Functions, xy: Floats) -> Floats:
+    """Return positions among the knots as whole numbers, the same in any units and convention."""
     level = basis.levels[-1]
     from_first_knot = (level.place(xy) - level.nodes()[0]) / level.spacing
-    return hashes(*np.round(from_first_knot.T / _GRAIN) + 0.0)
+    return np.round(from_first_knot / _GRAIN) + 0.0
+
+
+def place_keys(basis: Functions, xy: Floats) -> Ints:
+    """Return a hash of each of the `rounded_places`."""
+    return hashes(*rounded_places(basis, xy).T)
 
 
 def row_keys(basis: Functions, xy: Floats, among_twins: Floats) -> Ints:

@@ -9,7 +9,7 @@ back to no location, so `tracks/mean_map.py` estimates the spatial model directl
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -124,6 +124,13 @@ def normals_specification(spec: Specification, locations: OwnLocations) -> Speci
     return Specification(Engine(_steady(prior, locations.is_changing), trend, options, usual=usual))
 
 
+class Elsewhere(NamedTuple):
+    """Marks some places, and holds them."""
+
+    is_other: Bools
+    places: Places
+
+
 @dataclass(frozen=True, eq=False)
 class LastingField:
     """Some normals, under the specification of their series. Without any it is `mapped` already."""
@@ -174,25 +181,52 @@ class LastingField:
             is_changing, 0, errors
         )
 
-    def without_slopes(self, places: Places, location: Ints) -> Floats:
-        """Return the first term of m at places, given the `location` that each is, or -1."""
-        mean = self.normals.means[location]
-        if (is_other := location < 0).any():
-            others = replace(places.take(is_other), source=0)
+    def find(self, places: Places) -> Ints:
+        """Return the location that each place is, or -1."""
+        return places.shared(self, lambda: self.network.find(places), "locations")
+
+    def elsewhere(self, places: Places) -> Elsewhere:
+        """Return those of some places that are none of the locations."""
+        is_other = self.find(places) < 0
+        if is_other.all() and not places.source:
+            return Elsewhere(is_other, places)
+        others = places.shared(self, lambda: replace(places.take(is_other), source=0), "others")
+        return Elsewhere(is_other, others)
+
+    def kriging_variance(self, places: Places) -> Floats:
+        """Return the variance of m's error at places; zero at the locations."""
+
+        def kriged() -> Floats:
+            variance = np.zeros(len(places))
+            is_other, others = self.elsewhere(places)
+            if len(others):
+                normal = self.kriged.at(others)
+                variance[is_other] = normal.smooth + normal.fine
+            return variance
+
+        return places.shared(self, kriged, "variance")
+
+    def without_slopes(self, places: Places) -> Floats:
+        """Return the first term of m at places."""
+        mean = self.normals.means[self.find(places)]
+        is_other, others = self.elsewhere(places)
+        if len(others):
             mean[is_other] = self.kriged.at(others, variance=False).mean
         return mean
 
-    def of_slopes(self, places: Places, location: Ints) -> Floats:
+    def of_slopes(self, places: Places) -> Floats:
         """Return the second."""
         normals = self.normals
         if not (normals.slopes.any() or normals.own_slopes.any()):
             return np.zeros(len(places))
         terms = self.spec.trend.matrix(places.covariates, len(places))
-        return np.where(location < 0, terms @ normals.slopes, terms @ normals.own_slopes)
+        return np.where(self.find(places) < 0, terms @ normals.slopes, terms @ normals.own_slopes)
 
-    def at(self, places: Places, location: Ints) -> Floats:
-        """Return m at places, given the `location` that each is, or -1."""
-        return self.without_slopes(places, location) + self.of_slopes(places, location)
+    def at(self, places: Places) -> Floats:
+        """Return m at places."""
+        return places.shared(
+            self, lambda: self.without_slopes(places) + self.of_slopes(places), "mean"
+        )
 
     def error_draws(self, white: White) -> Draws:
         """Return draws of the kriging error, which all the slices share."""

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Ints
+from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
@@ -24,7 +25,7 @@ from xfrk.core.series.climate import Climate, fit_memory
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.holdout import HoldOut, cut_clouds, cut_outages
 from xfrk.core.series.state import SeriesModel, SeriesState
-from xfrk.core.series.time_slice import TimeSlice, shared_covariance, spread_out
+from xfrk.core.series.time_slice import TimeSlice, pooled_count, shared_covariance, spread_out
 from xfrk.errors import InputError
 
 Layout: TypeAlias = Literal["stations", "small grid", "field"]
@@ -33,8 +34,9 @@ Layout: TypeAlias = Literal["stations", "small grid", "field"]
 FirstFit: TypeAlias = Callable[[TimeSlice, CovarianceParameters | None], SliceFit]
 """Fits a slice by itself, under any shared parameters."""
 
-# Sites have a dense covariance, whose cost is the cube of their number.
-MOST_SITES = 1000
+# More places than the first number need tiles. The second is for a grid's cells, which are one
+# neighbourhood, and for a family, under which every reading is solved for.
+MOST_SITES, MOST_DENSE_SITES = 15_000, 1000
 # The slices that give the unaided covariance, and the most in each part of a `Plan`.
 _POOLED = 6
 _CONSECUTIVE = 24
@@ -103,11 +105,13 @@ def _with_fits(
 
 
 def _unaided_covariance(
-    spec: Specification, slices: Sequence[TimeSlice], spread: Ints
+    spec: Specification, slices: Sequence[TimeSlice], spread: Ints, layout: Layout
 ) -> CovarianceParameters | None:
     """Return the covariance that suits a few slices by themselves; None if all are flat."""
     noise = 0.0 if spec.options.transform.family else None
+    count = np.median([np.isfinite(slices[n].columns[rows.VALUE]).sum() for n in spread])
     most = min(_POOLED, max(len(slices) // 3, 3))
+    most = most if layout == "field" else pooled_count(count, most)
     problems: list[Problem] = []
     for number in spread_out(spread):
         observations = slices[number].solved_rows(spec).observations
@@ -146,7 +150,7 @@ def _candidates(
     plain = FieldAnomalies(unaided, unaided, independent_window(spec.prior.basis.size))
     if chosen.layout == "stations":
         hold_out = cut_outages(spec, slices)
-        if (sites := of_sites(spec, slices, hold_out, unaided)) is not None:
+        if (sites := of_sites(spec, slices, hold_out, unaided, is_whole=False)) is not None:
             slices = _with_fits(slices, hold_out.scored, first_fit)
             hold_out = HoldOut.of(slices, hold_out.held)
             fields = FieldCandidates(spec, slices, hold_out, (), (), (), plain)
@@ -156,7 +160,9 @@ def _candidates(
     usable = _usable(slices, chosen.summarised)
     tried = _usable(slices, chosen.tried)
     hold_out = cut_clouds(spec, slices, tried)
-    sites = of_sites(spec, slices, hold_out, unaided) if chosen.layout == "small grid" else None
+    sites = None
+    if chosen.layout == "small grid":  # A cloud can hide a whole neighbourhood.
+        sites = of_sites(spec, slices, hold_out, unaided, is_whole=True)
     candidates = [sites] if sites else []
     if not hold_out.scored:
         return candidates
@@ -251,7 +257,7 @@ def learn(
     if has_family:  # The other slices see a slice's pseudo-observations.
         needed = chosen.summarised if chosen.layout == "field" else range(len(slices))
         slices = _with_fits(slices, needed, lambda time_slice: fit(time_slice, None))
-    unaided = _unaided_covariance(spec, slices, chosen.spread)
+    unaided = _unaided_covariance(spec, slices, chosen.spread, chosen.layout)
 
     by_step = {time_slice.step: time_slice for time_slice in slices}
 

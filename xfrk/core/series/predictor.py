@@ -8,7 +8,7 @@ f is the variance factor, g the kriging error of the normals, and z white noise.
 a, b and c at any place, and points, regions and draws all take them from there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -16,21 +16,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
-from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
-from xfrk.core.prediction.regions import (
-    Cells,
-    CellSource,
-    LinearSums,
-    exact_means,
-    linear_sums,
-    linear_totals,
-)
+from xfrk.core.prediction.regions import Cells, LinearSums, Totals, region_sums, region_totals
+from xfrk.core.prediction.runs import RunDraws, draws_at, fields_at
 from xfrk.core.series.lasting import LastingField
 
 
@@ -113,51 +105,91 @@ class SeriesPredictor(Predictor):
     def has_own_readings(self) -> bool:
         return self.own.has_own_readings
 
-    def _own(self, places: Places, variance: bool = True) -> Normal:
-        normal = self.own.at(places, variance)
+    @property
+    def follows_own_error(self) -> bool:
+        """Whether a, b or c depends on the slice."""
+        return self.shares.follow_own_error
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), id(self.lasting)
+
+    def _scaled(self, normal: Normal) -> Normal:
         factor = self.variance_factor
         return normal._replace(smooth=factor * normal.smooth, fine=factor * normal.fine)
 
-    def parts(self, places: Places) -> tuple[Normal, Amounts]:
-        """Return the field given m, with the factor on its variances, and what m adds to those."""
-        normal = self._own(places)
-        return normal, self._amounts(places, normal.smooth + normal.fine)
+    @classmethod
+    def parts(cls, run: Sequence[Self], places: Places) -> list[tuple[Normal, Amounts]]:
+        """Return each field given m, with the factor on its variances, and what m adds to those."""
+        given = fields_at([predictor.own for predictor in run], places)
+        normals = map(cls._scaled, run, given)
+        return [(own, one._amounts(places, own)) for one, own in zip(run, normals, strict=True)]
+
+    @classmethod
+    def amounts(cls, run: Sequence[Self], places: Places) -> list[Amounts]:
+        """Return the amounts alone, which may need no slice's own field."""
+        if any(predictor.follows_own_error for predictor in run):
+            return [amounts for _, amounts in cls.parts(run, places)]
+        return [predictor._usual_amounts(places) for predictor in run]
 
     def lasting_noise(self, white: White) -> White:
         """Return the noise that all the times share."""
         return replace(white.lasting(), line=None)
 
-    def drawn_parts(self, places: Places) -> tuple[Floats, Amounts]:
-        """Return the mean and the amounts for draws. The mean is zero if they do not need it."""
-        if self.shares.follow_own_error:
-            normal, amounts = self.parts(places)
-            return normal.mean, amounts
-        nothing = np.zeros(len(places))
-        return nothing, self._amounts(places, nothing)
+    def _usual_amounts(self, places: Places) -> Amounts:
+        """Return the amounts if m's error is its kriging error, and no more."""
+        lasting = self.lasting
 
-    def _amounts(self, places: Places, own_variance: Floats) -> Amounts:
-        of_own, of_normals, of_white, normals_variance = np.zeros((4, len(places)))
-        if self.lasting is not None:
-            location = self.lasting.network.find(places)
-            is_own = location >= 0
-            location = location[is_own]
-            of_own[is_own] = self.shares.leverage[location]
-            least = self.shares.least_in_gaps[location] * ~self.is_read[location]
-            of_white[is_own] = np.maximum(least - own_variance[is_own], 0)
-            if (is_other := ~is_own).any():
-                kriged = self.lasting.kriged.at(places.take(is_other))
-                normals_variance[is_other] = variance = kriged.smooth + kriged.fine
-                of_weather = self.shares.of_weather * own_variance[is_other]
-                of_normals[is_other] = np.maximum(1 - of_weather / (variance + 1e-300), 0)
-        return Amounts(of_own, of_normals, of_white, normals_variance)
+        def made() -> Amounts:
+            nothing = np.zeros(len(places))
+            if lasting is None:
+                return Amounts(nothing, nothing, nothing, nothing)
+            is_other = lasting.elsewhere(places).is_other
+            return Amounts(nothing, 1.0 * is_other, nothing, lasting.kriging_variance(places))
+
+        return places.shared(lasting, made, "amounts")
+
+    def _amounts(self, places: Places, own: Normal) -> Amounts:
+        usual = self._usual_amounts(places)
+        if self.lasting is None or not self.follows_own_error:
+            return usual
+        own_variance = own.smooth + own.fine
+        location = self.lasting.find(places)
+        is_own = location >= 0
+        least = is_own * (self.shares.least_in_gaps * ~self.is_read)[location]
+        of_normals = np.where(is_own, np.inf, usual.normals_variance + 1e-300)
+        of_weather = self.shares.of_weather * own_variance / of_normals
+        return Amounts(
+            of_own=is_own * self.shares.leverage[location],
+            of_normals=np.where(is_own, 0, np.maximum(1 - of_weather, 0)),
+            of_white=np.maximum(least - own_variance, 0),
+            normals_variance=usual.normals_variance,
+        )
 
     def at(self, places: Places, variance: bool = True) -> Normal:
+        return self.all_at([self], places, variance)[0]
+
+    @classmethod
+    def all_at(cls, run: Sequence[Self], places: Places, variance: bool) -> list[Normal]:
         if not variance:
-            return self._own(places, variance)
-        normal, amounts = self.parts(places)
-        own_variance = normal.smooth + normal.fine
-        lasting = amounts.of_own * own_variance + amounts.of_normals * amounts.normals_variance
-        return normal._replace(smooth=normal.smooth + lasting, fine=normal.fine + amounts.of_white)
+            return fields_at([predictor.own for predictor in run], places, variance)
+        normals = []
+        for predictor, (normal, amounts) in zip(run, cls.parts(run, places), strict=True):
+            lasting = amounts.normals_variance
+            fine = normal.fine
+            if predictor.follows_own_error:
+                lasting = amounts.of_normals * lasting + amounts.of_own * (normal.smooth + fine)
+                fine = fine + amounts.of_white
+            normals.append(
+                normal._replace(smooth=normal.smooth + lasting, fine=fine, lasting=lasting)
+            )
+        return normals
+
+    def for_many_places(self) -> Self:
+        return replace(self, own=self.own.for_many_places())
+
+    def for_regions(self) -> Self:
+        return replace(self, own=self.own.for_regions())
 
     def draw(self, white: White) -> Draws:
         size = float(np.sqrt(self.variance_factor))
@@ -209,7 +241,7 @@ def _times(factor: float, function: Callable[[Places], Floats], places: Places) 
 
 
 @dataclass(frozen=True, eq=False)
-class _Draws:
+class _Draws(RunDraws):
     """Draws of the field with e, and with e′ `again`. g comes from the `lasting` noise."""
 
     predictor: SeriesPredictor
@@ -218,65 +250,86 @@ class _Draws:
     white: White
     lasting: White
 
-    @cached_property
-    def _of_normals(self) -> Draws:
-        assert self.predictor.lasting is not None
-        return self.predictor.lasting.error_draws(self.lasting)
+    @property
+    def kind(self) -> Hashable:
+        return self.predictor.kind, self.lasting, self.again is None
 
-    def __call__(self, places: Places, numbers: Ints, members: slice) -> Floats:
-        values: Any = self.own(places, numbers, members)
-        mean, amounts = self.predictor.drawn_parts(places)
-        if self.again is not None:
-            again = self.again(places, numbers, members) - mean[:, None]
-            values += np.sqrt(amounts.of_own)[:, None] * again
-        if (some := amounts.of_normals > 0).any():
-            errors = self._of_normals(places.take(some), numbers[some], members)
-            values[some] += np.sqrt(amounts.of_normals[some])[:, None] * errors
-        if amounts.of_white.any():
-            white = self.white.numbered(Use.STRAYING, numbers, members)
-            values += np.sqrt(amounts.of_white)[:, None] * white
-        return values
+    def _of_normals(self, places: Places, numbers: Ints, members: slice) -> Floats | None:
+        """Return g on (place, member), which is zero at the locations; None if all are those."""
+        lasting = self.predictor.lasting
+        assert lasting is not None
+        is_other, others = lasting.elsewhere(places)
+        if not len(others):
+            return None
+        drawn = lasting.error_draws(self.lasting)(others, numbers[is_other], members)
+        errors = np.zeros((drawn.shape[1], len(places)))
+        errors[:, is_other] = drawn.T
+        return errors.T
+
+    @classmethod
+    def all_at(
+        cls, run: Sequence[Self], places: Places, numbers: Ints, members: slice
+    ) -> list[Floats]:
+        predictors = [draws.predictor for draws in run]
+        each = draws_at([draws.own for draws in run], places, numbers, members)
+        of_normals = run[0]._of_normals(places, numbers, members)
+        if not any(predictor.follows_own_error for predictor in predictors):
+            for values in each if of_normals is not None else ():
+                values += of_normals
+            return each
+
+        parts = predictors[0].parts(predictors, places)
+        again = draws_at([draws.again for draws in run if draws.again], places, numbers, members)
+        for number, (values, (normal, amounts)) in enumerate(zip(each, parts, strict=True)):
+            if again:
+                values += np.sqrt(amounts.of_own)[:, None] * (again[number] - normal.mean[:, None])
+            if of_normals is not None:
+                values += np.sqrt(amounts.of_normals)[:, None] * of_normals
+            if amounts.of_white.any():
+                white = run[number].white.numbered(Use.STRAYING, numbers, members)
+                values += np.sqrt(amounts.of_white)[:, None] * white
+        return each
 
 
 class _RegionSums(NamedTuple):
     """Sums over regions: of e above those of a e′, of b g if any, and the variance of c z."""
 
-    own: LinearSums
+    own: Any
     of_normals: LinearSums | None
     of_white: Floats
 
-    def plus(self, other: "_RegionSums") -> "_RegionSums":
-        of_normals = self.of_normals or other.of_normals
-        if self.of_normals and other.of_normals:
-            of_normals = self.of_normals.plus(other.of_normals)
-        return _RegionSums(self.own.plus(other.own), of_normals, self.of_white + other.of_white)
+
+@region_sums.register
+def _(predictor: SeriesPredictor, cells: Cells) -> _RegionSums:
+    lasting = predictor.lasting
+    if lasting is None:
+        return _RegionSums(region_sums(predictor.own, cells), None, np.zeros(1))
+    (amounts,) = predictor.amounts([predictor], cells.places)
+
+    def of_lasting() -> tuple[sparse.csc_array, LinearSums | None]:
+        areas = cells.areas
+        both = sparse.csc_array(sparse.vstack([areas, areas * np.sqrt(amounts.of_own)]))
+        is_other, others = lasting.elsewhere(cells.places)
+        if not len(others):
+            return both, None
+        of_normals = sparse.csc_array(areas[:, is_other] * np.sqrt(amounts.of_normals[is_other]))
+        return both, region_sums(lasting.kriged, Cells(others, cells.numbers[is_other], of_normals))
+
+    both, of_normals = cells.shared(amounts, of_lasting, "lasting")
+    own = region_sums(predictor.own, cells._replace(areas=both))
+    squares = cells.shared(None, lambda: cells.areas.power(2), "squares")
+    return _RegionSums(own, of_normals, squares @ amounts.of_white)
 
 
-def _region_sums(predictor: SeriesPredictor, cells: Cells) -> _RegionSums:
-    assert isinstance(predictor.own, Posterior)
-    assert predictor.lasting is not None
-    amounts = predictor.parts(cells.places)[1]
-    both = sparse.vstack([cells.areas, cells.areas * np.sqrt(amounts.of_own)], format="csc")
-    of_normals = None
-    if (some := amounts.of_normals > 0).any():
-        areas = sparse.csc_array(cells.areas[:, some] * np.sqrt(amounts.of_normals[some]))
-        others = Cells(cells.places.take(some), cells.numbers[some], areas)
-        of_normals = linear_sums(predictor.lasting.kriged.without_data(), others)
-    own = linear_sums(predictor.own, cells._replace(areas=sparse.csc_array(both)))
-    return _RegionSums(own, of_normals, cells.areas.power(2) @ amounts.of_white)
-
-
-@exact_means.register
-def _(predictor: SeriesPredictor, source: CellSource) -> Floats:
-    own = predictor.own
+@region_totals.register
+def _(predictor: SeriesPredictor, sums: _RegionSums) -> Totals | None:
+    if (own := region_totals(predictor.own, sums.own)) is None:
+        return None
+    factor = predictor.variance_factor
     if predictor.lasting is None:
-        mean, error, area = exact_means(own, source)
-        return np.array([mean, np.sqrt(predictor.variance_factor) * error, area])
-    assert isinstance(own, Posterior)
-    sums = source.reduce(partial(_region_sums, predictor.without_data()), _RegionSums.plus)
-    totals, variances, areas = linear_totals(own, sums.own).reshape(3, 2, -1)
-    variance = predictor.variance_factor * variances.sum(axis=0) + sums.of_white
+        return own._replace(variance=factor * own.variance)
+    (total, _), (passing, again), (area, _) = (part.reshape(2, -1) for part in own[:3])
+    lasting = factor * again
     if sums.of_normals is not None:
-        variance += linear_totals(predictor.lasting.kriged, sums.of_normals)[1]
-    area = np.where(areas[0] > 0, areas[0], np.nan)
-    return np.array([totals[0] / area, np.sqrt(variance) / area, area])
+        lasting = lasting + region_totals(predictor.lasting.kriged, sums.of_normals).variance
+    return Totals(total, factor * passing + sums.of_white + lasting, area, lasting)

@@ -99,8 +99,7 @@ class SeriesState(SeriesModel):
         """Return the series' mean and modes at places."""
         usual = self.climate.at(spec.trend, spec.prior.basis, places)
         if self.lasting is not None:
-            mean = self.lasting.at(places, self.lasting.network.find(places))
-            usual = usual._replace(mean=usual.mean + mean)
+            usual = usual._replace(mean=usual.mean + self.lasting.at(places))
         return self.anomalies.at_sites(spec, self.lasting, places, usual)
 
     def predictors(

@@ -20,6 +20,8 @@ from xfrk.core.prediction.predictor import Predictor
 # A search for what slices share stops early, since each step solves all of them: at this gain in
 # log likelihood, and this much more for each observation. From a warm start it stops sooner still.
 _ROUGH_GAIN, _ROUGH_GAIN_EACH, _SOONER_FROM_WARM = 8, 1e-3, 3
+# So many observations determine a covariance to a few per cent.
+_ENOUGH_POOLED = 12_000
 
 
 class SliceRows(NamedTuple):
@@ -112,6 +114,11 @@ def shared_covariance(
     gain = (_ROUGH_GAIN + _ROUGH_GAIN_EACH * count) * (_SOONER_FROM_WARM if warm else 1)
     tolerance_factor = gain / usual_tolerance(count)
     return spec.engine.estimate_group(Together(problems), warm, tolerance_factor).covariance
+
+
+def pooled_count(observations: float, most: int) -> int:
+    """Return how many slices of so many observations it takes to estimate a shared covariance."""
+    return int(np.clip(np.ceil(_ENOUGH_POOLED / observations), min(3, most), most))
 
 
 def spread_out(numbers: Ints) -> Ints:

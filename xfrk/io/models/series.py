@@ -5,6 +5,8 @@ The names in these tables are the format. If a field is renamed, only the right 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,10 @@ from xfrk.core.estimation.usual import UsualTrend
 from xfrk.core.series.anomalies.model import AnomalyModel, WindowSize
 from xfrk.core.series.anomalies.patterns import Patterned
 from xfrk.core.series.anomalies.persistent import Persistent
+from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood
 from xfrk.core.series.anomalies.sites.series import SiteAutoregression
 from xfrk.core.series.anomalies.sites.smoother import Dynamics
+from xfrk.core.series.anomalies.sites.spans import LocalAutoregression
 from xfrk.core.series.climate import Climate
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
@@ -35,14 +39,15 @@ from xfrk.io.models.packing import Arrays, pack, unpack
 class Schema:
     """A `record`'s `arrays` and single `numbers`, from their names in the file to its fields.
 
-    Its `parts` are records too, and their arrays have the part's name in front. What is None is
-    left out of the file.
+    Its `parts` are records too, and their arrays have the part's name in front. Those of its
+    `lists` of records also have their number. What is None is left out of the file.
     """
 
     record: type
     arrays: Mapping[str, str] = field(default_factory=dict)
     numbers: Mapping[str, str] = field(default_factory=dict)
     parts: Mapping[str, tuple[str, "Schema"]] = field(default_factory=dict)
+    lists: Mapping[str, tuple[str, "Schema"]] = field(default_factory=dict)
 
     def written(self, record: Any, prefix: str = "") -> Arrays:
         """Return a record's arrays by their names in the file."""
@@ -53,6 +58,9 @@ class Schema:
         for name, (own, schema) in self.parts.items():
             if (part := getattr(record, own)) is not None:
                 named |= schema.written(part, f"{prefix}{name}_")
+        for name, (own, schema) in self.lists.items():
+            for number, item in enumerate(getattr(record, own)):
+                named |= schema.written(item, f"{prefix}{name}_{number}_")
         return named
 
     def is_in(self, named: Mapping[str, Array], prefix: str) -> bool:
@@ -68,6 +76,10 @@ class Schema:
         for name, (own, schema) in self.parts.items():
             if schema.is_in(named, f"{prefix}{name}_"):
                 given[own] = schema.read(named, f"{prefix}{name}_")
+        for name, (own, schema) in self.lists.items():
+            prefixes = (f"{prefix}{name}_{number}_" for number in count())
+            present = takewhile(partial(schema.is_in, named), prefixes)
+            given[own] = [schema.read(named, one) for one in present]
         return self.record(**given)
 
 
@@ -135,20 +147,18 @@ _DYNAMICS = Schema(
     Dynamics,
     {"transition": "transition", "precision": "precision", "start_precision": "start_precision"},
 )
+_NEIGHBOURHOOD = Schema(Neighbourhood, {"sites": "sites", "is_core": "is_core"})
+_LOCAL_AUTOREGRESSION = Schema(
+    LocalAutoregression,
+    {"mean_root": "mean_root", "spatial": "spatial"},
+    {"weight": "weight", "usual_scale": "usual_scale"},
+    {"around": ("around", _NEIGHBOURHOOD), "dynamics": ("dynamics", _DYNAMICS)},
+)
 _SITE_AUTOREGRESSION = Schema(
     SiteAutoregression,
-    {
-        "mean_root": "mean_root",
-        "spatial": "spatial",
-        "spreads": "spreads",
-        "error_memory": "error_memory",
-    },
-    {"weight": "weight", "usual_scale": "usual_scale"},
-    {
-        "dynamics": ("dynamics", _DYNAMICS),
-        "covariance": ("covariance", _COVARIANCE),
-        "window": ("size", _WINDOW),
-    },
+    {"spreads": "spreads", "error_memory": "error_memory"},
+    parts={"covariance": ("covariance", _COVARIANCE), "window": ("size", _WINDOW)},
+    lists={"neighbourhood": ("parts", _LOCAL_AUTOREGRESSION)},
 )
 # These come only from files of earlier formats, which may be saved again.
 _PERSISTENT_OF_FORMAT_3 = replace(_PERSISTENT, record=legacy.PersistentOfFormat3)

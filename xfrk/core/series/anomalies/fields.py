@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +36,19 @@ class Columns(NamedTuple):
         return problem.with_design(replace(design, ridge=ridge, centre=centre, learnt=self.at))
 
 
-def _lasting_at(lasting: LastingField, places: Places) -> Floats:
-    return lasting.without_slopes(places, lasting.network.find(places))[:, None]
+@dataclass(frozen=True)
+class _LastingAt:
+    """m as a column. Those of one field are equal, so their slices are mapped together."""
+
+    lasting: LastingField
+
+    def __call__(self, places: Places) -> Floats:
+        return self.lasting.without_slopes(places)[:, None]
 
 
 def lasting_column(lasting: LastingField) -> Columns:
     """Return m as a column, so that a further source sees it at its own scale."""
-    return Columns(partial(_lasting_at, lasting), np.ones(1), np.array([_CERTAIN]))
+    return Columns(_LastingAt(lasting), np.ones(1), np.array([_CERTAIN]))
 
 
 def leverages(lasting: LastingField, rho: float) -> Floats:

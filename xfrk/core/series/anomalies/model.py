@@ -149,6 +149,11 @@ class AnomalyModel:
         """
         return Memory(), Memory()
 
+    @property
+    def passing_memory(self) -> Memory | None:
+        """How the errors of the anomalies last, away from sites; None if only draws can tell."""
+        return Memory()
+
     def memory_of(
         self, spec: Specification, lasting: LastingField | None, slices: Sequence[TimeSlice]
     ) -> Floats | None:

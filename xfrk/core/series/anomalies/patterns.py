@@ -17,6 +17,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
@@ -26,6 +27,7 @@ from xfrk.core.estimation.problem import Problem, Together
 from xfrk.core.estimation.solve import Solve
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
+from xfrk.core.prediction.linear import LinearFields
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.anomalies.fields import (
@@ -77,6 +79,20 @@ class Patterns:
         lasting = self.lasting.at(places)
         columns[:, :1] += lasting
         return np.hstack([lasting, columns])
+
+    def absorbed(self, fields: LinearFields) -> LinearFields:
+        """Return the same fields with the patterns among the weights of the knots."""
+        design = fields.design
+        count = self.weights.shape[1]
+        on_x = fields.on_x[:-count].copy()
+        on_patterns = fields.on_x[-count:]
+        if self.lasting is not None:
+            on_x[-1] += on_patterns[0]
+        is_field = self.basis.per_knot([term.is_field for term in self.basis.terms])
+        on_knots = fields.on_knots + is_field[:, None] * (self.weights @ on_patterns)
+        learnt = None if self.lasting is None else self.lasting.at
+        plain = replace(design, ridge=design.ridge[:-count], learnt=learnt, centre=None)
+        return LinearFields(plain, on_x, on_knots)
 
     @property
     def groups(self) -> Ints:
@@ -144,11 +160,20 @@ class WithUncertainPatterns(Posterior):
 
     covariate_variance: Floats
 
-    def unreached(self, xy: Floats, lost: Floats) -> Floats:
+    def as_linear(self, beta: Floats, eta: Floats) -> LinearFields:
+        fields = super().as_linear(beta, eta)
+        patterns = self.design.learnt
+        return patterns.absorbed(fields) if isinstance(patterns, Patterns) else fields
+
+    def unreached(self, places: Places, lost: Floats) -> Floats:
         level = self.basis.levels[-1]
-        basis_rows = level.rows(level.place(xy)).to_csr(level.size)
-        added = basis_rows @ self.covariate_variance / np.maximum(basis_rows.sum(axis=1), 1)
-        return np.vstack([super().unreached(xy, lost), added])
+
+        def interpolation() -> sparse.csr_array:
+            basis_rows = level.rows(level.place(places.xy)).to_csr(level.size)
+            return sparse.csr_array(basis_rows / np.maximum(basis_rows.sum(axis=1), 1)[:, None])
+
+        added = places.shared(level, interpolation) @ self.covariate_variance
+        return np.vstack([super().unreached(places, lost), added])
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         # The solve knew nothing of that variance, so it is no part of a row's leverage.

@@ -16,6 +16,7 @@ from xfrk.core.arrays import Floats
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.noise.white import Memory
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.anomalies.fields import FieldAnomalies, leverages, localised
 from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, Sampler, solve_jointly
@@ -60,6 +61,11 @@ class Persistent(FieldAnomalies):
     @property
     def persistence(self) -> tuple[float, float]:
         return float(self.rho[0]), float(self.rho[-1])
+
+    @property
+    def passing_memory(self) -> Memory | None:
+        # An error lasts in a lingering gap, and not where the next slice has data.
+        return None if self.rho.any() else Memory()
 
     def described(self, lasting: LastingField | None) -> str:
         parts = ["a lasting field"] if lasting else []

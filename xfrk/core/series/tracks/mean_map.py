@@ -65,8 +65,8 @@ class MeanMap(Posterior):
         )
         return cls(**vars(bare))
 
-    def unreached(self, xy: Floats, lost: Floats) -> Floats:
-        return super().unreached(xy, lost)[:1]  # The map has no finer level.
+    def unreached(self, places: Places, lost: Floats) -> Floats:
+        return super().unreached(places, lost)[:1]  # The map has no finer level.
 
     def errors(self, places: Places) -> Floats:
         """Return its independent errors at places, a column each."""

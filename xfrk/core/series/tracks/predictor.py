@@ -1,6 +1,6 @@
 """Predictions and draws from points with their own times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -53,7 +53,7 @@ class Neighbours(Predictor):
 
     def _scale(self, places: Places) -> Floats:
         local = self.nugget.roughness.local
-        return np.ones(len(places)) if local is None else local.at(places.xy)[FINE]
+        return np.ones(len(places)) if local is None else local.one_at(places, FINE)
 
     def _mean(self, places: Places) -> Floats:
         return self.mean.at(places, variance=False).mean
@@ -175,22 +175,26 @@ class OnTracks(SeriesPredictor):
         normal, weights = self.own.kriged(places)
         mean_map = self.own.mean
         errors = mean_map.errors(places)
-        far = mean_map.unreached(places.xy, self.basis.evaluate(places)[1])[0]
+        far = mean_map.unreached(places, self.basis.evaluate(places)[1])[0]
         whole = np.sum(errors**2, axis=1) + far
         left = np.sum((errors - weights @ self.at_neighbours) ** 2, axis=1) + far
         return np.array([*normal[:3], whole, left])
 
-    def parts(self, places: Places) -> tuple[Normal, Amounts]:
+    @property
+    def follows_own_error(self) -> bool:
+        return True
+
+    @classmethod
+    def parts(cls, run: Sequence[Self], places: Places) -> list[tuple[Normal, Amounts]]:
+        return [predictor._parts(places) for predictor in run]
+
+    def _parts(self, places: Places) -> tuple[Normal, Amounts]:
         mean, smooth, fine, whole, left = np.hstack(
             [self._of_block(some) for some in _in_blocks(places)]
         )
         nothing = np.zeros(len(places))
         share = np.divide(left, whole, out=np.zeros(len(places)), where=whole > 0)
         return Normal(mean, smooth, fine), Amounts(nothing, share, nothing, whole)
-
-    def drawn_parts(self, places: Places) -> tuple[Floats, Amounts]:
-        normal, amounts = self.parts(places)
-        return normal.mean, amounts
 
     def lasting_noise(self, white: White) -> White:
         return white.batch(0, white.members)  # One slice holds all the times.

@@ -18,6 +18,7 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import hashes
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
+from xfrk.core.prediction.linear import LinearFields
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.series.anomalies.patterns import Patterned, Patterns, WithUncertainPatterns
 from xfrk.core.series.lasting import LastingField
@@ -118,6 +119,9 @@ class _Patterns(Patterns):
 
     def __call__(self, places: Places) -> Floats:
         return np.column_stack([self.offsets.at(places.xy)[0], super().__call__(places)])
+
+    def absorbed(self, fields: LinearFields) -> LinearFields:
+        return fields  # The offsets are on no basis.
 
     @property
     def groups(self) -> Ints:

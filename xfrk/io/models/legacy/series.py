@@ -18,9 +18,10 @@ from xfrk.core.series.anomalies.joint import Sampler
 from xfrk.core.series.anomalies.model import WindowSize
 from xfrk.core.series.anomalies.persistent import Persistent
 from xfrk.core.series.anomalies.sites.lattice import Span
-from xfrk.core.series.anomalies.sites.predictor import SolvedSpan
+from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood
 from xfrk.core.series.anomalies.sites.series import SiteAnomalies, SiteAutoregression
 from xfrk.core.series.anomalies.sites.smoother import Dynamics
+from xfrk.core.series.anomalies.sites.spans import LocalAutoregression, SolvedSpan
 from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
 from xfrk.core.series.state import SeriesModel
 from xfrk.io.models.legacy.offsets import PatternsOfSlices
@@ -144,13 +145,17 @@ def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesMo
         covariance=covariance_of(arrays["lasting"], arrays["lasting_maps"]),
     )
     core, halo = arrays["window_size"].tolist()
-    anomalies = SitesOfFormat3(
+    whole = LocalAutoregression(
+        around=Neighbourhood.whole(len(sites.xy)),
         dynamics=Dynamics(arrays["transition"], arrays["precision"], arrays["start_precision"]),
         mean_root=arrays["mean_root"],
         weight=arrays["weight"].item(),
         usual_scale=1 / arrays["inflation"].item(),
-        covariance=covariance_of(arrays["anomaly"], arrays["anomaly_maps"], arrays["noise"].item()),
         spatial=arrays["spatial"],
+    )
+    anomalies = SitesOfFormat3(
+        parts=[whole],
+        covariance=covariance_of(arrays["anomaly"], arrays["anomaly_maps"], arrays["noise"].item()),
         spreads=arrays["spreads"],
         error_memory=arrays["error_memory"],
         size=WindowSize(core, halo, halo),

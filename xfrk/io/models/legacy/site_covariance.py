@@ -143,6 +143,10 @@ class SiteCovariance(AnomalyModel):
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
         return Memory(rhos=(min(correlation, 0.5),)), Memory()
 
+    @property
+    def passing_memory(self) -> None:
+        return None
+
     def least_values(self, spec: Specification) -> int:
         return 1
 

@@ -22,6 +22,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import gammaln
 
+from xfrk._runtime.caching import cached_property
 from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, even_block_size, parallel_map, thread_count
 from xfrk.core.arrays import Bools, Floats, Ints
@@ -50,7 +51,7 @@ class SpatialParts:
 
     def __init__(self, points: Floats, terms: Floats) -> None:
         distances = np.linalg.norm(points[:, None] - points, axis=2)
-        lags = [distances / (share * distances.max()) for share in _RANGES]
+        lags = [distances / (share * (distances.max() or 1)) for share in _RANGES]
         varied = terms[:, np.ptp(terms, axis=0) > 0][:, :_MOST_TERMS]
         scaled = (varied - varied.mean(axis=0)) / varied.std(axis=0)
         self.of_terms = slice(2, 2 + scaled.shape[1])
@@ -220,11 +221,27 @@ class Filled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """EM on some readings. `changes` is X - X̄ on (time, site, term), for the terms that change."""
+    """EM on the readings of sites at some `points`, whose usual `terms` are X̄.
+
+    `changes` is X - X̄ on (time, site, term), for the terms that change. `variance` is that of all
+    the network's readings, since these may not vary at all.
+    """
 
     readings: Readings
     changes: Floats
-    parts: SpatialParts
+    points: Floats
+    terms: Floats
+    variance: float
+
+    @cached_property
+    def parts(self) -> SpatialParts:
+        """The sites' spatial models."""
+        return SpatialParts(self.points, self.terms)
+
+    def at(self, sites: Ints) -> "Learner":
+        """Return the learner of some of the sites."""
+        own = self.readings.at(sites), self.changes[:, sites], self.points[sites], self.terms[sites]
+        return Learner(*own, self.variance)
 
     def without(self, hidden: Bools) -> "Learner":
         """Return the learner that lacks some readings."""
@@ -253,7 +270,7 @@ class Learner:
         """Return a first model, from each site's mean difference from the others."""
         seen = self.readings.seen
         values = np.ma.array(self.readings.values, mask=~seen)
-        weights = seen / (self.readings.noises + values.var())
+        weights = seen / (self.readings.noises + self.variance)
         level = np.ma.average(values, axis=1, weights=weights)[:, None]
         offsets = np.ma.filled(np.ma.average(values - level, axis=0, weights=weights), 0)
         rest = (values - level - offsets).filled(0)
@@ -261,7 +278,7 @@ class Learner:
         local = self.changes - self.changes.mean(axis=1, keepdims=True)
         slopes = np.linalg.lstsq(local[seen], rest[seen])[0] if changes.size else np.empty(0)
         rest = rest - local @ slopes
-        variance = np.average(rest**2, weights=weights) + 1e-9 * values.var()
+        variance = np.average(rest**2, weights=weights) + 1e-9 * self.variance
         innovation_weights = self.parts.even(variance, level.var())
         precision = inverse(self.parts.covariance(innovation_weights))
         return SiteModel(
@@ -272,7 +289,7 @@ class Learner:
             slopes=slopes,
             dynamics=Dynamics(0 * precision, precision, precision),
             innovation_weights=innovation_weights,
-            mean_weights=self.parts.even(offsets.var() + 0.01 * variance, values.var()),
+            mean_weights=self.parts.even(offsets.var() + 0.01 * variance, self.variance),
             strength=len(offsets),
         )
 

@@ -7,7 +7,7 @@ time. The coefficients of its trend are drawn towards zero, which is the series'
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import middle_covariance
 from xfrk.core.noise.white import Memory
 from xfrk.core.series.anomalies.fields import localised
+from xfrk.core.series.anomalies.sites.neighbourhoods import of_cores
 from xfrk.core.series.anomalies.sites.smoother import inverse
+from xfrk.core.series.anomalies.sites.spans import LocalAutoregression
 from xfrk.core.series.time_slice import shared_covariance
 
 # A time's scale is drawn towards one by this many degrees of freedom.
@@ -50,30 +52,76 @@ def with_coefficient_prior(problem: Problem, spreads: Floats) -> Problem:
 
 
 class Regression(NamedTuple):
-    """One time's anomalies by dense kriging: β, its covariance, and Π = Σ⁻¹ - Σ⁻¹XCX'Σ⁻¹."""
+    """One time's anomalies y by dense kriging. Π = Σ⁻¹ - Σ⁻¹XCX'Σ⁻¹ is their precision.
+
+    `beta` has its `variances`. `pulls` is Πy and `precisions` Π's diagonal; both are zero at a gap.
+    `squares` is y'Πy, and has so much `freedom`.
+    """
 
     beta: Floats
-    covariance: Floats
-    projection: Floats
+    variances: Floats
+    pulls: Floats
+    precisions: Floats
+    squares: float
+    freedom: float
 
-    @classmethod
-    def of(cls, spatial: Floats, terms: Floats, values: Floats, spreads: Floats) -> Self:
-        """Regress values of covariance `spatial`. Infinite `spreads` are flat priors on β."""
-        precision = inverse(spatial)
-        weighted = precision @ terms
-        information = terms.T @ weighted + np.diag(spreads**-2.0)
-        # A term that is zero at all these sites, or repeats others, must leave it regular.
-        information += np.diag(
-            1e-10 * np.diag(information) + ~weighted.any(axis=0) * np.isinf(spreads)
-        )
-        covariance = inverse(information)
-        projection = precision - weighted @ covariance @ weighted.T
-        return cls(covariance @ (weighted.T @ values), covariance, projection)
+    @property
+    def scale(self) -> float:
+        """The factor on the covariance that suits the values."""
+        return (_PRIOR_FREEDOM + self.squares) / (_PRIOR_FREEDOM + self.freedom)
 
-    def scale(self, values: Floats) -> float:
-        """Return the factor on the covariance that suits the values."""
-        squares = max(float(values @ self.projection @ values), 0.0)
-        return (_PRIOR_FREEDOM + squares) / (_PRIOR_FREEDOM + len(values) - 1)
+
+def projection(spatial: Floats, terms: Floats, spreads: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return Π, C and Σ⁻¹X for a covariance `spatial`. Infinite `spreads` are flat priors on β."""
+    precision = inverse(spatial)
+    weighted = precision @ terms
+    information = terms.T @ weighted + np.diag(spreads**-2.0)
+    # A term that is zero at all these sites, or repeats others, must leave it regular.
+    information += np.diag(1e-10 * np.diag(information) + ~weighted.any(axis=0) * np.isinf(spreads))
+    covariance = inverse(information)
+    return precision - weighted @ covariance @ weighted.T, covariance, weighted
+
+
+def _regressed(
+    spatial: Floats, values: Floats, noises: Floats, terms: Floats, spreads: Floats
+) -> Regression:
+    seen = np.flatnonzero(np.isfinite(values))
+    among_seen = spatial.take(seen, axis=0).take(seen, axis=1) + np.diag(noises[seen])
+    precision, covariance, weighted = projection(among_seen, terms[seen], spreads)
+    pulls, precisions = np.zeros((2, len(values)))
+    pulls[seen] = precision @ values[seen]
+    precisions[seen] = np.diag(precision)
+    beta = covariance @ (weighted.T @ values[seen])
+    squares = max(float(values[seen] @ pulls[seen]), 0.0)
+    return Regression(beta, np.diag(covariance), pulls, precisions, squares, max(len(seen) - 1, 0))
+
+
+def regressed(
+    parts: Sequence[LocalAutoregression],
+    values: Floats,
+    noises: Floats,
+    terms: Floats,
+    spreads: Floats,
+) -> Regression:
+    """Regress one time's anomalies at all the sites, which are NaN at the gaps.
+
+    Each neighbourhood has its own β. The network's is their mean, weighted by their readings.
+    """
+    around = [part.around for part in parts]
+    each = [
+        _regressed(part.spatial, values[one.sites], noises[one.sites], terms[one.sites], spreads)
+        for part, one in zip(parts, around, strict=True)
+    ]
+    counts = np.array([np.isfinite(values[one.core]).sum() for one in around])
+    shares = counts / counts.sum()
+    return Regression(
+        shares @ [one.beta for one in each],
+        shares**2 @ [one.variances for one in each],
+        of_cores(around, [one.pulls for one in each]),
+        of_cores(around, [one.precisions for one in each]),
+        sum(one.squares for one in each),
+        sum(one.freedom for one in each),
+    )
 
 
 def shared_anomalies(
@@ -90,19 +138,24 @@ def shared_anomalies(
     return replace(middle_covariance(spec.prior, mapped), noise=noise)
 
 
-def covariance_at(
-    spec: Specification, parameters: CovarianceParameters, sites: Observations
-) -> Floats:
-    """Return SKS' + D among the sites."""
-    rows = spec.prior.basis.matrix(sites)
-    smooth = rows @ spec.engine.covariance(parameters).times(rows.T.toarray(order="C"))
-    return (smooth + smooth.T) / 2 + np.diag(spec.engine.nugget(parameters).diagonal(sites))
+def covariances_at(
+    spec: Specification, parameters: CovarianceParameters, groups: Sequence[Observations]
+) -> list[Floats]:
+    """Return SKS' + D among each group of sites."""
+    covariance = spec.engine.covariance(parameters)
+
+    def among(sites: Observations) -> Floats:
+        rows = spec.prior.basis.matrix(sites)
+        smooth = rows @ covariance.times(rows.T.toarray(order="C"))
+        return (smooth + smooth.T) / 2 + np.diag(spec.engine.nugget(parameters).diagonal(sites))
+
+    return [among(sites) for sites in groups]
 
 
 def coefficient_spreads(regressions: Sequence[Regression]) -> Floats:
     """Return how far each coefficient strays from time to time, beyond its own error."""
     betas = np.array([one.beta for one in regressions])
-    errors = np.median([np.diag(one.covariance) for one in regressions], axis=0)
+    errors = np.median([one.variances for one in regressions], axis=0)
     spreads = np.sqrt(np.maximum(np.mean(betas**2, axis=0) - errors, _LEAST_SPREAD * errors))
     spreads[spreads == 0] = np.inf
     spreads[0] = np.inf

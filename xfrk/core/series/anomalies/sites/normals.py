@@ -1,24 +1,27 @@
 """The normals of sites, from the means that their autoregression found."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Bools, Floats
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import rescaled
 from xfrk.core.series.anomalies.sites.estimation import Learner, SiteModel
+from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood, of_cores
 from xfrk.core.series.lasting import Normals, OwnLocations, normals_specification
 
 # The covariance of the slices is worth so many sites to that of the normals.
 _PRIOR_SITES = 50
 
 
-def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -> Floats:
+def _slopes_elsewhere(is_changing: Bools, learner: Learner, model: SiteModel) -> Floats:
     """Return the slopes of the terms that change, for places whose usual values are unknown.
 
     Such a term is its mean at a site, with the slope b of the sites' means on it, plus its
@@ -28,8 +31,8 @@ def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -
     b and γ differ at all.
     """
     seen = learner.readings.seen
-    steady = sites.terms[:, ~sites.is_changing]
-    usual = sites.terms[:, sites.is_changing]
+    steady = learner.terms[:, ~is_changing]
+    usual = learner.terms[:, is_changing]
     usual = usual - steady @ np.linalg.lstsq(steady, usual)[0]
     departures = learner.changes * seen[..., None]
     sizes = np.sqrt(np.mean(usual**2, axis=0) + np.mean(departures[seen] ** 2, axis=0)) + 1e-300
@@ -62,6 +65,47 @@ def _slopes_elsewhere(sites: OwnLocations, learner: Learner, model: SiteModel) -
     return (common + chance * (apart - common)) / sizes
 
 
+class SiteMeans(NamedTuple):
+    """The parts of the neighbourhoods' `SiteModel`s that make the normals, for all the sites.
+
+    The terms that change have the `slopes` γ at the sites, and `slopes_elsewhere` at other places.
+    """
+
+    mean: Floats
+    own_mean: Floats
+    information: Floats
+    slopes: Floats
+    slopes_elsewhere: Floats
+
+    @classmethod
+    def of(
+        cls,
+        sites: OwnLocations,
+        learner: Learner,
+        around: Sequence[Neighbourhood],
+        models: Sequence[SiteModel],
+    ) -> Self:
+        """Join them. A slope weighs as much as its term varies in the neighbourhood."""
+        each = [np.array([one.mean, one.own_mean, one.information]) for one in models]
+        mean, own_mean, information = of_cores(around, each)
+        if not sites.is_changing.any():
+            return cls(mean, own_mean, information, np.empty(0), np.empty(0))
+        in_time = np.mean(learner.changes**2, axis=0)
+        within = np.array([in_time[one.core].mean(axis=0) for one in around]) + 1e-300
+        between = [sites.terms[one.core][:, sites.is_changing].var(axis=0) for one in around]
+        elsewhere = [
+            _slopes_elsewhere(sites.is_changing, learner.at(one.sites), model)
+            for one, model in zip(around, models, strict=True)
+        ]
+        return cls(
+            mean,
+            own_mean,
+            information,
+            np.average([model.slopes for model in models], axis=0, weights=within),
+            np.average(elsewhere, axis=0, weights=within + between),
+        )
+
+
 def _steadied(
     problem: Problem, own: CovarianceParameters, unaided: CovarianceParameters
 ) -> CovarianceParameters:
@@ -77,17 +121,12 @@ def _steadied(
 
 
 def site_normals(
-    spec: Specification,
-    sites: OwnLocations,
-    learner: Learner,
-    model: SiteModel,
-    unaided: CovarianceParameters,
+    spec: Specification, sites: OwnLocations, model: SiteMeans, unaided: CovarianceParameters
 ) -> Normals:
     """Estimate the spatial model of the sites' means. `unaided` is that of slices by themselves."""
     own_slopes, slopes = np.zeros((2, len(sites.is_changing)))
-    if sites.is_changing.any():
-        own_slopes[sites.is_changing] = model.slopes
-        slopes[sites.is_changing] = _slopes_elsewhere(sites, learner, model)
+    own_slopes[sites.is_changing] = model.slopes
+    slopes[sites.is_changing] = model.slopes_elsewhere
     # What is left of the anomalies in a whole record's mean lasts as long as the series does.
     noise = np.maximum(1 / model.information - 1 / np.quantile(model.information, 0.9), 0)
     values = model.own_mean - sites.terms @ slopes

@@ -65,6 +65,11 @@ class Readings:
         """Marks the readings."""
         return np.isfinite(self.values)
 
+    def at(self, sites: Ints) -> Self:
+        """Return the readings of some sites."""
+        own = (np.take(whole, sites, axis=1) for whole in (self.values, self.noises, self.terms))
+        return type(self)(self.steps, *own)
+
     def changes(self, usual_terms: Floats) -> Floats:
         """Return how far the terms are from each site's usual ones, on (time or 1, site, term)."""
         return np.nan_to_num(self.terms - usual_terms)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from xfrk._runtime.caching import cached_property
+from xfrk._runtime.caching import Latest, cached_property
+from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit, SliceReport
@@ -17,17 +18,16 @@ from xfrk.core.estimation.usual import scaled_by
 from xfrk.core.noise.white import Memory
 from xfrk.core.places import Places
 from xfrk.core.series.anomalies.model import AnomalyModel, Run, Stretch, WindowSize
-from xfrk.core.series.anomalies.sites.fields import Regression, anomaly_specification
+from xfrk.core.series.anomalies.sites.fields import anomaly_specification, regressed
+from xfrk.core.series.anomalies.sites.kriging import Anomalies, SharedFactor
 from xfrk.core.series.anomalies.sites.lattice import Span, on_lattice, spans
-from xfrk.core.series.anomalies.sites.predictor import (
-    Anomalies,
-    AtSites,
-    SiteConditioning,
-    SolvedSpan,
-)
+from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood, of_cores
+from xfrk.core.series.anomalies.sites.predictor import AtSites, SiteConditioning
 from xfrk.core.series.anomalies.sites.readings import Readings
-from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother, inverse
+from xfrk.core.series.anomalies.sites.smoother import Smoother, inverse
+from xfrk.core.series.anomalies.sites.spans import LocalAutoregression, LocalSpan, SolvedSpan
 from xfrk.core.series.climate import UsualField, fit_memory
+from xfrk.core.series.keys import place_keys
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.time_slice import SliceRows, SliceSummary, TimeSlice
 
@@ -80,34 +80,36 @@ def _times(runs: Sequence[Span], steps: Floats, with_absent: bool) -> list[_Time
 class SiteAutoregression(AnomalyModel):
     """A vector autoregression of the lasting field's locations, and a field between them.
 
-    `mean_root` is a root of the covariance of the sites' means. Σ is worth `weight` times, and
-    includes the `noise` of the `covariance`. Each time's innovations give it a scale, whose mean
-    over the series is the `usual_scale`.
-
-    The field has that `covariance`, which is `spatial` among the sites, and its coefficients have
-    prior `spreads`. `error_memory` has the shares above the ρ of its kriging errors' `Memory`.
+    The autoregression has `parts`, one for each neighbourhood. The field has a `covariance`, whose
+    `noise` their Σ includes, and its coefficients have prior `spreads`. `error_memory` has the
+    shares above the ρ of its kriging errors' `Memory`.
     """
 
-    dynamics: Dynamics
-    mean_root: Floats
-    weight: float
-    usual_scale: float
+    parts: Sequence[LocalAutoregression]
     covariance: CovarianceParameters
-    spatial: Floats
     spreads: Floats
     error_memory: Floats
     size: WindowSize
+    _factor: Latest[SharedFactor] = field(default_factory=Latest)
 
     name = "sites"
     solves_absent_times: ClassVar[bool] = True
 
     @cached_property
     def persistence(self) -> tuple[float, float]:
-        sizes = abs(np.linalg.eigvals(self.dynamics.transition))
+        sizes = abs(
+            np.concatenate([np.linalg.eigvals(one.dynamics.transition) for one in self.parts])
+        )
         return float(sizes.max()), float(np.median(sizes))
 
+    @property
+    def _around(self) -> list[Neighbourhood]:
+        return [part.around for part in self.parts]
+
     def described(self, lasting: LastingField | None) -> str:
-        return f"a lasting field, and an autoregression of {len(self.spatial):,} sites"
+        count = sum(len(one.core) for one in self._around)
+        parts = f" in {len(self.parts):,} neighbourhoods" if len(self.parts) > 1 else ""
+        return f"a lasting field, and an autoregression of {count:,} sites{parts}"
 
     def least_values(self, spec: Specification) -> int:
         return 0
@@ -118,19 +120,27 @@ class SiteAutoregression(AnomalyModel):
     def window(self, knots: int) -> WindowSize:
         return self.size
 
+    @property
+    def passing_memory(self) -> Memory:
+        return Memory(*map(tuple, self.error_memory.tolist()))
+
     def draw_memory(self, correlation: float) -> tuple[Memory, Memory]:
-        memory = Memory(*map(tuple, self.error_memory.tolist()))
-        return memory, memory
+        return self.passing_memory, self.passing_memory
 
     @cached_property
     def _variances(self) -> Floats:
-        return np.diag(inverse(self.dynamics.start_precision))
+        each = [np.diag(inverse(part.dynamics.start_precision)) for part in self.parts]
+        return of_cores(self._around, each)
+
+    @cached_property
+    def _field_variance(self) -> float:
+        return float(of_cores(self._around, [np.diag(part.spatial) for part in self.parts]).mean())
 
     def at_sites(
         self, spec: Specification, lasting: LastingField | None, places: Places, usual: UsualField
     ) -> UsualField:
         assert lasting is not None
-        site = lasting.network.find(places)
+        site = lasting.find(places)
         return usual.with_variances(site >= 0, self._variances[site[site >= 0]])
 
     def _anomalies(
@@ -164,7 +174,7 @@ class SiteAutoregression(AnomalyModel):
         concluded = time_slice._replace(fit=self.conclude(spec, lasting, time_slice, ()))
         predictor = self.condition(spec, lasting, Stretch([concluded])).predictor(0)
         assert isinstance(predictor, AtSites)
-        return SliceSummary.of(time_slice.step, predictor.anomalies.kriged().posterior)
+        return SliceSummary.of(time_slice.step, predictor.anomalies.as_if_known())
 
     def _unscaled(self, lasting: LastingField, first: SliceFit, read: Observations) -> SliceFit:
         """Return the fit of a time that has the series' own scale and coefficients."""
@@ -173,7 +183,7 @@ class SiteAutoregression(AnomalyModel):
         report = SliceReport(
             status="fitted" if len(read) else "borrowed",
             count=len(read),
-            variance=float(np.diag(self.spatial).mean()),
+            variance=self._field_variance,
             mean_noise=float(read.noises(noise).mean()) if len(read) else noise,
             coefficients=coefficients,
             errors=errors,
@@ -198,25 +208,24 @@ class SiteAutoregression(AnomalyModel):
         if len(seen := np.flatnonzero(np.isfinite(every.values[0]))) < 2:
             return fit
 
-        anomalies, noises, terms = (part[0, seen] for part in every)
-        spatial = self.spatial[np.ix_(seen, seen)] + np.diag(noises)
-        regression = Regression.of(spatial, terms, anomalies, self.spreads)
-        scale = 1.0 if spec.options.held else regression.scale(anomalies)
+        regression = regressed(self.parts, *(part[0] for part in every), self.spreads)
+        anomalies, terms = every.values[0, seen], every.terms[0, seen]
+        scale = 1.0 if spec.options.held else regression.scale
         fit = replace(fit, covariance=scaled_by(spec.prior, fit.covariance, scale)).with_report(
             coefficients=fit.report.coefficients + regression.beta,
-            errors=np.sqrt(fit.report.errors**2 + scale * np.diag(regression.covariance)),
+            errors=np.sqrt(fit.report.errors**2 + scale * regression.variances),
         )
         values = anomalies + lasting.normals.means[seen] + terms @ lasting.normals.own_slopes
         read = Observations(lasting.locations.xy[seen], value=values)
-        precision = np.maximum(np.diag(regression.projection), 1e-300)
-        left_out = values - regression.projection @ anomalies / precision
+        precision = np.maximum(regression.precisions[seen], 1e-300)
+        left_out = values - regression.pulls[seen] / precision
         about_trend = anomalies - terms @ regression.beta
         return spec.engine.screened(fit, read, about_trend, left_out, scale / precision)
 
     @property
     def _longest_pause(self) -> int:
         until_forgotten = math.log(_FORGOTTEN) / math.log(max(self.persistence[0], 1e-9))
-        affordable = _PAUSE_SIZE // len(self.spatial) ** 2
+        affordable = _PAUSE_SIZE // sum(len(one.sites) ** 2 for one in self._around)
         return max(math.ceil(min(until_forgotten, affordable)), self.size.halo, 8)
 
     def solved(self, lasting: LastingField, span: Span, anomalies: SiteAnomalies) -> SolvedSpan:
@@ -224,11 +233,26 @@ class SiteAutoregression(AnomalyModel):
         length = len(span.steps)
         values = on_lattice(anomalies.values[span.numbers], span.places, np.nan, length)
         noises = on_lattice(anomalies.noises[span.numbers], span.places, 0.0, length)
-        smoother = Smoother(self.dynamics, values, noises)
-        counts = lasting.locations.counts
-        return SolvedSpan(
-            smoother, span.steps, self.mean_root, self.usual_scale, self.weight, counts
-        )
+
+        def solved(part: LocalAutoregression) -> LocalSpan:
+            own = (np.take(whole, part.around.sites, axis=1) for whole in (values, noises))
+            return LocalSpan(part, Smoother(part.dynamics, *own), span.steps)
+
+        sites = lasting.locations
+        keys = place_keys(lasting.spec.prior.basis, sites.xy)
+        return SolvedSpan(parallel_map(solved, self.parts), sites.counts, keys)
+
+    def _shared_factor(self, spec: Specification, lasting: LastingField) -> SharedFactor | None:
+        """Return the factor of all the times, unless they differ in more than a scale."""
+        sites = lasting.locations
+        if self.covariance.noise or (spec.prior.basis.added and sites.is_changing.any()):
+            return None
+
+        def made() -> SharedFactor:
+            read = sites.observations(spec, np.zeros(len(sites.xy)), None)
+            return SharedFactor(anomaly_specification(spec), self.covariance, read)
+
+        return self._factor.get((spec.prior, sites.xy), made)
 
     def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
         assert lasting is not None
@@ -263,15 +287,14 @@ class SiteAutoregression(AnomalyModel):
         place: int,
         known: _Known,
     ) -> AtSites:
-        smoother = span.smoother
         sites = lasting.locations
         anomalies = Anomalies(
             anomaly_specification(spec),
             known.fit.covariance,
-            sites.observations(spec, smoother.mean[place], None, known.terms),
+            sites.observations(spec, span.mean[place], None, known.terms),
             self.spreads,
-            smoother.unknown[place],
-            span.factor(place) * smoother.covariance(place).copy(),
+            span.gaps(place),
+            self._shared_factor(spec, lasting),
         )
         observations, row_numbers = known.rows
         own = AtSites(
