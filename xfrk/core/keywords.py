@@ -253,9 +253,11 @@ class FitKeywords(TypedDict, total=False):
     pool: Annotated[
         Hashable | Sequence[Hashable] | None,
         Option(
-            "str or list of str",
-            "Extra dimensions along which slices share their covariance parameters.",
-            "Share parameters along this dimension. Repeatable.",
+            "str, list of str or False",
+            "Extra dimensions along which slices share all their covariance parameters. By default "
+            "slices along time share their ranges, and each has its own variances. With False, "
+            "every slice searches for all its own parameters.",
+            "Share all parameters along this dimension, or none with False. Repeatable.",
             list[str],
         ),
     ]

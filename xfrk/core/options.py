@@ -114,6 +114,16 @@ def read_varying(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def read_pool(given: Any) -> tuple[tuple[Hashable, ...], bool]:
+    """Check the option `pool`. Return its dimensions, and whether slices share their ranges."""
+    if not isinstance(given, bool | np.bool_):
+        is_several = isinstance(given, list | tuple | set)
+        return () if given is None else tuple(given) if is_several else (given,), True
+    if given:
+        raise InputError('pool must be False, or name dimensions, as in pool="time"; not True.')
+    return (), False
+
+
 def read_sources(given: Any) -> dict[str, Source]:
     """Check the option `sources`."""
     if given is None:
@@ -178,6 +188,7 @@ class FitOptions:
     floor: float | None
     tiles: int | bool | None
     time_model: str | None = None  # None leaves it to the data.
+    shares_ranges: bool = True  # Not with `pool=False`.
     vertical: str | None = None
     varying: tuple[str, ...] = ()
     sources: Mapping[str, Source] = field(default_factory=dict)
@@ -188,12 +199,12 @@ class FitOptions:
         check_choice("support", self.support, SUPPORTS)
         if self.stationary not in (None, True, False):
             raise InputError(f"stationary must be True, False or None, not {self.stationary!r}.")
-        if self.stationary is False and not self._may_be_local:
+        if self.stationary is False and not self.may_be_local:
             refuse_pair("stationary=False", "another covariance or method than SAR by REML or ML")
         if self.support == "cells" and self.transform.name:
             refuse_pair('support="cells"', "a transform, which changes the mean of a cell")
         for name in ("vertical", "varying", "sources"):
-            if getattr(self, name) and not self._may_be_local:
+            if getattr(self, name) and not self.may_be_local:
                 refuse_pair(name, "another covariance or method than SAR by REML or ML")
         if self.transform.family:
             self._check_family()
@@ -215,7 +226,7 @@ class FitOptions:
             "sources": self.sources,
             "fixed, other than the nugget": self.held.of_k or self.held.nugget_ratio,
             "pool": self.pool,
-            "another covariance or method than SAR by REML or ML": not self._may_be_local,
+            "another covariance or method than SAR by REML or ML": not self.may_be_local,
         }
         return next((name for name, is_given in others.items() if is_given), "")
 
@@ -229,7 +240,7 @@ class FitOptions:
             raise InputError(f"time must be True or a name, not {self.time!r}.")
         for other, is_given in {
             "pool": self.pool,
-            "another covariance or method than SAR by REML or ML": not self._may_be_local,
+            "another covariance or method than SAR by REML or ML": not self.may_be_local,
         }.items():
             if is_given:
                 refuse_pair("time", other)
@@ -261,14 +272,15 @@ class FitOptions:
         return self.trials if self.exposure is None else self.exposure
 
     @property
-    def _may_be_local(self) -> bool:
+    def may_be_local(self) -> bool:
+        """Whether the covariance and the method are those that variance maps need."""
         is_default = isinstance(self.covariance, SAR) and self.covariance.a_wght is None
         return is_default and self.method in ("reml", "ml")
 
     def is_local(self, basis: Functions) -> bool | None:
         """Say whether the variance follows the place on a basis; None leaves it to the data."""
         if self.stationary is None:
-            return None if self._may_be_local and basis.is_automatic and not self.held else False
+            return None if self.may_be_local and basis.is_automatic and not self.held else False
         return not self.stationary
 
     @staticmethod
@@ -304,12 +316,9 @@ class FitOptions:
             plain["stationary"] = False  # The same data and parameters give the same maps again.
         weights = get("fine_scale_weights")
         transform = get("transform")
-        pool = get("pool")
+        pool, shares_ranges = read_pool(get("pool"))
         if weights is not None and not isinstance(weights, str):
             raise InputError("fine_scale_weights must be the name of a variable of the dataset.")
-        pool = (
-            () if pool is None else tuple(pool) if isinstance(pool, list | tuple | set) else (pool,)
-        )
         if pool and isinstance(method, Moments):
             raise InputError('moments cannot pool slices. Use method="em", or leave pool out.')
         vertical = plain["vertical"]
@@ -326,6 +335,7 @@ class FitOptions:
             get("coords"),
             get("crs"),
             get("progress"),
+            shares_ranges=shares_ranges,
             covariates=get("covariates"),
             varying=read_varying(get("varying")),
             sources=read_sources(get("sources")),

@@ -9,7 +9,7 @@ import numpy as np
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field
 from xfrk.core.data.observations import Data
-from xfrk.core.options import FitOptions, read_sources, read_varying
+from xfrk.core.options import FitOptions, read_pool, read_sources, read_varying
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, warn
@@ -42,7 +42,8 @@ def _agrees(name: str, value: Any, options: FitOptions, model: Fit) -> bool:
     if name == "varying":
         return set(read_varying(value)) == set(options.varying)
     if name == "pool":
-        return set(value if isinstance(value, list | tuple | set) else [value]) == set(options.pool)
+        dims, shares_ranges = read_pool(value)
+        return set(dims) == set(options.pool) and shares_ranges == options.shares_ranges
     if name == "basis":
         return getattr(value, "_functions", None) is model.spec.prior.basis
     if name == "noise_sd" and model.field.period and not isinstance(value, str):

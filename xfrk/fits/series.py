@@ -1,7 +1,7 @@
 """A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -17,8 +17,10 @@ from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
+from xfrk.core.estimation.pilots import Guide, shares_ranges
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
+from xfrk.core.places import Places
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.anomalies.model import AnomalyModel, Stretch, independent_window
 from xfrk.core.series.lasting import LastingField
@@ -29,6 +31,7 @@ from xfrk.errors import InputError
 from xfrk.fits.slices import Fit, OfRun, SliceTask
 from xfrk.fitting.borrowing import Loan, usual_of
 from xfrk.fitting.cubes import fit_slice
+from xfrk.fitting.guides import candidates, guide_of, stations_of
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import boxed, in_one_task, over_slices, run_chunks
 from xfrk.lazy.table import Table, TableSource, plainly
@@ -116,18 +119,13 @@ def _time_slices(
     ]
 
 
-def _fit_under(spec: Specification, data: Table, shared: CovarianceParameters | None) -> SliceFit:
-    """Return a slice's first fit. One under shared parameters is no final one, so needs no maps."""
-    if shared is None:
-        return fit_slice(spec, data, None)
-    return fit_slice(stationary(spec), data, SliceFit(shared))
-
-
-def _fit_slice(
-    spec: Specification, time_slice: TimeSlice, shared: CovarianceParameters | None
+def _fit_under(
+    spec: Specification, data: Table, shared: CovarianceParameters | Guide | None
 ) -> SliceFit:
-    columns = time_slice.columns
-    return _fit_under(spec, Table.of_block(list(columns), list(columns.values())), shared)
+    """Return a slice's first fit. One under shared parameters is no final one, so needs no maps."""
+    if isinstance(shared, CovarianceParameters):
+        return fit_slice(stationary(spec), data, SliceFit(shared))
+    return fit_slice(spec, data, shared)
 
 
 class _Slices(NamedTuple):
@@ -144,10 +142,46 @@ class _Lesson(NamedTuple):
     plan: Plan
 
 
-def _learn(spec: Specification, lesson: _Lesson, data: Table) -> list[SeriesState | None]:
+@dataclass(frozen=True)
+class _Learnt:
+    """A line's state, any `guide` for slices that are fitted by themselves, and the `fits` that
+    learning made under it, by their steps.
+    """
+
+    state: SeriesState | None
+    guide: Guide | None
+    fits: Mapping[float, SliceFit]
+
+
+def _learn(
+    spec: Specification, stations: Places | None, lesson: _Lesson, data: Table
+) -> list[_Learnt]:
     line, steps = lesson.read
     time_slices = _time_slices(line, steps, data, [spec.engine.empty(0)] * len(steps))
-    return [learn(spec, time_slices, lesson.plan, partial(_fit_slice, spec))]
+    fits: dict[float, SliceFit] = {}
+
+    def learnt_guide() -> Guide | None:
+        if not shares_ranges(spec):
+            return None
+        counts = np.array([np.isfinite(one.columns[rows.VALUE]).sum() for one in time_slices])
+        pilots = [time_slices[number].data(spec) for number in candidates(spec, counts)]
+        return guide_of(spec, pilots, stations)
+
+    has_family = bool(spec.options.transform.family)
+    guide = learnt_guide() if has_family else None
+
+    def first_fit(time_slice: TimeSlice, shared: CovarianceParameters | None) -> SliceFit:
+        columns = time_slice.columns
+        table = Table.of_block(list(columns), list(columns.values()))
+        fit = _fit_under(spec, table, shared or guide)
+        if has_family:
+            fits[time_slice.step] = fit
+        return fit
+
+    state = learn(spec, time_slices, lesson.plan, first_fit)
+    if not has_family and _first_given(spec, state) is None:
+        guide = learnt_guide()
+    return [_Learnt(state, guide, fits)]
 
 
 def _summaries(
@@ -235,7 +269,7 @@ class _Fitted:
 
 
 def _first_fit(
-    spec: Specification, data: Table, given: _Fitted | CovarianceParameters | Loan | None
+    spec: Specification, data: Table, given: _Fitted | CovarianceParameters | Guide | Loan | None
 ) -> SliceFit:
     if isinstance(given, _Fitted):
         return given.parameters
@@ -561,7 +595,7 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
     fit = SeriesFit(field, spec, None, states=[], first=None, counts=counts, steps=Steps.of(field))
     layout = _layout(field, spec)
-    shared = once(partial(_learn, spec), "series")
+    shared = once(partial(_learn, spec, stations_of(field, spec)), "series")
     steps = fit.steps(field.times)
     tasks = []
     lines = list(_lines(field))
@@ -573,8 +607,12 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
         lesson = _Lesson(_Slices(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
-    states = list(compute(da.concatenate(tasks))[0])
+    each = [one or _Learnt(None, None, {}) for one in compute(da.concatenate(tasks))[0]]
+    states = [learnt.state for learnt in each]
     given = boxed(None, field.extra_shape)
-    for line, one in zip(lines, states, strict=True):
-        line.of(given).fill(_first_given(spec, one))
+    for line, learnt in zip(lines, each, strict=True):
+        own = line.of(given)
+        own.fill(_first_given(spec, learnt.state) or learnt.guide)
+        for at in np.flatnonzero(np.isin(steps, list(learnt.fits))):
+            own[at] = _Fitted(learnt.fits[steps[at]])
     return replace(fit, states=states)._with_slices(given, boxed(None, field.extra_shape))

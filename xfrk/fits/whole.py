@@ -30,7 +30,7 @@ def condition(field: Field, spec: Specification, counts: Ints, pilot: Pilot | No
     if field.time_axis is not None:
         return fit_series(field, spec, counts)
     result = Fit(field, spec, None)
-    return replace(result, parameters=fit_slices(field, spec, result.pool))
+    return replace(result, parameters=fit_slices(field, spec, counts, result.pool))
 
 
 def fit_within(

@@ -10,15 +10,18 @@ import dask.array as da
 import numpy as np
 
 from xfrk.cf.field import Field
+from xfrk.core.arrays import Ints
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import SliceFit
+from xfrk.core.estimation.pilots import Guide
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.transforms import Transform
 from xfrk.errors import InputError
 from xfrk.fitting.borrowing import Loan
+from xfrk.fitting.guides import guided_axis, guides
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.slices import boxed, over_slices, run_chunks
 from xfrk.lazy.table import Table
@@ -32,17 +35,21 @@ def slice_data(table: Table, transform: Transform) -> Data:
     return Data.of(rows.observations(table.flat(), transform))
 
 
-def _problem_under(spec: Specification, data: Data, given: SliceFit | Loan | None) -> SliceFit:
+def _problem_under(
+    spec: Specification, data: Data, given: SliceFit | Loan | Guide | None
+) -> SliceFit:
     if isinstance(given, Loan):
         return given.conditioned(spec, data)[1]
+    if isinstance(given, Guide):
+        return given.fit(spec, data)
     problem = spec.problem(data)
     if given is not None and not problem.trend.is_exact:
         return spec.conclude(problem, given.with_covariance(noise=problem.noise), own=False)
     return spec.conclude(problem, spec.estimate(problem))
 
 
-def fit_slice(spec: Specification, table: Table, given: SliceFit | Loan | None) -> SliceFit:
-    """Fit a slice from nothing but its own data, or under pooled parameters or a `Loan`."""
+def fit_slice(spec: Specification, table: Table, given: SliceFit | Loan | Guide | None) -> SliceFit:
+    """Fit a slice from nothing but its own data, or under what other slices give it."""
     data = slice_data(table, spec.options.transform)
     if data.count < len(spec.trend.names()) + 2:
         return spec.engine.empty(data.count)
@@ -128,7 +135,16 @@ def fit_each(spec: Specification, table: Table, given: Any) -> da.Array:
     return over_slices(partial(fit_slice, spec), chunks, table=table, given=given)
 
 
-def fit_slices(field: Field, spec: Specification, pool: tuple[Hashable, ...]) -> da.Array:
+def fit_slices(
+    field: Field, spec: Specification, counts: Ints, pool: tuple[Hashable, ...]
+) -> da.Array:
     """Return each slice's `SliceFit`, lazily."""
-    given = _pooled(field, spec, pool) if pool else boxed(None, field.extra_shape)
+    given = boxed(None, field.extra_shape)
+    if pool:
+        given = _pooled(field, spec, pool)
+    elif (axis := guided_axis(field, spec)) is not None:
+        chunks = run_chunks(field.extra_shape, spec.prior.basis.size)
+        each = guides(field, spec, counts, axis)
+        along = (*each.chunks[:axis], chunks[axis], *each.chunks[axis + 1 :])
+        given = da.broadcast_to(each, field.extra_shape, along)
     return fit_each(spec, field.table, given)

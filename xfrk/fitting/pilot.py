@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from xfrk._runtime.threads import parallel_map
 from xfrk.cf.field import Field
 from xfrk.core.arrays import Floats
 from xfrk.core.basis import added
@@ -12,10 +13,12 @@ from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.terms import Sensor, Term
 from xfrk.core.covariance.choice import make_prior
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.families import LikelihoodFamily
 from xfrk.core.estimation.parameters import (
     SliceFit,
     Status,
 )
+from xfrk.core.estimation.pilots import rough_guide
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.refinement import refine
 from xfrk.core.estimation.roughness import with_roughness
@@ -23,6 +26,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.options import FitOptions
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
+from xfrk.fitting.guides import guided_axis, stations_of
 from xfrk.fitting.specifications import specification_for
 from xfrk.fitting.survey import Seen, pilots
 
@@ -106,4 +110,10 @@ def informed(field: Field, pilot: Pilot, seen: Seen, lends_trend: bool = False) 
         spec.trend.terms and (lends_trend or field.transform.family)
     )
     others = pilots(field, seen.counts, len(spec.trend.names()) + 2) if needs_pilots else []
-    return spec.informed(richest, others, term_spreads(spec.trend, seen))
+    spreads = term_spreads(spec.trend, seen)
+    if isinstance(spec, LikelihoodFamily) and guided_axis(field, spec) is not None:
+        # Each series learns its own guide later, so these pilots need only rough ranges.
+        telling = [data for data in others if spec.is_telling(data)]
+        if guide := rough_guide(spec, telling, stations_of(field, spec)):
+            return spec.informed_by(parallel_map(partial(guide.fit, spec), telling), spreads)
+    return spec.informed(richest, others, spreads)

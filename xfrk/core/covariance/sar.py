@@ -102,6 +102,11 @@ class SARPrior(Prior):
         return {(p.name, p.level): number for number, p in enumerate(self.parameters)}
 
     @property
+    def variance_of_terms(self) -> list[int]:
+        """The entry of θ that scales each term."""
+        return [self._index.get(self._key(term, "variance"), 0) for term in self.basis.terms]
+
+    @property
     def _anisotropies(self) -> list[list[int]]:
         return [[i, i + 1] for (name, _), i in self._index.items() if name == "stretch"]
 

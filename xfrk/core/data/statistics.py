@@ -125,6 +125,12 @@ class Design:
         coefficients[0] += self.mean
         return coefficients
 
+    def estimates(self, beta: Floats, trend_root: Floats) -> tuple[Floats, Floats]:
+        """Return those coefficients and their standard errors, given √C; NaN for a dropped term."""
+        errors = np.linalg.norm(self.to_user @ trend_root, axis=1)
+        dropped = np.where(self.scale < np.inf, 0, np.nan)
+        return self.coefficients(beta) + dropped, errors + dropped
+
     def x(self, places: Places) -> Floats:
         """Return X."""
         x = (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale

@@ -8,16 +8,16 @@ import numpy as np
 
 from xfrk._runtime.caching import cached_property
 from xfrk._runtime.threads import meanwhile
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Bools, Floats
 from xfrk.core.basis.cells import thinness
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.covariance.prior import Covariance, Prior
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.em import estimate_by_em
 from xfrk.core.estimation.likelihood import likelihood_terms, white_log_likelihood
-from xfrk.core.estimation.local import estimate_map
+from xfrk.core.estimation.local import SAFE_SPREAD, map_evidence, map_from
 from xfrk.core.estimation.moments import estimate_by_moments
-from xfrk.core.estimation.outliers import Neighbourhood, gross_errors
+from xfrk.core.estimation.outliers import Surroundings, gross_errors
 from xfrk.core.estimation.parameters import (
     CovarianceParameters,
     RowState,
@@ -27,7 +27,7 @@ from xfrk.core.estimation.parameters import (
 from xfrk.core.estimation.part import Subsample, windows
 from xfrk.core.estimation.problem import Group, LeastSquares, Problem, SolvedProblem, least_squares
 from xfrk.core.estimation.reduced import reduced_terms
-from xfrk.core.estimation.search import ONE_STEP, Held, search
+from xfrk.core.estimation.search import ONE_STEP, Held, Space, search
 from xfrk.core.estimation.usual import Usual, rescaled
 from xfrk.core.estimation.variogram import variogram_intercept
 from xfrk.core.linalg.scratch import recycling
@@ -47,8 +47,6 @@ from xfrk.settings import EM, Moments
 _START_FROM_PART = 60_000
 _RESTART_FROM_PART = 150_000
 _ESTIMATE_ON_PART = 500_000
-# Variance maps whose logs span less than this never spoil a factor.
-_SAFE_SPREAD = 6.0
 # The factor on a search's tolerance where its result is only a start, or serves only a tile. The
 # estimate on a part then gets just one step on the whole.
 ROUGH = 5
@@ -84,6 +82,11 @@ def _with_sources(problem: Problem, posterior: Posterior, fit: SliceFit) -> Slic
     return fit.with_report(source_counts=counts, source_biases=biases, source_errors=errors)
 
 
+def evidence_of_structure(gain: float, count: int) -> float:
+    """Return a gain in log likelihood over white noise, over the least that tells them apart."""
+    return float(gain / (0.75 * np.log(count)))
+
+
 @dataclass(frozen=True, eq=False)
 class Engine:
     """What the slices of one model share: K's model on a basis, the learnt trend, the options.
@@ -100,6 +103,8 @@ class Engine:
 
     has_early_cavities: ClassVar[bool] = True
     """Whether `cavities` can be had from an estimate, before `conclude`."""
+    tests_white_noise: ClassVar[bool] = True
+    """Whether a slice's own estimate must prove better than none."""
 
     def lent(self, trend: LeastSquares, data: Data, to_all: bool = False) -> LeastSquares:
         """Return a slice's trend with priors on the coefficients that it cannot determine."""
@@ -229,6 +234,10 @@ class Engine:
             posterior, inverse=problem.condition(parameters.theta, parameters.fine).system.inverse
         )
 
+    def left_out(self, problem: Problem, parameters: CovarianceParameters) -> tuple[Floats, Floats]:
+        """Return the prediction of each row of the sample from the others, and its variance."""
+        return self.at_data(problem, parameters).left_out(problem.data.sample)
+
     def cavities(self, problem: Problem, parameters: CovarianceParameters) -> tuple[Floats, Floats]:
         """Return each given observation's prediction from the others, and its variance."""
         return self.at_data(problem, parameters).cavities(problem.given)
@@ -250,7 +259,7 @@ class Engine:
         sample = problem.data.sample
         if not self._is_screened(sample):
             return fit
-        mean, variance = self.at_data(problem, fit.covariance).left_out(sample)
+        mean, variance = self.left_out(problem, fit.covariance)
         return self.screened(fit, sample, problem.trend.residuals, mean, variance)
 
     def _is_screened(self, sample: Observations) -> bool:
@@ -269,7 +278,7 @@ class Engine:
         if not self._is_screened(sample):
             return fit
         transform = self.options.transform
-        around = Neighbourhood(self.prior.basis.surface.embed(sample.xy), about_trend)
+        around = Surroundings(self.prior.basis.surface.embed(sample.xy), about_trend)
         some = sample.take(gross_errors(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
         ceiling = self.ceiling(sample, mean, variance)
@@ -285,20 +294,23 @@ class Engine:
             return np.inf
         return float(logs.max() + np.log(_CEILING))
 
+    def map_evidence(self, problem: Problem, parameters: CovarianceParameters) -> Floats:
+        """Return what a slice under stationary parameters says of its variance maps."""
+        even = self.at_data(problem, parameters)
+        solve = problem.condition(parameters.theta, parameters.fine)
+        return map_evidence(self.prior.pyramid, solve, even)
+
     def localised(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Add variance maps to a stationary estimate, if they are wanted."""
         wanted = self.options.is_local(self.prior.basis)
         if wanted is False or problem.trend.is_exact or problem.is_scant:
             return fit
         parameters = fit.covariance
-        even = self.at_data(problem, parameters)
-        solve = problem.condition(parameters.theta, parameters.fine)
-        maps = estimate_map(self.prior.pyramid, solve, even, forced=bool(wanted))
-        del even, solve  # One factor at a time.
+        maps = map_from(self.prior.pyramid, self.map_evidence(problem, parameters), bool(wanted))
         if maps is None:
             return fit
         logs = maps.logs
-        while np.ptp(logs) > _SAFE_SPREAD:
+        while np.ptp(logs) > SAFE_SPREAD:
             try:
                 self.posterior(problem, replace(parameters, variance_maps=logs), variances=False)
                 break
@@ -328,6 +340,17 @@ class Engine:
     def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
         """Return the log-likelihood, or REML's, at some parameters."""
         return problem.condition(theta, fine).log_likelihood(self.options.method == "reml")
+
+    def terms(
+        self, theta: Floats, fine: float, problem: Problem, restricted: bool | None = None
+    ) -> tuple[float, Floats, Floats]:
+        """Return it with its gradient and information. The method says if it is `restricted`."""
+        restricted = self.options.method == "reml" if restricted is None else restricted
+        return likelihood_terms(restricted, theta, fine, problem)
+
+    def free(self, space: Space) -> Bools:
+        """Mark the entries of [θ, log σδ²] that a slice estimates."""
+        return space.free.copy()
 
     def estimate(
         self,
@@ -423,7 +446,7 @@ class Engine:
             )
         fit = self._with_likelihood(problem, estimate.with_report(status="fitted"))
         is_free = not (self.options.held or self.held.least_fine or problem.sets)
-        if own and is_free and self.options.method in ("reml", "ml"):
+        if own and is_free and self.tests_white_noise and self.options.method in ("reml", "ml"):
             fit = self._against_white_noise(problem, fit)
         if self.options.method == "reml":  # With X in the user's units.
             scale = problem.trend.design.scale
@@ -440,8 +463,8 @@ class Engine:
 
     def _against_white_noise(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Draw a fit towards white noise, unless its likelihood is clearly higher."""
-        white, fine = self._white(problem)
-        evidence = (fit.report.log_likelihood - white) / (0.75 * np.log(problem.data.count))
+        white, fine = self.white(problem)
+        evidence = evidence_of_structure(fit.report.log_likelihood - white, problem.data.count)
         if evidence < 1:
             fit = fit.with_report(status="white")
         if evidence >= _CLEAR_STRUCTURE or not self.prior.basis.is_automatic:
@@ -452,9 +475,9 @@ class Engine:
 
     def described(self, problem: Problem, fit: SliceFit) -> SliceFit:
         """Add to a slice's final parameters what its summary shows."""
-        posterior = self.posterior(problem, fit.covariance, variances=False)
-        coefficients, errors = posterior.coefficients()
+        coefficients, errors = self.coefficients(problem, fit)
         if self.prior.sources:
+            posterior = self.posterior(problem, fit.covariance, variances=False)
             fit = _with_sources(problem, posterior, fit)
         return fit.with_report(
             count=problem.data.count,
@@ -464,7 +487,11 @@ class Engine:
             variance=problem.variance,
         )
 
-    def _white(self, problem: Problem) -> tuple[float, float]:
+    def coefficients(self, problem: Problem, fit: SliceFit) -> tuple[Floats, Floats]:
+        """Return those of a slice's trend, and their standard errors."""
+        return self.posterior(problem, fit.covariance, variances=False).coefficients()
+
+    def white(self, problem: Problem) -> tuple[float, float]:
         """Return the best log-likelihood without any spatial structure, and its σδ²."""
         unexplained = problem.variance - problem.totals().noise
         fine = max(unexplained, NUGGET_FLOOR * problem.variance) / problem.weight

@@ -17,12 +17,13 @@ from xfrk._runtime.progress import tick
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations, hashes
 from xfrk.core.estimation.engine import ROUGH
+from xfrk.core.estimation.guide import GuidedEngine, prior_precision
 from xfrk.core.estimation.likelihood import likelihood_terms
 from xfrk.core.estimation.newton import Point, next_step
-from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, GROSS, Neighbourhood, drawn_in
+from xfrk.core.estimation.outliers import CONTRADICTED, DOUBTFUL, GROSS, Surroundings, drawn_in
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Group, Problem, least_squares
-from xfrk.core.estimation.search import Space, search, worth
+from xfrk.core.estimation.search import Space, Terms, search, worth
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
 from xfrk.core.noise.families import Censored, Likelihood
@@ -35,13 +36,10 @@ _SETTLED = 0.03
 _WEAKEST = 1e-5
 # The prior sd of a scaled coefficient, over the field's. It keeps all zeros from running away.
 _TREND_SD = 4.0
-# How far a slice's log parameters stray from the typical ones: each alone, and all variances
-# together.
-_OWN_SD = 0.7
-_SCALE_SD = 1.0
 _FEWEST_ABOVE = 5
 _REWEIGHINGS = 4
 _POOLING_ROUNDS = 6
+_GUIDING_ROUNDS = 3
 
 
 def _with_pseudo(problem: Problem, pseudo: Floats | Sequence[Floats]) -> Problem:
@@ -114,12 +112,12 @@ class _Family(Specification):
 class StudentFamily(_Family):
     """An engine under `family="student"`."""
 
-    def _neighbourhood(self, observations: Observations) -> Neighbourhood:
+    def _surroundings(self, observations: Observations) -> Surroundings:
         """Return the values less their trend, at the points among which neighbours are sought."""
         about = least_squares(
             self.trend, Data(observations, len(observations), observations)
         ).residuals
-        return Neighbourhood(self.engine.neighbour_points(observations), about)
+        return Surroundings(self.engine.neighbour_points(observations), about)
 
     def _softened(
         self,
@@ -141,7 +139,7 @@ class StudentFamily(_Family):
         """Start from values in which the grossest errors give way to their neighbours' median."""
         given = data.gather()
         given = replace(given, value=drawn_in(given.value))
-        around = self._neighbourhood(given)
+        around = self._surroundings(given)
         near = around.near(np.arange(len(given)), 8)
         residual = around.values - np.median(around.values[near], axis=1)
         usual = np.quantile(abs(residual), 0.9) / 1.64
@@ -152,7 +150,7 @@ class StudentFamily(_Family):
         return replace(problem, given=given)
 
     def _reweighed(
-        self, problem: Problem, fit: SliceFit, around: Neighbourhood
+        self, problem: Problem, fit: SliceFit, around: Surroundings
     ) -> tuple[Problem, bool]:
         """Set each value's weight from its cavity, and say whether any changed much."""
         given = problem.given
@@ -171,7 +169,7 @@ class StudentFamily(_Family):
         return _with_pseudo(problem, after), bool(has_changed)
 
     def _settled(self, problem: Problem, fit: SliceFit) -> SliceFit:
-        around = self._neighbourhood(problem.given)
+        around = self._surroundings(problem.given)
         for _ in range(_REWEIGHINGS):
             problem, has_changed = self._reweighed(problem, fit, around)
             if not has_changed:
@@ -182,7 +180,7 @@ class StudentFamily(_Family):
         engine = self.engine
         if problem.trend.is_exact:
             return self._described(problem, estimate.with_report(status="exact"))
-        around = self._neighbourhood(problem.given)
+        around = self._surroundings(problem.given)
         if not engine.has_early_cavities:
             fit = engine.conclude(problem, estimate, own)
             if not problem.is_flat:
@@ -225,11 +223,23 @@ class LikelihoodFamily(_Family):
         spec = super().with_usual(usual)
         return spec if self.typical is not None else spec.drawn_towards(usual.parameters)
 
-    def estimate_pooled(self, group: Group, warm: CovarianceParameters | None) -> SliceFit:
+    def guided_by(self, engine: GuidedEngine) -> Self:
+        return super().guided_by(engine).drawn_towards(SliceFit(engine.typical))
+
+    @property
+    def guiding_rounds(self) -> int:
+        return _GUIDING_ROUNDS
+
+    def is_telling(self, data: Data) -> bool:
+        return not _says_little(data.sample)
+
+    def estimate_pooled(
+        self, group: Group, warm: CovarianceParameters | None, terms: Terms | None = None
+    ) -> SliceFit:
         # One trial cannot tell the fine scale from its own noise.
         is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
         held = replace(self.engine.held, least_fine=is_binary)
-        return search(group, partial(likelihood_terms, True), held, warm)
+        return search(group, terms or partial(likelihood_terms, True), held, warm)
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
         spec = super().borrowing(usual, data)
@@ -242,6 +252,10 @@ class LikelihoodFamily(_Family):
             if not _says_little(problem.given):
                 problem, fit = self._propagated(problem, self.estimate(problem))
                 slices.append(self.engine.described(problem, fit))
+        return self.informed_by(slices, spreads)
+
+    def informed_by(self, slices: Sequence[SliceFit], spreads: Floats) -> Self:
+        """Return a cube's specification, given the fits of some of its slices."""
         usual = typical_of(self.prior, slices)
         if usual is None:
             return self
@@ -317,11 +331,9 @@ class LikelihoodFamily(_Family):
 
     def _penalty(self, start: Floats) -> tuple[Floats, Floats]:
         """Return the centre and the precision of a prior on [θ, log σδ²]."""
-        together = 1.0 * np.append(self.prior.variances, True)
-        covariance = _OWN_SD**2 * np.eye(len(start)) + _SCALE_SD**2 * np.outer(together, together)
         if self.typical is None:  # Weak: it only stops what the data leave open from drifting.
-            return start, np.linalg.inv(covariance) / 25
-        return self.typical, np.linalg.inv(covariance)
+            return start, prior_precision(self.prior) / 25
+        return self.typical, prior_precision(self.prior)
 
     def _propagated(self, problem: Problem, start: SliceFit) -> tuple[Problem, SliceFit]:
         """Step the parameters and the pseudo-observations in turn, until both settle."""
@@ -329,7 +341,7 @@ class LikelihoodFamily(_Family):
         count = problem.data.count
         space = Space(self.prior, problem.totals(), held)
         x = space.first(start.covariance)
-        free = space.free.copy()
+        free = self.engine.free(space)
         optional = [members for members in self.prior.optional if free[members].all()]
         for members in optional:
             free[members] = x[members].any()
@@ -347,7 +359,7 @@ class LikelihoodFamily(_Family):
             if (
                 free.any() and number > 2
             ):  # The first pseudo-observations are too rough to steer by.
-                value, gradient, information = likelihood_terms(True, x[:-1], fine, problem)
+                value, gradient, information = self.engine.terms(x[:-1], fine, problem, True)
                 gradient = gradient @ jacobian - precision @ (x - centre)
                 point = Point(x, value, gradient, jacobian.T @ information @ jacobian + precision)
                 for members in optional if number in (6, 10) else ():

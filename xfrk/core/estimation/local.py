@@ -31,6 +31,8 @@ _STRENGTHS = np.array([1.5, 2, 3, 5, 8, 13, 20, 35, 60, 100, 200, 500, 2000, 1e6
 # The log-likelihood that a map must gain, and the ν of one that is wanted without that gain.
 _LEAST_GAIN = 4.0
 _FORCED = 30.0
+# Maps whose logs span less than this never spoil a factor.
+SAFE_SPREAD = 6.0
 
 
 def _fine_scale_evidence(posterior: Posterior, pyramid: Pyramid, chunk: Observations) -> Floats:
@@ -79,8 +81,8 @@ def _shrunk(pyramid: Pyramid, sums: list[Floats], most: float) -> Maps:
     return Maps(np.ascontiguousarray(logs[:, :-1].T), gain)
 
 
-def estimate_map(pyramid: Pyramid, solve: Solve, posterior: Posterior, forced: bool) -> Maps | None:
-    """Return a stationary posterior's maps; None unless worthwhile or `forced`."""
+def map_evidence(pyramid: Pyramid, solve: Solve, posterior: Posterior) -> Floats:
+    """Return a stationary posterior's sums under the last rung, on (knot, map, E or N)."""
     evidence = solve.covariance.evidence(solve.system, solve.weights).T
     last = np.zeros((pyramid.rungs[-1].size, 2, 2))
     for block, which, at_knots in pyramid.at_knots():
@@ -88,11 +90,11 @@ def estimate_map(pyramid: Pyramid, solve: Solve, posterior: Posterior, forced: b
     last[:, FINE] += posterior.data.source.reduce(
         partial(_fine_scale_evidence, posterior.without_data(), pyramid), operator.add
     )
-    return map_from(pyramid, last, forced)
+    return last
 
 
 def map_from(pyramid: Pyramid, last: Floats, forced: bool) -> Maps | None:
-    """Return the maps, from the last rung's sums on (knot, map, E or N)."""
+    """Return the maps, from the last rung's sums; None unless worthwhile or `forced`."""
     sums = [last]
     for link in reversed(pyramid.links):
         sums.insert(0, (link.T @ sums[0].reshape(-1, 4)).reshape(-1, 2, 2))

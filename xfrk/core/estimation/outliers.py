@@ -38,7 +38,7 @@ def drawn_in(values: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbourhood:
+class Surroundings:
     """Embedded points, and their values less the trend."""
 
     points: Floats
@@ -74,7 +74,7 @@ class Neighbourhood:
         return scores
 
 
-def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> Ints:
+def gross_errors(around: Surroundings, residual: Floats, variance: Floats) -> Ints:
     """Return the rows that are contradicted, and are beyond what the data's own tail explains."""
     size = np.nan_to_num(abs(residual))
     low, middle, high = np.quantile(around.values, [0.25, 0.5, 0.75])
@@ -91,12 +91,12 @@ def gross_errors(around: Neighbourhood, residual: Floats, variance: Floats) -> I
 
 
 def mark_outliers(
-    trend: Trend, predictor: Predictor | None, columns: rows.Columns, wanted: Array
+    trend: Trend, predictor: Predictor, columns: rows.Columns, wanted: Array
 ) -> Floats:
     """Return one for each row of a whole slice that is contradicted, and otherwise zero."""
     valid = rows.observed(columns, rows.places(columns)[1])
     out = np.zeros((1, len(valid)))
-    if predictor is not None and valid.sum() > _NEAREST + len(trend.names()):
+    if valid.sum() > _NEAREST + len(trend.names()):
         observations = rows.observations(columns, predictor.transform)
         transform = predictor.transform
         mean, variance = predictor.cavities(observations)
@@ -104,7 +104,7 @@ def mark_outliers(
         about = least_squares(
             trend, Data(observations, len(observations), replace(observations, value=values))
         ).residuals
-        around = Neighbourhood(predictor.basis.surface.embed(observations.xy), about)
+        around = Surroundings(predictor.basis.surface.embed(observations.xy), about)
         z = transform.residual(observations, mean, variance)
         out[0, valid] = around.contradiction(z, values - mean) > CONTRADICTED
         if isinstance(

@@ -12,8 +12,10 @@ from xfrk.core.arrays import Floats
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.engine import Engine
+from xfrk.core.estimation.guide import GuidedEngine
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Group, Problem
+from xfrk.core.estimation.search import Terms, search
 from xfrk.core.estimation.usual import Usual, UsualTrend
 from xfrk.core.options import FitOptions
 from xfrk.core.prediction.predictor import Predictor
@@ -64,9 +66,26 @@ class Specification:
         """Estimate one slice's parameters."""
         return self.engine.estimate(problem, warm, tolerance_factor)
 
-    def estimate_pooled(self, group: Group, warm: CovarianceParameters | None) -> SliceFit:
-        """Estimate the parameters that some slices share."""
-        return self.engine.estimate_group(group, warm)
+    def estimate_pooled(
+        self, group: Group, warm: CovarianceParameters | None, terms: Terms | None = None
+    ) -> SliceFit:
+        """Estimate the parameters that some slices share, by their method or by some `terms`."""
+        if terms is None:
+            return self.engine.estimate_group(group, warm)
+        return search(group, terms, self.engine.held, warm)
+
+    def guided_by(self, engine: GuidedEngine) -> Self:
+        """Return the specification of a slice whose ranges are those of an engine."""
+        return replace(self, engine=engine)
+
+    @property
+    def guiding_rounds(self) -> int:
+        """How many times the ranges and the pilots' pseudo-observations are fitted in turn."""
+        return 1
+
+    def is_telling(self, data: Data) -> bool:
+        """Say whether a slice can serve as a pilot."""
+        return True
 
     def conclude(self, problem: Problem, estimate: SliceFit, own: bool = True) -> SliceFit:
         """Return a slice's final parameters, from its `own` estimate or a shared one."""

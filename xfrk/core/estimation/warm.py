@@ -28,10 +28,10 @@ def on_finer_basis(estimate: CovarianceParameters, old: Prior, new: Prior) -> Co
         elif parameter.name == "range" and parameter.level < len(after) - 1:
             value = max(value, np.log(3 * after[parameter.level].spacing))
         theta.append(value)
-    return _revived(replace(estimate, theta=np.array(theta)), new)
+    return revived(replace(estimate, theta=np.array(theta)), new)
 
 
-def _revived(estimate: CovarianceParameters, prior: Prior) -> CovarianceParameters:
+def revived(estimate: CovarianceParameters, prior: Prior) -> CovarianceParameters:
     """Give a variance that vanished, where the likelihood is flat, a share again."""
     theta = estimate.theta.copy()
     variances = np.append(np.exp(theta[prior.variances]), estimate.fine)

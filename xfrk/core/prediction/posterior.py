@@ -178,9 +178,7 @@ class Posterior(Predictor):
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return β and its standard errors in the user's units; NaN for a term that was dropped."""
-        errors = np.linalg.norm(self.design.to_user @ self.trend_root, axis=1)
-        dropped = np.where(self.design.scale < np.inf, 0, np.nan)
-        return self.design.coefficients(self.beta) + dropped, errors + dropped
+        return self.design.estimates(self.beta, self.trend_root)
 
 
 class Smooth(NamedTuple):

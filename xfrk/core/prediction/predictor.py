@@ -53,6 +53,13 @@ class FineScaleAtSites(NamedTuple):
     left: Floats
 
 
+def with_own_errors(
+    variance: Floats, solved: Observations, given: Observations, noise: float
+) -> Floats:
+    """Return variances about some pseudo-observations as those about the `given` ones."""
+    return np.maximum(variance - solved.noises(noise), 1e-9 * variance) + given.noises(noise)
+
+
 class ConditioningData(Protocol):
     """What lies behind a posterior. A field that has no error has neither K nor a factor."""
 
@@ -159,11 +166,8 @@ class Predictor(ABC):
         if not self.transform.family:
             return self.left_out(observations)
         solved = self.data.gather()
-        noise = self.nugget.noise
         mean, variance = self.left_out(solved)
-        return mean, np.maximum(
-            variance - solved.noises(noise), 1e-9 * variance
-        ) + observations.noises(noise)
+        return mean, with_own_errors(variance, solved, observations, self.nugget.noise)
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         """Return each fitted observation's prediction from the others, and its variance about that.

@@ -75,7 +75,7 @@ def fit_record(fit: Fit, arrays: Arrays) -> dict[str, Any]:
     return {
         "recipe": specifications.specification_record(fit.spec, arrays),
         "noise_sd": fit.spec.options.noise_sd,
-        "pool": list(fit.pool),
+        "pool": fit.spec.options.shares_ranges and list(fit.pool),
         "causes": _causes(fit.parameters),
         "slices": fit.parameters.shape,
         "usual": _usual_record(fit.spec.usual, arrays),
