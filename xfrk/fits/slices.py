@@ -1,5 +1,6 @@
 """The model over all slices, and the way to run something on each of them."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +12,7 @@ from xfrk.cf.field import Field
 from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data.observations import Data
+from xfrk.core.estimation.from_stations import may_serve, predictors_for_points
 from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
@@ -66,7 +68,8 @@ class Job(NamedTuple):
     """What to compute over a target: `prepare` each slice, and then the `evaluation` of runs.
 
     `together` chunks the outputs. The `kind` tells tiles how to blend: "values"; "draws", of an
-    `Ensemble`; or "data", for a function of the fitted rows themselves.
+    `Ensemble`; or "data", for a function of the fitted rows themselves. One that `is_pointwise`
+    asks only for means and errors at points.
     """
 
     evaluation: Evaluation
@@ -74,6 +77,7 @@ class Job(NamedTuple):
     prepare: OfSlice
     together: Any = -1
     kind: str = "values"
+    is_pointwise: bool = False
 
 
 class Streams(NamedTuple):
@@ -91,18 +95,30 @@ def _own_white(number: int, members: int, seed: int) -> White:
     return White(members, seed, ((number, 1.0),))
 
 
+def _problem(spec: Specification, data: Table, fit: SliceFit) -> Problem:
+    return spec.problem(slice_data(data, spec.options.transform), fit.covariance.noise)
+
+
 def _solved(
     spec: Specification, data: Table, parameters: SliceFit, stream: int, table: Table | None = None
 ) -> tuple[Predictor | None, SliceTask]:
     task = SliceTask(partial(_own_white, int(stream)), table)
     if parameters.is_empty:
         return None, task
-    problem = spec.problem(slice_data(data, spec.options.transform), parameters.covariance.noise)
-    return spec.predictor(problem, parameters), task
+    return spec.predictor(_problem(spec, data, parameters), parameters), task
 
 
 def _on_run(function: OfRun, spec: Specification, run: Iterable[Mapping[str, Any]]) -> Any:
     return function(_solved(spec, **keywords) for keywords in run)
+
+
+def _for_points(
+    spec: Specification, run: Iterable[Mapping[str, Any]]
+) -> Iterator[Predictor | None]:
+    slices = [(keywords["data"], keywords["parameters"]) for keywords in run]
+    fitted = [(_problem(spec, data, fit), fit) for data, fit in slices if not fit.is_empty]
+    predictors = predictors_for_points(spec, fitted)
+    return (None if fit.is_empty else next(predictors).without_data() for _, fit in slices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +247,15 @@ class Fit:
             | {name: str(value) for name, value in spec.options.plain.items() if value is not None}
         )
 
+    def _has_few_stations(self, target: Table) -> bool:
+        """Say whether slices are best predicted at a target in the space of their stations."""
+        extra = len(self.field.extra_dims)
+        count, points = (math.prod(table.shape[extra:]) for table in (self.field.table, target))
+        if isinstance(self.parameters, np.ndarray):
+            count = max(fit.report.count for fit in self.parameters.flat)
+        is_cube = self.single is None and self.has_separate_slices
+        return is_cube and may_serve(self.spec, count, points)
+
     def evaluate(self, target: Target, job: Job) -> Any:
         """Return a job's outputs over a target, with the outputs first."""
         table = target.table
@@ -238,7 +263,10 @@ class Fit:
         if self.single is None:
             is_free = job.evaluation.rows is None and not (target.has_given_chunks and table.chunks)
             runs, table = plan_blocks(table, len(target.slices), self.knots, job.outputs, is_free)
-        prepared = self.each_run(partial(_each, job.prepare), target.slices, runs)
+        if job.is_pointwise and self._has_few_stations(table):
+            prepared = self._over_runs(partial(_for_points, self.spec), target.slices, runs)
+        else:
+            prepared = self.each_run(partial(_each, job.prepare), target.slices, runs)
         return over_target(job.evaluation, prepared, table, job.outputs, job.together)
 
     def summed(self, target: Target, function: OfRun, width: int) -> Floats:
@@ -265,27 +293,35 @@ class Fit:
         self, function: OfRun, slices: Sequence[Array], runs: Any = None, table: Table | None = None
     ) -> Any:
         """Do as `each_slice` with a function of several at once, in any chunks `runs`."""
-        shape = tuple(map(len, slices))
+        if self.single is None:
+            return self._over_runs(partial(_on_run, function, self.spec), slices, runs, table)
+        white = partial(_own_white, self._stream_numbers.item())
+        (result,) = function([(self.single[1], SliceTask(white, table))])
+        return boxed(result, tuple(map(len, slices)))
+
+    @property
+    def _stream_numbers(self) -> Ints:
+        own = np.arange(self.parameters.size).reshape(self.parameters.shape)
+        numbers = own if self.streams.numbers is None else self.streams.numbers
+        return numbers + (self.streams.tile << 32)
+
+    def _over_runs(
+        self,
+        function: Callable[..., Any],
+        slices: Sequence[Array],
+        runs: Any,
+        table: Table | None = None,
+    ) -> Any:
         data = self.field.table
         parameters = self.parameters
-        own = np.arange(parameters.size).reshape(parameters.shape)
-        numbers = own if self.streams.numbers is None else self.streams.numbers
-        numbers = numbers + (self.streams.tile << 32)
-        if self.single is not None:
-            white = partial(_own_white, numbers.item())
-            (result,) = function([(self.single[1], SliceTask(white, table))])
-            return boxed(result, shape)
-        if shape != parameters.shape or not np.array_equal(own[np.ix_(*slices)], own):
+        numbers = self._stream_numbers
+        if not all(map(np.array_equal, slices, map(np.arange, parameters.shape))):
             data = data.select(slices)
             parameters = parameters[np.ix_(*slices)]
             numbers = numbers[np.ix_(*slices)]
+        runs = runs or run_chunks(tuple(map(len, slices)), self.knots)
         return over_runs(
-            partial(_on_run, function, self.spec),
-            runs or run_chunks(shape, self.knots),
-            data=data,
-            parameters=parameters,
-            stream=numbers,
-            table=table,
+            function, runs, data=data, parameters=parameters, stream=numbers, table=table
         )
 
 

@@ -13,13 +13,13 @@ from xfrk.core.arrays import Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.pilots import (
-    MOST_STATIONS,
     Guide,
     learn_guide,
     pilot_count,
     shares_ranges,
 )
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.estimation.stations import MOST_STATIONS
 from xfrk.core.places import Places
 from xfrk.core.series.time_slice import spread_out
 from xfrk.lazy.graphs import compute, once

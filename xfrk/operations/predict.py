@@ -77,7 +77,9 @@ def job_of(request: Request) -> Job:
         if has_cells
         else Evaluation(request, ready=_for_many_places)
     )
-    return Job(evaluation, request.outputs, partial(_for_request, has_cells, request))
+    prepare = partial(_for_request, has_cells, request)
+    is_pointwise = not (has_cells or request.needs_sites)
+    return Job(evaluation, request.outputs, prepare, is_pointwise=is_pointwise)
 
 
 def answer(fit: Fit, target: Target, **asked: Any) -> Any:

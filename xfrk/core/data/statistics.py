@@ -104,8 +104,10 @@ class Design:
     @property
     def centres(self) -> Floats:
         """The prior mean of every coefficient."""
-        given = np.empty(0) if self.centre is None else self.centre
-        return np.pad(given, (0, len(self.ridge) - len(given)))
+        centres = np.zeros(len(self.ridge))
+        if self.centre is not None:
+            centres[: len(self.centre)] = self.centre
+        return centres
 
     def prior_squares(self) -> Floats:
         """Return what the coefficients' prior adds to Z'Σ⁻¹Z, as if it observed them."""
@@ -115,9 +117,9 @@ class Design:
     @property
     def to_user(self) -> Floats:
         """The matrix that takes β to the trend's own coefficients, but for the `mean`."""
-        to_user = np.diag(1 / self.scale)
-        to_user[0] -= self.shift / self.scale
-        return np.pad(to_user, [(0, 0), (0, len(self.ridge) - len(to_user))])
+        to_user = np.eye(len(self.scale), len(self.ridge)) / self.scale[:, None]
+        to_user[0, : len(self.scale)] -= self.shift / self.scale
+        return to_user
 
     def coefficients(self, beta: Floats) -> Floats:
         """Return the trend's own coefficients in the user's units; zero for a dropped term."""

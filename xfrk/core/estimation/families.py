@@ -234,12 +234,16 @@ class LikelihoodFamily(_Family):
         return not _says_little(data.sample)
 
     def estimate_pooled(
-        self, group: Group, warm: CovarianceParameters | None, terms: Terms | None = None
+        self,
+        group: Group,
+        warm: CovarianceParameters | None,
+        terms: Terms | None = None,
+        tolerance_factor: float = 1,
     ) -> SliceFit:
         # One trial cannot tell the fine scale from its own noise.
         is_binary = self.options.family == "binomial" and self.options.size in (None, 1)
         held = replace(self.engine.held, least_fine=is_binary)
-        return search(group, terms or partial(likelihood_terms, True), held, warm)
+        return search(group, terms or partial(likelihood_terms, True), held, warm, tolerance_factor)
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
         spec = super().borrowing(usual, data)

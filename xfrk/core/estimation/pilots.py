@@ -11,7 +11,7 @@ import numpy as np
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations
-from xfrk.core.estimation.engine import Engine, evidence_of_structure
+from xfrk.core.estimation.engine import ROUGH, Engine, evidence_of_structure
 from xfrk.core.estimation.guide import GuidedEngine
 from xfrk.core.estimation.local import SAFE_SPREAD, map_from
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
@@ -21,7 +21,6 @@ from xfrk.core.estimation.stations import (
     StationEngine,
     Stations,
     is_cheaper_at_stations,
-    station_keys,
 )
 from xfrk.core.estimation.usual import scaled_by
 from xfrk.core.estimation.warm import revived
@@ -30,10 +29,8 @@ from xfrk.errors import InputError
 
 # The pilots have about so many observations in all, within these bounds on their number. Each step
 # of their search solves them all.
-_PILOT_VALUES, _PILOTS = 6_000, (2, 12)
+_PILOT_VALUES, _PILOTS = 6_000, (2, 8)
 _ROUGH_PILOTS = 4
-# The most stations among which dense covariances are held.
-MOST_STATIONS = 1500
 # A basis with more knots has its parameters estimated on windows of a slice, which is cheaper.
 _MOST_KNOTS = 150_000
 # Log parameters that move less than this from round to round have settled.
@@ -66,17 +63,16 @@ class Guide:
         cls, engine: Engine, typical: CovarianceParameters, variance: float, places: Places | None
     ) -> Self:
         """Return the guide of a series that is read at some places, if those are few."""
-        if places is None:
-            return cls(typical, variance)
-        keys, first = np.unique(station_keys(engine.prior.basis, places), return_index=True)
-        return cls(typical, variance, Stations(engine, typical, places.take(first), keys))
+        return cls(
+            typical, variance, None if places is None else Stations.of(engine, typical, places)
+        )
 
     def _engine(self, engine: Engine, sample: Observations) -> GuidedEngine:
         plain = {one.name: getattr(engine, one.name) for one in fields(Engine)}
         plain |= {"typical": self.typical, "typical_variance": self.variance}
         if self.stations is None or (found := self.stations.find(sample)) is None:
             return GuidedEngine(**plain)
-        parts = self.stations.parts.take(found, axis=1).take(found, axis=2)
+        parts = self.stations.among(found)
         weights = engine.nugget(replace(self.typical, fine=1.0)).fine_scale(sample)
         return StationEngine(**plain, parts=parts, fine_weights=weights)
 
@@ -153,7 +149,7 @@ def _searched(
     """Return the estimate that suits the pilots at their own scales, and their usual variance."""
     variance = float(np.median([problem.variance for problem in problems]))
     terms = partial(_at_own_scale, spec.engine, variance)
-    fit = spec.estimate_pooled(Together(problems), warm or _start(spec, variance), terms)
+    fit = spec.estimate_pooled(Together(problems), warm or _start(spec, variance), terms, ROUGH)
     return replace(fit, covariance=revived(fit.covariance, spec.prior)), variance
 
 

@@ -67,12 +67,16 @@ class Specification:
         return self.engine.estimate(problem, warm, tolerance_factor)
 
     def estimate_pooled(
-        self, group: Group, warm: CovarianceParameters | None, terms: Terms | None = None
+        self,
+        group: Group,
+        warm: CovarianceParameters | None,
+        terms: Terms | None = None,
+        tolerance_factor: float = 1,
     ) -> SliceFit:
         """Estimate the parameters that some slices share, by their method or by some `terms`."""
         if terms is None:
-            return self.engine.estimate_group(group, warm)
-        return search(group, terms, self.engine.held, warm)
+            return self.engine.estimate_group(group, warm, tolerance_factor)
+        return search(group, terms, self.engine.held, warm, tolerance_factor)
 
     def guided_by(self, engine: GuidedEngine) -> Self:
         """Return the specification of a slice whose ranges are those of an engine."""

@@ -9,6 +9,7 @@ step, and every leave-one-out prediction. The model is the same as on the basis.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +17,7 @@ from scipy.linalg import lapack
 from xfrk._runtime.caching import Latest, cached_property
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.functions import Functions
+from xfrk.core.covariance.prior import Covariance
 from xfrk.core.covariance.sar import SARPrior
 from xfrk.core.data.observations import hashes
 from xfrk.core.estimation.engine import Engine
@@ -29,13 +31,15 @@ from xfrk.core.prediction.predictor import with_own_errors
 # A dense inverse is cheaper than a factor and a selected inverse while the cube of the stations is
 # less than this times the knots.
 _CUBE_PER_KNOT = 100_000
+# The most stations among which dense covariances are held.
+MOST_STATIONS = 1500
 # A step is so cheap that the search can go on until it no longer depends on its start.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.05
 
 
-def is_cheaper_at_stations(count: float, basis: Functions) -> bool:
-    """Say whether a slice of so many observations is."""
-    return bool(count**3 < _CUBE_PER_KNOT * basis.size)
+def is_cheaper_at_stations(count: float, basis: Functions, places: int = 0) -> bool:
+    """Say whether a slice of so many observations is, if it is wanted at so many places."""
+    return bool(count**2 * (count + places) < _CUBE_PER_KNOT * basis.size)
 
 
 def station_keys(basis: Functions, places: Places) -> Ints:
@@ -53,19 +57,48 @@ class Stations:
     places: Places
     keys: Ints
 
+    @classmethod
+    def of(cls, engine: Engine, shape: CovarianceParameters, places: Places) -> Self:
+        """Return the distinct ones among some places."""
+        keys, first = np.unique(station_keys(engine.prior.basis, places), return_index=True)
+        return cls(engine, shape, places.take(first), keys)
+
+    @cached_property
+    def unit(self) -> Covariance:
+        """K for variances of one."""
+        theta = np.where(self.engine.prior.variances, 0, self.shape.theta)
+        return self.engine.covariance(replace(self.shape, theta=theta))
+
+    @cached_property
+    def _with_knots(self) -> Floats:
+        """KS'."""
+        return self.unit.times(self.engine.prior.basis.matrix(self.places).T.toarray(order="C"))
+
+    @cached_property
+    def term_variances(self) -> Ints:
+        """Which of the variances each term has."""
+        prior = self.engine.prior
+        assert isinstance(prior, SARPrior)
+        return (np.cumsum(prior.variances) - 1)[prior.variance_of_terms]
+
+    def covariances(self, places: Places) -> Floats:
+        """Return those of places with the stations, on (variance, place, station)."""
+        basis = self.engine.prior.basis
+        rows = basis.matrix(places)
+        parts = np.zeros((self.term_variances.max() + 1, len(places), len(self.keys)))
+        for span, number in zip(basis.spans, self.term_variances, strict=True):
+            parts[number] += rows[:, span] @ self._with_knots[span]
+        return parts
+
     @cached_property
     def parts(self) -> Floats:
         """C on (variance, station, station), for variances of one."""
-        prior = self.engine.prior
-        assert isinstance(prior, SARPrior)
-        unit = replace(self.shape, theta=np.where(prior.variances, 0, self.shape.theta))
-        rows = prior.basis.matrix(self.places)
-        with_knots = self.engine.covariance(unit).times(rows.T.toarray(order="C"))
-        parts = np.zeros((prior.variances.sum(), len(self.keys), len(self.keys)))
-        numbers = np.cumsum(prior.variances) - 1
-        for span, entry in zip(prior.basis.spans, prior.variance_of_terms, strict=True):
-            parts[numbers[entry]] += rows[:, span] @ with_knots[span]
+        parts = self.covariances(self.places)
         return (parts + parts.swapaxes(1, 2)) / 2
+
+    def among(self, found: Ints) -> Floats:
+        """Return the `parts` among some of the stations."""
+        return self.parts.take(found, axis=1).take(found, axis=2)
 
     def find(self, places: Places) -> Ints | None:
         """Return the station that each place is; None unless all are stations."""
@@ -75,10 +108,14 @@ class Stations:
 
 
 class StationSolve(TrendSolve):
-    """The solve for a slice's Z = [X y] under a dense Σ, which is overwritten."""
+    """The solve for a slice, given its `parts` C, their `variances`, and the diagonal of D."""
 
-    def __init__(self, covariance: Floats, z: Floats, problem: Problem) -> None:
-        lower, status = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    def __init__(self, problem: Problem, parts: Floats, variances: Floats, nugget: Floats) -> None:
+        count = len(nugget)
+        covariance = variances @ parts.reshape(len(parts), -1)
+        covariance[:: count + 1] += nugget
+        z = problem.trend.design.z(problem.data.sample)
+        lower, status = lapack.dpotrf(covariance.reshape(count, -1).T, lower=True, overwrite_a=True)
         if status:
             raise np.linalg.LinAlgError("the stations' covariance is singular")
         self._lower = lower
@@ -134,19 +171,11 @@ class StationEngine(GuidedEngine):
 
     def _solve(self, problem: Problem, theta: Floats, fine: float) -> StationSolve:
         def solved() -> StationSolve:
-            observations = problem.data.sample
-            variances = np.exp(theta[self.prior.variances])
-            count = len(observations)
-            covariance = variances @ self.parts.reshape(len(variances), -1)
-            covariance[:: count + 1] += self._nugget(problem, fine)
-            z = problem.trend.design.z(observations)
-            return StationSolve(covariance.reshape(count, count), z, problem)
+            nugget = fine * self.fine_weights + problem.data.sample.noises(problem.noise)
+            return StationSolve(problem, self.parts, np.exp(theta[self.prior.variances]), nugget)
 
         inputs = np.append(theta, fine).tobytes(), problem.data, problem.trend.design
         return self._latest.get(inputs, solved)
-
-    def _nugget(self, problem: Problem, fine: float) -> Floats:
-        return fine * self.fine_weights + problem.data.sample.noises(problem.noise)
 
     def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
         return self._solve(problem, theta, fine).log_likelihood(self.options.method == "reml")

@@ -150,7 +150,7 @@ _DYNAMICS = Schema(
 _NEIGHBOURHOOD = Schema(Neighbourhood, {"sites": "sites", "is_core": "is_core"})
 _LOCAL_AUTOREGRESSION = Schema(
     LocalAutoregression,
-    {"mean_root": "mean_root", "spatial": "spatial"},
+    {"offsets": "offsets", "mean_root": "mean_root", "spatial": "spatial"},
     {"weight": "weight", "usual_scale": "usual_scale"},
     {"around": ("around", _NEIGHBOURHOOD), "dynamics": ("dynamics", _DYNAMICS)},
 )

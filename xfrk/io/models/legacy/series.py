@@ -148,6 +148,7 @@ def of_site_series(spec: Specification, arrays: Mapping[str, Array]) -> SeriesMo
     whole = LocalAutoregression(
         around=Neighbourhood.whole(len(sites.xy)),
         dynamics=Dynamics(arrays["transition"], arrays["precision"], arrays["start_precision"]),
+        offsets=np.zeros(len(sites.xy)),
         mean_root=arrays["mean_root"],
         weight=arrays["weight"].item(),
         usual_scale=1 / arrays["inflation"].item(),

@@ -110,9 +110,7 @@ class Anomalies:
 
     def for_points(self, variance: bool) -> Posterior:
         """Return all that points need of the `posterior`."""
-        if not variance:
-            return self.as_if_known(variances=False).without_data()
-        return self.posterior().without_data().with_errors_folded()
+        return (self.posterior() if variance else self.as_if_known(variances=False)).without_data()
 
     def draw(self, white: White, errors: Floats) -> Draws:
         """Return draws, given those of the gaps' errors."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -76,12 +77,13 @@ def _tried(learner: Learner, around: Sequence[Neighbourhood]) -> tuple[list[Site
 
 
 def _local(
-    around: Neighbourhood, final: Final, filled: Filled, spatial: Floats
+    mean: Floats, around: Neighbourhood, final: Final, filled: Filled, spatial: Floats
 ) -> LocalAutoregression:
+    offsets = final.model.mean - mean[around.sites]
     mean_root = np.linalg.cholesky(final.model.mean_covariance)
     usual_scale = float(filled.scales.mean())
     return LocalAutoregression(
-        around, final.model.dynamics, mean_root, final.weight, usual_scale, spatial
+        around, final.model.dynamics, offsets, mean_root, final.weight, usual_scale, spatial
     )
 
 
@@ -212,6 +214,9 @@ class SiteTrial:
         sites = self.sites
         finals, filled = zip(*parallel_map(self._completed, range(len(self.around))), strict=True)
         means = SiteMeans.of(sites, self.learner, self.around, [one.model for one in finals])
+        values = of_cores(self.around, [one.values for one in filled])
+        if len(self.around) > 1:
+            means = means.moved_to(np.mean(values - self.learner.changes @ means.slopes, axis=0))
         expected = means.mean + self.learner.changes @ means.slopes
         terms = np.repeat(sites.terms[None], len(expected), axis=0)
         terms[..., sites.is_changing] += self.learner.changes
@@ -225,9 +230,8 @@ class SiteTrial:
         spatial = fields.covariances_at(
             spec, covariance, [places.take(one.sites) for one in self.around]
         )
-        parts = list(map(_local, self.around, finals, filled, spatial))
+        parts = list(map(partial(_local, means.mean), self.around, finals, filled, spatial))
         spreads = self._spreads(parts, read, terms)
-        values = of_cores(self.around, [one.values for one in filled])
         anomalies = SiteAutoregression(
             parts=parts,
             covariance=covariance,

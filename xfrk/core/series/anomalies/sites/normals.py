@@ -105,6 +105,14 @@ class SiteMeans(NamedTuple):
             np.average(elsewhere, axis=0, weights=within + between),
         )
 
+    def moved_to(self, mean: Floats) -> Self:
+        """Return them with the plain `mean` of the filled series.
+
+        Each neighbourhood has its own idea of how much lingering weather is in its means. Those
+        would leave steps at the edges of the cores, in the normals and in every anomaly.
+        """
+        return self._replace(mean=mean, own_mean=self.own_mean + mean - self.mean)
+
 
 def _steadied(
     problem: Problem, own: CovarianceParameters, unaided: CovarianceParameters

@@ -87,7 +87,8 @@ class AtSites(Predictor):
         return np.maximum(1 - self.nugget.measurement_variance / self.variances, 0.1)
 
     def for_many_places(self) -> Self:
-        return replace(self, kriged=self.kriged or self.anomalies.for_points(variance=True))
+        kriged = self.kriged or self.anomalies.for_points(variance=True).with_errors_folded()
+        return replace(self, kriged=kriged)
 
     def for_regions(self) -> Self:
         return replace(self, kriged=self.anomalies.posterior())

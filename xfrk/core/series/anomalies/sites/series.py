@@ -235,8 +235,8 @@ class SiteAutoregression(AnomalyModel):
         noises = on_lattice(anomalies.noises[span.numbers], span.places, 0.0, length)
 
         def solved(part: LocalAutoregression) -> LocalSpan:
-            own = (np.take(whole, part.around.sites, axis=1) for whole in (values, noises))
-            return LocalSpan(part, Smoother(part.dynamics, *own), span.steps)
+            own, errors = (np.take(whole, part.around.sites, axis=1) for whole in (values, noises))
+            return LocalSpan(part, Smoother(part.dynamics, own - part.offsets, errors), span.steps)
 
         sites = lasting.locations
         keys = place_keys(lasting.spec.prior.basis, sites.xy)

@@ -21,13 +21,15 @@ _LEAST_COLUMNS = 48
 class LocalAutoregression:
     """What was learnt of the sites of one neighbourhood.
 
-    `mean_root` is a root of the covariance of their means. Σ is worth `weight` times. Each time's
-    innovations give it a scale, whose mean over the series is the `usual_scale`. `spatial` is the
-    covariance among them of the field that is kriged.
+    Its means lie some `offsets` above the lasting field, and `mean_root` is a root of their
+    covariance. Σ is worth `weight` times. Each time's innovations give it a scale, whose mean over
+    the series is the `usual_scale`. `spatial` is the covariance among them of the field that is
+    kriged.
     """
 
     around: Neighbourhood
     dynamics: Dynamics
+    offsets: Floats
     mean_root: Floats
     weight: float
     usual_scale: float
@@ -117,7 +119,7 @@ class LocalSpan:
         own_share = np.mean(residual**2 / variance) / weight
         widened = residual * of_mean / max(1 - leverage + own_share, 0.1)
         mean = np.where(smoother.is_unknown[step], mean, smoother.mean[step] - widened)
-        return np.array([mean, self._factor(step) * of_mean * variance])
+        return np.array([mean + self.model.offsets, self._factor(step) * of_mean * variance])
 
 
 class Gaps(NamedTuple):
@@ -165,7 +167,9 @@ class SolvedSpan:
     @cached_property
     def mean(self) -> Floats:
         """The anomalies with the unknown ones at their means, on (step, site)."""
-        return of_cores(self._around, [part.smoother.mean for part in self.parts])
+        return of_cores(
+            self._around, [part.smoother.mean + part.model.offsets for part in self.parts]
+        )
 
     def gaps(self, step: int) -> Gaps:
         """Return a step's unknown values, given the sites' means."""
