@@ -168,6 +168,8 @@ def fit_options(ds: xr.Dataset, flags: InputFlags, model: ModelFlags) -> dict[st
     }
     if str(given.get("time")).lower() in ("true", "false"):
         given["time"] = str(given["time"]).lower() == "true"
+    if [name.lower() for name in given.get("pool", ())] == ["false"]:
+        given["pool"] = False
     fixed = assignments("--fixed", given.get("fixed"))
     return (
         given

@@ -32,6 +32,9 @@ _DAMPING = 0.7
 _MOST_ROUNDS = 40
 # The rounds end when no mean moves by more than this many of its standard deviations.
 _SETTLED = 0.03
+# They end, too, only when a step would gain less than this. Under a guide the prior keeps a slice
+# from drifting along a flat ridge, so it can stop sooner.
+_LEAST_GAIN, _LEAST_GAIN_GUIDED = 0.05, 0.3
 # The least precision of a pseudo-observation, over its cavity's.
 _WEAKEST = 1e-5
 # The prior sd of a scaled coefficient, over the field's. It keeps all zeros from running away.
@@ -355,6 +358,8 @@ class LikelihoodFamily(_Family):
         bounds = (space.low, space.high)
         settled = False
         drag = 0.0
+        least_gain = _LEAST_GAIN_GUIDED if isinstance(self.engine, GuidedEngine) else _LEAST_GAIN
+        least_gain += 1e-5 * count
         for number in range(1, _MOST_ROUNDS + 1):
             fine, jacobian = space.fine(x)
             fit = start.with_covariance(theta=x[:-1], fine=fine).with_report(iterations=number)
@@ -373,7 +378,7 @@ class LikelihoodFamily(_Family):
                 )
             problem, moved = self._updated(problem, fit.covariance)
             tick()
-            if settled := moved < _SETTLED and gain < 0.05 + 1e-5 * count:
+            if settled := moved < _SETTLED and gain < least_gain:
                 break
             # The pseudo-observations lag behind the parameters, so steps that agree are too short.
             agree = step @ last > 0.5 * np.linalg.norm(step) * np.linalg.norm(last)
