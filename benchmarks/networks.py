@@ -4,12 +4,12 @@ import numpy as np
 
 from benchmarks.harness import isolated, load, print_table, rms, scored
 
-# A file, its variable, and the times that are kept.
+# A file, its variable, and the ends of the times that are kept.
 SOURCES = [
-    ("central_us_daily", "tmax", slice(-60, None)),
-    ("australia_daily", "tmin", slice(-60, None)),
-    ("croatia_temperature", "tas", slice(60, 120)),
-    ("colorado_monthly", "tmin", slice(-84, -24)),
+    ("central_us_daily", "tmax", (-60, None)),
+    ("australia_daily", "tmin", (-60, None)),
+    ("croatia_temperature", "tas", (60, 120)),
+    ("colorado_monthly", "tmin", (-84, -24)),
 ]
 SIZES = (40, 50, 60)
 
@@ -28,7 +28,7 @@ def _network(ds, name, size):
 
 
 def _networks(data, file, name, times):
-    ds = load(data, file).isel(time=times)
+    ds = load(data, file).isel(time=slice(*times))
     ratios, coverages = np.transpose([_network(ds, name, size) for size in SIZES])
     return {"ratios": ratios.tolist(), "coverage": float(coverages.mean())}
 

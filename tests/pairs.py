@@ -34,6 +34,8 @@ FEATURES = {
     "long_table": Feature("layout", "time", {"time": True}),
     "tracks": Feature("layout", "own times", {"time": True}),
     "pool": Feature("layout", "pool", {"pool": "time"}),
+    "shared_ranges": Feature("layout", "ranges"),
+    "own_ranges": Feature("layout", "pool=False", {"pool": False}),
     "tiles": Feature("tiles", "tiles", {"tiles": 200}),
     "chunks": Feature("chunks", "chunks"),
     "noise": Feature("noise", "noise_sd", {"noise_sd": "sd"}),

@@ -124,7 +124,7 @@ def once_each():
         (made.tracks, {"time_model": "patterns"}, "time_model cannot be combined"),
         (made.weather, {"time_model": "sites", "support": "cells"}, 'with support="cells"'),
         (made.series, {"time_model": "sites", "sources": {"s": made.stations()}}, "with sources"),
-        (lambda: made.weather(5, (40, 40)), {"time_model": "sites"}, "up to 1,000 places"),
+        (lambda: made.weather(3, (150, 160)), {"time_model": "sites"}, "up to 15,000 places"),
         (once_each, {"time_model": "sites"}, "read more than once"),
         (lambda: made.series(3, 8), {"time_model": "patterns"}, '"patterns" cannot apply'),
     ],

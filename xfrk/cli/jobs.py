@@ -23,7 +23,8 @@ from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.
 _IN_MEMORY = 20_000_000
-_CHUNK_CELLS = 1_000_000
+# The cells in a chunk of a result. That of a cube leaves room for a run of slices.
+_CHUNK_CELLS, _CUBE_CHUNK_CELLS = 1_000_000, 125_000
 
 
 def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:

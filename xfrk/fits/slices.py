@@ -244,6 +244,7 @@ class Fit:
                 "noise_sd": str(spec.options.noise_sd).replace("None", "none"),
                 "transform": self.field.transform.name or "none",
             }
+            | ({} if spec.options.shares_ranges else {"pool": "False"})
             | {name: str(value) for name, value in spec.options.plain.items() if value is not None}
         )
 

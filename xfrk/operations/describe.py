@@ -110,6 +110,7 @@ def _lines(fit: Fit) -> dict[str, str]:
         )
         empty = sum(one.is_empty for one in fit.parameters.flat)
         pooled = f"; pooled over {', '.join(map(str, fit.pool))}" * bool(fit.pool)
+        pooled += "; each with its own search" * (not fit.spec.options.shares_ranges)
         lines["slices"] = sizes + f" ({empty:,} empty)" * bool(empty) + pooled
     own_lines = fit.summary_lines()
     if "time" in own_lines:

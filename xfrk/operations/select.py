@@ -52,6 +52,8 @@ def _aic(fit: Fit) -> float:
     held = fit.spec.options.held
     total = 0.0
     estimates = {}
+    paid_maps: set[int | bytes] = set()
+    paid_ranges: set[bytes] = set()
     for one in fit.parameters.flat:
         if one.report.status in ("fitted", "white"):
             total += 2 * len(one.report.coefficients) - 2 * (
@@ -59,11 +61,18 @@ def _aic(fit: Fit) -> float:
             )
             # The maps are integrated out, but for each rung's strength.
             if one.covariance.is_local:
-                total += 2 * len(prior.pyramid.rungs)
+                maps = one.covariance.variance_maps
+                paid_maps.add(id(one) if maps is None else maps.tobytes())
             estimates[one.covariance.theta.tobytes()] = one.covariance.theta
-    for theta in estimates.values():  # Pooled slices pay for their parameters once.
+    total += 2 * len(prior.pyramid.rungs) * len(paid_maps) if paid_maps else 0
+    for theta in estimates.values():  # Slices pay once for the parameters that they share.
+        is_charged = theta != 0
+        if prior.parameters:
+            ranges = theta[~prior.variances].tobytes()
+            is_charged &= prior.variances | (ranges not in paid_ranges)
+            paid_ranges.add(ranges)
         free = (
-            np.sum(np.isnan(prior.hold(held.of_k)) & (theta != 0))
+            np.sum(np.isnan(prior.hold(held.of_k)) & is_charged)
             if prior.parameters
             else prior.basis.size * (prior.basis.size + 1) / 2
         )

@@ -82,7 +82,8 @@ def dense():
     model = ds.frk.fit("z", time=True, time_model="sites", stationary=True)
     fit = model._fit
     state, prior = fit.states[0], fit.spec.prior
-    series, dynamics, normals = state.anomalies, state.anomalies.dynamics, state.lasting.normals
+    series, (whole,), normals = state.anomalies, state.anomalies.parts, state.lasting.normals
+    dynamics = whole.dynamics
     steps, sites = ds.z.shape
     places = xr.concat(
         [ds[["lon", "lat"]], made.stations(4, 5, -6, 43, 12, 6)[["lon", "lat"]]], "p"
@@ -105,10 +106,10 @@ def dense():
     seen = np.isfinite(anomalies)
     weights, errors = kriged(joint, anomalies, np.zeros(anomalies.size))
     filled = (weights @ anomalies[seen]).reshape(steps, sites)
-    shift = np.tile(series.mean_root, (steps, 1))
+    shift = np.tile(whole.mean_root, (steps, 1))
     of_mean = shift - weights @ shift[seen]
-    scales = Smoother(series.dynamics, ds.z.values - normals.means, 0 * filled).scales
-    size = np.sqrt(np.repeat(scales, sites) / series.usual_scale)
+    scales = Smoother(dynamics, ds.z.values - normals.means, 0 * filled).scales
+    size = np.sqrt(np.repeat(scales, sites) / whole.usual_scale)
     at_sites = state.variance_factor * size[:, None] * (errors + of_mean @ of_mean.T) * size
 
     to_mean, lasting = ordinary(normals.covariance.theta, normals.covariance.fine, normals.noise)

@@ -29,7 +29,7 @@ from xfrk.errors import InputError
 
 # The pilots have about so many observations in all, within these bounds on their number. Each step
 # of their search solves them all.
-_PILOT_VALUES, _PILOTS = 2_400, (2, 8)
+_PILOT_VALUES, _PILOTS = 2_400, (3, 8)
 _ROUGH_PILOTS = 4
 # A basis with more knots has its parameters estimated on windows of a slice, which is cheaper.
 _MOST_KNOTS = 150_000

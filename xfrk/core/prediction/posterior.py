@@ -189,30 +189,35 @@ class Smooth(NamedTuple):
     unreached: int
 
 
-def _forms(run: Sequence[Posterior], places: Places) -> Floats:
-    """Return a'P⁻¹a on (slice, place)."""
+def _of_one(posterior: Posterior, block: Block, variance: bool) -> tuple[Floats, Floats]:
+    """Return the `_fields` on (field, place), and a'P⁻¹a. Grouping the rows would not repay."""
+    design, on_x, on_knots = posterior._fields
+    inverse = posterior.inverse if variance else np.empty(0)
+    forms, products = posterior.pattern.forms(posterior.basis.evaluate(block)[0], inverse, on_knots)
+    return (products + design.x(block) @ on_x).T, forms
+
+
+def _of_run(run: Sequence[Posterior], block: Block, variance: bool) -> list[tuple[Floats, Floats]]:
+    """Return the same for several slices."""
     first = run[0]
-    if len(run) == 1 or not len(first.inverse):
-        rows = first.basis.evaluate(places)[0]
-        return np.array([one.pattern.forms(rows, one.inverse, np.empty((0, 0)))[0] for one in run])
-    return groups_at(first.basis, places).forms(first.pattern, [one.inverse for one in run])
+    columns = slice(None if variance else 1)
+    fields = linear_at(first.basis, [one._fields.columns(columns) for one in run], block)
+    if variance and len(first.inverse):
+        forms = groups_at(first.basis, block).forms(first.pattern, [one.inverse for one in run])
+    else:
+        forms = np.zeros((len(run), len(block)))
+    return list(zip(fields, forms, strict=True))
 
 
 def _in_block(run: Sequence[Posterior], block: Block, variance: bool) -> list[Smooth]:
-    basis = run[0].basis
-    rows, lost = basis.evaluate(block)
+    rows, lost = run[0].basis.evaluate(block)
     unreached = int(np.count_nonzero(rows.counts == 0))
-    if not variance:
-        means = linear_at(basis, [one._fields.columns(slice(1)) for one in run], block)
-        return [Smooth(mean, np.zeros(len(block)), unreached) for (mean,) in means]
-    each = linear_at(basis, [one._fields for one in run], block)
-    smooth = []
-    for posterior, fields, variances in zip(run, each, _forms(run, block), strict=True):
+    each = _of_run(run, block, variance) if len(run) > 1 else [_of_one(run[0], block, variance)]
+    for posterior, (fields, variances) in zip(run if variance else (), each, strict=False):
         np.maximum(variances, 0, out=variances)
         variances += np.einsum("ij,ij->j", fields[1:], fields[1:])
         variances += posterior.unreached(block, lost).sum(axis=0)
-        smooth.append(Smooth(fields[0], variances, unreached))
-    return smooth
+    return [Smooth(fields[0], variances, unreached) for fields, variances in each]
 
 
 def _smooth_fields(run: Sequence[Posterior], places: Places, variance: bool) -> list[Smooth]:

@@ -96,7 +96,7 @@ class SliceSummary:
         trends = slice(design.of_trends)
         even = replace(
             posterior,
-            design=replace(design, scale=level, learnt=None),
+            design=replace(design, scale=level, ridge=design.ridge[trends], learnt=None),
             beta=posterior.beta[trends],
             trend_root=posterior.trend_root[trends],
         )

@@ -15,9 +15,9 @@ from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.basis.functions import Functions
 from xfrk.core.series.keys import rounded_places
 
-# The cost of a neighbourhood is the cube of its sites. Up to the first number, the overlaps would
-# cost as much as a cut saves.
-_WHOLE = 200
+# The cost of a neighbourhood is the cube of its sites. Up to the first number, a cut saves little
+# of a fit's time, and gappy records lose by it.
+_WHOLE = 400
 _CORE = 120
 _NEIGHBOURS = 12
 
