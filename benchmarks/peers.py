@@ -31,35 +31,36 @@ def gpboost(points, values, targets, response=True):
     return out["mu"], np.sqrt(out["var"]), seconds
 
 
-def gridpp(train, name, terms, test):
-    """Return gridpp's optimal interpolation about a linear trend, with height in its structure.
-
-    It estimates nothing itself, so it gets the best of 24 settings by three folds of the stations.
-    """
+def gridpp_once(seen, wanted, name, terms, setting):
+    """Return gridpp's optimal interpolation about a linear trend, with height in its structure."""
     import gridpp
 
-    def interpolated(seen, wanted, across, up, ratio):
-        x, at = (
-            np.column_stack([np.ones(ds[name].size), *map(ds.get, terms)]) for ds in (seen, wanted)
-        )
-        beta = np.linalg.lstsq(x, seen[name].values)[0]
-        ours, theirs = (
-            gridpp.Points(ds.lat.values, ds.lon.values, ds.elevation.values)
-            for ds in (seen, wanted)
-        )
-        structure = gridpp.BarnesStructure(across, up)
-        ratios = np.full(len(x), ratio)
-        return gridpp.optimal_interpolation(
-            theirs, at @ beta, ours, seen[name].values, ratios, x @ beta, structure, 30
-        )
+    across, up, ratio = setting
+    x, at = (
+        np.column_stack([np.ones(ds[name].size), *map(ds.get, terms)]) for ds in (seen, wanted)
+    )
+    beta = np.linalg.lstsq(x, seen[name].values)[0]
+    ours, theirs = (
+        gridpp.Points(ds.lat.values, ds.lon.values, ds.elevation.values) for ds in (seen, wanted)
+    )
+    structure = gridpp.BarnesStructure(across, up)
+    ratios = np.full(len(x), ratio)
+    return gridpp.optimal_interpolation(
+        theirs, at @ beta, ours, seen[name].values, ratios, x @ beta, structure, 30
+    )
+
+
+def gridpp(train, name, terms, test):
+    """It estimates nothing itself, so it gets the best of 24 settings by three folds."""
 
     def squares(setting):
         folds = np.arange(train.sizes["station"]) % 3
         pairs = ((train.isel(station=folds != k), train.isel(station=folds == k)) for k in range(3))
-        return sum(np.sum((interpolated(a, b, *setting) - b[name].values) ** 2) for a, b in pairs)
+        errors = (gridpp_once(a, b, name, terms, setting) - b[name].values for a, b in pairs)
+        return sum(np.sum(error**2) for error in errors)
 
     settings = itertools.product((25e3, 50e3, 100e3, 200e3), (300, 1000, 3000), (0.15, 0.6))
-    return interpolated(train, test, *min(settings, key=squares))
+    return gridpp_once(train, test, name, terms, min(settings, key=squares))
 
 
 def inverse_distance(points, values, targets):

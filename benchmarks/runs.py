@@ -6,13 +6,15 @@ that is put first on the path can be timed beside this one.
 
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from benchmarks.harness import isolated, load, print_table, scored, warm_up
+from benchmarks import peers
+from benchmarks.harness import isolated, load, print_table, scored, timed, warm_up
 
 RAIN = {"family": "censored", "transform": "sqrt"}
 
@@ -123,3 +125,114 @@ def table(data):
         return [title, *(found.get(key, "") for key in keys)]
 
     print_table(["", "seconds", "peak GiB", "RMSE", "coverage", ""], map(row, ROWS))
+
+
+def simulated_network(days, stations, seed=0):
+    """Return lingering weather over lasting offsets in a square of 1,000 km, a tenth unread."""
+    generator = np.random.default_rng(seed)
+    xy = 1000 * generator.random((stations, 2))
+    waves = generator.normal(size=(2, 150)) / np.geomspace(30, 600, 150)
+    modes = np.cos(xy @ waves + 7 * generator.random(150)) / 150**0.5
+    amounts = signal.lfilter([0.7], [1, -0.7], generator.normal(size=(days, 150)), axis=0)
+    values = 3 * amounts @ modes.T + generator.normal(0, 0.5, stations)
+    values += generator.normal(0, 0.3, values.shape)
+    values[generator.random(values.shape) < 0.1] = np.nan
+    times = np.datetime64("1990-01-01", "ns") + np.arange(days).astype("m8[D]")
+    coords = {"time": times, "x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])}
+    return xr.Dataset({"v": (("time", "station"), values)}, coords)
+
+
+def _square(cells):
+    axis = np.linspace(0, 1000, round(cells**0.5))
+    return xr.Dataset(coords={"y": axis, "x": axis})
+
+
+def _file_to_file(days, stations, cells, members=0):
+    warm_series()
+    with tempfile.TemporaryDirectory() as folder:
+        simulated_network(days, stations).to_netcdf(source := Path(folder, "in.nc"))
+        ds = xr.open_dataset(source, chunks={"time": 365})
+        model, fitting = spent(ds.frk.fit, "v", time=True)
+
+        def mapped():
+            grid = _square(cells)
+            out = model.simulate(grid, members=members, seed=0) if members else model.predict(grid)
+            out.to_zarr(Path(folder, "out.zarr"))
+
+        return {"fit": fitting, "map": spent(mapped)[1]}
+
+
+# Days, stations, cells and any members. After the usual size, each is ten times that in one way.
+SIZES = [
+    (64, 300, 100_000),
+    (640, 300, 100_000),
+    (64, 3000, 100_000),
+    (64, 300, 1_000_000),
+    (64, 3000, 1_000_000),
+    (16, 3000, 1_000_000, 10),
+    (11_000, 300, 2500),
+]
+
+
+def growth(data):
+    def row(size):
+        found = isolated(_file_to_file, *size, cores=1)
+        return [*size, *[""] * (4 - len(size)), found["fit"], found["map"], found["peak"]]
+
+    header = ["days", "stations", "cells", "members", "fit (s)", "maps (s)", "peak GiB"]
+    print_table(header, map(row, SIZES))
+
+
+def _limits(data):
+    """Time the writing of the thin network's maps alone, and gridpp's means of one month."""
+    ds, terrain = thin_network(data), load(data, "us_elevation")
+    warm_series()
+    maps = ds.frk.fit("tmax", trend="elevation").predict(terrain)
+    with tempfile.TemporaryDirectory() as folder:
+        writing = spent(maps.chunk(lat=33).to_zarr, Path(folder, "maps.zarr"))[1]
+    month = ds.isel(time=0).dropna("station", subset=["tmax", "elevation"])
+    cells = terrain.stack(cell=["lat", "lon"]).dropna("cell").reset_index("cell")
+    cells["tmax"] = cells.elevation
+    peer = spent(peers.gridpp_once, month, cells, "tmax", ["elevation"], (100e3, 1000, 0.15))[1]
+    return {"writing": writing, "gridpp": peer * ds.sizes["time"]}
+
+
+def limits(data):
+    found = isolated(_limits, data, cores=1)
+    print_table(["writing alone (s)", "gridpp (s)"], [[found["writing"], found["gridpp"]]])
+
+
+def _on_workers(data, count):
+    """Return the seconds on the clock of each job, on so many workers or else on one thread."""
+    from distributed import Client
+
+    ds, terrain = thin_network(data), load(data, "us_elevation")
+    seen = daily_network(data, "central_us_daily", "tmax", 1461)[0]
+    warm_series()
+    series, slices = (ds.frk.fit("tmax", trend="elevation", time=time) for time in (True, None))
+    half = terrain.thin(2)
+    jobs = {
+        "maps with time": lambda: series.predict(terrain, chunks={}),
+        "maps": lambda: slices.predict(terrain, chunks={}),
+        "ten members": lambda: series.simulate(half, members=10, seed=0, chunks={}),
+        "yearly means": lambda: series.predict(terrain, period="YS", chunks={}),
+        "four years of days": lambda: seen.chunk(time=365).frk.fill("tmax", trend="elevation"),
+    }
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        if count:
+            stack.enter_context(Client(n_workers=count, **options)).run(warm_series)
+        return {
+            title: timed(lambda job=job: job().to_zarr(Path(folder, "out.zarr"), mode="w"))[1]
+            for title, job in jobs.items()
+        }
+
+
+def workers(data):
+    """Each job is written to Zarr."""
+    runs = [
+        isolated(_on_workers, data, 0, cores=1),
+        *(isolated(_on_workers, data, n) for n in (1, 2)),
+    ]
+    rows = ([title, *(run[title] for run in runs)] for title in runs[0] if title != "peak")
+    print_table(["", "one thread (s)", "one worker", "two workers"], rows)

@@ -37,7 +37,7 @@ def test_a_covariate_that_is_constant_in_one_slice_is_dropped_there():
     ds = made.series(3)
     ds["g"] = ds.w * xr.DataArray([1, 0, 1], dims="time")
     with pytest.warns(xfrk.FRKWarning, match="g is constant.*2020-01-02"):
-        model = ds.frk.fit("z", trend="g + h")
+        model = ds.frk.fit("z", trend="g + h", pool=False)
     alone = ds.isel(time=1).frk.fit("z", trend="h", basis=model.basis)
     out = model.predict(GRID.assign(g=1.0)).isel(time=1)
     xr.testing.assert_allclose(out, alone.predict(GRID), rtol=1e-6)
@@ -74,10 +74,10 @@ def test_a_slice_does_not_depend_on_its_neighbours_nor_a_fold_on_the_whole():
 
 
 def test_a_mask_limits_where_work_is_done(monkeypatch):
-    model, sizes, predict = made.stations().frk.fit("z", trend="h"), [], Posterior.predict
+    model, sizes, predict = made.stations().frk.fit("z", trend="h"), [], Posterior.all_at
     whole = model.predict(GRID)
     monkeypatch.setattr(
-        Posterior, "predict", lambda s, p, *a: sizes.append(len(p)) or predict(s, p, *a)
+        Posterior, "all_at", lambda _, s, p, *a: sizes.append(len(p)) or predict(s, p, *a)
     )
     xr.testing.assert_allclose(model.predict(GRID, where=GRID.lon > 0), whole.where(GRID.lon > 0))
     assert sizes == [15]

@@ -275,5 +275,5 @@ def test_the_schema_of_series_names_every_field_once():
     assert len(schemas) > 5
     for schema in schemas:
         named = [*schema.arrays.values(), *schema.numbers.values()]
-        named += [own for own, _ in schema.parts.values()]
+        named += [own for own, _ in (*schema.parts.values(), *schema.lists.values())]
         assert sorted(named) == sorted(inspect.signature(schema.record).parameters)

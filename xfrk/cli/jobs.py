@@ -154,7 +154,8 @@ def predicted(
     chunks = values.chunk_sizes(scale.chunks)
     if not isinstance(chunks, int):
         dims = find_positions(onto, None, coords, crs, field.system, field.position_names).dims
-        side = round(_CHUNK_CELLS ** (1 / max(len(dims), 1)))
+        cells = _CHUNK_CELLS if field.is_single else _CUBE_CHUNK_CELLS
+        side = round(cells ** (1 / max(len(dims), 1)))
         given = chunks if isinstance(chunks, dict) else {}
         chunks = {dim: given.get(dim, side) for dim in dims}
     return model.predict(

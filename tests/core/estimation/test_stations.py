@@ -59,7 +59,7 @@ def test_points_from_the_stations_are_those_from_the_basis(options):
 
 def test_shared_variance_maps_are_in_predictions_from_the_stations():
     points = made.uneven(200)
-    days = [made.uneven(200).z * made.rough((1, 200), 0, seed)[0] for seed in range(14)]
+    days = [points.z + made.signal(points.x + day, points.y) for day in range(14)]
     model = points.assign(z=xr.concat(days, "time")).frk.fit("z")
     assert model.parameters.local_variance.all()
     target = made.points(30, 3).drop_vars("z")
@@ -119,6 +119,7 @@ def test_a_slice_a_thousand_times_as_large_has_errors_a_thousand_times_as_large(
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*white noise")
 def test_shared_ranges_are_more_accurate_in_a_small_network():
     ratios = []
     for seed in range(4):

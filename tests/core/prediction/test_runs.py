@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from tests import made
 from tests.dense import assert_same
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
+
 METHODS = ["no time", "sites", "persistence", "patterns"]
 
 
@@ -43,8 +45,8 @@ def test_maps_members_and_regional_means_of_a_run_are_those_of_its_slices(method
         lambda target: model.simulate(target, members=3, seed=1).z,
         lambda target: model.average(target, regions)[["z", "z_se"]],
     ):
-        together = use(grid)
-        assert_same(one_by_one(use, grid).transpose(*together.dims), together, 1e-6)
+        each, together = one_by_one(use, grid), use(grid)
+        assert_same(each.transpose("time", ...), together.transpose("time", ...), 1e-6)
 
 
 @functools.cache

@@ -103,8 +103,8 @@ class Engine:
 
     has_early_cavities: ClassVar[bool] = True
     """Whether `cavities` can be had from an estimate, before `conclude`."""
-    tests_white_noise: ClassVar[bool] = True
-    """Whether a slice's own estimate must prove better than none."""
+    earlier_evidence: ClassVar[float] = 0.0
+    """The `evidence_of_structure` that a slice has before its own data."""
 
     def lent(self, trend: LeastSquares, data: Data, to_all: bool = False) -> LeastSquares:
         """Return a slice's trend with priors on the coefficients that it cannot determine."""
@@ -446,7 +446,7 @@ class Engine:
             )
         fit = self._with_likelihood(problem, estimate.with_report(status="fitted"))
         is_free = not (self.options.held or self.held.least_fine or problem.sets)
-        if own and is_free and self.tests_white_noise and self.options.method in ("reml", "ml"):
+        if own and is_free and self.options.method in ("reml", "ml"):
             fit = self._against_white_noise(problem, fit)
         if self.options.method == "reml":  # With X in the user's units.
             scale = problem.trend.design.scale
@@ -465,6 +465,7 @@ class Engine:
         """Draw a fit towards white noise, unless its likelihood is clearly higher."""
         white, fine = self.white(problem)
         evidence = evidence_of_structure(fit.report.log_likelihood - white, problem.data.count)
+        evidence += self.earlier_evidence
         if evidence < 1:
             fit = fit.with_report(status="white")
         if evidence >= _CLEAR_STRUCTURE or not self.prior.basis.is_automatic:
@@ -495,11 +496,24 @@ class Engine:
         """Return the best log-likelihood without any spatial structure, and its σδ²."""
         unexplained = problem.variance - problem.totals().noise
         fine = max(unexplained, NUGGET_FLOOR * problem.variance) / problem.weight
-        value, better = white_log_likelihood(self.options.method == "reml", fine, problem)
-        return max(
-            (value, fine),
-            (white_log_likelihood(self.options.method == "reml", better, problem)[0], better),
-        )
+
+        def at(fine: float) -> tuple[float, float]:
+            squares, log_determinant = self.nugget_statistics(problem, fine)
+            restricted = self.options.method == "reml"
+            return white_log_likelihood(restricted, fine, problem, squares, log_determinant)
+
+        value, better = at(fine)
+        return max((value, fine), (at(better)[0], better))
+
+    def nugget_statistics(self, problem: Problem, fine: float) -> tuple[Floats, float]:
+        """Return Z'D⁻¹Z and log |D|."""
+        weighted = problem.statistics.at(fine)
+        return weighted.gram(0).dense, weighted.log_determinant
+
+    @property
+    def plain_theta(self) -> Floats:
+        """The θ whose ranges a field without structure is given."""
+        return np.array([parameter.start for parameter in self.prior.parameters])
 
     def _flattened(
         self, estimate: CovarianceParameters, problem: Problem, fine: float, kept: float
@@ -508,7 +522,7 @@ class Engine:
 
         The result lies a share `kept` of the way back to the estimate.
         """
-        flat = np.array([parameter.start for parameter in self.prior.parameters])
+        flat = self.plain_theta
         flat[self.prior.variances] = np.log(0.1 * problem.variance / problem.data.count)
         if not kept:
             return replace(estimate, theta=flat, fine=fine)

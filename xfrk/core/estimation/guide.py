@@ -41,7 +41,12 @@ class GuidedEngine(Engine):
     typical: CovarianceParameters
     typical_variance: float
 
-    tests_white_noise: ClassVar[bool] = False
+    # The pilots have shown a field, so a slice is white noise only if that is the likelier.
+    earlier_evidence: ClassVar[float] = 1.0
+
+    @property
+    def plain_theta(self) -> Floats:
+        return self.typical.theta.copy()
 
     def free(self, space: Space) -> Bools:
         return space.free & np.append(self.prior.variances, True)

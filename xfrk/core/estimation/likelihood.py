@@ -174,14 +174,18 @@ def likelihood_terms(
     return solve.log_likelihood(restricted), gradient, information
 
 
-def white_log_likelihood(restricted: bool, fine: float, problem: Problem) -> tuple[float, float]:
-    """Return the log-likelihood of the trend and the nugget alone, and a better σδ² for them."""
-    weighted = problem.statistics.at(fine)
+def white_log_likelihood(
+    restricted: bool, fine: float, problem: Problem, squares: Floats, log_determinant: float
+) -> tuple[float, float]:
+    """Return the log-likelihood of the trend and the nugget alone, and a better σδ² for them.
+
+    `squares` is Z'D⁻¹Z, and the `log_determinant` is that of D.
+    """
     count = problem.data.count
     ridge = problem.trend.design.ridge
-    dense = weighted.gram(0).dense + problem.trend.design.prior_squares()
+    dense = squares + problem.trend.design.prior_squares()
     logs = 2 * np.log(np.diag(np.linalg.cholesky(dense)))
     dof = count - restricted * np.sum(ridge == 0)
     information = logs[:-1].sum() - np.log(ridge[ridge > 0]).sum()
-    total = weighted.log_determinant + np.exp(logs[-1]) + restricted * information
+    total = log_determinant + np.exp(logs[-1]) + restricted * information
     return float(-0.5 * (total + dof * np.log(2 * np.pi))), float(fine * np.exp(logs[-1]) / dof)

@@ -180,6 +180,12 @@ class StationEngine(GuidedEngine):
     def log_likelihood(self, problem: Problem, theta: Floats, fine: float) -> float:
         return self._solve(problem, theta, fine).log_likelihood(self.options.method == "reml")
 
+    def nugget_statistics(self, problem: Problem, fine: float) -> tuple[Floats, float]:
+        sample = problem.data.sample
+        nugget = fine * self.fine_weights + sample.noises(problem.noise)
+        z = problem.trend.design.z(sample)
+        return z.T @ (z / nugget[:, None]), float(np.log(nugget).sum())
+
     def terms(
         self, theta: Floats, fine: float, problem: Problem, restricted: bool | None = None
     ) -> tuple[float, Floats, Floats]:

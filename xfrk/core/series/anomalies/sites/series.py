@@ -90,7 +90,7 @@ class SiteAutoregression(AnomalyModel):
     spreads: Floats
     error_memory: Floats
     size: WindowSize
-    _factor: Latest[SharedFactor] = field(default_factory=Latest)
+    _factor: Latest[SharedFactor] = field(default_factory=Latest, init=False)
 
     name = "sites"
     solves_absent_times: ClassVar[bool] = True
