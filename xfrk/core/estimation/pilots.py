@@ -144,12 +144,16 @@ def _start(spec: Specification, variance: float) -> CovarianceParameters | None:
 
 
 def _searched(
-    spec: Specification, problems: Sequence[Problem], warm: CovarianceParameters | None
+    spec: Specification,
+    problems: Sequence[Problem],
+    warm: CovarianceParameters | None,
+    is_rough: bool,
 ) -> tuple[SliceFit, float]:
     """Return the estimate that suits the pilots at their own scales, and their usual variance."""
     variance = float(np.median([problem.variance for problem in problems]))
     terms = partial(_at_own_scale, spec.engine, variance)
-    fit = spec.estimate_pooled(Together(problems), warm or _start(spec, variance), terms, ROUGH)
+    warm = warm or _start(spec, variance)
+    fit = spec.estimate_pooled(Together(problems), warm, terms, ROUGH if is_rough else 1)
     return replace(fit, covariance=revived(fit.covariance, spec.prior)), variance
 
 
@@ -165,7 +169,7 @@ def rough_guide(spec: Specification, pilots: Sequence[Data], places: Places | No
     some = pilots[:: max(len(pilots) // _ROUGH_PILOTS, 1)]
     if not (problems := _problems(spec, some, [None] * len(some))):
         return None
-    fit, variance = _searched(spec, problems, None)
+    fit, variance = _searched(spec, problems, None, is_rough=True)
     return Guide.of(spec.engine, fit.covariance, variance, _if_few(spec, pilots, places))
 
 
@@ -185,7 +189,8 @@ def learn_guide(spec: Specification, pilots: Sequence[Data], places: Places | No
             fits = parallel_map(partial(Guide.of(engine, warm, 1.0, places).fit, spec), pilots)
         if not (problems := _problems(spec, pilots, fits)):
             return None
-        fit, variance = _searched(spec, problems, warm)
+        # At a few stations the likelihood is flat in the ranges, and this search is most of a fit.
+        fit, variance = _searched(spec, problems, warm, is_rough=places is not None)
         before = warm
         warm = fit.covariance
         if before is not None and abs(warm.theta - before.theta).max() < _SETTLED:
