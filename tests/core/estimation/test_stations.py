@@ -30,7 +30,7 @@ def test_the_stations_space_has_the_likelihood_and_the_cavities_of_the_basis(opt
     parameters = own.covariance
     data = slice_data(fit.field.table.slice_at([1]), spec.options.transform)
     problem = spec.solved(spec.problem(data), own)
-    guide = Guide.of(spec.engine, parameters, 1.0, stations_of(fit.field, spec))
+    guide = Guide.of(spec.engine, parameters, stations_of(fit.field, spec))
     dense = guide._engine(spec.engine, data.sample)
     assert isinstance(dense, StationEngine)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.covariance.prior import Prior
@@ -22,6 +23,7 @@ from xfrk.core.estimation.search import Space, usual_tolerance
 # together.
 _OWN_SD = 0.7
 _SCALE_SD = 1.0
+_NEAREST = 9  # A cell of a grid, and all that are around it.
 
 
 def prior_precision(prior: Prior) -> Floats:
@@ -31,15 +33,30 @@ def prior_precision(prior: Prior) -> Floats:
     return np.linalg.inv(covariance)
 
 
+def semivariance(problem: Problem) -> float:
+    """Return that of a slice's residuals between nearest neighbours.
+
+    It gives the size of the fine levels, which hold nearly all of the likelihood. The residuals'
+    variance would follow the broad ones, which differ from day to day by chance.
+    """
+    points = problem.prior.basis.surface.embed(problem.data.sample.xy)
+    residuals = problem.trend.residuals
+    distances, near = cKDTree(points).query(points, min(_NEAREST, len(points)))
+    distances[near == np.arange(len(points))[:, None]] = np.inf
+    is_nearest = distances <= distances.min(axis=1, keepdims=True) * (1 + 1e-6)  # Ties all count.
+    squares = (residuals[near] - residuals[:, None])[is_nearest] ** 2
+    return max(float(squares.mean()) / 2, 1e-9 * problem.variance)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GuidedEngine(Engine):
     """An engine whose slices have the ranges of the `typical` parameters.
 
-    Those suit data whose variance about their trend is the `typical_variance`.
+    Those suit data that have the `typical_semivariance`.
     """
 
     typical: CovarianceParameters
-    typical_variance: float
+    typical_semivariance: float
 
     # The pilots have shown a field, so a slice is white noise only if that is the likelier.
     earlier_evidence: ClassVar[float] = 1.0
@@ -65,7 +82,7 @@ class GuidedEngine(Engine):
         free = self.free(space)
         typical = np.append(self.typical.theta, np.log(self.typical.fine))
         # The prior follows the data's own size, so no slice is too large or too small for it.
-        centre = typical + free * np.log(problem.variance / self.typical_variance)
+        centre = typical + free * np.log(semivariance(problem) / self.typical_semivariance)
         precision = prior_precision(self.prior)
         evaluations = 0
 

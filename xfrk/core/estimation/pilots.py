@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.engine import ROUGH, Engine, evidence_of_structure
-from xfrk.core.estimation.guide import GuidedEngine
+from xfrk.core.estimation.guide import GuidedEngine, semivariance
 from xfrk.core.estimation.local import SAFE_SPREAD, map_from
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem, Together
@@ -35,6 +35,8 @@ _ROUGH_PILOTS = 4
 _MOST_KNOTS = 150_000
 # Log parameters that move less than this from round to round have settled.
 _SETTLED = 0.3
+# Slices of one field differ by about this factor in their variance, through its broad features.
+_BY_CHANCE = 3.0
 
 
 def shares_ranges(spec: Specification) -> bool:
@@ -52,24 +54,22 @@ def pilot_count(observations: float) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """The `typical` parameters, for data of a `variance` about their trend; and any `stations`."""
+    """The `typical` parameters, for data of some `semivariance`; and any `stations`."""
 
     typical: CovarianceParameters
-    variance: float
+    semivariance: float
     stations: Stations | None = None
 
     @classmethod
     def of(
-        cls, engine: Engine, typical: CovarianceParameters, variance: float, places: Places | None
+        cls, engine: Engine, typical: CovarianceParameters, places: Places | None, size: float = 1.0
     ) -> Self:
         """Return the guide of a series that is read at some places, if those are few."""
-        return cls(
-            typical, variance, None if places is None else Stations.of(engine, typical, places)
-        )
+        return cls(typical, size, None if places is None else Stations.of(engine, typical, places))
 
     def _engine(self, engine: Engine, sample: Observations) -> GuidedEngine:
         plain = {one.name: getattr(engine, one.name) for one in fields(Engine)}
-        plain |= {"typical": self.typical, "typical_variance": self.variance}
+        plain |= {"typical": self.typical, "typical_semivariance": self.semivariance}
         if self.stations is None or (found := self.stations.find(sample)) is None:
             return GuidedEngine(**plain)
         parts = self.stations.among(found)
@@ -93,36 +93,56 @@ def _at_own_scale(
     return engine.terms(engine.prior.times(theta, scale), scale * fine, problem)
 
 
-def _problems(
-    spec: Specification, pilots: Sequence[Data], fits: Sequence[SliceFit | None]
-) -> list[Problem]:
-    """Return those of the pilots that vary. One that has been fitted has its fit's variance."""
-    problems = []
-    for data, fit in zip(pilots, fits, strict=True):
-        try:
-            problem = spec.for_pooling(data, fit)
-        except InputError:  # The slice's own fit reports it.
-            continue
-        if fit is not None and fit.has_covariance:
-            variances = np.exp(fit.covariance.theta[spec.prior.variances])
-            problem = replace(problem, variance=variances.sum() + fit.covariance.fine)
-        if not (problem.is_flat or problem.is_scant):
+class _Pilots(NamedTuple):
+    """Some `problems`, each of whose variances is the usual `variance` times its own scale.
+
+    A scale of one is that of normal data with the `semivariance`.
+    """
+
+    problems: list[Problem]
+    variance: float
+    semivariance: float
+
+    @classmethod
+    def of(
+        cls, spec: Specification, pilots: Sequence[Data], fits: Sequence[SliceFit | None]
+    ) -> Self | None:
+        """Return those that vary, if any do. One that has been fitted has its fit's scale."""
+        problems = []
+        sizes = []
+        for data, fit in zip(pilots, fits, strict=True):
+            try:
+                problem = spec.for_pooling(data, fit)
+            except InputError:  # The slice's own fit reports it.
+                continue
+            if problem.is_flat or problem.is_scant:
+                continue
             problems.append(problem)
-    return problems
+            if fit is not None and fit.has_covariance:
+                variances = np.exp(fit.covariance.theta[spec.prior.variances])
+                sizes.append(variances.sum() + fit.covariance.fine)
+            else:
+                sizes.append(semivariance(problem))
+        if not problems:
+            return None
+        variance = float(np.median([problem.variance for problem in problems]))
+        usual = float(np.median(sizes))
+        each = zip(problems, sizes, strict=True)
+        return cls(
+            [replace(one, variance=variance * size / usual) for one, size in each], variance, usual
+        )
 
 
-def _shared_maps(
-    engine: Engine, problems: Sequence[Problem], typical: CovarianceParameters, variance: float
-) -> Floats | None:
+def _shared_maps(engine: Engine, pilots: _Pilots, typical: CovarianceParameters) -> Floats | None:
     """Return the variance maps that the pilots show together, if any are worthwhile."""
     if engine.options.is_local(engine.prior.basis) is False:
         return None
 
     def evidence(problem: Problem) -> tuple[Floats]:
-        own = scaled_by(engine.prior, typical, problem.variance / variance)
+        own = scaled_by(engine.prior, typical, problem.variance / pilots.variance)
         return (engine.map_evidence(problem, replace(own, noise=problem.noise)),)
 
-    maps = map_from(engine.prior.pyramid, *Together(problems).total(evidence), forced=False)
+    maps = map_from(engine.prior.pyramid, *Together(pilots.problems).total(evidence), forced=False)
     return None if maps is None else np.maximum(maps.logs, maps.logs.max() - SAFE_SPREAD)
 
 
@@ -135,26 +155,23 @@ def _has_structure(engine: Engine, problems: Sequence[Problem], estimate: SliceF
 
 
 def _start(spec: Specification, variance: float) -> CovarianceParameters | None:
-    """Return the richest slice's estimate, for data of some variance."""
+    """Return the richest slice's estimate, rescaled if it is of quite another size."""
     usual = spec.usual.parameters
     if usual is None:
         return None
     factor = variance / usual.report.variance
-    return scaled_by(spec.prior, revived(usual.covariance, spec.prior), factor)
+    unexplained = factor / np.clip(factor, 1 / _BY_CHANCE, _BY_CHANCE)
+    return scaled_by(spec.prior, revived(usual.covariance, spec.prior), unexplained)
 
 
 def _searched(
-    spec: Specification,
-    problems: Sequence[Problem],
-    warm: CovarianceParameters | None,
-    is_rough: bool,
-) -> tuple[SliceFit, float]:
-    """Return the estimate that suits the pilots at their own scales, and their usual variance."""
-    variance = float(np.median([problem.variance for problem in problems]))
-    terms = partial(_at_own_scale, spec.engine, variance)
-    warm = warm or _start(spec, variance)
-    fit = spec.estimate_pooled(Together(problems), warm, terms, ROUGH if is_rough else 1)
-    return replace(fit, covariance=revived(fit.covariance, spec.prior)), variance
+    spec: Specification, pilots: _Pilots, warm: CovarianceParameters | None, is_rough: bool
+) -> SliceFit:
+    """Return the estimate that suits the pilots, each at its own scale."""
+    terms = partial(_at_own_scale, spec.engine, pilots.variance)
+    warm = warm or _start(spec, pilots.variance)
+    fit = spec.estimate_pooled(Together(pilots.problems), warm, terms, ROUGH if is_rough else 1)
+    return replace(fit, covariance=revived(fit.covariance, spec.prior))
 
 
 def _if_few(spec: Specification, pilots: Sequence[Data], places: Places | None) -> Places | None:
@@ -164,38 +181,41 @@ def _if_few(spec: Specification, pilots: Sequence[Data], places: Places | None) 
     return places if is_cheaper and spec.options.stationary is not False else None
 
 
-def rough_guide(spec: Specification, pilots: Sequence[Data], places: Places | None) -> Guide | None:
+def rough_guide(spec: Specification, slices: Sequence[Data], places: Places | None) -> Guide | None:
     """Return a guide from the first pseudo-observations of some slices; None if all are flat."""
-    some = pilots[:: max(len(pilots) // _ROUGH_PILOTS, 1)]
-    if not (problems := _problems(spec, some, [None] * len(some))):
+    some = slices[:: max(len(slices) // _ROUGH_PILOTS, 1)]
+    if (pilots := _Pilots.of(spec, some, [None] * len(some))) is None:
         return None
-    fit, variance = _searched(spec, problems, None, is_rough=True)
-    return Guide.of(spec.engine, fit.covariance, variance, _if_few(spec, pilots, places))
+    fit = _searched(spec, pilots, None, is_rough=True)
+    return Guide.of(spec.engine, fit.covariance, _if_few(spec, slices, places))
 
 
-def learn_guide(spec: Specification, pilots: Sequence[Data], places: Places | None) -> Guide | None:
+def learn_guide(spec: Specification, slices: Sequence[Data], places: Places | None) -> Guide | None:
     """Learn from some slices of a series. None if they show no field.
 
     `places` are all those at which it is read, unless they are more than `MOST_STATIONS`.
     """
     engine = spec.engine
-    places = _if_few(spec, pilots, places)
+    places = _if_few(spec, slices, places)
     warm = None
     if spec.typical is not None:
         warm = CovarianceParameters(spec.typical[:-1], float(np.exp(spec.typical[-1])))
     for _ in range(spec.guiding_rounds):
-        fits: Sequence[SliceFit | None] = [None] * len(pilots)
+        fits: Sequence[SliceFit | None] = [None] * len(slices)
         if warm is not None:  # A family's pseudo-observations follow the parameters.
-            fits = parallel_map(partial(Guide.of(engine, warm, 1.0, places).fit, spec), pilots)
-        if not (problems := _problems(spec, pilots, fits)):
+            fits = parallel_map(partial(Guide.of(engine, warm, places).fit, spec), slices)
+        if (pilots := _Pilots.of(spec, slices, fits)) is None:
             return None
         # At a few stations the likelihood is flat in the ranges, and this search is most of a fit.
-        fit, variance = _searched(spec, problems, warm, is_rough=places is not None)
+        fit = _searched(spec, pilots, warm, is_rough=places is not None)
         before = warm
         warm = fit.covariance
         if before is not None and abs(warm.theta - before.theta).max() < _SETTLED:
             break
-    if not _has_structure(engine, problems, fit):
+    assert pilots is not None
+    if not _has_structure(engine, pilots.problems, fit):
         return None
-    maps = None if places is None else _shared_maps(engine, problems, fit.covariance, variance)
-    return Guide.of(engine, replace(fit.covariance, variance_maps=maps), variance, places)
+    maps = None if places is None else _shared_maps(engine, pilots, fit.covariance)
+    return Guide.of(
+        engine, replace(fit.covariance, variance_maps=maps), places, pilots.semivariance
+    )
