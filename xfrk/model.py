@@ -107,7 +107,7 @@ class Model:
             model's extra dimensions, those slices are predicted, and must have been fitted. With
             ``time`` it may have any times, on an axis or one at each place.
         chunks : int, dict or "auto", optional
-            Chunks for the result.
+            Chunks for the result. With ``{}``, those of a cube are chosen for speed and for Zarr.
         se : bool, default True
             Whether to give the standard error.
         quantiles : sequence of float, optional
@@ -128,8 +128,9 @@ class Model:
             dimension ``threshold``.
         period : str, optional
             With ``time``: give the mean over each period, and that mean's error. It is a pandas
-            frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error comes from 200 seeded
-            draws, so is itself uncertain by up to 5%.
+            frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error has a closed form.
+            But under a transform, a family, persistence or tiles, for tracks, and at a series' own
+            stations, it comes from 200 seeded draws, and so is itself uncertain by up to 5%.
         covariates : Dataset, DataArray, path, a list of them, or dict, optional
             Grids from which to sample the trend's variables where the target lacks them, as in
             `Dataset.frk.fit`.

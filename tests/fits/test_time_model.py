@@ -49,6 +49,13 @@ def test_the_report_shows_the_scores_behind_the_choice():
     assert named.persistence.sel(part="broad") > 0.5
 
 
+@pytest.mark.slow
+def test_persistence_scores_best_where_the_weather_lingers():
+    series = [made.weather(20, rho=0.8, seed=seed) for seed in range(0, 20, 5)]
+    scores = xr.concat([ds.frk.fit("z", time=True).series.score for ds in series], "seed")
+    assert scores.mean("seed").idxmin("candidate") == "persistence"
+
+
 def test_the_correlations_in_time_are_those_of_the_weather():
     each = [made.network(200, 15, seed).frk.fit("z", time=True).series for seed in range(3)]
     report = xr.concat([one.drop_vars("chosen") for one in each], "seed").mean("seed")

@@ -1,10 +1,10 @@
 """A cube whose slices inform one another along time. Its tasks are windows with a halo."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -16,280 +16,53 @@ from xfrk.cf.field import Field
 from xfrk.cf.target import Target
 from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
-from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
-from xfrk.core.estimation.pilots import Guide, shares_ranges
+from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.noise.white import Memory, White
-from xfrk.core.places import Places
 from xfrk.core.prediction.points import locate
-from xfrk.core.series.anomalies.model import AnomalyModel, Stretch, independent_window
+from xfrk.core.series.anomalies.model import AnomalyModel, independent_window
 from xfrk.core.series.lasting import LastingField
-from xfrk.core.series.learn import MOST_DENSE_SITES, MOST_SITES, Layout, Plan, learn, plan
+from xfrk.core.series.learn import MOST_DENSE_SITES, MOST_SITES, Layout, plan
 from xfrk.core.series.state import SeriesState
-from xfrk.core.series.time_slice import SliceSummary, TimeSlice, stationary
+from xfrk.core.series.time_slice import SliceSummary
 from xfrk.errors import InputError
-from xfrk.fits.slices import Fit, OfRun, SliceTask
+from xfrk.fits.learning import Fitted, Learnt, Lesson, first_fit_of, first_given, learn_line
+from xfrk.fits.lines import Line, LineSlices, Steps, in_order, joined, lines_of, slices_of
+from xfrk.fits.slices import Fit, OfRun
+from xfrk.fits.windows import SolveTask, beat_of, solve_window
 from xfrk.fitting.borrowing import Loan, usual_of
-from xfrk.fitting.cubes import fit_slice
-from xfrk.fitting.guides import candidates, guide_of, stations_of
+from xfrk.fitting.guides import stations_of
 from xfrk.lazy.graphs import compute, once
 from xfrk.lazy.slices import boxed, in_one_task, over_slices, run_chunks
-from xfrk.lazy.table import Table, TableSource, plainly
+from xfrk.lazy.table import Table, TableSource
 
 # A grid is tried as sites if it has no more observed cells than this for each time.
 _CELLS_PER_TIME = 4
-# Months differ from their mean length by less than this share.
-_ON_BEAT = 0.15
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Turns times into steps: the usual time between slices, counted from the first."""
-
-    start: float
-    step: float
-
-    @classmethod
-    def of(cls, field: Field) -> Self:
-        """Return the steps of a field's slices."""
-        times = np.sort(field.times)
-        return cls(float(times[0]), float(np.median(np.diff(times))))
-
-    def __call__(self, times: Floats) -> Floats:
-        """Return times in steps."""
-        return np.round((times - self.start) / self.step, 7)
-
-
-class _Line(NamedTuple):
-    """One series of a cube: its index along the other extra dimensions, and the time's axis."""
-
-    others: tuple[int, ...]
-    axis: int
-
-    def of(self, array: Any, which: Any = slice(None)) -> Any:
-        """Return some of its slices from an array that has one item a slice."""
-        return array[(*self.others[: self.axis], slice(None), *self.others[self.axis :])][
-            plainly(which)
-        ]
-
-    def table(self, table: Table, which: Ints) -> Table:
-        """Return some of its slices from a table."""
-        index: list[Any] = [slice(at, at + 1) for at in self.others]
-        return table.select([*index[: self.axis], plainly(which), *index[self.axis :]])
-
-    def parts(self, table: Table, count: int) -> list[Table]:
-        """Cut what `table` gave into its slices."""
-        before = [0] * self.axis
-        after = [0] * (len(self.others) - self.axis)
-        return [table.of_slice([*before, number, *after]) for number in range(count)]
-
-
-def _lines(field: Field, shape: Sequence[int] | None = None) -> Iterator[_Line]:
-    axis = field.time_axis
-    assert axis is not None
-    return (
-        _Line(index, axis) for index in np.ndindex(*np.delete(shape or field.extra_shape, axis))
-    )
-
-
-def _joined(lines: Sequence[Any], shape: Sequence[int], axis: int) -> Any:
-    """Return one array of slices from each line's."""
-    others = tuple(np.delete(shape, axis))
-    if len(others) == 0:
-        return lines[0]
-    return da.moveaxis(da.stack(lines).reshape(*others, shape[axis]), -1, axis)
-
-
-def _in_order(blocks: Sequence[da.Array], positions: Sequence[Ints]) -> da.Array:
-    """Join blocks, each of which holds the items for some positions."""
-    return da.concatenate(blocks)[plainly(np.argsort(np.concatenate(positions), kind="stable"))]
-
-
-def _time_slices(
-    line: _Line, steps: Floats, table: Table, parameters: Sequence[SliceFit]
-) -> list[TimeSlice]:
-    return [
-        TimeSlice(*each)
-        for each in zip(
-            steps.tolist(),
-            (p.flat() for p in line.parts(table, len(steps))),
-            parameters,
-            strict=True,
-        )
-    ]
-
-
-def _fit_under(
-    spec: Specification, data: Table, shared: CovarianceParameters | Guide | None
-) -> SliceFit:
-    """Return a slice's first fit. One under shared parameters is no final one, so needs no maps."""
-    if isinstance(shared, CovarianceParameters):
-        return fit_slice(stationary(spec), data, SliceFit(shared))
-    return fit_slice(spec, data, shared)
-
-
-class _Slices(NamedTuple):
-    """Some slices of a line, by their steps."""
-
-    line: _Line
-    steps: Floats
-
-
-class _Lesson(NamedTuple):
-    """The slices that a line learns from, and the plan that says what each is for."""
-
-    read: _Slices
-    plan: Plan
-
-
-@dataclass(frozen=True)
-class _Learnt:
-    """A line's state, any `guide` for slices that are fitted by themselves, and the `fits` that
-    learning made under it, by their steps.
-    """
-
-    state: SeriesState | None
-    guide: Guide | None
-    fits: Mapping[float, SliceFit]
-
-
-def _learn(
-    spec: Specification, stations: Places | None, lesson: _Lesson, data: Table
-) -> list[_Learnt]:
-    line, steps = lesson.read
-    time_slices = _time_slices(line, steps, data, [spec.engine.empty(0)] * len(steps))
-    fits: dict[float, SliceFit] = {}
-
-    def learnt_guide() -> Guide | None:
-        if not shares_ranges(spec):
-            return None
-        counts = np.array([np.isfinite(one.columns[rows.VALUE]).sum() for one in time_slices])
-        pilots = [time_slices[number].data(spec) for number in candidates(spec, counts)]
-        return guide_of(spec, pilots, stations)
-
-    has_family = bool(spec.options.transform.family)
-    guide = learnt_guide() if has_family else None
-
-    def first_fit(time_slice: TimeSlice, shared: CovarianceParameters | None) -> SliceFit:
-        columns = time_slice.columns
-        table = Table.of_block(list(columns), list(columns.values()))
-        fit = _fit_under(spec, table, shared or guide)
-        if has_family:
-            fits[time_slice.step] = fit
-        return fit
-
-    state = learn(spec, time_slices, lesson.plan, first_fit)
-    if not has_family and _first_given(spec, state) is None:
-        guide = learnt_guide()
-    return [_Learnt(state, guide, fits)]
 
 
 def _summaries(
-    spec: Specification, state: SeriesState, slices: _Slices, data: Table, first: Sequence[SliceFit]
+    spec: Specification,
+    state: SeriesState,
+    slices: LineSlices,
+    data: Table,
+    first: Sequence[SliceFit],
 ) -> list[SliceSummary | None]:
-    return [state.summary(spec, one) for one in _time_slices(*slices, data, first)]
+    return [state.summary(spec, one) for one in slices_of(*slices, data, first)]
 
 
 def _conclude(
     spec: Specification,
     state: SeriesState,
-    slices: _Slices,
+    slices: LineSlices,
     data: Table,
     first: Sequence[SliceFit],
     library: Iterable[SliceSummary | None] = (),
 ) -> list[SliceFit]:
     summaries = [one for one in library if one]
-    time_slices = _time_slices(*slices, data, first)
+    time_slices = slices_of(*slices, data, first)
     return [state.conclude(spec, time_slice, summaries) for time_slice in time_slices]
 
 
-class _SolveTask(NamedTuple):
-    """A task's line, the steps of its slices, and those of the maps to make.
-
-    The line's `number`, and the maps' steps in the whole series, key their random numbers. The
-    slices are a `beat` of steps apart on average, which for months is not one.
-    """
-
-    line: _Line
-    steps: Floats
-    wanted: Floats
-    number: int
-    keys: Floats
-    beat: float
-
-
-def _white(
-    memories: tuple[Memory, Memory], task: _SolveTask, number: int, members: int, seed: int
-) -> White:
-    """Return the noise for the draws of one of a task's maps."""
-    key = float(task.keys[number])
-    beats = key / task.beat
-    if task.beat != 1 and abs(beats - round(beats)) < _ON_BEAT:
-        beats = round(beats)  # The noise between whole numbers takes three times the streams.
-    smooth, fine = (memory.streams(task.number, beats) for memory in memories)
-    return White(members, seed, smooth, fine, task.number, round(key - task.wanted[number], 3))
-
-
-def _beat(steps: Floats) -> float:
-    """Return the mean distance of slices that follow one another."""
-    apart = np.diff(np.sort(steps))
-    consecutive = apart[abs(apart - 1) < _ON_BEAT]
-    return round(float(consecutive.mean()), 6) if len(consecutive) else 1.0
-
-
-def _solve(
-    function: OfRun,
-    spec: Specification,
-    state: SeriesState,
-    clock: Steps,
-    own: _SolveTask,
-    data: Table,
-    parameters: Sequence[SliceFit],
-    library: Iterable[SliceSummary | None] = (),
-    table: Table | None = None,
-) -> Iterable[Any]:
-    time_slices = _time_slices(own.line, own.steps, data, parameters)
-    stretch = Stretch(time_slices, [one for one in library if one], own.wanted.tolist())
-    memories = state.anomalies.draw_memory(float(state.climate.correlation(1.0)))
-    tables = None if table is None else own.line.parts(table, len(own.wanted))
-
-    def task(number: int) -> SliceTask:
-        white = partial(_white, memories, own, number)
-        return SliceTask(white, None if tables is None else tables[number])
-
-    predictors = state.predictors(spec, stretch, clock)
-    return function((predictor, task(number)) for number, predictor in enumerate(predictors))
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    """The parameters of a slice that needs no fit by itself, or that an earlier model gave one."""
-
-    parameters: SliceFit
-
-
-def _first_fit(
-    spec: Specification, data: Table, given: _Fitted | CovarianceParameters | Guide | Loan | None
-) -> SliceFit:
-    if isinstance(given, _Fitted):
-        return given.parameters
-    return (
-        fit_slice(spec, data, given) if isinstance(given, Loan) else _fit_under(spec, data, given)
-    )
-
-
-def _first_given(
-    spec: Specification, state: SeriesState | None
-) -> _Fitted | CovarianceParameters | None:
-    """Return what each slice of a line is first fitted under."""
-    if state is None:
-        return None
-    if not state.anomalies.needs_first_fits(spec):
-        return _Fitted(spec.engine.empty(0))
-    return state.anomalies.shared(spec)
-
-
-def _part_of(line: _Line, table: Table | None, which: Ints) -> Table | None:
+def _part_of(line: Line, table: Table | None, which: Ints) -> Table | None:
     return None if table is None else line.table(table, which)
 
 
@@ -346,17 +119,17 @@ class SeriesFit(Fit):
         descriptions = [state.description for state in self.states if state]
         return "; ".join(list(dict.fromkeys(descriptions))[:3])
 
-    def _live(self, line: _Line, state: SeriesState | None = None) -> Ints:
+    def _live(self, line: Line, state: SeriesState | None = None) -> Ints:
         """Return a line's slices that have enough values, in order of time."""
         order = np.argsort(self.field.times)
         least = (state.anomalies if state else AnomalyModel()).least_values(self.spec)
         return order[line.of(self.counts)[order] >= least]
 
-    def _over(self, shared: Any, line: _Line, some: Ints, **given: Any) -> da.Array:
+    def _over(self, shared: Any, line: Line, some: Ints, **given: Any) -> da.Array:
         """Return one task on some slices of a line, with their data and their first fits."""
         return in_one_task(
             shared,
-            _Slices(line, self.steps(self.field.times[some])),
+            LineSlices(line, self.steps(self.field.times[some])),
             count=len(some),
             is_only_task=False,
             data=line.table(self.field.table, some),
@@ -364,7 +137,7 @@ class SeriesFit(Fit):
             **given,
         )
 
-    def _line_summaries(self, line: _Line, state: SeriesState | None) -> da.Array | None:
+    def _line_summaries(self, line: Line, state: SeriesState | None) -> da.Array | None:
         """Return the summaries of a line's live slices, if its model needs any."""
         if state is None or not state.anomalies.library or not len(live := self._live(line, state)):
             return None
@@ -373,7 +146,7 @@ class SeriesFit(Fit):
         return da.concatenate([self._over(shared, line, live[run]) for run in runs])
 
     def _all_summaries(self) -> Sequence[da.Array | None]:
-        lines = zip(_lines(self.field), self.states, strict=True)
+        lines = zip(lines_of(self.field), self.states, strict=True)
         return self.summaries or [self._line_summaries(line, state) for line, state in lines]
 
     def _library(
@@ -390,7 +163,7 @@ class SeriesFit(Fit):
         return summaries[of_first.min() : of_last.max() + 1]
 
     def _concluded(
-        self, line: _Line, state: SeriesState | None, summaries: da.Array | None, final: Any
+        self, line: Line, state: SeriesState | None, summaries: da.Array | None, final: Any
     ) -> da.Array:
         """Return the final fit of each slice of a line. Those in `final` that are not None are."""
         first = line.of(self.first)
@@ -415,7 +188,7 @@ class SeriesFit(Fit):
             if len(some):
                 parts.append(array[some])
                 positions.append(some)
-        return _in_order(parts, positions)
+        return in_order(parts, positions)
 
     def _solved_line(
         self,
@@ -426,20 +199,20 @@ class SeriesFit(Fit):
         table_at: Callable[[Ints], Table | None],
     ) -> da.Array:
         """Return `function` of one line at some times, by windows with a halo."""
-        line = list(_lines(self.field))[number]
+        line = list(lines_of(self.field))[number]
         state = self.states[number]
         if state is None or not len(live := self._live(line, state)):
             return _nothing(len(times))
         steps = self.steps(self.field.times)
         wanted = self.steps(times)
         keys = (self.streams.steps or self.steps)(times)
-        beat = _beat(steps)
+        beat = beat_of(steps)
         core, halo, _ = state.anomalies.window(self.knots)
         is_one_window = len(live) <= core + 2 * halo
         core = core + 2 * halo if is_one_window else even_block_size(len(live), at_most=core)
         owner = np.maximum(np.searchsorted(steps[live], wanted, "right") - 1, 0) // core
         windows = np.unique(owner)
-        shared = once(partial(_solve, function, self.spec, state, self.steps), "series")
+        shared = once(partial(solve_window, function, self.spec, state, self.steps), "series")
         stream = number + self.streams.tile * len(self.states)
         made = []
         positions = []
@@ -449,7 +222,7 @@ class SeriesFit(Fit):
             made.append(
                 in_one_task(
                     shared,
-                    _SolveTask(line, steps[live[span]], wanted[at], stream, keys[at], beat),
+                    SolveTask(line, steps[live[span]], wanted[at], stream, keys[at], beat),
                     count=len(at),
                     is_only_task=len(self.states) == 1 and len(windows) == 1,
                     data=line.table(self.field.table, live[span]),
@@ -458,19 +231,19 @@ class SeriesFit(Fit):
                     library=self._library(state, summaries, live, span),
                 )
             )
-        return _in_order(made, positions)
+        return in_order(made, positions)
 
-    def _lines_of(self, slices: Sequence[Array]) -> Iterator[tuple[_Line, int]]:
+    def _lines_of(self, slices: Sequence[Array]) -> Iterator[tuple[Line, int]]:
         """Yield each line among some chosen slices, and its number among the fit's own."""
-        own_lines = list(_lines(self.field))
-        for line in _lines(self.field, tuple(map(len, slices))):
+        own_lines = list(lines_of(self.field))
+        for line in lines_of(self.field, tuple(map(len, slices))):
             others = [*slices[: line.axis], *slices[line.axis + 1 :]]
             labels = tuple(int(own[at]) for own, at in zip(others, line.others, strict=True))
-            yield line, own_lines.index(_Line(labels, line.axis))
+            yield line, own_lines.index(Line(labels, line.axis))
 
     def _error_sizes(self, number: int, steps: Floats) -> Floats:
         """Return the size of a line's errors at some steps, up to a factor."""
-        fits = list(_lines(self.field))[number].of(self.parameters)
+        fits = list(lines_of(self.field))[number].of(self.parameters)
         fits = fits if isinstance(fits, np.ndarray) else compute(fits)[0]
         order = np.argsort(self.field.times)
         sizes = np.sqrt([fits[at].covariance.fine for at in order])
@@ -505,21 +278,21 @@ class SeriesFit(Fit):
             lines.append(
                 self._solved_line(function, number, slices[axis], summaries[number], table_at)
             )
-        return _joined(lines, shape, axis).rechunk(runs or run_chunks(shape, self.knots))
+        return joined(lines, shape, axis).rechunk(runs or run_chunks(shape, self.knots))
 
     def _with_slices(self, given: Any, final: Any) -> Self:
         """Return the fit with its slices as a graph, each first fitted under what is `given`."""
         field = self.field
         assert field.time_axis is not None
         chunks = run_chunks(field.extra_shape, self.knots)
-        first = over_slices(partial(_first_fit, self.spec), chunks, data=field.table, given=given)
+        first = over_slices(partial(first_fit_of, self.spec), chunks, data=field.table, given=given)
         fit = replace(self, first=first)
         summaries = fit._all_summaries()
         lines = [
             fit._concluded(line, state, own, line.of(final))
-            for line, state, own in zip(_lines(field), self.states, summaries, strict=True)
+            for line, state, own in zip(lines_of(field), self.states, summaries, strict=True)
         ]
-        parameters = _joined(lines, field.extra_shape, field.time_axis)
+        parameters = joined(lines, field.extra_shape, field.time_axis)
         return replace(fit, summaries=summaries, parameters=parameters)
 
     def conditioned_on(
@@ -537,15 +310,15 @@ class SeriesFit(Fit):
         is_new = np.isin(field.times, field.times if new_times is None else new_times)
         given = boxed(None, field.extra_shape)
         final = boxed(None, field.extra_shape)
-        for line, one in zip(_lines(field), states, strict=True):
+        for line, one in zip(lines_of(field), states, strict=True):
             usual = spec.usual
             if len(states) > 1:
                 usual = usual_of(self.spec, line.of(self.first), usual.is_scaled)
-            shared = _first_given(spec, one)
+            shared = first_given(spec, one)
             for at, before in enumerate(earlier):
                 known = line.of(self.first)[before] if before >= 0 else None
                 if known is not None and not is_new[at] and not spec.options.transform.family:
-                    line.of(given)[at] = _Fitted(known)
+                    line.of(given)[at] = Fitted(known)
                     line.of(final)[at] = line.of(self.parameters)[before]
                 else:
                     is_usable = known is not None and known.has_covariance
@@ -595,24 +368,24 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
     fit = SeriesFit(field, spec, None, states=[], first=None, counts=counts, steps=Steps.of(field))
     layout = _layout(field, spec)
-    shared = once(partial(_learn, spec, stations_of(field, spec)), "series")
+    shared = once(partial(learn_line, spec, stations_of(field, spec)), "series")
     steps = fit.steps(field.times)
     tasks = []
-    lines = list(_lines(field))
+    lines = list(lines_of(field))
     for line in lines:
         if not len(live := fit._live(line)):
             tasks.append(_nothing(1))
             continue
         chosen = plan(line.of(counts)[live], layout, fit.knots)
-        lesson = _Lesson(_Slices(line, steps[live[chosen.read]]), chosen)
+        lesson = Lesson(LineSlices(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
-    each = [one or _Learnt(None, None, {}) for one in compute(da.concatenate(tasks))[0]]
+    each = [one or Learnt(None, None, {}) for one in compute(da.concatenate(tasks))[0]]
     states = [learnt.state for learnt in each]
     given = boxed(None, field.extra_shape)
     for line, learnt in zip(lines, each, strict=True):
         own = line.of(given)
-        own.fill(_first_given(spec, learnt.state) or learnt.guide)
+        own.fill(first_given(spec, learnt.state) or learnt.guide)
         for at in np.flatnonzero(np.isin(steps, list(learnt.fits))):
-            own[at] = _Fitted(learnt.fits[steps[at]])
+            own[at] = Fitted(learnt.fits[steps[at]])
     return replace(fit, states=states)._with_slices(given, boxed(None, field.extra_shape))

@@ -36,7 +36,7 @@ from xfrk.core.prediction.regions import AREA
 from xfrk.core.series.state import SeriesState
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, TooFewError, refuse_pair, warn
-from xfrk.fits.series import Steps
+from xfrk.fits.lines import Steps
 from xfrk.fits.slices import Fit, Job, OfRun, Streams
 from xfrk.fits.whole import fit_within
 from xfrk.fitting.survey import counts_of

@@ -135,5 +135,6 @@ def gathered(array: da.Array) -> Array:
     if array.npartitions == 1 or dask.config.get("scheduler", None) not in _IN_THIS_PROCESS:
         return compute(array)[0]
     out = np.empty(array.shape, array.dtype)
-    compute(da.store(array, _Destination(out), lock=False, compute=False))
+    destination: Any = _Destination(out)
+    compute(da.store(array, destination, lock=False, compute=False))
     return out

@@ -49,8 +49,7 @@ def plan_blocks(table: Table, extra: int, knots: int, outputs: int, is_free: boo
         sides = even_sides(table.shape[extra:], _CHOSEN_VALUES // (outputs * length) or 1, _WIDEST)
         chunks: Mapping[Hashable, Any] = dict(zip(table.dims[extra:], sides, strict=True))
         return Blocks(along_longest(shape, length), table.chunked(chunks))
-    sides = table.shape if table.chunks is None else [max(sizes) for sizes in table.chunks]
-    room = (_GIVEN_VALUES if is_shared else _APART_VALUES) // max(
-        outputs * math.prod(sides[extra:]), 1
-    )
+    largest = table.shape if table.chunks is None else [max(sizes) for sizes in table.chunks]
+    of_slice = max(outputs * math.prod(largest[extra:]), 1)
+    room = (_GIVEN_VALUES if is_shared else _APART_VALUES) // of_slice
     return Blocks(along_longest(shape, min(length, room)), table)

@@ -61,7 +61,7 @@ def _ready_once(ready: Callable[[Any], Any], prepared: da.Array) -> da.Array:
     name = fresh_name("ready")
     task = partial(run_task, prepared.npartitions == 1, _made_ready, ready)
     layer = {(name, *at): (task, (prepared.name, *at)) for at in np.ndindex(prepared.numblocks)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[prepared])  # type: ignore[arg-type]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[prepared])  # type: ignore[list-item]
     return da.Array(graph, name, prepared.chunks, meta=prepared._meta)
 
 

@@ -110,8 +110,9 @@ def _in_closed_form(
         return None
     each = []
     for times in periods.members:
-        own = (part.take(times, axis) for part in (weights[..., None] * passing, lasting))
-        each.append([means.take(times, axis).mean(axis), error_of_mean(*own, axis)])
+        weighted = weights.take(times, axis)[..., None] * passing.take(times, axis)
+        error = error_of_mean(weighted, lasting.take(times, axis), axis)
+        each.append([means.take(times, axis).mean(axis), error])
     return np.stack(each, axis + 1)
 
 

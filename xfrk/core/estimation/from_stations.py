@@ -50,8 +50,10 @@ class _Shape:
         """K on the basis's pattern, for each variance by itself."""
         prior = self.stations.engine.prior
         whole = self.stations.unit.system(np.zeros(prior.pattern.stored)).inverse
-        owner = prior.basis.per_knot(self.stations.term_variances)[prior.pattern.indices]
-        return [whole * (owner == number) for number in range(owner.max() + 1)]
+        owner = np.repeat(self.stations.term_variances, np.diff(prior.basis.offsets))
+        return [
+            whole * (owner[prior.pattern.indices] == number) for number in range(owner.max() + 1)
+        ]
 
     @cached_property
     def _far(self) -> Floats:
@@ -135,32 +137,35 @@ def may_serve(spec: Specification, count: float, points: int) -> bool:
     return is_plain and is_few and shares_ranges(spec)
 
 
+def _ranges_and_maps(spec: Specification, fit: SliceFit) -> bytes:
+    """Return what is equal among slices of one shape; nothing for one that has no covariance."""
+    if not fit.has_covariance:
+        return b""
+    maps = fit.covariance.variance_maps
+    ranges = fit.covariance.theta[~spec.prior.variances]
+    return ranges.tobytes() + (b"" if maps is None else maps.tobytes())
+
+
+def _shape_of(spec: Specification, alike: Sequence[tuple[Problem, SliceFit]]) -> _Shape | None:
+    """Return what some slices share, if they are enough and their stations few."""
+    if len(alike) < _FEWEST_SLICES:
+        return None
+    places = reduce(Observations.joined, (problem.given for problem, _ in alike))
+    stations = Stations.of(spec.engine, alike[0][1].covariance, places)
+    return _Shape(stations) if len(stations.keys) <= MOST_STATIONS else None
+
+
 def predictors_for_points(
     spec: Specification, run: Sequence[tuple[Problem, SliceFit]]
 ) -> Iterator[Predictor]:
     """Yield each slice's predictor: from the stations, among enough that have the same ranges."""
-
-    def shape_of(fit: SliceFit) -> tuple[bytes, bytes] | None:
-        maps = fit.covariance.variance_maps
-        ranges = fit.covariance.theta[~spec.prior.variances]
-        return (
-            (ranges.tobytes(), b"" if maps is None else maps.tobytes())
-            if fit.has_covariance
-            else None
-        )
-
-    alike: dict[tuple[bytes, bytes] | None, list[tuple[Problem, SliceFit]]] = {}
-    for problem, fit in run:
-        alike.setdefault(shape_of(fit), []).append((problem, fit))
-    shapes = {}
-    for key, slices in alike.items():
-        if key is not None and len(slices) >= _FEWEST_SLICES:
-            places = reduce(Observations.joined, (problem.given for problem, _ in slices))
-            stations = Stations.of(spec.engine, slices[0][1].covariance, places)
-            if len(stations.keys) <= MOST_STATIONS:
-                shapes[key] = _Shape(stations)
-    for problem, fit in run:
-        if (shape := shapes.get(shape_of(fit))) is None or problem.trend.is_exact:
+    keys = [_ranges_and_maps(spec, fit) for _, fit in run]
+    shapes = {
+        key: _shape_of(spec, [one for one, own in zip(run, keys, strict=True) if own == key])
+        for key in set(keys) - {b""}
+    }
+    for (problem, fit), key in zip(run, keys, strict=True):
+        if (shape := shapes.get(key)) is None or problem.trend.is_exact:
             yield spec.predictor(problem, fit)
         else:
             yield _from_stations(spec.engine, shape, spec.solved(problem, fit), fit)

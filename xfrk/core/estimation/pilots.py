@@ -142,7 +142,8 @@ def _shared_maps(engine: Engine, pilots: _Pilots, typical: CovarianceParameters)
         own = scaled_by(engine.prior, typical, problem.variance / pilots.variance)
         return (engine.map_evidence(problem, replace(own, noise=problem.noise)),)
 
-    maps = map_from(engine.prior.pyramid, *Together(pilots.problems).total(evidence), forced=False)
+    (sums,) = Together(pilots.problems).total(evidence)
+    maps = map_from(engine.prior.pyramid, sums, forced=False)
     return None if maps is None else np.maximum(maps.logs, maps.logs.max() - SAFE_SPREAD)
 
 

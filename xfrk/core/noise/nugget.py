@@ -41,7 +41,7 @@ class Roughness:
 
     def weights(self, places: Places) -> Floats | None:
         """Return Vδ, or None if it is one everywhere. δ is as wide as a finest knot's cell."""
-        factors = [places.weight, self.local and self.local.one_at(places, FINE)]
+        factors = [places.weight, self.local.one_at(places, FINE) if self.local else None]
         factors += [term.fine_scale(places) for term in self.basis.added]
         if places.corners is not None:
             surface = self.basis.surface

@@ -64,9 +64,9 @@ class RunDraws(ABC):
 def draws_at(run: Sequence[Draws], places: Places, numbers: Ints, members: slice) -> list[Floats]:
     """Return some members of each slice, on (place, member)."""
 
-    def of_alike(alike: Sequence[Draws]) -> list[Floats]:
+    def of_alike(alike: Sequence[Any]) -> list[Floats]:
         if isinstance(first := alike[0], RunDraws):
-            return first.all_at(alike, places, numbers, members)  # type: ignore[type-var]
+            return first.all_at(alike, places, numbers, members)
         return [draws(places, numbers, members) for draws in alike]
 
     return by_kind(run, lambda one: one.kind if isinstance(one, RunDraws) else None, of_alike)

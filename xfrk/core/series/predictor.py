@@ -274,8 +274,9 @@ class _Draws(RunDraws):
         each = draws_at([draws.own for draws in run], places, numbers, members)
         of_normals = run[0]._of_normals(places, numbers, members)
         if not any(predictor.follows_own_error for predictor in predictors):
-            for values in each if of_normals is not None else ():
-                values += of_normals
+            if of_normals is not None:
+                for values in each:
+                    values += of_normals
             return each
 
         parts = predictors[0].parts(predictors, places)

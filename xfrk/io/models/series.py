@@ -26,7 +26,8 @@ from xfrk.core.series.climate import Climate
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
 from xfrk.core.series.state import SeriesModel, SeriesState
-from xfrk.fits.series import SeriesFit, Steps
+from xfrk.fits.lines import Steps
+from xfrk.fits.series import SeriesFit
 from xfrk.fits.slices import Fit
 from xfrk.io.models import results
 from xfrk.io.models.legacy import series as legacy

@@ -213,6 +213,7 @@ class _SiteDraws(RunDraws):
         cls, run: Sequence[Self], places: Places, numbers: Ints, members: slice
     ) -> list[Floats]:
         unknowns = [draws.predictor._unknown_among(places) for draws in run]
+        each: list[Floats]
         if all(len(at) == len(places) for at, _ in unknowns):
             each = [np.empty((len(places), draws.unknown[:, members].shape[1])) for draws in run]
         else:
@@ -247,5 +248,6 @@ def _(predictor: AtSites, cells: Cells) -> _SiteSums:
 def _(predictor: AtSites, sums: _SiteSums) -> Totals | None:
     if sums.at_sites.any():  # The errors of gaps and of what is kriged from them are alike.
         return None
+    assert predictor.kriged is not None
     totals = region_totals(predictor.kriged, sums.anomalies)
     return totals._replace(total=totals.total + sums.lasting)

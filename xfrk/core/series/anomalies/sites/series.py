@@ -97,9 +97,8 @@ class SiteAutoregression(AnomalyModel):
 
     @cached_property
     def persistence(self) -> tuple[float, float]:
-        sizes = abs(
-            np.concatenate([np.linalg.eigvals(one.dynamics.transition) for one in self.parts])
-        )
+        each = [np.linalg.eigvals(part.dynamics.transition) for part in self.parts]
+        sizes = np.abs(np.concatenate(each))
         return float(sizes.max()), float(np.median(sizes))
 
     @property
@@ -208,8 +207,10 @@ class SiteAutoregression(AnomalyModel):
         if len(seen := np.flatnonzero(np.isfinite(every.values[0]))) < 2:
             return fit
 
-        regression = regressed(self.parts, *(part[0] for part in every), self.spreads)
-        anomalies, terms = every.values[0, seen], every.terms[0, seen]
+        anomalies, noises, terms = (part[0] for part in every)
+        regression = regressed(self.parts, anomalies, noises, terms, self.spreads)
+        anomalies = anomalies[seen]
+        terms = terms[seen]
         scale = 1.0 if spec.options.held else regression.scale
         fit = replace(fit, covariance=scaled_by(spec.prior, fit.covariance, scale)).with_report(
             coefficients=fit.report.coefficients + regression.beta,

@@ -95,7 +95,7 @@ class LocalSpan:
         of_means = self._responses[step] @ lasting.numbered(Use.SITE_MEANS, sites)
         if white.line is None:  # One step alone is wanted.
             shocks = white.numbered(Use.SITE_INNOVATIONS, sites[self.smoother.unknown[step]])
-            given = square_root(self.smoother.covariance(step)) @ shocks
+            given: Floats = square_root(self.smoother.covariance(step)) @ shocks
         else:
             if lasting not in self._drawn:
                 self._drawn[lasting] = self._joint_errors(white)
