@@ -60,7 +60,8 @@ def _ready_once(ready: Callable[[Any], Any], prepared: da.Array) -> da.Array:
     """Make each run ready in a task. dask would fuse a blockwise one into every block of places."""
     name = fresh_name("ready")
     task = partial(run_task, prepared.npartitions == 1, _made_ready, ready)
-    layer = {(name, *at): (task, (prepared.name, *at)) for at in np.ndindex(prepared.numblocks)}
+    blocks = np.ndindex(prepared.numblocks)
+    layer: Any = {(name, *at): (task, (prepared.name, *at)) for at in blocks}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[prepared])  # type: ignore[list-item]
     return da.Array(graph, name, prepared.chunks, meta=prepared._meta)
 
