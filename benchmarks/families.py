@@ -1,7 +1,8 @@
 """Gross errors, rain, counts and a cloud mask, each beside the Gaussian fit's time."""
 
 import numpy as np
-from scipy import special
+import xarray as xr
+from scipy import ndimage, special
 
 import xfrk
 from benchmarks import peers
@@ -119,3 +120,25 @@ def clouds(data):
     print_table(
         ["", "Brier", "seconds"], [[k, run["brier"], run["seconds"]] for k, run in runs.items()]
     )
+
+
+def _sea_ice(data, month, seed):
+    """Hide 30% of a month's ocean in patches some cells wide, and fill it in each way."""
+    file = data.parent / "zoo" / "sic_SImon_CCCma-CanESM5_ssp245_r13i1p2f1_2020.nc"
+    truth = xr.load_dataset(file).siconc.isel(time=month)
+    patches = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=truth.shape), 3)
+    is_hidden = truth.notnull() & (patches > np.quantile(patches, 0.7))
+    seen = truth.where(~is_hidden)
+    plain = seen.frk.fill(where=is_hidden).siconc
+    out = seen.frk.fill(where=is_hidden, family="censored", ceiling=100)
+    found = scored(truth.where(is_hidden), out.siconc, out.siconc_se)
+    return found | {
+        "clipped": rms((plain.clip(0, 100) - truth).where(is_hidden)),
+        "range": f"{out.siconc.min():.3g} to {out.siconc.max():.4g}",
+    }
+
+
+def sea_ice(data):
+    keys = ["rmse", "clipped", "coverage", "range"]
+    rows = ([1 + n, *map(isolated(_sea_ice, data, n, n).get, keys)] for n in (2, 8))
+    print_table(["month", "RMSE", "of a clipped plain fit", "coverage", "range"], rows)

@@ -49,6 +49,30 @@ def _thinned(data):
     return {"RMSE": scores["rmse"], "coverage": scores["coverage"]}
 
 
+def _seasons(data, name, seasons=None):
+    """Score the mean of the Julys less that of the Januaries, at held-out stations."""
+    ds = _colorado("1976", "1995")
+    ds = ds.isel(station=ds[name].count("time") > 120)
+    is_held = _index(ds) % 4 == 0
+    model = ds.isel(station=~is_held).frk.fit(name, trend="elevation", time=True, seasons=seasons)
+    held = ds.isel(station=is_held & (ds[name].notnull().mean("time") > 0.9))
+
+    def contrast(values):
+        months = values.where(held[name].notnull()).groupby("time.month").mean()
+        return months.sel(month=7) - months.sel(month=1)
+
+    members = contrast(model.simulate(held, members=200, seed=0)[name])
+    found = scored(contrast(held[name]), members.mean("realization"), members.std("realization"))
+    out = model.predict(held)
+    single = scored(held[name], out[name], out[f"{name}_se"])
+    return {
+        "coverage": found["coverage"],
+        "RMSE": found["rmse"],
+        "of single values": single["coverage"],
+        "their RMSE": single["rmse"],
+    }
+
+
 def _outages(data):
     ds = load(data, "croatia_temperature").isel(time=slice(120))
     model = ds.assign(tas=ds.tas.where(~ds.hide)).frk.fit("tas", time=True)
@@ -85,6 +109,10 @@ def table(data):
     runs = {
         "Colorado, means over time": (_means_over_time, data, "Colorado"),
         "Croatia, means over time": (_means_over_time, data, "Croatia"),
+        "Colorado tmin, July less January": (_seasons, data, "tmin"),
+        "The same without seasons": (_seasons, data, "tmin", 0),
+        "Colorado tmax, July less January": (_seasons, data, "tmax"),
+        "That without seasons": (_seasons, data, "tmax", 0),
         "Colorado, thinned": (_thinned, data),
         "Croatia, ten-day outages": (_outages, data),
         "beijing_pm25, first 1,000 hours": (_beijing, data, 1000),

@@ -132,10 +132,12 @@ def _own_options(
     if is_same:
         given["transform"] = options.transform.name
     if is_same and source.family == options.family:
-        given["floor"] = options.floor
+        given |= {"floor": options.floor, "ceiling": options.ceiling}
         if not isinstance(options.size, str) or options.size in ds.variables:
             given |= {"exposure": options.exposure, "trials": options.trials}
     own = FitOptions.read(given | {"stationary": True, "progress": False})
+    if is_same and source.family == options.family:
+        own = replace(own, transform=options.transform)  # It has any warp.
     return replace(own, trend=options.trend, covariates=options.covariates)
 
 

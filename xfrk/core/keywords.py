@@ -181,6 +181,17 @@ class FitKeywords(TypedDict, total=False):
             plain=True,
         ),
     ]
+    seasons: Annotated[
+        int | None,
+        Option(
+            "int",
+            "With `time`: the number of yearly harmonics in the lasting field, or 0 for none. By "
+            "default the likelihood decides, if the series has two years or more.",
+            "With --time: the number of yearly harmonics in the lasting field.",
+            int,
+            plain=True,
+        ),
+    ]
     time_step: Annotated[
         str | float | None,
         Option(
@@ -235,6 +246,17 @@ class FitKeywords(TypedDict, total=False):
             "float",
             'For ``"censored"``: a value at or below it means "no more than this". By default 0.',
             "For censored: the value at or below which data are censored.",
+            float,
+            plain=True,
+        ),
+    ]
+    ceiling: Annotated[
+        float | None,
+        Option(
+            "float",
+            'For ``"censored"``: a value at or above it means "no less than this", and results '
+            "stay between the floor and it. It suits sea ice, humidity and cloud cover.",
+            "For censored: the value at or above which data are censored.",
             float,
             plain=True,
         ),

@@ -11,7 +11,8 @@ import numpy as np
 from xfrk.core.basis.functions import Functions
 from xfrk.core.estimation.search import Held
 from xfrk.core.keywords import OPTIONS, TIME_MODELS
-from xfrk.core.noise.families import FAMILIES, make_transform
+from xfrk.core.noise.choice import make_transform
+from xfrk.core.noise.families import FAMILIES
 from xfrk.core.noise.transforms import TRANSFORMS, Transform
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import LARGEST, InputError, check_choice, check_count, listing, refuse_pair, warn
@@ -23,6 +24,14 @@ _RESULTS = (
     "longest_range shortest_range local_variance moving_variance moving_range moving_time_scale"
 ).split()
 SUPPORTS = ("points", "cells")
+FAMILY_OPTIONS = {
+    "exposure": "poisson",
+    "trials": "binomial",
+    "floor": "censored",
+    "ceiling": "censored",
+}
+"""The options that belong to one family, and that family."""
+_MOST_SEASONS = 12
 
 
 def _number(name: str, value: Any, power: int = 2) -> float:
@@ -92,18 +101,24 @@ def _read_fixed(fixed: Any, noise_sd: Any) -> tuple[Held, Any]:
 def _read_family(name: Any, plain: dict[str, Any]) -> Transform:
     """Check the family and its own options, whose numbers become floats."""
     family = check_choice("family", plain["family"], FAMILIES)
-    for option, owner in (("exposure", "poisson"), ("trials", "binomial"), ("floor", "censored")):
+    for option, owner in FAMILY_OPTIONS.items():
         if (value := plain[option]) is None:
             continue
         if family != owner:
             raise InputError(f"{option} belongs to family={owner!r}. Add that, or leave it out.")
         if isinstance(value, numbers.Real) and -LARGEST < cast(float, value) < LARGEST:
             plain[option] = float(value)
-        elif option == "floor" or not isinstance(value, str):
-            kinds = "a number" + " or the name of a variable" * (option != "floor")
+        elif owner == "censored" or not isinstance(value, str):
+            kinds = "a number" if owner == "censored" else "a number or the name of a variable"
             raise InputError(f"{option} must be {kinds}, not {value!r}.")
     name = None if name is None else check_choice("transform", name, TRANSFORMS)
-    return make_transform(name, family, plain["floor"])
+    floor, ceiling = plain["floor"], plain["ceiling"]
+    if ceiling is not None and ceiling <= (floor or 0):
+        raise InputError(
+            f"the ceiling of {ceiling:g} must lie above the floor of {floor or 0:g}. Give a lower "
+            "floor, or a higher ceiling."
+        )
+    return make_transform(name, family, floor, ceiling)
 
 
 def read_varying(given: Any) -> tuple[str, ...]:
@@ -154,6 +169,8 @@ def _read_plain(given: Mapping[str, Any]) -> dict[str, Any]:
     if plain["time_model"] is not None:
         chosen = check_choice("time_model", plain["time_model"], ("auto", *TIME_MODELS))
         plain["time_model"] = None if chosen == "auto" else chosen
+    if plain["seasons"] is not None:
+        plain["seasons"] = check_count("seasons", plain["seasons"], 0, _MOST_SEASONS)
     if isinstance(plain["time"], bool | np.bool_):
         plain["time"] = bool(plain["time"]) or None
     vertical = plain["vertical"]
@@ -188,6 +205,8 @@ class FitOptions:
     floor: float | None
     tiles: int | bool | None
     time_model: str | None = None  # None leaves it to the data.
+    seasons: int | None = None  # So does this.
+    ceiling: float | None = None
     shares_ranges: bool = True  # Not with `pool=False`.
     vertical: str | None = None
     varying: tuple[str, ...] = ()
@@ -212,7 +231,7 @@ class FitOptions:
             refuse_pair("tiles", self.bars_tiles)
         if self.time is not None:
             self._check_time()
-        for name in ("time_step", "time_model"):
+        for name in ("time_step", "time_model", "seasons"):
             if self.time is None and getattr(self, name) is not None:
                 raise InputError(f"{name} belongs to time=True. Add that, or leave it out.")
         if self.support == "cells" and isinstance(self.method, Moments):
@@ -226,6 +245,7 @@ class FitOptions:
             "sources": self.sources,
             "fixed, other than the nugget": self.held.of_k or self.held.nugget_ratio,
             "pool": self.pool,
+            "seasons": self.seasons,
             "another covariance or method than SAR by REML or ML": not self.may_be_local,
         }
         return next((name for name, is_given in others.items() if is_given), "")
@@ -246,6 +266,13 @@ class FitOptions:
                 refuse_pair("time", other)
         if self.time_model == "sites" and (self.sources or self.support == "cells"):
             refuse_pair('time_model="sites"', "sources" if self.sources else 'support="cells"')
+        for other, is_given in {
+            "sources": self.sources,
+            'support="cells"': self.support == "cells",
+            'time_model="independent"': self.time_model == "independent",
+        }.items():
+            if is_given and self.seasons:
+                refuse_pair("seasons", other)
 
     def _check_family(self) -> None:
         mine = f"family={self.family!r}"

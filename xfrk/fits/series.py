@@ -20,12 +20,21 @@ from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.prediction.points import locate
 from xfrk.core.series.anomalies.model import AnomalyModel, independent_window
+from xfrk.core.series.drift import REACH
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.learn import MOST_DENSE_SITES, MOST_SITES, Layout, plan
 from xfrk.core.series.state import SeriesState
 from xfrk.core.series.time_slice import SliceSummary
 from xfrk.errors import InputError
-from xfrk.fits.learning import Fitted, Learnt, Lesson, first_fit_of, first_given, learn_line
+from xfrk.fits.learning import (
+    Fitted,
+    Learnt,
+    Lesson,
+    as_given,
+    first_fit_of,
+    first_given,
+    learn_line,
+)
 from xfrk.fits.lines import Line, LineSlices, Steps, in_order, joined, lines_of, slices_of
 from xfrk.fits.slices import Fit, OfRun
 from xfrk.fits.windows import SolveTask, beat_of, solve_window
@@ -167,7 +176,7 @@ class SeriesFit(Fit):
     ) -> da.Array:
         """Return the final fit of each slice of a line. Those in `final` that are not None are."""
         first = line.of(self.first)
-        if state is None or type(state.anomalies) is AnomalyModel:
+        if state is None or not state.anomalies.concludes(self.spec):
             return first
         live = self._live(line, state)
         is_final = np.array([one is not None for one in final])
@@ -214,20 +223,25 @@ class SeriesFit(Fit):
         windows = np.unique(owner)
         shared = once(partial(solve_window, function, self.spec, state, self.steps), "series")
         stream = number + self.streams.tile * len(self.states)
+        reach = REACH if state.anomalies.has_drift(self.spec) else 0
         made = []
         positions = []
         for window in windows:
             span = slice(max(window * core - halo, 0), (window + 1) * core + halo)
+            around = live[max(span.start - reach, 0) : span.stop + reach]
             positions.append(at := np.flatnonzero(owner == window))
+            own = SolveTask(
+                line, steps[live[span]], steps[around], wanted[at], stream, keys[at], beat
+            )
             made.append(
                 in_one_task(
                     shared,
-                    SolveTask(line, steps[live[span]], wanted[at], stream, keys[at], beat),
+                    own,
                     count=len(at),
                     is_only_task=len(self.states) == 1 and len(windows) == 1,
                     data=line.table(self.field.table, live[span]),
                     table=table_at(at),
-                    parameters=line.of(self.parameters, live[span]),
+                    parameters=line.of(self.parameters, around),
                     library=self._library(state, summaries, live, span),
                 )
             )
@@ -306,7 +320,8 @@ class SeriesFit(Fit):
         )
         xy = np.column_stack([x[(0,) * extra].ravel(), y[(0,) * extra].ravel()])
         states = [state and state.on(basis.surface, xy) for state in self.states]
-        earlier = pd.Index(self.steps(self.field.times)).get_indexer(self.steps(field.times))
+        steps = self.steps(field.times)
+        earlier = pd.Index(self.steps(self.field.times)).get_indexer(steps)
         is_new = np.isin(field.times, field.times if new_times is None else new_times)
         given = boxed(None, field.extra_shape)
         final = boxed(None, field.extra_shape)
@@ -315,14 +330,15 @@ class SeriesFit(Fit):
             if len(states) > 1:
                 usual = usual_of(self.spec, line.of(self.first), usual.is_scaled)
             shared = first_given(spec, one)
-            for at, before in enumerate(earlier):
+            for at, (step, before) in enumerate(zip(steps.tolist(), earlier, strict=True)):
                 known = line.of(self.first)[before] if before >= 0 else None
                 if known is not None and not is_new[at] and not spec.options.transform.family:
                     line.of(given)[at] = Fitted(known)
                     line.of(final)[at] = line.of(self.parameters)[before]
                 else:
                     is_usable = known is not None and known.has_covariance
-                    line.of(given)[at] = shared or Loan(known if is_usable else None, usual)
+                    loan = Loan(known if is_usable else None, usual)
+                    line.of(given)[at] = as_given(one, step, shared or loan)
         fit = SeriesFit(
             field, spec, None, states=states, first=None, counts=counts, steps=self.steps
         )
@@ -364,10 +380,22 @@ def _layout(field: Field, spec: Specification) -> Layout:
     return "stations" if field.grid is None else "small grid"
 
 
+def _year(field: Field, spec: Specification) -> float:
+    """Return the length of a year on a series' clock, which is infinite if it has no dates."""
+    year = np.inf if field.clock is None else field.clock.year
+    if spec.options.seasons and year == np.inf:
+        raise InputError(
+            f"seasons needs dates, and {field.time_name!r} holds plain numbers. Convert it, or "
+            'give it units such as "days since 2000-01-01".'
+        )
+    return year
+
+
 def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     """Learn each line's method now, and leave the slices to the graph."""
     fit = SeriesFit(field, spec, None, states=[], first=None, counts=counts, steps=Steps.of(field))
     layout = _layout(field, spec)
+    year = _year(field, spec) / fit.steps.step
     shared = once(partial(learn_line, spec, stations_of(field, spec)), "series")
     steps = fit.steps(field.times)
     tasks = []
@@ -376,7 +404,7 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
         if not len(live := fit._live(line)):
             tasks.append(_nothing(1))
             continue
-        chosen = plan(line.of(counts)[live], layout, fit.knots)
+        chosen = plan(spec, steps[live], line.of(counts)[live], layout, year)
         lesson = Lesson(LineSlices(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
@@ -385,7 +413,12 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
     given = boxed(None, field.extra_shape)
     for line, learnt in zip(lines, each, strict=True):
         own = line.of(given)
-        own.fill(first_given(spec, learnt.state) or learnt.guide)
-        for at in np.flatnonzero(np.isin(steps, list(learnt.fits))):
-            own[at] = Fitted(learnt.fits[steps[at]])
+        shared_by_all = first_given(spec, learnt.state) or learnt.guide
+        for at, step in enumerate(steps.tolist()):
+            is_fitted = step in learnt.fits
+            own[at] = (
+                Fitted(learnt.fits[step])
+                if is_fitted
+                else as_given(learnt.state, step, shared_by_all)
+            )
     return replace(fit, states=states)._with_slices(given, boxed(None, field.extra_shape))

@@ -11,6 +11,7 @@ from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
 from xfrk.core.series.anomalies.model import Stretch
+from xfrk.core.series.drift import OwnTrend
 from xfrk.core.series.state import SeriesState
 from xfrk.core.series.time_slice import SliceSummary
 from xfrk.fits.lines import Line, Steps, slices_of
@@ -22,7 +23,7 @@ _ON_BEAT = 0.15
 
 
 class SolveTask(NamedTuple):
-    """A task's line, the steps of its slices, and those of the maps to make.
+    """A task's line, the steps of its slices, those `around` whose fits it has, and those wanted.
 
     The line's `number`, and the maps' steps in the whole series, key their random numbers. The
     slices are a `beat` of steps apart on average, which for months is not one.
@@ -30,6 +31,7 @@ class SolveTask(NamedTuple):
 
     line: Line
     steps: Floats
+    around: Floats
     wanted: Floats
     number: int
     keys: Floats
@@ -67,8 +69,15 @@ def solve_window(
     table: Table | None = None,
 ) -> Iterable[Any]:
     """Return a function of each of the maps that a task is to make."""
-    time_slices = slices_of(own.line, own.steps, data, parameters)
-    stretch = Stretch(time_slices, [one for one in library if one], own.wanted.tolist())
+    first = int(np.searchsorted(own.around, own.steps[0]))
+    time_slices = slices_of(own.line, own.steps, data, parameters[first : first + len(own.steps)])
+    trends = [
+        (step, OwnTrend(*fit.rows.own_trend))
+        for step, fit in zip(own.around.tolist(), parameters, strict=True)
+        if fit.rows.own_trend is not None
+    ]
+    summaries = [one for one in library if one]
+    stretch = Stretch(time_slices, summaries, own.wanted.tolist(), trends=trends)
     memories = state.anomalies.draw_memory(float(state.climate.correlation(1.0)))
     tables = None if table is None else own.line.parts(table, len(own.wanted))
 

@@ -200,8 +200,8 @@ def _warn_of_gross_errors(field: Field, parameters: Array) -> None:
 
 
 def _warn_of_little_information(field: Field, parameters: Array) -> None:
-    """Warn of results that have a ceiling, and of errors that are zero for want of any other."""
-    capped = np.vectorize(lambda one: one.rows.ceiling < np.inf)(parameters)
+    """Warn of results that have a cutoff, and of errors that are zero for want of any other."""
+    capped = np.vectorize(lambda one: one.rows.cutoff < np.inf)(parameters)
     if capped.any():
         where = "" if field.is_single else f" in {which(field, capped)}"
         warn(

@@ -36,7 +36,7 @@ from xfrk.fits.slices import Fit, OfRun, OfSlice, SliceTask, Solved
 from xfrk.fitting import notices
 from xfrk.lazy.runs import longest_run
 from xfrk.lazy.table import TableSource, plainly
-from xfrk.operations.periods import error_of_mean, passing_weights, periods_of
+from xfrk.operations.periods import error_of_mean, in_periods, passing_weights, periods_of
 from xfrk.operations.simulate import draw_ensemble, numbered
 
 # The draws behind the error of a mean over a period, and how many values are held at once.
@@ -104,7 +104,8 @@ def _in_closed_form(
     if (weights := passing_weights(fit, target, periods)) is None:
         return None
     axis = target.table.dims.index(periods.dim)
-    function = partial(_in_runs, _means_in_parts, _itself, reader, longest_run(fit.knots))
+    prepare = in_periods(target, periods, _itself)
+    function = partial(_in_runs, _means_in_parts, prepare, reader, longest_run(fit.knots))
     means, passing, lasting = fit.summed(target, function, reader.regions.size)
     if np.isinf(passing).any():
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.options import FAMILY_OPTIONS
 from xfrk.fits.slices import Fit
 from xfrk.operations import added_terms, source_report
 from xfrk.settings import name_of
@@ -125,11 +126,7 @@ def _lines(fit: Fit) -> dict[str, str]:
     if fit.spec.options.support == "cells":
         lines["support"] = "means over cells"
     if family := field.transform.family:
-        own = {
-            k: v
-            for k in ("exposure", "trials", "floor")
-            if (v := fit.spec.options.plain[k]) is not None
-        }
+        own = {k: v for k in FAMILY_OPTIONS if (v := fit.spec.options.plain[k]) is not None}
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name

@@ -22,7 +22,9 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.problem import check_trend
 from xfrk.core.estimation.search import Held
+from xfrk.core.estimation.warp import likeliest_warp
 from xfrk.core.linalg.scratch import recycling
+from xfrk.core.noise.censored import Bounded
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError, listing, refuse_pair, warn
@@ -119,16 +121,30 @@ def _fit_like(
     return _with_time_step(_noticed(result.computed()))
 
 
+def _warped(field: Field, options: FitOptions) -> Bounded | None:
+    """Return a family with a ceiling, with the warp that suits the richest slice.
+
+    None if a user's variances are given, since those are of the plain scale.
+    """
+    if not isinstance(options.transform, Bounded) or options.has_noise or options.held:
+        return None
+    sample = look_at(field).pilot.sample
+    return likeliest_warp(options.transform, field.system.surface.embed(sample.xy), sample.value)
+
+
 def _read(ds: xr.Dataset, name: str, options: FitOptions) -> tuple[Field, FitOptions]:
     """Return the field with its sources, and the options without the data that it took in."""
     field = read_field(ds, name, options)
     if field.period and isinstance(options.noise_sd, float):
         options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
-    for option in ("tiles", "time_model"):
+    for option in ("tiles", "time_model", "seasons"):
         if getattr(options, option) and rows.TIME in field.table.columns:
             refuse_pair(option, "time, for points with their own times")
     _check_pool(ds, field, options)
     check_domain(field)
+    if (family := _warped(field, options)) is not None:
+        field = replace(field, transform=family)
+        options = replace(options, transform=family)
     if options.sources:
         field = with_sources(field, options, Data.of(field.source()))
     return field, options.without_data()

@@ -32,7 +32,7 @@ def _at(
     places, valid = locate(columns, convert)
     out = np.full((len(wanted), len(valid)), np.nan)
     if len(places):
-        usual = state.usual(spec, places)
+        usual = state.usual_over_year(spec, places)
         maps = np.vstack([usual.mean, usual.modes.T])[: len(wanted)]
         out[: len(maps), valid] = maps
     return out

@@ -6,7 +6,8 @@ times, with lasting errors gₜ and passing errors eₜ whose correlation in tim
     n² se² = (Σ gₜ)² + Σ wₜ eₜ²        wₜ = Σᵤ C[t, u] σᵤ / σₜ
 
 σₜ is the scale of a time's field. That is exact if its errors differ from the others' only in that
-scale, and otherwise a little cautious.
+scale, and otherwise a little cautious. The seasons' errors cancel over a year, so gₜ holds only
+what the period leaves of them.
 
 Where the model has no such C, the error comes from seeded draws, which know how errors last:
 
@@ -17,6 +18,7 @@ The ratio takes out most of the draws' own noise, and makes a period of one time
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -30,8 +32,9 @@ from xfrk.cf.time.periods import Periods
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.prediction.points import InParts
+from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, refuse_pair
-from xfrk.fits.slices import Fit
+from xfrk.fits.slices import Fit, OfSlice, SliceTask
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import plainly
 from xfrk.operations.predict import Asked, answer, job_of, labelled
@@ -65,6 +68,19 @@ def periods_of(fit: Fit, target: Target, period: Any) -> Periods:
 def passing_weights(fit: Fit, target: Target, periods: Periods) -> Floats | None:
     """Return w for each slice of a target; None if a period's error needs draws."""
     return fit.passing_weights(target, periods.members) if fit.field.transform.is_linear else None
+
+
+def _in_period(
+    times: Floats, periods: Ints, prepare: OfSlice, predictor: Predictor, task: SliceTask
+) -> Any:
+    return prepare(predictor.in_period(times, periods), task)
+
+
+def in_periods(target: Target, periods: Periods, prepare: OfSlice) -> OfSlice:
+    """Return a function of each slice whose lasting error is that of its period's mean."""
+    times = target.slices[target.table.dims.index(periods.dim)][np.concatenate(periods.members)]
+    numbers = np.repeat(np.arange(len(periods.members)), [len(one) for one in periods.members])
+    return partial(_in_period, times, numbers, prepare)
 
 
 def error_of_mean(weighted: Any, lasting: Any, axis: int) -> Any:
@@ -108,7 +124,8 @@ def _in_closed_form(
     fit: Fit, target: Target, asked: Asked, periods: Periods, weights: Floats
 ) -> Iterator[Any]:
     axis = target.dims.index(periods.dim)
-    values = fit.evaluate(target, job_of(InParts(target.convert, max_distance=asked.reach)))
+    job = job_of(InParts(target.convert, max_distance=asked.reach))
+    values = fit.evaluate(target, job._replace(prepare=in_periods(target, periods, job.prepare)))
     weights = weights.reshape(1, *weights.shape, *[1] * (values.ndim - 1 - weights.ndim))
     for times in periods.members:
         mean, passing, lasting = _times(values, axis, times)

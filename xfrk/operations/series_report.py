@@ -23,6 +23,7 @@ class _Report(NamedTuple):
     variance_factor: float
     persistence: tuple[float, float] = (np.nan, np.nan)
     correlation: Floats = np.full(len(_LAGS), np.nan)
+    seasons: int = 0
 
 
 def _of_slices(state: SeriesState | None) -> _Report:
@@ -34,6 +35,7 @@ def _of_slices(state: SeriesState | None) -> _Report:
         state.variance_factor,
         state.anomalies.persistence,
         state.climate.correlation(_LAGS.astype(float)),
+        state.periodic.harmonics if state.periodic else 0,
     )
 
 
@@ -67,6 +69,8 @@ def series_report(fit: Fit) -> xr.Dataset:
         out.coords["lag"] = "lag", _LAGS, {"long_name": "time steps apart"}
         correlations = np.reshape([one.correlation for one in reports], (*shape, -1))
         out["correlation"] = (*dims, "lag"), correlations, {"long_name": "correlation of anomalies"}
+        seasons = np.reshape([one.seasons for one in reports], shape).astype(np.int32)
+        out["seasons"] = dims, seasons, {"long_name": "yearly harmonics in the lasting field"}
 
     scores = np.reshape([one.score for one in reports], (*shape, -1))
     chosen = np.reshape([one.chosen for one in reports], shape)

@@ -7,7 +7,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.dense import assert_close, assert_same, assert_whole
-from xfrk.core.noise.families import Censored
+from xfrk.core.noise.censored import Censored
 
 OPTIONS = {
     "poisson": {"exposure": "size"},

@@ -29,6 +29,8 @@ from xfrk.errors import InputError, warn
 
 # From this day, counted from 1970, the standard calendar and the proleptic one agree.
 _GREGORIAN_REFORM = -141_427
+_GREGORIAN_YEAR = 365.2425
+_DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 
 
 def zoned_dates(variable: xr.Variable) -> xr.Variable | None:
@@ -125,6 +127,13 @@ class Clock:
         if self.calendar is None or self.units is None:
             return 1.0
         return 86400 / self._epoch_and_unit()[1]
+
+    @property
+    def year(self) -> float:
+        """The mean length of a year in this clock's numbers; infinite if they are no dates."""
+        if self.calendar is None:
+            return np.inf
+        return _DAYS_IN_YEAR.get(self.calendar, _GREGORIAN_YEAR) * self.day
 
     def _plain_numbers(self, times: xr.Variable, name: Hashable) -> Floats:
         values = np.asarray(times.values)

@@ -54,10 +54,10 @@ ROUGH = 5
 _STARTING_PART = 30_000
 _FINAL_PART = 150_000
 _FEWEST_SCREENED = 20
-# Results get a ceiling if one left-out prediction is the first of these times the greatest value
+# Results get a cutoff if one left-out prediction is the first of these times the greatest value
 # seen. It is then at the second.
 _OVERSHOOT = 3.0
-_CEILING = 1.25
+_CUTOFF = 1.25
 # From once to so many times the evidence that tells a field from white noise, its structure comes
 # in gradually. A switch would move the map by a third of its error.
 _CLEAR_STRUCTURE = 1.5
@@ -210,7 +210,7 @@ class Engine:
         return Posterior(
             basis=basis,
             nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
-            transform=replace(self.options.transform, ceiling=rows.ceiling),
+            transform=replace(self.options.transform, cutoff=rows.cutoff),
             conditioning=SolvedProblem(problem.without_factor(), parameters, rows),
             pattern=self.prior.pattern,
             design=problem.trend.design,
@@ -255,7 +255,7 @@ class Engine:
         return np.inf
 
     def with_gross_errors(self, problem: Problem, fit: SliceFit) -> SliceFit:
-        """Add the gross errors, for a warning, and any ceiling."""
+        """Add the gross errors, for a warning, and any cutoff."""
         sample = problem.data.sample
         if not self._is_screened(sample):
             return fit
@@ -274,25 +274,25 @@ class Engine:
         mean: Floats,
         variance: Floats,
     ) -> SliceFit:
-        """Add the gross errors and any ceiling, given the sample's leave-one-out predictions."""
+        """Add the gross errors and any cutoff, given the sample's leave-one-out predictions."""
         if not self._is_screened(sample):
             return fit
         transform = self.options.transform
         around = Surroundings(self.prior.basis.surface.embed(sample.xy), about_trend)
         some = sample.take(gross_errors(around, sample.value - mean, variance))
         named = np.column_stack([some.xy, transform.inverse(some.value, 0.0)])
-        ceiling = self.ceiling(sample, mean, variance)
-        return fit.with_rows(gross_errors=named if len(some) else None, ceiling=ceiling)
+        cutoff = self.cutoff(sample, mean, variance)
+        return fit.with_rows(gross_errors=named if len(some) else None, cutoff=cutoff)
 
-    def ceiling(self, observations: Observations, mean: Floats, variance: Floats) -> float:
-        """Return a ceiling for the normal field, if its left-out predictions run far past the data.
+    def cutoff(self, observations: Observations, mean: Floats, variance: Floats) -> float:
+        """Return a cutoff for the normal field, if its left-out predictions run far past the data.
 
         A sharp edge takes a huge variance on the log scale, and exp(mean + variance / 2) explodes.
         """
         logs = self.options.transform.log_rates(observations)
         if logs is None or not np.any(mean + variance / 2 > logs.max() + np.log(_OVERSHOOT)):
             return np.inf
-        return float(logs.max() + np.log(_CEILING))
+        return float(logs.max() + np.log(_CUTOFF))
 
     def map_evidence(self, problem: Problem, parameters: CovarianceParameters) -> Floats:
         """Return what a slice under stationary parameters says of its variance maps."""

@@ -26,7 +26,8 @@ from xfrk.core.estimation.problem import Group, Problem, least_squares
 from xfrk.core.estimation.search import Space, Terms, search, worth
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.estimation.usual import Usual, UsualTrend, typical_of
-from xfrk.core.noise.families import Censored, Likelihood
+from xfrk.core.noise.censored import Censored
+from xfrk.core.noise.families import Likelihood
 
 _DAMPING = 0.7
 _MOST_ROUNDS = 40
@@ -39,7 +40,6 @@ _LEAST_GAIN, _LEAST_GAIN_GUIDED = 0.05, 0.3
 _WEAKEST = 1e-5
 # The prior sd of a scaled coefficient, over the field's. It keeps all zeros from running away.
 _TREND_SD = 4.0
-_FEWEST_ABOVE = 5
 _REWEIGHINGS = 4
 _POOLING_ROUNDS = 6
 _GUIDING_ROUNDS = 3
@@ -68,11 +68,6 @@ def _fingerprint(observations: Observations) -> float:
         np.arange(len(observations), dtype=float),
     ]
     return float(hashes(*observations.xy.T, *columns).sum() >> np.uint64(12))
-
-
-def _says_little(observations: Observations) -> bool:
-    """Say whether nearly all of a slice's values are its least, as on a dry day."""
-    return bool(np.sum(observations.value > observations.value.min()) < _FEWEST_ABOVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +101,7 @@ class _Family(Specification):
         fit = fit.with_rows(pseudo_observations=_pseudo(problem), fingerprint=_fingerprint(given))
         if fit.has_covariance and self.options.transform.log_rates(given) is not None:
             cavities = self.engine.cavities(problem, fit.covariance)
-            fit = fit.with_rows(ceiling=self.engine.ceiling(given, *cavities))
+            fit = fit.with_rows(cutoff=self.engine.cutoff(given, *cavities))
         mean_noise = float(given.noises(fit.covariance.noise).mean())
         return self.engine.described(problem, fit).with_report(mean_noise=mean_noise)
 
@@ -234,7 +229,7 @@ class LikelihoodFamily(_Family):
         return _GUIDING_ROUNDS
 
     def is_telling(self, data: Data) -> bool:
-        return not _says_little(data.sample)
+        return not self._family.says_little(data.sample.value)
 
     def estimate_pooled(
         self,
@@ -250,13 +245,17 @@ class LikelihoodFamily(_Family):
 
     def borrowing(self, usual: Usual, data: Data) -> Self:
         spec = super().borrowing(usual, data)
-        return spec.drawn_towards(usual.parameters) if _says_little(data.sample) else spec
+        return (
+            spec.drawn_towards(usual.parameters)
+            if self._family.says_little(data.sample.value)
+            else spec
+        )
 
     def informed(self, richest: SliceFit, pilots: Sequence[Data], spreads: Floats) -> Self:
         slices = []
         for data in pilots:
             problem = self.problem(data)
-            if not _says_little(problem.given):
+            if not self._family.says_little(problem.given.value):
                 problem, fit = self._propagated(problem, self.estimate(problem))
                 slices.append(self.engine.described(problem, fit))
         return self.informed_by(slices, spreads)
@@ -279,20 +278,21 @@ class LikelihoodFamily(_Family):
         value, spread = family.start(given, given.noises(noise))
         scale = 1 + value.var()
         if isinstance(family, Censored):
-            scale = 4 * np.mean((value - family.level) ** 2)
+            scale = 4 * family.mean_square_inside(value)
             if self.typical is not None:
                 scale = max(
                     scale, np.exp(self.typical[np.append(self.prior.variances, True)]).sum()
                 )
-                if np.all(given.value <= family.level):
-                    value = 0 * value + family.level - scale**0.5
+                sides = family.sides(given.value)
+                if abs(sides.mean()) == 1:
+                    value = family.limits(sides) + sides * scale**0.5
                     spread = spread + scale
         started = _pseudo_data(given, (value, spread))
         trend = least_squares(self.trend, started)
         design = replace(trend.design, ridge=trend.design.ridge + 1 / (_TREND_SD**2 * scale))
         is_dry = isinstance(family, Censored) and self.typical is None and trend.is_exact
         trend = self.engine.lent(
-            trend._replace(design=design, is_exact=is_dry), data, _says_little(given)
+            trend._replace(design=design, is_exact=is_dry), data, family.says_little(given.value)
         )
         problem = Problem.of(self.prior, started, trend, noise)
         variance = max(problem.variance, scale / 10)

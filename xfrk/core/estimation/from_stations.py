@@ -116,7 +116,7 @@ def _from_stations(engine: Engine, shape: _Shape, problem: Problem, fit: SliceFi
     return FromStations(
         basis=engine.prior.basis,
         nugget=nugget,
-        transform=replace(engine.options.transform, ceiling=fit.rows.ceiling),
+        transform=replace(engine.options.transform, cutoff=fit.rows.cutoff),
         shape=shape,
         found=found,
         variances=variances,

@@ -42,13 +42,15 @@ class RowState:
 
     Under a family these are each row's `pseudo_observations` above their variances, and a hash of
     the rows as their `fingerprint`. Otherwise they are the (x, y, value) of the `gross_errors`.
-    Results show no value of the normal field above the `ceiling`.
+    Results show no value of the normal field above the `cutoff`. In a series, `own_trend` is what
+    the rows say of the coefficients without the other slices.
     """
 
     pseudo_observations: Floats | None = None
     fingerprint: float = np.nan
     gross_errors: Floats | None = None
-    ceiling: float = np.inf
+    cutoff: float = np.inf
+    own_trend: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from xfrk.core.arrays import Floats
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.transforms import Transform, clamped_lognormal
-from xfrk.errors import refuse_pair
 
 FAMILIES = ("gaussian", "student", "poisson", "binomial", "censored")
 _GRID = np.linspace(0, 1, 41)
 _NEGLIGIBLE = 18.0
+_FEWEST_ABOVE = 5
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
 
 
@@ -46,8 +46,8 @@ def _by_quadrature(
     return centre, np.sum(weights * (f - centre) ** 2, axis=0)
 
 
-def _by_threshold(
-    mean: Floats, variance: Floats, noise: Floats, level: float, sign: Floats | float
+def by_threshold(
+    mean: Floats, variance: Floats, noise: Floats, level: Floats | float, sign: Floats
 ) -> tuple[Floats, Floats]:
     """Return the moments of a cavity, given the side of a level on which it lies with noise."""
     sd = np.sqrt(variance + noise)
@@ -89,6 +89,10 @@ class Likelihood(Transform, ABC):
     def has_fine_scale(self, observations: Observations) -> bool:
         """Say whether the data can tell δ from the family's own noise."""
         return True
+
+    def says_little(self, values: Floats) -> bool:
+        """Say whether nearly all of a slice's values are its least, as on a dry day."""
+        return bool(np.sum(values > values.min()) < _FEWEST_ABOVE)
 
 
 class _Count(Likelihood):
@@ -155,7 +159,7 @@ class Poisson(_Count):
         return special.pdtr(count, size * np.exp(np.minimum(f, 300)))
 
     def inverse(self, z: Floats, noise: float) -> Floats:
-        return np.exp(np.minimum(z, self.ceiling))
+        return np.exp(np.minimum(z, self.cutoff))
 
     def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
         return generator.poisson(np.minimum(size * self.inverse(normal, 0.0), 1e15)).astype(float)
@@ -164,7 +168,7 @@ class Poisson(_Count):
         return np.log((observations.value + 1) / observations.sizes())
 
     def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
-        return clamped_lognormal(mean, variance, -np.inf, self.ceiling)
+        return clamped_lognormal(mean, variance, -np.inf, self.cutoff)
 
     def threshold(self, y: Floats, noise: float) -> Floats:
         return Transform("log").threshold(y, noise)
@@ -206,7 +210,7 @@ class Binomial(_Count):
         y = observations.value
         size = observations.sizes()
         if size.max() == 1:
-            return _by_threshold(mean, variance, size, 0.0, 2 * y - 1)
+            return by_threshold(mean, variance, size, 0.0, 2 * y - 1)
         peak = self.start(observations, noise)[0]
         return _by_quadrature(
             lambda f: y * log_ndtr(f) + (size - y) * log_ndtr(-f), mean, variance, peak
@@ -234,103 +238,3 @@ class Binomial(_Count):
         deviance = 2 * (special.kl_div(y, mean) + special.kl_div(size - y, size - mean))
         p = mean / size
         return {"deviance": deviance, "brier": p * p + (1 - 2 * p) * y / size}
-
-
-@dataclass(frozen=True)
-class Censored(Likelihood):
-    """The transformed value is f, unless that is at or below the floor."""
-
-    floor: float = 0.0
-    family = "censored"
-
-    @property
-    def level(self) -> float:
-        """The floor on the normal scale."""
-        return float(super().forward(np.array(self.floor)))
-
-    @property
-    def mark(self) -> float:
-        return self.floor
-
-    def outside(self, y: Floats) -> Any:
-        return np.zeros(y.shape, bool)
-
-    def forward(self, y: Floats) -> Floats:
-        # A floor in single precision, as files hold it, is the floor too.
-        is_low = y <= max(self.floor, float(np.float32(self.floor)))
-        return super().forward(np.where(is_low, self.floor, y))
-
-    def slope(self, y: Floats) -> Floats:
-        return super().slope(np.maximum(y, self.floor))
-
-    def start(self, observations: Observations, noise: Floats) -> tuple[Floats, Floats]:
-        excess = observations.value - self.level
-        step = (
-            0.5 * excess[excess > 0].mean() if excess.max() > 0 else 1e-3 * (abs(self.level) or 1)
-        )
-        return np.where(excess > 0, observations.value, self.level - step), noise + (
-            excess <= 0
-        ) * step**2 / 4
-
-    def tilted(
-        self, observations: Observations, noise: Floats, mean: Floats, variance: Floats
-    ) -> tuple[Floats, Floats]:
-        centre, spread = _by_threshold(mean, variance, noise, self.level, -1.0)
-        return np.where(observations.value > self.level, np.nan, centre), spread
-
-    def inverse(self, z: Floats, noise: float) -> Floats:
-        return np.where(
-            z <= self.level, self.floor, np.maximum(super().inverse(z, 0.0), self.floor)
-        )
-
-    def quantile(self, z: Floats, noise: float) -> Floats:
-        return self.inverse(z, noise)
-
-    def threshold(self, y: Floats, noise: float) -> Floats:
-        return np.where(y < self.floor, -np.inf, super().forward(np.maximum(y, self.floor)))
-
-    def moments(self, mean: Floats, variance: Floats, noise: float) -> tuple[Floats, Floats]:
-        if self.name == "log":
-            return clamped_lognormal(mean, variance, self.level, self.ceiling)
-        variance = np.maximum(variance, 1e-200)
-        sd = np.sqrt(variance)
-        above = mean - self.level
-        z = np.clip(above / sd, -1e100, 1e100)
-        # E[u^k; u > 0] for u = f - level, of which the excess is a u² + b u.
-        raw = [ndtr(z), above * ndtr(z) + sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)]
-        for k in range(2, 5):
-            raw.append(above * raw[-1] + (k - 1) * variance * raw[-2])
-        a = 0.0 if self.name is None else self._square(0.0)[0]
-        b = 1.0 if self.name is None else 2 * a * self.level
-        first = a * raw[2] + b * raw[1]
-        second = a * a * raw[4] + 2 * a * b * raw[3] + b * b * raw[2]
-        return self.floor + np.maximum(first, 0), np.sqrt(np.maximum(second - first**2, 0))
-
-    def residual(self, observations: Observations, mean: Floats, variance: Floats) -> Floats:
-        z = super().residual(observations, mean, variance)
-        return np.where(
-            observations.value > self.level, z, special.ndtri_exp(log_ndtr(z) - np.log(2))
-        )
-
-    def probabilities(
-        self, observations: Observations, mean: Floats, variance: Floats
-    ) -> tuple[Floats, Floats]:
-        at_most = super().probabilities(observations, mean, variance)[1]
-        return np.where(observations.value > self.level, at_most, 0), at_most
-
-    def sampled(self, generator: np.random.Generator, normal: Floats, size: Floats) -> Floats:
-        return np.maximum(normal, self.level)
-
-    def scores(self, y: Floats, mean: Floats, size: Floats, chance: Floats) -> dict[str, Floats]:
-        return {"brier": (chance - (self.forward(y) > self.level)) ** 2}
-
-
-def make_transform(name: str | None, family: str, floor: float | None) -> Transform:
-    """Return what takes the normal field to the data's units, for the options of those names."""
-    if name and family in ("poisson", "binomial"):
-        refuse_pair(f"family={family!r}", "a transform")
-    if family == "censored":
-        return Censored(name, floor or 0.0)
-    return {"student": Student, "poisson": Poisson, "binomial": Binomial}.get(family, Transform)(
-        name
-    )

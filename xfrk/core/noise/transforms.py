@@ -44,11 +44,11 @@ def clamped_lognormal(
 class Transform:
     """`name` is one of `TRANSFORMS`, or None for the values as they are.
 
-    Where results are the exponential of the normal field, that is cut off at the `ceiling`.
+    Where results are the exponential of the normal field, that is cut off at the `cutoff`.
     """
 
     name: str | None = None
-    ceiling: float = field(default=np.inf, kw_only=True)
+    cutoff: float = field(default=np.inf, kw_only=True)
     family: ClassVar[str | None] = None
     is_latent: ClassVar[bool] = False
     """Whether the observations only depend on the normal field, and are no values of it."""
@@ -112,7 +112,7 @@ class Transform:
         if self.name is None:
             return z
         if self.name == "log":
-            return np.exp(np.minimum(z, self.ceiling))
+            return np.exp(np.minimum(z, self.cutoff))
         a, b = self._square(noise)
         return np.maximum(a * z**2 + b, 0)
 
@@ -125,7 +125,7 @@ class Transform:
         if self.name is None:
             return mean, np.sqrt(variance)
         if self.name == "log":
-            return clamped_lognormal(mean, variance, -np.inf, self.ceiling)
+            return clamped_lognormal(mean, variance, -np.inf, self.cutoff)
         a, b = self._square(noise)
         spread = a * np.sqrt(4 * mean**2 * variance + 2 * variance**2)
         return np.maximum(a * (mean**2 + variance) + b, 0), spread
@@ -161,6 +161,6 @@ class Transform:
     def exceedance(self, mean: Floats, sd: Floats, y: Floats, noise: float) -> Floats:
         """Return the probability of a value above y."""
         level = self.threshold(y, noise)
-        above = np.where(level < self.ceiling, mean - level, -np.inf)
+        above = np.where(level < self.cutoff, mean - level, -np.inf)
         with np.errstate(over="ignore"):
             return np.where((sd == 0) & (above == 0), 0.0, ndtr(above / np.maximum(sd, 1e-300)))

@@ -44,6 +44,7 @@ class Use(IntEnum):
     MEASUREMENT = 8
     WAVES = 9
     STRAYING = 10
+    DRIFT = 11
 
 
 def _stream(*key: float) -> int:

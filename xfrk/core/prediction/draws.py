@@ -79,10 +79,10 @@ def normal_draws(
     fields = fields_at([ensemble.predictor for ensemble in run], places, variance=False)
     made = []
     for ensemble, draws, field in zip(run, each, fields, strict=True):
-        ceiling = ensemble.predictor.transform.ceiling
+        cutoff = ensemble.predictor.transform.cutoff
         noise = np.full(len(places), ensemble.predictor.nugget.measurement_variance)
         made.append(
-            [*np.minimum(draws.T, ceiling), np.minimum(field.mean, ceiling), noise, places.sizes()]
+            [*np.minimum(draws.T, cutoff), np.minimum(field.mean, cutoff), noise, places.sizes()]
         )
     return Outputs(made, valid)
 

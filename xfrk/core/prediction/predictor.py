@@ -115,6 +115,13 @@ class Predictor(ABC):
         """Return the predictor with any solve done that it would repeat for each block."""
         return self
 
+    def in_period(self, times: Floats, periods: Ints) -> Self:
+        """Return the predictor whose lasting error is that of its period's mean.
+
+        Each of some times has the number of its period.
+        """
+        return self
+
     def for_regions(self) -> Self:
         """Return the predictor with any solve done that `regions.region_sums` needs."""
         return self

@@ -1,10 +1,11 @@
 """Times that were not solved: between two slices, or beyond the ends.
 
-    f(t) = m + wa (fa - m) + wb (fb - m)
+    f(t) = m(t) + wa (fa - m(a)) + wb (fb - m(b))
 
-m is the series' mean field, fa and fb are the nearest slices, and the weights krige in time under
-the correlation exp(-(Δ / scale)^power) of the anomalies. What they leave unexplained has the spread
-of the series, so the error grows towards that. A season or a daily cycle counts only as spread.
+m is the series' mean field with the drift of its trend, and fa and fb are the nearest slices.
+The weights krige in time under the correlation exp(-(Δ / scale)^power) of the anomalies. What they
+leave unexplained has the spread of the series, so the error grows towards that. A daily cycle
+counts only as spread.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.series.climate import Climate, UsualField
+from xfrk.core.series.drift import Departure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,17 +34,20 @@ class TimeInterpolator(Predictor):
     to_steps: Callable[[Floats], Floats]
     climate: Climate
     usual: Callable[[Places], UsualField]
+    drift: Callable[[Places, Floats, Floats], Departure]
 
     @property
     def has_own_readings(self) -> bool:
         return False
 
+    def _when(self, places: Places) -> Floats:
+        if places.time is None:
+            return np.full(len(places), self.step)
+        return self.to_steps(places.time)
+
     def _weights(self, places: Places) -> tuple[Floats, Floats]:
         """Return each end's weight, a row an end, and the share of the spread that they leave."""
-        when = (
-            np.full(len(places), self.step) if places.time is None else self.to_steps(places.time)
-        )
-        shared = self.climate.correlation(self.steps[:, None] - when)
+        shared = self.climate.correlation(self.steps[:, None] - self._when(places))
         weights = np.linalg.solve(
             self.climate.correlation(self.steps[:, None] - self.steps), shared
         )
@@ -55,10 +60,11 @@ class TimeInterpolator(Predictor):
         # The ends' errors are alike where both have a gap, so they are added as if the same.
         carried = np.sum(abs(weights) * np.sqrt(smooth), axis=0) ** 2
         carried = np.maximum(carried, (1 - weights.sum(axis=0)) * smooth.min(axis=0))
-        spread = left * (np.sum(modes**2, axis=1) + rest)
-        return Normal(
-            mean + np.sum(weights * (means - mean), axis=0), carried + spread, fine.mean(axis=0)
-        )
+        drift = self.drift(places, self._when(places), self.steps)
+        of_ends = [self.drift(places, step, step).mean for step in self.steps[:, None]]
+        spread = left * (np.sum(modes**2, axis=1) + rest) + np.sum(drift.errors**2, axis=1)
+        mean = mean + drift.mean + np.sum(weights * (means - mean - of_ends), axis=0)
+        return Normal(mean, carried + spread, fine.mean(axis=0))
 
     @property
     def _nearest(self) -> Predictor:
@@ -84,12 +90,13 @@ class TimeInterpolator(Predictor):
     ) -> Floats:
         """Make up the variance of `at` from the modes, the nearest end, and white noise."""
         left = self._weights(places)[1]
-        modes = self.usual(places).modes
+        modes = np.sqrt(left)[:, None] * self.usual(places).modes
+        of_drift = self.drift(places, self._when(places), self.steps).errors
         normal = self.at(places)
-        values = np.sqrt(left)[:, None] * (
-            modes @ white.normal(Use.MODES, modes.shape[1])[:, members]
-        )
-        missing = normal.smooth + normal.fine - left * np.sum(modes**2, axis=1)
+        values = modes @ white.normal(Use.MODES, modes.shape[1])[:, members]
+        values += of_drift @ white.normal(Use.DRIFT, of_drift.shape[1])[:, members]
+        drawn_variance = np.sum(modes**2, axis=1) + np.sum(of_drift**2, axis=1)
+        missing = np.maximum(normal.smooth + normal.fine - drawn_variance, 0)
         mean, smooth, fine = nearest.at(places)[:3]
         share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
         values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,11 +30,15 @@ _POOLED = 4
 
 
 class Candidate(NamedTuple):
-    """A method's `name`, its held-out mean square error, and what learns it from all the data."""
+    """A method's `name`, its held-out mean square error, and what learns it from all the data.
+
+    Only one that `has_lasting` field can have seasons.
+    """
 
     name: str
     mean_square: float
     finished: Callable[[], SeriesModel | None]
+    has_lasting: bool
 
 
 def _is_calibrated(spec: Specification) -> bool:
@@ -61,7 +65,7 @@ def of_sites(
         return SeriesModel(*learnt, trial.errors().variance_factor() if is_calibrated else 1.0)
 
     errors = [trial.errors_at(number, held[number]) for number in hold_out.scored]
-    return Candidate("sites", hold_out.mean_square(errors), finished)
+    return Candidate("sites", hold_out.mean_square(errors), finished, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,13 @@ class FieldCandidates:
     tried: Sequence[int]
     for_patterns: Sequence[int]
     plain: FieldAnomalies
+
+    def with_seasons(self) -> Self:
+        """Return the candidates that leave any seasons in the data."""
+        if all(time_slice.season is None for time_slice in self.slices):
+            return self
+        slices = [time_slice._replace(season=None) for time_slice in self.slices]
+        return replace(self, slices=slices, hold_out=self.hold_out.with_seasons())
 
     def _predictors(
         self,
@@ -158,7 +169,7 @@ class FieldCandidates:
         """Return slices by themselves. They are scored under one covariance, which is cheaper."""
         rho = np.zeros(len(self.spec.prior.basis.terms))
         mean_square = self._mean_square(SeriesModel(Persistent(**vars(self.plain), rho=rho)))
-        return Candidate("independent", mean_square, partial(SeriesModel, AnomalyModel()))
+        return Candidate("independent", mean_square, partial(SeriesModel, AnomalyModel()), False)
 
     def rho(self, lasting: LastingField | None) -> Floats:
         """Return the estimate of ρ, about the lasting field or about none."""
@@ -178,7 +189,8 @@ class FieldCandidates:
         each = replace(each, size=persistent_window(self.spec.prior.basis.size, rho))
         steps = np.array([self.slices[number].step for number in self.for_normals])
         model = SeriesModel(Persistent(**vars(each), rho=rho, steps=steps), lasting)
-        return Candidate("persistence", self._mean_square(model), partial(self._finished, model))
+        finished = partial(self._finished, model)
+        return Candidate("persistence", self._mean_square(model), finished, lasting is not None)
 
     def patterned(self) -> Candidate:
         """Return patterns, about any lasting field."""
@@ -189,7 +201,8 @@ class FieldCandidates:
         anomalies = Patterned.learn(self.spec, each, self.lasting, Stretch(self._pooled, summaries))
         model = SeriesModel(replace(anomalies, slices=len(self.for_normals)), self.lasting)
         finished = partial(self._finished, model, summaries)
-        return Candidate("patterns", self._mean_square(model, summaries), finished)
+        mean_square = self._mean_square(model, summaries)
+        return Candidate("patterns", mean_square, finished, self.lasting is not None)
 
     def _finished(self, model: SeriesModel, summaries: Sequence[SliceSummary] = ()) -> SeriesModel:
         """Return a model with its variance factor, and with normals that rest on all the values."""

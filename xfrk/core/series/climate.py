@@ -52,12 +52,14 @@ class Climate:
 
     The first column is the mean, which is zero about a lasting field. The rest have the modes at
     one standard deviation. `rest` is the variance that they leave. `memory` has the scale and the
-    power of the correlation in time, exp(-(Δ / scale)^power).
+    power of the correlation in time, exp(-(Δ / scale)^power). `field_memory` has those of the
+    anomalies without their trends, if the coefficients drift.
     """
 
     weights: Floats
     rest: float
     memory: Floats
+    field_memory: Floats | None = None
 
     @classmethod
     def of(cls, summaries: Sequence[SliceSummary], design: Floats) -> Self:
@@ -79,6 +81,13 @@ class Climate:
     def centred(self) -> Self:
         """Return the climate of anomalies about a lasting field, which holds their mean."""
         return replace(self, weights=self.weights * (np.arange(1 + self.modes) > 0))
+
+    def without_trends(self, terms: int) -> Self:
+        """Return the climate of the anomalies about their own trends, of so many terms."""
+        weights = self.weights.copy()
+        weights[:terms, 1:] = 0
+        memory = self.memory if self.field_memory is None else self.field_memory
+        return replace(self, weights=weights, memory=memory)
 
     def at(self, trend: Trend, basis: Functions, places: Places) -> UsualField:
         """Return the mean and the modes at places."""

@@ -3,7 +3,7 @@ factor on the winner's variances. No parameter is estimated from them.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -80,6 +80,15 @@ class HoldOut:
         ]
         scored = spread_out(np.array(sorted(held), int))[:_MOST_SCORED]
         return cls(kept, held, sorted(scored.tolist()))
+
+    def with_seasons(self) -> Self:
+        """Return the same gaps in the slices as they were given, for a model without seasons."""
+        held = dict(self.held)
+        for number, (observations, numbers) in self.held.items():
+            if (season := self.slices[number].season) is not None:
+                values = observations.value + season.at_rows[numbers]
+                held[number] = SliceRows(replace(observations, value=values), numbers)
+        return replace(self, slices=[one._replace(season=None) for one in self.slices], held=held)
 
     def mean_square(self, errors: Sequence[Floats]) -> float:
         """Return that of the errors in the scored slices; NaN if there are none.

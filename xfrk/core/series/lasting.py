@@ -21,9 +21,10 @@ from xfrk.core.covariance.prior import Prior
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.estimation.engine import Engine
 from xfrk.core.estimation.parameters import CovarianceParameters
+from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.estimation.usual import Usual
+from xfrk.core.estimation.usual import Usual, rescaled
 from xfrk.core.locations import Locations
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import White
@@ -33,6 +34,9 @@ from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws
 from xfrk.core.series.network import Network
 from xfrk.core.trend.formula import TERMS, Trend
+
+# The covariance of the slices is worth so many sites to that of the normals.
+_PRIOR_SITES = 50
 
 
 def _nothing() -> Floats:
@@ -124,11 +128,33 @@ def normals_specification(spec: Specification, locations: OwnLocations) -> Speci
     return Specification(Engine(_steady(prior, locations.is_changing), trend, options, usual=usual))
 
 
+def steadied(
+    problem: Problem, own: CovarianceParameters, unaided: CovarianceParameters
+) -> CovarianceParameters:
+    """Draw the normals' covariance towards the shape of the slices', which hold the normals too.
+
+    One value at each of a few dozen sites says little about a range or a nugget.
+    """
+    like_slices = rescaled(problem, replace(own, theta=unaided.theta, fine=unaided.fine))
+    weight = _PRIOR_SITES / (_PRIOR_SITES + problem.count)
+    theta = own.theta + weight * (like_slices.theta - own.theta)
+    fine = own.fine + weight * (like_slices.fine - own.fine)
+    return rescaled(problem, replace(own, theta=theta, fine=fine))
+
+
 class Elsewhere(NamedTuple):
     """Marks some places, and holds them."""
 
     is_other: Bools
     places: Places
+
+    @classmethod
+    def of(cls, owner: object, places: Places, is_other: Bools) -> Self:
+        """Take the marked places, as the field itself sees them. Their `owner` marks them."""
+        if is_other.all() and not places.source:
+            return cls(is_other, places)
+        others = places.shared(owner, lambda: replace(places.take(is_other), source=0), "others")
+        return cls(is_other, others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,11 +213,7 @@ class LastingField:
 
     def elsewhere(self, places: Places) -> Elsewhere:
         """Return those of some places that are none of the locations."""
-        is_other = self.find(places) < 0
-        if is_other.all() and not places.source:
-            return Elsewhere(is_other, places)
-        others = places.shared(self, lambda: replace(places.take(is_other), source=0), "others")
-        return Elsewhere(is_other, others)
+        return Elsewhere.of(self, places, self.find(places) < 0)
 
     def kriging_variance(self, places: Places) -> Floats:
         """Return the variance of m's error at places; zero at the locations."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.data.observations import Data, thin
 from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
@@ -24,6 +24,8 @@ from xfrk.core.series.candidates import Candidate, FieldCandidates, of_sites
 from xfrk.core.series.climate import Climate, fit_memory
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.holdout import HoldOut, cut_clouds, cut_outages
+from xfrk.core.series.periodic.factor import is_intermittent, learn_factor, may_be_intermittent
+from xfrk.core.series.periodic.seasons import Seasons, learn_seasons, may_have_seasons
 from xfrk.core.series.state import SeriesModel, SeriesState
 from xfrk.core.series.time_slice import TimeSlice, pooled_count, shared_covariance, spread_out
 from xfrk.errors import InputError
@@ -47,20 +49,26 @@ _TRIED_KNOTS, _FEWEST_TRIED = 150_000, 5
 _SITE_VALUES = 320_000
 _SITE_TIMES = 1500
 _RUN = 100
+# A periodic field is learnt from about so many values, and at least so many times.
+_PERIODIC_VALUES, _PERIODIC_TIMES = 2_000_000, 96
 # A candidate gives way to a later one only if that lowers the mean square error by this share.
 _LEAST_GAIN = 0.04
 _FEWEST_FOR_TREND = 5  # Fewer slices do not show how their coefficients vary.
 
 
 class Plan(NamedTuple):
-    """Indices of slices. Learning `read`s some of a series', and the rest count among those.
+    """Indices of slices. Learning `read`s some of a series', whose `year` has so many steps.
 
-    `consecutive` is the best observed run. `tried` are those among them in which a grid's
+    Among those, some show any `periodic` field, and some are `modelled`. The rest count among the
+    modelled. `consecutive` is the best observed run. `tried` are those among them in which a grid's
     candidates are compared. `spread` come from the whole series, for its mean and its modes.
     """
 
     layout: Layout
+    year: float
     read: Ints
+    periodic: Ints
+    modelled: Ints
     consecutive: Ints
     tried: Ints
     spread: Ints
@@ -77,20 +85,27 @@ def _richest(counts: Ints, length: int) -> Ints:
     return start + np.arange(length)
 
 
-def plan(counts: Ints, layout: Layout, knots: int) -> Plan:
-    """Choose among slices, in order of time, that have so many observations."""
+def plan(spec: Specification, steps: Floats, counts: Ints, layout: Layout, year: float) -> Plan:
+    """Choose among slices at rising steps, that have so many observations."""
+    knots = spec.prior.basis.size
+    every = np.arange(len(counts))
     consecutive = _richest(counts, _CONSECUTIVE)
     tried = consecutive[_richest(counts[consecutive], max(_TRIED_KNOTS // knots, _FEWEST_TRIED))]
     fair = np.flatnonzero(counts >= 0.3 * np.median(counts))
     spread = np.sort(spread_out(fair)[:_SPREAD])
-    read = np.union1d(consecutive, spread)
+    modelled = np.union1d(consecutive, spread)
     if layout != "field":
-        every = np.arange(len(counts))
         most = max(_SITE_TIMES, _SITE_VALUES // counts.max())
         one_run_in = math.ceil(len(counts) / most)
-        read = np.union1d(read, every[every // _RUN % one_run_in == 0])
-    among_read = (np.searchsorted(read, part) for part in (consecutive, tried, spread))
-    return Plan(layout, read, *among_read)
+        modelled = np.union1d(modelled, every[every // _RUN % one_run_in == 0])
+    periodic = every[:0]
+    if may_be_intermittent(spec) or may_have_seasons(spec, float(np.ptp(steps) + 1) / year):
+        most = max(_PERIODIC_TIMES, _PERIODIC_VALUES // counts.max())
+        periodic = np.sort(spread_out(every)[:most])
+    read = np.union1d(modelled, periodic)
+    among_read = (np.searchsorted(read, part) for part in (periodic, modelled))
+    among_modelled = (np.searchsorted(modelled, part) for part in (consecutive, tried, spread))
+    return Plan(layout, year, read, *among_read, *among_modelled)
 
 
 def _with_fits(
@@ -154,7 +169,7 @@ def _candidates(
             slices = _with_fits(slices, hold_out.scored, first_fit)
             hold_out = HoldOut.of(slices, hold_out.held)
             fields = FieldCandidates(spec, slices, hold_out, (), (), (), plain)
-            return [sites, fields.independent()]
+            return [sites, fields.with_seasons().independent()]
 
     slices = _with_fits(slices, chosen.summarised, first_fit)
     usable = _usable(slices, chosen.summarised)
@@ -169,19 +184,19 @@ def _candidates(
     plain = replace(plain, usual_trend=_usual_trend(spec, [slices[number] for number in usable]))
     for_patterns = _usable(slices, chosen.consecutive)
     fields = FieldCandidates(spec, slices, hold_out, usable, tried, for_patterns, plain)
-    return _with_fields(candidates, fields, spec.options.time_model)
+    return _with_fields(candidates, fields)
 
 
-def _with_fields(
-    earlier: Sequence[Candidate], fields: FieldCandidates, wanted: str | None
-) -> list[Candidate]:
+def _with_fields(earlier: Sequence[Candidate], fields: FieldCandidates) -> list[Candidate]:
     """Return some candidates, and after them those whose anomalies are fields."""
+    wanted = fields.spec.options.time_model
     has_persistence = wanted in (None, "persistence")
-    later = [fields.independent()]
+    as_given = fields.with_seasons()
+    later = [as_given.independent()]
     if has_persistence:
-        later.append(fields.persistent(None, fields.rho(None)))
+        later.append(as_given.persistent(None, as_given.rho(None)))
     if wanted in (None, "patterns"):
-        later.append(fields.patterned())
+        later.append((fields if fields.lasting else as_given).patterned())
     if not (has_persistence and fields.lasting):
         return [*earlier, *later]
 
@@ -189,13 +204,16 @@ def _with_fields(
     about_lasting = [fields.persistent(fields.lasting, rho)]
     # Normals from a few clear spells take up much of what lingers, so moments can miss it. A longer
     # memory costs a joint solve, and is tried only if this candidate leads.
-    if _best(_allowed([*earlier, *about_lasting, *later], wanted)) is about_lasting[0]:
+    if _best(_allowed(fields.spec, [*earlier, *about_lasting, *later])) is about_lasting[0]:
         about_lasting.append(fields.persistent(fields.lasting, longer(rho, fields.lasting)))
     return [*earlier, *about_lasting, *later]
 
 
-def _allowed(candidates: Sequence[Candidate], wanted: str | None) -> list[Candidate]:
-    return [candidate for candidate in candidates if wanted in (None, candidate.name)]
+def _allowed(spec: Specification, candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return those of any method that the user named, and that can have any seasons asked for."""
+    options = spec.options
+    named = [one for one in candidates if options.time_model in (None, one.name)]
+    return [one for one in named if one.has_lasting or not options.seasons]
 
 
 def _best(candidates: Sequence[Candidate]) -> Candidate:
@@ -207,7 +225,7 @@ def _best(candidates: Sequence[Candidate]) -> Candidate:
 def _chosen_model(spec: Specification, candidates: Sequence[Candidate]) -> SeriesModel:
     """Finish the best candidate, among those of any method that the user named."""
     wanted = spec.options.time_model
-    allowed = _allowed(candidates, wanted)
+    allowed = _allowed(spec, candidates)
     if allowed and (model := _best(allowed).finished()):
         return model
     if wanted not in (None, "independent"):
@@ -215,6 +233,11 @@ def _chosen_model(spec: Specification, candidates: Sequence[Candidate]) -> Serie
         if wanted == "sites":
             cause = "too few places are read more than once, or their values never vary"
         raise InputError(f'time_model="{wanted}" cannot apply, because {cause}. Leave it out.')
+    if spec.options.seasons:
+        raise InputError(
+            f"seasons={spec.options.seasons} cannot apply, because too few places are read more "
+            "than once to learn a lasting field from. Leave it out."
+        )
     return SeriesModel(AnomalyModel())
 
 
@@ -240,25 +263,33 @@ def _climate(
         return None
     design = _design(spec, [slices[number] for number in chosen.spread])
     climate = Climate.of(spread, design)
-    if memory is None:
-        consecutive = [summaries[number] for number in chosen.consecutive if number in summaries]
-        values = np.array([design @ np.append(one.beta, one.eta) for one in consecutive])
-        variance = float(np.sum((design @ climate.weights[:, 1:]) ** 2) / design.shape[0])
-        memory = fit_memory(np.array([one.step for one in consecutive]), values, variance)
-    climate = replace(climate, memory=memory)
+    consecutive = [summaries[number] for number in chosen.consecutive if number in summaries]
+
+    def memory_from(first: int) -> Floats:
+        """Return that of the fields on the columns of [x, a] from one on."""
+        columns = design[:, first:]
+        values = np.array([columns @ np.append(one.beta, one.eta)[first:] for one in consecutive])
+        variance = float(np.sum((columns @ climate.weights[first:, 1:]) ** 2) / design.shape[0])
+        return fit_memory(np.array([one.step for one in consecutive]), values, variance)
+
+    if model.anomalies.has_drift(spec):
+        climate = replace(climate, field_memory=memory_from(len(spec.trend.names())))
+    climate = replace(climate, memory=memory_from(0) if memory is None else memory)
     return climate.centred() if model.lasting else climate
 
 
-def learn(
-    spec: Specification, slices: Sequence[TimeSlice], chosen: Plan, fit: FirstFit
+def _compared(
+    spec: Specification,
+    slices: Sequence[TimeSlice],
+    chosen: Plan,
+    seasons: Seasons | None,
+    fit: FirstFit,
 ) -> SeriesState | None:
-    """Learn from the slices of a plan."""
+    """Learn from the modelled slices, which have their first fits under a family."""
     has_family = bool(spec.options.transform.family)
-    if has_family:  # The other slices see a slice's pseudo-observations.
-        needed = chosen.summarised if chosen.layout == "field" else range(len(slices))
-        slices = _with_fits(slices, needed, lambda time_slice: fit(time_slice, None))
     unaided = _unaided_covariance(spec, slices, chosen.spread, chosen.layout)
-
+    if seasons is not None:
+        slices = [seasons.taken_from(time_slice) for time_slice in slices]
     by_step = {time_slice.step: time_slice for time_slice in slices}
 
     @cache
@@ -276,8 +307,55 @@ def learn(
     comparison = Comparison.of([(one.name, one.mean_square) for one in candidates])
     del candidates
 
+    if model.lasting is None:
+        seasons = None
+        slices = [time_slice._replace(season=None) for time_slice in slices]
     if model.anomalies.needs_first_fits(spec):
         slices = _with_fits(slices, chosen.summarised, first_fit)
     if (climate := _climate(spec, model, slices, chosen)) is None:
         return None
-    return SeriesState(**vars(model), climate=climate, comparison=comparison)
+    return SeriesState(**vars(model), climate=climate, comparison=comparison, periodic=seasons)
+
+
+def _of_rain(
+    spec: Specification, slices: Sequence[TimeSlice], chosen: Plan, fit: FirstFit
+) -> SeriesState | None:
+    """Return the state of slices that keep their own fits, since rain seldom lasts for a step."""
+    slices = _with_fits(slices, chosen.summarised, lambda time_slice: fit(time_slice, None))
+    model = SeriesModel(AnomalyModel())
+    climate = _climate(spec, model, slices, chosen)
+    return climate and SeriesState(**vars(model), climate=climate)
+
+
+def learn(
+    spec: Specification,
+    read: Sequence[TimeSlice],
+    chosen: Plan,
+    fit_among: Callable[[Sequence[TimeSlice]], FirstFit],
+) -> SeriesState | None:
+    """Learn from the slices of a plan. Given the modelled ones, a function says how to fit each."""
+    factor = None
+    if is_rain := is_intermittent(spec, read):
+        factor = learn_factor(spec, [read[number] for number in chosen.periodic], chosen.year)
+    modelled = [read[number] for number in chosen.modelled]
+    if factor is not None:
+        modelled = [factor.taken_from(time_slice) for time_slice in modelled]
+    fit = fit_among(modelled)
+    if is_rain and spec.options.time_model is None:
+        state = _of_rain(spec, modelled, chosen, fit)
+        return state and replace(state, periodic=factor)
+
+    def fitted(slices: Sequence[TimeSlice], numbers: Iterable[int]) -> Sequence[TimeSlice]:
+        if not spec.options.transform.family:
+            return slices
+        # The other slices see a slice's pseudo-observations.
+        return _with_fits(slices, numbers, lambda time_slice: fit(time_slice, None))
+
+    seasons = None
+    years = (read[-1].step - read[0].step + 1) / chosen.year
+    if not is_rain and may_have_seasons(spec, years):
+        showing = [read[number] for number in chosen.periodic]
+        seasons = learn_seasons(spec, fitted(showing, range(len(showing))), chosen.year)
+    needed = chosen.summarised if chosen.layout == "field" else range(len(modelled))
+    state = _compared(spec, fitted(modelled, needed), chosen, seasons, fit)
+    return replace(state, periodic=factor) if state and factor else state

@@ -2,12 +2,14 @@
 
     y[t](s) = x[t](s)'β[t] + m(s) + u[t](s) + ε
 
-m is the lasting field, and the methods differ only in the anomalies u.
+m is the lasting field, and the methods differ only in the anomalies u. The coefficients β drift.
+Any seasons of m are a periodic field, which is taken out first and put back last. So is the lasting
+factor of rain.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -22,7 +24,10 @@ from xfrk.core.series.anomalies.model import AnomalyModel, Run, Stretch
 from xfrk.core.series.between import TimeInterpolator
 from xfrk.core.series.climate import Climate, UsualField
 from xfrk.core.series.comparison import Comparison
+from xfrk.core.series.drift import Drift
 from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.periodic.field import PeriodicField
+from xfrk.core.series.periodic.predictor import PeriodicPredictor
 from xfrk.core.series.predictor import LastingShares, SeriesPredictor
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice
 
@@ -75,11 +80,17 @@ class SeriesState(SeriesModel):
 
     climate: Climate
     comparison: Comparison = field(default_factory=Comparison)
+    periodic: PeriodicField | None = None
 
     @property
     def description(self) -> str:
         """What was chosen, in a few words."""
-        return self.anomalies.described(self.lasting)
+        described = self.anomalies.described(self.lasting)
+        if self.periodic is None:
+            return described
+        if type(self.anomalies) is AnomalyModel:
+            return f"{self.periodic.described()}, and independent slices"
+        return f"{self.periodic.described()}, {described}"
 
     @property
     def site_rows(self) -> Ints:
@@ -88,7 +99,19 @@ class SeriesState(SeriesModel):
 
     def under(self, spec: Specification) -> Self:
         """Return the state for an equal specification, without what was solved under its own."""
-        return replace(self, lasting=self.lasting and LastingField(spec, self.lasting.normals))
+        lasting = self.lasting and LastingField(spec, self.lasting.normals)
+        return replace(self, lasting=lasting, periodic=self.periodic and self.periodic.under(spec))
+
+    def _without_periodic(self, time_slice: TimeSlice) -> TimeSlice:
+        return self.periodic.taken_from(time_slice) if self.periodic else time_slice
+
+    def summary(self, spec: Specification, time_slice: TimeSlice) -> SliceSummary | None:
+        return super().summary(spec, self._without_periodic(time_slice))
+
+    def conclude(
+        self, spec: Specification, time_slice: TimeSlice, summaries: Sequence[SliceSummary]
+    ) -> SliceFit:
+        return super().conclude(spec, self._without_periodic(time_slice), summaries)
 
     def on(self, surface: Surface, xy: Floats) -> Self:
         """Return the state for slices whose rows are at other positions."""
@@ -102,12 +125,40 @@ class SeriesState(SeriesModel):
             usual = usual._replace(mean=usual.mean + self.lasting.at(places))
         return self.anomalies.at_sites(spec, self.lasting, places, usual)
 
-    def predictors(
+    def usual_over_year(self, spec: Specification, places: Places) -> UsualField:
+        """Return the same with the part of any periodic field that is the same all year."""
+        usual = self.usual(spec, places)
+        if self.periodic is None:
+            return usual
+        is_steady = np.array([wave.order == 0 for wave in self.periodic.waves])
+        steady = (is_steady @ part for part in self.periodic.maps(places))
+        shift, scale = self.periodic.shift_and_scale(*steady)
+        return UsualField(
+            shift + scale * usual.mean, scale[:, None] * usual.modes, scale**2 * usual.rest
+        )
+
+    def _drift(self, spec: Specification, stretch: Stretch) -> Drift:
+        usual = self.climate.weights[: len(spec.trend.names()), 0]
+        if self.lasting is not None:
+            usual = usual + self.lasting.normals.slopes
+        return Drift.of(stretch.trends, usual)
+
+    def _without_trends(self, spec: Specification) -> Self:
+        return replace(self, climate=self.climate.without_trends(len(spec.trend.names())))
+
+    def _own_predictors(
         self, spec: Specification, stretch: Stretch, to_steps: Callable[[Floats], Floats]
     ) -> Iterator[Predictor | None]:
-        """Yield the predictor of each step that is wanted; None if no slice could be solved."""
-        run = self.anomalies.condition(spec, self.lasting, stretch)
+        """Yield the predictors without any periodic field."""
+        drift = self._drift(spec, stretch)
+        slices = [
+            self._without_periodic(one)._replace(trend_prior=drift.priors.get(one.step))
+            for one in stretch.slices
+        ]
+        run = self.anomalies.condition(spec, self.lasting, stretch._replace(slices=slices))
         solved = lru_cache(2)(run.predictor)
+        # Between slices the drift, if enough of them show it, gives the trend and its error.
+        rest = cache(lambda: self._without_trends(spec) if drift.priors else self)
         for step in stretch.wanted:
             after = int(np.searchsorted(run.steps, step))
             ends = np.arange(max(after - 1, 0), min(after + 1, len(run.steps)))
@@ -127,9 +178,20 @@ class SeriesState(SeriesModel):
                     steps=run.steps[ends],
                     step=step,
                     to_steps=to_steps,
-                    climate=self.climate,
-                    usual=partial(self.usual, spec),
+                    climate=rest().climate,
+                    usual=partial(rest().usual, spec),
+                    drift=partial(drift.at, spec.trend),
                 )
-                yield self.whole(
-                    between, 1.0
-                )  # The series' spread is measured, so needs no factor.
+                # The series' spread is measured, so it needs no factor.
+                yield self.whole(between, 1.0)
+
+    def predictors(
+        self, spec: Specification, stretch: Stretch, to_steps: Callable[[Floats], Floats]
+    ) -> Iterator[Predictor | None]:
+        """Yield the predictor of each step that is wanted; None if no slice could be solved."""
+        each = self._own_predictors(spec, stretch, to_steps)
+        for step, own in zip(stretch.wanted, each, strict=True):
+            if own is None or self.periodic is None:
+                yield own
+            else:
+                yield PeriodicPredictor.of(own, self.periodic, step, to_steps)

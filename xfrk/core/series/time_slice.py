@@ -1,6 +1,6 @@
 """One slice of a series, and what the others need of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -16,6 +16,7 @@ from xfrk.core.estimation.specification import Specification
 from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.series.drift import TrendPrior
 
 # A search for what slices share stops early, since each step solves all of them: at this gain in
 # log likelihood, and this much more for each observation. From a warm start it stops sooner still.
@@ -35,12 +36,29 @@ class SliceRows(NamedTuple):
         return type(self)(self.observations.take(which), self.numbers[which])
 
 
+class Season(NamedTuple):
+    """The seasons' part of a slice `at_rows`, and what gives that of the trend's at a step."""
+
+    at_rows: Floats
+    coefficients: Callable[[float], Floats]
+
+
 class TimeSlice(NamedTuple):
-    """One slice of a series: its time in steps, its rows, and its fit."""
+    """One slice of a series: its time in steps, its rows, and its fit.
+
+    A solve sees its values less any `season`, and its coefficients under any `trend_prior`.
+    """
 
     step: float
     columns: rows.Columns
     fit: SliceFit
+    season: Season | None = None
+    trend_prior: TrendPrior | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of its rows, with a value or not."""
+        return len(self.columns[rows.X])
 
     def data(self, spec: Specification) -> Data:
         """Return the observations as they were given."""
@@ -49,15 +67,22 @@ class TimeSlice(NamedTuple):
     def _observed(self) -> Ints:
         return np.flatnonzero(rows.observed(self.columns, rows.places(self.columns)[1]))
 
+    def given_rows(self, spec: Specification) -> SliceRows:
+        """Return the observations as they were given, with their rows."""
+        return SliceRows(rows.observations(self.columns, spec.options.transform), self._observed())
+
     def solved_rows(self, spec: Specification) -> SliceRows:
         """Return the rows as a solve sees them. Under a family, an empty slice has none."""
-        observations = rows.observations(self.columns, spec.options.transform)
+        observations, numbers = self.given_rows(spec)
         pseudo = self.fit.rows.pseudo_observations
         if pseudo is not None:
             observations = replace(observations, value=pseudo[0], noise=pseudo[1])
         elif spec.options.transform.family:
             return SliceRows(observations.take(slice(0)), np.empty(0, int))
-        return SliceRows(observations, self._observed())
+        if self.season is not None:
+            values = observations.value - self.season.at_rows[numbers]
+            observations = replace(observations, value=values)
+        return SliceRows(observations, numbers)
 
     def without(self, numbers: Ints) -> Self:
         """Return the slice with some of its rows blank."""
@@ -68,11 +93,21 @@ class TimeSlice(NamedTuple):
             fit = fit.with_rows(pseudo_observations=pseudo[:, ~np.isin(self._observed(), numbers)])
         return self._replace(columns={**self.columns, rows.VALUE: values}, fit=fit)
 
+    def leaning(self, problem: Problem) -> Problem:
+        """Return a problem of this slice with any prior that the others give its coefficients."""
+        if self.trend_prior is None:
+            return problem
+        return problem.with_design(self.trend_prior.given_to(problem.trend.design))
+
+    def own_problem(self, spec: Specification) -> Problem:
+        """Return the problem that its first fit solved."""
+        return spec.solved(spec.problem(self.data(spec), self.fit.covariance.noise), self.fit)
+
     def by_itself(self, spec: Specification) -> Predictor | None:
         """Return what the slice predicts without the others; None if it could not be fitted."""
         if self.fit.is_empty:
             return None
-        return spec.predictor(spec.problem(self.data(spec), self.fit.covariance.noise), self.fit)
+        return spec.predictor(self.leaning(self.own_problem(spec)), self.fit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ _ALWAYS = {
     "theta": _Column("covariance", "theta"),
     "fine": _Column("covariance", "fine"),
     "noise": _Column("covariance", "noise"),
-    "ceiling": _Column("rows", "ceiling"),
+    "ceiling": _Column("rows", "cutoff"),
     "fingerprint": _Column("rows", "fingerprint"),
     "converged": _Column("report", "converged"),
     "iterations": _Column("report", "iterations"),
@@ -66,6 +66,7 @@ _MATRICES = {
     "moving": _Column("covariance", "motion_maps"),
     "pseudo": _Column("rows", "pseudo_observations"),
     "wild": _Column("rows", "gross_errors"),
+    "own_trend": _Column("rows", "own_trend"),
 }
 _VECTORS = {
     "ridges": _Column("covariance", "pattern_variances"),

@@ -25,6 +25,9 @@ from xfrk.core.series.anomalies.sites.spans import LocalAutoregression
 from xfrk.core.series.climate import Climate
 from xfrk.core.series.comparison import Comparison
 from xfrk.core.series.lasting import LastingField, Normals, OwnLocations
+from xfrk.core.series.periodic.factor import LastingFactor
+from xfrk.core.series.periodic.field import Wave
+from xfrk.core.series.periodic.seasons import Seasons
 from xfrk.core.series.state import SeriesModel, SeriesState
 from xfrk.fits.lines import Steps
 from xfrk.fits.series import SeriesFit
@@ -68,9 +71,8 @@ class Schema:
         """Say whether some arrays hold such a record."""
         return any(prefix + name in named for name in (*self.arrays, *self.numbers))
 
-    def read(self, named: Mapping[str, Array], prefix: str = "") -> Any:
-        """Return the record. What the file lacks takes its default."""
-        given = {}
+    def read(self, named: Mapping[str, Array], prefix: str = "", **given: Any) -> Any:
+        """Return the record, with any fields that are `given`. What it lacks takes its default."""
         for name, own in {**self.arrays, **self.numbers}.items():
             if (values := named.get(prefix + name)) is not None:
                 given[own] = values.item() if name in self.numbers else values
@@ -100,7 +102,11 @@ _COVARIANCE = Schema(
     {"fine": "fine", "noise": "noise"},
 )
 _WINDOW = Schema(WindowSize, numbers={"core": "core", "halo": "halo", "past": "past"})
-_CLIMATE = Schema(Climate, {"weights": "weights", "memory": "memory"}, {"rest": "rest"})
+_CLIMATE = Schema(
+    Climate,
+    {"weights": "weights", "memory": "memory", "field_memory": "field_memory"},
+    {"rest": "rest"},
+)
 _COMPARISON = Schema(Comparison, {"held_out_errors": "errors"})
 _LOCATIONS = Schema(
     OwnLocations,
@@ -126,6 +132,19 @@ _NORMALS = Schema(
     {"is_smooth": "is_smooth"},
     {"at": ("locations", _LOCATIONS), "covariance": ("covariance", _COVARIANCE)},
 )
+_WAVE = Schema(
+    Wave,
+    {"values": "values", "noise": "noise", "means": "means", "variances": "variances"},
+    {"order": "order", "phase": "phase"},
+    {"covariance": ("covariance", _COVARIANCE)},
+)
+_SEASONS = Schema(
+    Seasons,
+    numbers={"year": "year"},
+    parts={"at": ("locations", _LOCATIONS)},
+    lists={"wave": ("waves", _WAVE)},
+)
+_PERIODIC = {"seasons_": _SEASONS, "factor_": replace(_SEASONS, record=LastingFactor)}
 
 _PARTS_OF_FIELDS = {
     "unaided": ("unaided", _COVARIANCE),
@@ -201,6 +220,9 @@ def _written(state: SeriesState) -> tuple[str, Arrays]:
     arrays = _ANOMALIES[name].written(state.anomalies) | _CLIMATE.written(state.climate)
     if state.lasting is not None:
         arrays |= _NORMALS.written(state.lasting.normals, _LASTING)
+    for prefix, schema in _PERIODIC.items():
+        if type(state.periodic) is schema.record:
+            arrays |= schema.written(state.periodic, prefix)
     arrays[_VARIANCE_FACTOR] = np.array(state.variance_factor)
     return name, arrays | _COMPARISON.written(state.comparison)
 
@@ -216,7 +238,11 @@ def _read(spec: Specification, name: str, arrays: Arrays) -> SeriesState:
             lasting = LastingField(spec, _NORMALS.read(arrays, _LASTING))
         factor = float(arrays.get(_VARIANCE_FACTOR, 1.0))
         model = SeriesModel(_ANOMALIES[name].read(arrays), lasting, factor)
-    return SeriesState(**vars(model), climate=climate, comparison=_COMPARISON.read(arrays))
+    state = SeriesState(**vars(model), climate=climate, comparison=_COMPARISON.read(arrays))
+    for prefix, schema in _PERIODIC.items():
+        if schema.is_in(arrays, prefix):
+            state = replace(state, periodic=schema.read(arrays, prefix, spec=spec))
+    return state
 
 
 def series_record(fit: SeriesFit, arrays: Arrays) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from xfrk.core.covariance.sar import SARPrior, normalised
 from xfrk.core.estimation.search import Held
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.geometry import Chart, Surface
+from xfrk.core.noise.censored import Bounded
 from xfrk.core.options import FitOptions
 from xfrk.core.trend.formula import Trend
 from xfrk.fitting.specifications import specification_for
@@ -164,6 +165,7 @@ def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[
         "fixed_fine": held.fine,
         "fixed_nugget_ratio": held.nugget_ratio,
         "options": spec.options.plain,
+        "warp": getattr(spec.options.transform, "warp", 0.0),
         "ranges": dict(spec.trend.ranges),
     }
 
@@ -209,6 +211,9 @@ def read_specification(
     given["varying"] = record.get("varying")
     given["sources"] = dict.fromkeys(record.get("sources", ()))
     options = replace(FitOptions.read(given), held=held)
+    if isinstance(options.transform, Bounded):
+        require(0 <= record["warp"] < 8, "warp")
+        options = replace(options, transform=replace(options.transform, warp=float(record["warp"])))
     spec = specification_for(field, make_prior(covariance, basis, anchors), trend, options)
     if field.has_own_times:
         spec = spec.changed(follows_spelling=bool(record.get("follows_spelling", True)))

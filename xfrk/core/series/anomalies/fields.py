@@ -78,6 +78,9 @@ class FieldAnomalies(AnomalyModel):
     def window(self, knots: int) -> WindowSize:
         return self.size
 
+    def has_drift(self, spec: Specification) -> bool:
+        return True
+
     def shared(self, spec: Specification) -> CovarianceParameters | None:
         return None if spec.options.transform.family else self.unaided
 
@@ -91,7 +94,7 @@ class FieldAnomalies(AnomalyModel):
         if self.usual_trend:
             x = spec.trend.matrix(observations.covariates, len(observations))
             design = self.usual_trend.lend(design, x, to_all=True)
-        problem = replace(problem.with_design(design), is_fleeting=True)
+        problem = time_slice.leaning(replace(problem.with_design(design), is_fleeting=True))
         return lasting_column(lasting).given_to(problem) if lasting else problem
 
     def summary(

@@ -15,6 +15,7 @@ from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.climate import UsualField
+from xfrk.core.series.drift import OwnTrend
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice
@@ -33,7 +34,7 @@ class Stretch(NamedTuple):
 
     `summaries` are those of the slices around, for a model that asks for them. `wanted` are the
     steps that will be predicted. Without `has_errors` only the means need be right, and in one
-    that `is_trial` they may be rough.
+    that `is_trial` they may be rough. `trends` are those of these slices and of more around them.
     """
 
     slices: Sequence[TimeSlice]
@@ -41,6 +42,7 @@ class Stretch(NamedTuple):
     wanted: Sequence[float] = ()
     has_errors: bool = True
     is_trial: bool = False
+    trends: Sequence[tuple[float, OwnTrend]] = ()
 
 
 class Run(NamedTuple):
@@ -111,6 +113,14 @@ class AnomalyModel:
         """Say whether each slice is fitted by itself before `conclude`."""
         return True
 
+    def has_drift(self, spec: Specification) -> bool:
+        """Say whether the coefficients persist in time. A dry day, for one, has no level."""
+        return spec.options.time_model != "independent" and not spec.options.transform.is_latent
+
+    def concludes(self, spec: Specification) -> bool:
+        """Say whether `conclude` adds anything to a first fit."""
+        return type(self) is not AnomalyModel or self.has_drift(spec)
+
     def shared(self, spec: Specification) -> CovarianceParameters | None:
         """Return the parameters under which each slice is first fitted, unless it finds its own."""
         return None
@@ -132,7 +142,11 @@ class AnomalyModel:
         summaries: Sequence[SliceSummary],
     ) -> SliceFit:
         """Return a slice's final fit, given its first."""
-        return time_slice.fit
+        fit = time_slice.fit
+        if not (self.has_drift(spec) and fit.has_covariance):
+            return fit
+        own = OwnTrend.of(time_slice.own_problem(spec), fit.covariance)
+        return fit.with_rows(own_trend=np.array(own))
 
     def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:
         """Solve some slices that have been concluded."""

@@ -38,6 +38,7 @@ from xfrk.core.series.anomalies.fields import (
     localised,
 )
 from xfrk.core.series.anomalies.model import Run, Stretch, independent_window
+from xfrk.core.series.drift import OwnTrend
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice, shared_covariance
@@ -267,9 +268,10 @@ class Patterned(FieldAnomalies):
         if not time_slice.fit.has_covariance:
             return time_slice.fit
         problem = self.with_patterns(spec, lasting, time_slice, summaries, self.residual)
+        fit = time_slice.fit.with_rows(own_trend=np.array(OwnTrend.of(problem, self.residual)))
         parameters = localised(spec, problem, self.residual)
         parameters = _updated(parameters, *_evidence(parameters, problem))
-        return replace(time_slice.fit, covariance=self.with_freedom(spec, parameters))
+        return replace(fit, covariance=self.with_freedom(spec, parameters))
 
     def with_uncertain_patterns(self, posterior: Posterior, patterns: Patterns) -> Posterior:
         """Add the errors of a posterior's patterns."""

@@ -21,6 +21,7 @@ from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.series.anomalies.fields import FieldAnomalies, leverages, localised
 from xfrk.core.series.anomalies.joint import FOR_MAPS, FOR_TRIALS, Sampler, solve_jointly
 from xfrk.core.series.anomalies.model import Run, Stretch, WindowSize, independent_window
+from xfrk.core.series.drift import OwnTrend
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.predictor import LastingShares
 from xfrk.core.series.time_slice import SliceSummary, TimeSlice
@@ -93,7 +94,9 @@ class Persistent(FieldAnomalies):
         fit = time_slice.fit
         if not fit.has_covariance:
             return fit
-        parameters = localised(spec, self.problem(spec, lasting, time_slice), self.covariance)
+        problem = self.problem(spec, lasting, time_slice)
+        fit = fit.with_rows(own_trend=np.array(OwnTrend.of(problem, self.covariance)))
+        parameters = localised(spec, problem, self.covariance)
         return replace(fit, covariance=self.with_freedom(spec, parameters))
 
     def condition(self, spec: Specification, lasting: LastingField | None, stretch: Stretch) -> Run:

@@ -236,7 +236,7 @@ class TrackEngine(Engine):
             nugget=self.nugget(
                 replace(parameters, fine=fine, variance_maps=parameters.motion_maps)
             ),
-            transform=replace(pooled.transform, ceiling=fit.rows.ceiling),
+            transform=replace(pooled.transform, cutoff=fit.rows.cutoff),
             mean=mean,
             pooled=pooled,
             residuals=residuals,

@@ -27,8 +27,8 @@ from xfrk._runtime.progress import tick
 from xfrk._runtime.threads import blocks, even_block_size, parallel_map, thread_count
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.series.anomalies.sites.lattice import lattice, on_lattice, unbroken
-from xfrk.core.series.anomalies.sites.readings import Readings
 from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother, inverse
+from xfrk.core.series.readings import Readings
 
 # The values that ν may take, over the number of sites; and λ, over the mean of S₀₀'s diagonal.
 _STRENGTHS = np.geomspace(0.1, 10, 41)

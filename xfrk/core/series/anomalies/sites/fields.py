@@ -55,7 +55,7 @@ class Regression(NamedTuple):
     """One time's anomalies y by dense kriging. Π = Σ⁻¹ - Σ⁻¹XCX'Σ⁻¹ is their precision.
 
     `beta` has its `variances`. `pulls` is Πy and `precisions` Π's diagonal; both are zero at a gap.
-    `squares` is y'Πy, and has so much `freedom`.
+    `squares` is the field's share of y'Πy, and has so much `freedom`.
     """
 
     beta: Floats
@@ -92,8 +92,10 @@ def _regressed(
     pulls[seen] = precision @ values[seen]
     precisions[seen] = np.diag(precision)
     beta = covariance @ (weighted.T @ values[seen])
-    squares = max(float(values[seen] @ pulls[seen]), 0.0)
-    return Regression(beta, np.diag(covariance), pulls, precisions, squares, max(len(seen) - 1, 0))
+    # A reading's own error does not scale with the field, so its share of each is left out.
+    squares = max(float(values[seen] @ pulls[seen] - noises[seen] @ pulls[seen] ** 2), 0.0)
+    freedom = max(len(seen) - 1 - float(noises[seen] @ precisions[seen]), 0.0)
+    return Regression(beta, np.diag(covariance), pulls, precisions, squares, freedom)
 
 
 def regressed(

@@ -10,7 +10,6 @@ import numpy as np
 
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Bools, Floats, Ints
-from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.specification import Specification
@@ -26,12 +25,12 @@ from xfrk.core.series.anomalies.sites.estimation import (
 from xfrk.core.series.anomalies.sites.lattice import lattice, on_lattice
 from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood, neighbourhoods, of_cores
 from xfrk.core.series.anomalies.sites.normals import SiteMeans, site_normals
-from xfrk.core.series.anomalies.sites.readings import Readings
 from xfrk.core.series.anomalies.sites.series import SiteAutoregression
 from xfrk.core.series.anomalies.sites.spans import LocalAutoregression
 from xfrk.core.series.holdout import Errors
 from xfrk.core.series.lasting import LastingField, OwnLocations
-from xfrk.core.series.time_slice import SliceRows, TimeSlice, pooled_count, spread_out
+from xfrk.core.series.readings import Readings, Records
+from xfrk.core.series.time_slice import TimeSlice, pooled_count, spread_out
 
 # The times whose anomalies give their shared covariance, and their coefficients' spreads.
 _POOLED, _REGRESSED = 12, 48
@@ -39,23 +38,6 @@ _POOLED, _REGRESSED = 12, 48
 _FORGOTTEN, _HALOS = 0.02, (2, 48)
 # A window holds about this many sites² × times, within these bounds on the times.
 _WINDOW_SIZE, _WINDOWS = 4_000_000, (64, 256)
-
-
-def _sites(slice_rows: Sequence[SliceRows], count: int, vertical: str | None) -> OwnLocations:
-    """Return those of so many rows that are ever read. Their terms are yet to be found."""
-    xy = np.full((count, 2), np.nan)
-    weights = np.ones(count)
-    heights = np.zeros(count)
-    counts = np.zeros(count)
-    for observations, numbers in slice_rows:
-        if vertical is not None:
-            heights[numbers] = observations.covariates[vertical]
-        xy[numbers] = observations.xy
-        weights[numbers] = observations.weights()
-        counts[numbers] += 1
-    read = np.flatnonzero(counts)
-    heights = np.empty(0) if vertical is None else heights[read]
-    return OwnLocations(xy[read], counts[read], read, weights[read], heights)
 
 
 def _window(around: Sequence[Neighbourhood], persistence: float) -> WindowSize:
@@ -117,20 +99,12 @@ class SiteTrial:
 
         A network that `is_whole` is one neighbourhood, whatever its size.
         """
-        slice_rows = [time_slice.solved_rows(spec) for time_slice in slices]
-        sites = _sites(slice_rows, len(slices[0].columns[rows.X]), spec.options.vertical)
-        if len(sites.rows) < len(spec.trend.names()) + 2 or not np.ptp(sites.xy, axis=0).any():
+        records = Records.of(spec, slices, [one.solved_rows(spec) for one in slices])
+        if records is None:
             return None
-        readings = Readings.of(spec, slices, slice_rows, sites.rows)
+        sites, readings, changes = records
+        terms = sites.terms
         seen = readings.seen
-        if np.median(sites.counts) < 2 or not np.nanmax(np.nanstd(readings.values, axis=0)):
-            return None
-
-        every = np.broadcast_to(readings.terms, (*seen.shape, readings.terms.shape[2]))
-        is_changing = np.any(np.nanmax(every, axis=0) > np.nanmin(every, axis=0), axis=0)
-        terms = np.where(is_changing, np.nanmean(every, axis=0), np.nanmax(every, axis=0))
-        sites = replace(sites, terms=terms, is_changing=is_changing)
-        changes = np.nan_to_num(every[..., is_changing] - terms[:, is_changing])
         noise = 0.0 if spec.options.transform.family else np.quantile(readings.noises[seen], 0.1)
         beyond = replace(readings, noises=np.maximum(readings.noises - noise, 0))
         basis = spec.prior.basis

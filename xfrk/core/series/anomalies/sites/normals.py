@@ -1,7 +1,6 @@
 """The normals of sites, from the means that their autoregression found."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,15 +9,10 @@ from scipy.special import expit
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.data.observations import Data
 from xfrk.core.estimation.parameters import CovarianceParameters
-from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.estimation.usual import rescaled
 from xfrk.core.series.anomalies.sites.estimation import Learner, SiteModel
 from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood, of_cores
-from xfrk.core.series.lasting import Normals, OwnLocations, normals_specification
-
-# The covariance of the slices is worth so many sites to that of the normals.
-_PRIOR_SITES = 50
+from xfrk.core.series.lasting import Normals, OwnLocations, normals_specification, steadied
 
 
 def _slopes_elsewhere(is_changing: Bools, learner: Learner, model: SiteModel) -> Floats:
@@ -114,20 +108,6 @@ class SiteMeans(NamedTuple):
         return self._replace(mean=mean, own_mean=self.own_mean + mean - self.mean)
 
 
-def _steadied(
-    problem: Problem, own: CovarianceParameters, unaided: CovarianceParameters
-) -> CovarianceParameters:
-    """Draw the normals' covariance towards the shape of the slices', which hold the normals too.
-
-    One value at each of a few dozen sites says little about a range or a nugget.
-    """
-    like_slices = rescaled(problem, replace(own, theta=unaided.theta, fine=unaided.fine))
-    weight = _PRIOR_SITES / (_PRIOR_SITES + problem.count)
-    theta = own.theta + weight * (like_slices.theta - own.theta)
-    fine = own.fine + weight * (like_slices.fine - own.fine)
-    return rescaled(problem, replace(own, theta=theta, fine=fine))
-
-
 def site_normals(
     spec: Specification, sites: OwnLocations, model: SiteMeans, unaided: CovarianceParameters
 ) -> Normals:
@@ -143,6 +123,6 @@ def site_normals(
     fit = spec.conclude(problem, spec.estimate(problem))
     covariance = fit.covariance
     if fit.has_covariance:
-        covariance = _steadied(problem, covariance, unaided)
+        covariance = steadied(problem, covariance, unaided)
     means = model.mean - sites.terms @ own_slopes
     return Normals(sites, means, own_slopes, values, noise, slopes, covariance)

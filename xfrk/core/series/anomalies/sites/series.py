@@ -23,12 +23,12 @@ from xfrk.core.series.anomalies.sites.kriging import Anomalies, SharedFactor
 from xfrk.core.series.anomalies.sites.lattice import Span, on_lattice, spans
 from xfrk.core.series.anomalies.sites.neighbourhoods import Neighbourhood, of_cores
 from xfrk.core.series.anomalies.sites.predictor import AtSites, SiteConditioning
-from xfrk.core.series.anomalies.sites.readings import Readings
 from xfrk.core.series.anomalies.sites.smoother import Smoother, inverse
 from xfrk.core.series.anomalies.sites.spans import LocalAutoregression, LocalSpan, SolvedSpan
 from xfrk.core.series.climate import UsualField, fit_memory
 from xfrk.core.series.keys import place_keys
 from xfrk.core.series.lasting import LastingField
+from xfrk.core.series.readings import Readings
 from xfrk.core.series.time_slice import SliceRows, SliceSummary, TimeSlice
 
 # A pause is solved step by step until the sites' memory has fallen to this, or until it holds so
@@ -115,6 +115,9 @@ class SiteAutoregression(AnomalyModel):
 
     def needs_first_fits(self, spec: Specification) -> bool:
         return bool(spec.options.transform.family)
+
+    def has_drift(self, spec: Specification) -> bool:
+        return False  # The autoregression's largest pattern carries the level.
 
     def window(self, knots: int) -> WindowSize:
         return self.size
@@ -203,6 +206,9 @@ class SiteAutoregression(AnomalyModel):
         assert lasting is not None
         slice_rows = time_slice.solved_rows(spec)
         fit = self._unscaled(lasting, time_slice.fit, slice_rows.observations)
+        if (season := time_slice.season) is not None:
+            seasonal = season.coefficients(time_slice.step)
+            fit = fit.with_report(coefficients=fit.report.coefficients + seasonal)
         every = self._anomalies(spec, lasting, [time_slice], [slice_rows])
         if len(seen := np.flatnonzero(np.isfinite(every.values[0]))) < 2:
             return fit
@@ -217,6 +223,8 @@ class SiteAutoregression(AnomalyModel):
             errors=np.sqrt(fit.report.errors**2 + scale * regression.variances),
         )
         values = anomalies + lasting.normals.means[seen] + terms @ lasting.normals.own_slopes
+        if season is not None:
+            values += season.at_rows[lasting.locations.rows[seen]]
         read = Observations(lasting.locations.xy[seen], value=values)
         precision = np.maximum(regression.precisions[seen], 1e-300)
         left_out = values - regression.pulls[seen] / precision
@@ -301,7 +309,7 @@ class SiteAutoregression(AnomalyModel):
         own = AtSites(
             basis=spec.prior.basis,
             nugget=spec.engine.nugget(known.fit.covariance),
-            transform=replace(spec.options.transform, ceiling=known.fit.rows.ceiling),
+            transform=replace(spec.options.transform, cutoff=known.fit.rows.cutoff),
             conditioning=SiteConditioning(Data.of(observations), span, place),
             lasting=lasting,
             anomalies=anomalies,

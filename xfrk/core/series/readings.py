@@ -1,14 +1,15 @@
 """A series' rows as a table of times and sites, on the scale on which the field is normal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xfrk.core.arrays import Array, Bools, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
+from xfrk.core.series.lasting import OwnLocations
 from xfrk.core.series.time_slice import SliceRows, TimeSlice
 
 
@@ -77,3 +78,50 @@ class Readings:
 
 def _same(column: Array, other: Array) -> bool:
     return np.array_equal(column, other, equal_nan=column.dtype.kind == "f")
+
+
+def _locations(slice_rows: Sequence[SliceRows], count: int, vertical: str | None) -> OwnLocations:
+    """Return those of so many rows that are ever read. Their terms are yet to be found."""
+    xy = np.full((count, 2), np.nan)
+    weights = np.ones(count)
+    heights = np.zeros(count)
+    counts = np.zeros(count)
+    for observations, numbers in slice_rows:
+        if vertical is not None:
+            heights[numbers] = observations.covariates[vertical]
+        xy[numbers] = observations.xy
+        weights[numbers] = observations.weights()
+        counts[numbers] += 1
+    read = np.flatnonzero(counts)
+    heights = np.empty(0) if vertical is None else heights[read]
+    return OwnLocations(xy[read], counts[read], read, weights[read], heights)
+
+
+class Records(NamedTuple):
+    """The `readings` of all the `locations` that are ever read.
+
+    The terms that change in time lie some `changes` from their usual values, on (time, site, term).
+    """
+
+    locations: OwnLocations
+    readings: Readings
+    changes: Floats
+
+    @classmethod
+    def of(
+        cls, spec: Specification, slices: Sequence[TimeSlice], slice_rows: Sequence[SliceRows]
+    ) -> Self | None:
+        """Read some slices. None if few locations are read twice, or their values never vary."""
+        sites = _locations(slice_rows, slices[0].size, spec.options.vertical)
+        if len(sites.rows) < len(spec.trend.names()) + 2 or not np.ptp(sites.xy, axis=0).any():
+            return None
+        readings = Readings.of(spec, slices, slice_rows, sites.rows)
+        if np.median(sites.counts) < 2 or not np.nanmax(np.nanstd(readings.values, axis=0)):
+            return None
+
+        known = readings.terms
+        is_changing = np.any(np.nanmax(known, axis=0) > np.nanmin(known, axis=0), axis=0)
+        terms = np.where(is_changing, np.nanmean(known, axis=0), np.nanmax(known, axis=0))
+        every = np.broadcast_to(known, (len(slices), *terms.shape))
+        changes = np.nan_to_num(every[..., is_changing] - terms[:, is_changing])
+        return cls(replace(sites, terms=terms, is_changing=is_changing), readings, changes)

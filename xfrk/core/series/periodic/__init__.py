@@ -1,0 +1,1 @@
+"""What lasts at a place beside its normal: its seasons, and for rain a factor."""
