@@ -147,6 +147,30 @@ def network(steps=60, count=30, seed=0):
     )
 
 
+def seasonal(ds, size=1.0, seed=0):
+    """A series as months, with a yearly `cycle` that differs from place to place."""
+    ds = ds.assign_coords(time=xr.date_range("2001", periods=ds.sizes["time"], freq="MS"))
+    of_place = xr.zeros_like(ds.truth.isel(time=0, drop=True))
+    local = of_place + np.random.default_rng(seed + 9).normal(0, 0.8, of_place.shape)
+    angle = 2 * np.pi * (ds.time - ds.time[0]) / np.timedelta64(1, "D") / 365.2425
+    cycle = size * (np.cos(angle - 0.3) * (8 + local + signal(ds.lon / 20, ds.lat / 12)))
+    return ds.assign(z=ds.z.copy(data=ds.z + cycle), truth=ds.truth + cycle, cycle=cycle)
+
+
+def rain(steps=90, count=80, seed=0):
+    """Daily rain at stations, dry more often than not, and each station's lasting `factor`."""
+    ds, generator = stations(count, seed), np.random.default_rng(seed)
+    xy = np.column_stack([ds.lon, ds.lat])
+    root = np.linalg.cholesky(matern(cdist(xy, xy), 4) + 0.05 * np.eye(count))
+    fields = generator.standard_normal((steps, count)) @ root.T
+    levels = generator.normal(-0.3, 0.8, (steps, 1))
+    fields = levels + fields * generator.gamma(6, 1 / 6, (steps, 1))
+    factor = np.exp(1.2 * ds.h.values + generator.normal(0, 0.2, count))
+    values = factor * 3 * np.maximum(fields, 0) ** 2
+    variables = {"z": (("time", "p"), values, {"units": "mm"}), "factor": ("p", factor)}
+    return ds.assign(variables).assign_coords(time=days(steps))
+
+
 def tracks(count=700, seed=0):
     """Points over six days, each with its time, in a field that drifts east."""
     ds, generator = stations(count, seed), np.random.default_rng(seed + 1)

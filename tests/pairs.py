@@ -26,11 +26,13 @@ FEATURES = {
     "poisson": Feature("family", "poisson", {"family": "poisson"}),
     "binomial": Feature("family", "binomial", {"family": "binomial", "trials": "n"}),
     "censored": Feature("family", "censored", {"family": "censored", "floor": 1.0}),
+    "ceiling": Feature("family", "censored", {"family": "censored", "floor": 1.0, "ceiling": 2.2}),
     "log": Feature("transform", "transform", {"transform": "log"}),
     "sqrt": Feature("transform", "transform", {"transform": "sqrt"}),
     "grid_series": Feature("layout", "time", {"time": True}),
     "patterns": Feature("layout", "time_model", {"time": True, "time_model": "patterns"}),
     "sites": Feature("layout", "time", {"time": True}),
+    "seasons": Feature("layout", "seasons", {"time": True, "seasons": 1}),
     "long_table": Feature("layout", "time", {"time": True}),
     "tracks": Feature("layout", "own times", {"time": True}),
     "pool": Feature("layout", "pool", {"pool": "time"}),
@@ -48,6 +50,7 @@ FEATURES = {
     "nugget": Feature("fixed", "fixed", {"fixed": {"fine_scale_variance": 0.005}}),
 }
 _SHAPE = (16, 26)
+_AT_SITES = {"sites", "long_table", "seasons"}
 
 
 def _normal_field(names, steps):
@@ -63,11 +66,14 @@ def _normal_field(names, steps):
     hidden = made.rough(_SHAPE, 0.8, 4, steps) > 0.7
     dims = ("time", "y", "x")
     coords = {"time": made.days(steps), "y": np.arange(16.0), "x": np.arange(26.0)}
+    if "seasons" in names:
+        coords["time"] = made.days(1) + np.arange(steps) * np.timedelta64(61, "D")
+        values += np.cos(np.arange(steps) * np.pi / 3)[:, None, None] * (0.2 + 0.1 * h)
     return xr.Dataset({"f": (dims, values), "h": (dims[1:], h), "hidden": (dims, hidden)}, coords)
 
 
 def _laid_out(ds, names, generator):
-    if names & {"sites", "long_table"}:
+    if names & _AT_SITES:
         ds = ds.stack(site=["y", "x"]).reset_index("site")
         ds = ds.isel(site=np.sort(generator.choice(ds.sizes["site"], 90, replace=False)))
     if "long_table" in names:
@@ -98,6 +104,8 @@ def _observed(f, names, generator):
         if "sqrt" in names
         else both + 1
     )
+    if "ceiling" in names:
+        return both.clip(1.0, 2.2)
     return np.maximum(both, 1.0) if "censored" in names else both
 
 
@@ -112,7 +120,7 @@ def case(names):
     """Return data for some features, with their `truth` and what is `hidden`, and the options."""
     generator = np.random.default_rng(0)
     is_cube = any(FEATURES[name].kind == "layout" for name in names)
-    ds = _normal_field(names, 14 if names & {"sites", "long_table"} else 6)
+    ds = _normal_field(names, 14 if names & _AT_SITES else 6)
     whole = ds if is_cube else ds.isel(time=0, drop=True)
     ds = _laid_out(whole, names, generator)
     truth, seen = _observed(ds.f.values, names, generator)

@@ -12,7 +12,7 @@ import xfrk
 from tests import made
 from tests.pairs import FEATURES, case
 
-LIKELIHOODS = ("poisson", "binomial", "censored")
+LIKELIHOODS = ("poisson", "binomial", "censored", "ceiling")
 REFUSED = {
     frozenset(pair)
     for firsts, seconds in [
@@ -20,6 +20,7 @@ REFUSED = {
         (["poisson", "binomial"], ["log", "sqrt", "noise"]),
         (["tracks"], ["tiles", *LIKELIHOODS]),
         (["tiles"], ["pool", "basis", "sources"]),
+        (["seasons"], ["tiles", "sources", "cells"]),
     ]
     for pair in itertools.product(firsts, seconds)
 }
@@ -101,6 +102,8 @@ def test_features_work_together(names, tmp_path):
 
     residuals = abs(model.residuals().compute())
     assert int(residuals.count()) == int(ds.z.count())
-    if "censored" in names:  # A value far below the floor says nothing, so has no residual.
-        residuals = residuals.where(ds.z.compute() > options["floor"])
+    if "floor" in options:  # A value far beyond a limit says nothing, so has no residual.
+        values = ds.z.compute()
+        is_inside = (values > options["floor"]) & (values < options.get("ceiling", np.inf))
+        residuals = residuals.where(is_inside)
     assert 0.45 < float(residuals.median()) < 0.95  # That of a standard normal is 0.67.

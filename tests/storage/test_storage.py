@@ -245,14 +245,23 @@ def test_no_damaged_byte_gives_another_number(saved):
     assert refusals > len(places) / 8
 
 
-@pytest.mark.parametrize("name", ["independent", "persistence", "patterns", "sites", "morning"])
-def test_format_4_still_opens(name):
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *((name, name) for name in ("independent", "persistence", "patterns", "sites")),
+        ("morning", "sites"),
+        ("seasons", "sites"),
+        ("factor", "independent"),
+        ("ceiling", "persistence"),
+    ],
+)
+def test_format_4_still_opens(name, method):
     folder = FIXTURES.with_name("format_4")
     expected = xr.load_dataset(folder / "expected.nc", group=name)
     model = xfrk.load(folder / f"{name}.nc")
     out = model.predict(expected.drop_vars(["z", "z_se"]))
     xr.testing.assert_allclose(out[["z", "z_se"]], expected[["z", "z_se"]], rtol=1e-6, atol=1e-6)
-    assert model.series.chosen == {"morning": "sites"}.get(name, name)
+    assert model.series.chosen == method
 
 
 @pytest.mark.parametrize("name", ["normals", "offsets", "rain_at_sites", "sites", "tracks"])
@@ -276,4 +285,7 @@ def test_the_schema_of_series_names_every_field_once():
     for schema in schemas:
         named = [*schema.arrays.values(), *schema.numbers.values()]
         named += [own for own, _ in (*schema.parts.values(), *schema.lists.values())]
-        assert sorted(named) == sorted(inspect.signature(schema.record).parameters)
+        # The specification is saved once, for the whole fit.
+        assert sorted(named) == sorted(
+            inspect.signature(schema.record).parameters.keys() - {"spec"}
+        )

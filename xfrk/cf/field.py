@@ -15,6 +15,7 @@ from xfrk.cf.ids import as_text, id_variable
 from xfrk.cf.long_tables import LongRows
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions
+from xfrk.cf.possible import Possible
 from xfrk.cf.time import datetimes, recognition
 from xfrk.cf.time.clock import Clock
 from xfrk.cf.time.intervals import Intervals
@@ -49,7 +50,8 @@ class Field:
     been made wide. `flags` are the trend's variables whose numbers are codes. A series that goes on
     from a model's is solved with the slices at some `earlier_times`. The further sources that the
     `sensors` describe are in the column `rows.BESIDE`. `differences` are covariates that take no
-    offset between units. New data that are fitted like a model have its `history`.
+    offset between units. New data that are fitted like a model have its `history`. Results that
+    are not `possible` get a warning.
     """
 
     name: str
@@ -78,6 +80,7 @@ class Field:
     sensors: tuple[Sensor, ...] = ()
     differences: tuple[str, ...] = ()
     history: History | None = None
+    possible: Possible = Possible()  # noqa: RUF009  (it is a tuple)
 
     @property
     def time_axis(self) -> int | None:

@@ -189,6 +189,13 @@ def _described(variable: xr.Variable) -> str:
 
 def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> xr.Variable:
     """Return a copy in floating point, unpacked, with NaN for all that is missing."""
+    return numeric_in_range(variable, name, use_valid_range)[0]
+
+
+def numeric_in_range(
+    variable: xr.Variable, name: Any, use_valid_range: bool = True
+) -> tuple[xr.Variable, tuple[float, float]]:
+    """Return that, and the valid range that it was held to."""
     if variable.dtype.kind not in "fiub":
         refuse_unread(variable)
         raise InputError(f"{name!r} holds {_described(variable)}, and numbers are needed.")
@@ -219,12 +226,13 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
         marker = fill * scale + offset
         valid &= abs(values - marker) > max(abs(scale) / 2, 1e-7 * abs(marker))
     values = np.where(valid, values, np.nan)
+    low, high = -np.inf, np.inf
     if use_valid_range:
         low, high = _valid_range(variable, name, values, _Packing(stored, scale, offset, unsigned))
         if low > -np.inf or high < np.inf:
             values = np.where((values >= low) & (values <= high), values, np.nan)
     attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
-    return xr.Variable(variable.dims, values, attrs)
+    return xr.Variable(variable.dims, values, attrs), (float(low), float(high))
 
 
 def _far_off(distinct: Floats, marked: Bools) -> Bools:

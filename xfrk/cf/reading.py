@@ -16,9 +16,10 @@ from xfrk.cf.files import files_of
 from xfrk.cf.ids import id_variable
 from xfrk.cf.limits import check_detection_limits
 from xfrk.cf.long_tables import LongRows
-from xfrk.cf.missing import numeric
+from xfrk.cf.missing import numeric, numeric_in_range
 from xfrk.cf.output import frame_of
 from xfrk.cf.positions import Positions, find_positions
+from xfrk.cf.possible import VALID, Possible
 from xfrk.cf.sampling import Known, with_covariates
 from xfrk.cf.tidy import tidied
 from xfrk.cf.time import recognition, steps
@@ -165,7 +166,9 @@ def located(
     positions = find_positions(ds, name, options.coords, options.crs, *familiar).steady(
         layer_dims(ds)
     )
-    value = directions.declared(numeric(ds.variables[name], name), name)
+    value, valid_range = numeric_in_range(ds.variables[name], name)
+    value = directions.declared(value, name)
+    value.attrs[VALID] = valid_range
     if not positions.dims or not value.size:
         raise InputError(
             f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "
@@ -372,5 +375,6 @@ def field_of(
         long=timed.long,
         size_name=options.size if isinstance(options.size, str) else None,
         history=None if model is None else history,
+        possible=Possible() if period else Possible.of(value.attrs),
         **_described_by_covariates(ds, used),
     )

@@ -11,7 +11,6 @@ from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
 from xfrk.core.noise.white import Memory, White
 from xfrk.core.series.anomalies.model import Stretch
-from xfrk.core.series.drift import OwnTrend
 from xfrk.core.series.state import SeriesState
 from xfrk.core.series.time_slice import SliceSummary
 from xfrk.fits.lines import Line, Steps, slices_of
@@ -69,15 +68,10 @@ def solve_window(
     table: Table | None = None,
 ) -> Iterable[Any]:
     """Return a function of each of the maps that a task is to make."""
-    first = int(np.searchsorted(own.around, own.steps[0]))
-    time_slices = slices_of(own.line, own.steps, data, parameters[first : first + len(own.steps)])
-    trends = [
-        (step, OwnTrend(*fit.rows.own_trend))
-        for step, fit in zip(own.around.tolist(), parameters, strict=True)
-        if fit.rows.own_trend is not None
-    ]
+    around = dict(zip(own.around.tolist(), parameters, strict=True))
+    time_slices = slices_of(own.line, own.steps, data, [around[step] for step in own.steps])
     summaries = [one for one in library if one]
-    stretch = Stretch(time_slices, summaries, own.wanted.tolist(), trends=trends)
+    stretch = Stretch(time_slices, summaries, own.wanted.tolist(), around=around)
     memories = state.anomalies.draw_memory(float(state.climate.correlation(1.0)))
     tables = None if table is None else own.line.parts(table, len(own.wanted))
 

@@ -46,6 +46,7 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     target = replace(target, table=target.table.with_columns({rows.WHERE: gaps}))
     thresholds = read_thresholds(fit, exceed)
     guess, error, *chances = answer(fit, target, thresholds=thresholds)
+    guess = field.possible.checked(name, guess)
     own = _own_errors(fit)
     dims = table.dims
     if field.period:

@@ -13,6 +13,7 @@ from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.conforming import read_like
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field
+from xfrk.cf.possible import Possible
 from xfrk.cf.reading import read_field
 from xfrk.cf.time.steps import default_step
 from xfrk.core.basis.automatic import Survey
@@ -104,6 +105,14 @@ def _for_tiles(options: FitOptions, tiled: FitOptions) -> FitOptions:
     return replace(options, basis=None, held=held, tiles=tiles, stationary=stationary)
 
 
+def _within_possible(field: Field, everything: Data) -> Field:
+    """Return a field without any limits that its own data pass, or that counts have no use for."""
+    if field.transform.family in ("poisson", "binomial"):
+        return replace(field, possible=Possible())
+    values = field.transform.quantile(everything.sample.value, 0.0)
+    return replace(field, possible=field.possible.kept_by(values))
+
+
 def _fit_like(
     ds: xr.Dataset, name: str, options: FitOptions, where: xr.Variable | None, lazily: bool
 ) -> Fit:
@@ -111,6 +120,7 @@ def _fit_like(
     check_domain(field)
     if (everything := Data.of(field.source())).count:
         notices.warn_of_data(ds, field, options, everything)
+    field = _within_possible(field, everything)
     field = with_sources(field, options, everything, options.like.spec)
     if field.beside:
         field = without_failed(field, options.like.solved.handed_down(field))
@@ -197,6 +207,7 @@ def fit(
         field, options = _read(ds, name, options)
         seen = look_at(field)
         notices.warn_of_data(ds, field, options, seen.everything)
+        field = _within_possible(field, seen.everything)
         trend = _learnt_trend(field, options, seen)
         wanted = None if where is None else field.as_column(where, False)
 

@@ -192,7 +192,8 @@ def labelled(fit: Fit, target: Target, asked: Asked, values: Any) -> xr.Dataset:
     has_se = bool(se or field.period)
     dims = target.dims
     frame = target.frame
-    variables = results.with_error(fit, dims, values[0], values[1] if has_se else None)
+    means = field.possible.checked(field.name, values[0])
+    variables = results.with_error(fit, dims, means, values[1] if has_se else None)
     if levels:
         attrs = output.value_attrs(field.name, field.attrs, "quantile")
         ends = values[1 + has_se :][: len(levels)]

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import xarray as xr
+from scipy.special import ndtr
 
 from tests import made
 
@@ -23,6 +24,16 @@ def models():
     history = network.isel(time=slice(19)).frk.fit("z", time=True, trend="h", time_model="sites")
     yield "sites", history, places.isel(time=[3, 19])
     yield "morning", network.isel(time=[19]).frk.fit("z", like=history), places.isel(time=[19])
+
+    months = made.seasonal(made.network(30, 14))[["z"]]
+    beside = months.isel(time=[3]).assign_coords(lon=months.lon + months.p % 2)
+    yield "seasons", months.frk.fit("z", time=True, time_model="sites", seasons=1), beside
+    rain = made.rain(12, 16)[["z"]]
+    model = rain.frk.fit("z", time=True, family="censored", transform="sqrt")
+    yield "factor", model, rain.isel(time=[3, 4]).assign_coords(lon=rain.lon + rain.p % 2)
+    cover = (100 * ndtr(2 * grid.z)).clip(2, 98)
+    bounded = {"family": "censored", "floor": 2, "ceiling": 98, "time_model": "persistence"}
+    yield "ceiling", cover.frk.fit(time=True, **bounded), grid.isel(time=[3])
 
 
 if __name__ == "__main__":

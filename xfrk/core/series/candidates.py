@@ -19,6 +19,7 @@ from xfrk.core.series.anomalies.model import AnomalyModel, Stretch
 from xfrk.core.series.anomalies.patterns import Patterned
 from xfrk.core.series.anomalies.persistent import Persistent, estimate_rho, persistent_window
 from xfrk.core.series.anomalies.sites.learning import SiteTrial
+from xfrk.core.series.drift import Drift
 from xfrk.core.series.holdout import Errors, HoldOut
 from xfrk.core.series.lasting import LastingField
 from xfrk.core.series.normals import CellMeans, cell_means, freedom_factor
@@ -92,6 +93,13 @@ class FieldCandidates:
         slices = [time_slice._replace(season=None) for time_slice in self.slices]
         return replace(self, slices=slices, hold_out=self.hold_out.with_seasons())
 
+    def _usual(self, model: SeriesModel) -> Floats:
+        """Return the usual coefficients of the trend."""
+        if model.lasting is not None:
+            return model.lasting.normals.slopes
+        each = [self.slices[number].fit.report.coefficients for number in self.for_normals]
+        return np.nan_to_num(each).mean(axis=0)
+
     def _predictors(
         self,
         spec: Specification,
@@ -107,6 +115,9 @@ class FieldCandidates:
             return time_slice._replace(fit=model.conclude(spec, time_slice, summaries))
 
         slices = parallel_map(concluded, numbers)
+        if has_errors:  # They are smaller for what the other slices say of the coefficients.
+            priors = Drift.of({one.step: one.fit for one in slices}, self._usual(model)).priors
+            slices = [one._replace(trend_prior=priors.get(one.step)) for one in slices]
         stretch = Stretch(slices, summaries, has_errors=has_errors, is_trial=True)
         run = model.condition(spec, stretch)
         return lambda number: run.predictor(numbers.index(number))

@@ -82,10 +82,11 @@ class Climate:
         """Return the climate of anomalies about a lasting field, which holds their mean."""
         return replace(self, weights=self.weights * (np.arange(1 + self.modes) > 0))
 
-    def without_trends(self, terms: int) -> Self:
-        """Return the climate of the anomalies about their own trends, of so many terms."""
-        weights = self.weights.copy()
-        weights[:terms, 1:] = 0
+    def with_trend_modes(self, modes: Floats) -> Self:
+        """Return the climate of anomalies whose trends have only some modes, on (term, mode)."""
+        weights = np.pad(self.weights, ((0, 0), (0, modes.shape[1])))
+        weights[: len(modes), 1:] = 0
+        weights[: len(modes), -modes.shape[1] :] = modes
         memory = self.memory if self.field_memory is None else self.field_memory
         return replace(self, weights=weights, memory=memory)
 

@@ -7,9 +7,12 @@ Each coefficient of the trend departs from its usual value by a slow part and a 
 A slice's own estimate is β[t] plus an error of known variance. The estimates of the slices around
 give β[t] a normal prior, under which the slice is solved. If the anomalies are independent and the
 trend is a constant, that is exact. Otherwise it neglects how the estimates' errors are correlated.
+
+The few pixels between clouds are often all tainted alike, which no scene can see in itself. So what
+an estimate's variance has above that of the best seen slice has a factor, which is estimated too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -18,7 +21,7 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.data.statistics import Design
-from xfrk.core.estimation.parameters import CovarianceParameters
+from xfrk.core.estimation.parameters import CovarianceParameters, SliceFit
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.places import Places
 from xfrk.core.trend.formula import Trend
@@ -27,14 +30,16 @@ REACH = 24
 """The slices on each side whose estimates count."""
 _FEWEST = 5
 # A few dozen estimates leave the parameters uncertain, so they are averaged over this grid: the
-# variance over the estimates' mean square, the slow part's share of it, and the scale in steps.
+# variance over the estimates' mean square, the slow part's share of it, the scale in steps, and that
+# factor.
 _GRID = np.reshape(
     np.meshgrid(
         2.0 ** np.arange(-8, 4),
         [0.05, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98, 0.995],
         2 * 2.5 ** np.arange(6),
+        [1, 4, 16],
     ),
-    (3, -1),
+    (4, -1),
 )
 
 
@@ -83,31 +88,38 @@ class TrendPrior(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """The variances of a coefficient's `slow` and `white` parts, and the `scale` of the first."""
+    """The variances of a coefficient's `slow` and `white` parts, and the `scale` of the first.
+
+    `taint` is the factor on what poorly seen slices have in their variances beyond the best.
+    """
 
     slow: float
     white: float
     scale: float
+    taint: float = 1.0
 
     @classmethod
     def estimated(cls, steps: Floats, values: Floats, noises: Floats) -> Self:
         """Return the mean of the grid under the likelihood, which a Kalman filter gives."""
         weights = 1 / (noises + np.median(values**2))
         sizes = _GRID[0] * (np.average(values**2, weights=weights) + 1 / weights.sum())
-        shares, scales = _GRID[1:]
+        shares, scales, taints = _GRID[1:]
         slow = sizes * shares
+        least = noises.min()
         mean, variance, logs = np.zeros((3, len(slow)))
         for lag, value, noise in zip(np.diff(steps, prepend=-np.inf), values, noises, strict=True):
             link = np.exp(-lag / scales)
             mean = link * mean
             variance = slow + link**2 * (variance - slow)
-            spread = variance + sizes - slow + noise
+            spread = variance + sizes - slow + least + taints * (noise - least)
             logs -= (np.log(spread) + (value - mean) ** 2 / spread) / 2
             mean = mean + variance / spread * (value - mean)
             variance = variance * (1 - variance / spread)
-        chances = np.exp(logs - logs.max())
-        size, white, scale = np.exp(np.log([sizes, 1 - shares, scales]) @ chances / chances.sum())
-        return cls(size * (1 - white), size * white, scale)
+        # A prior that is even in the logarithm would take a variance that is hard to see for none.
+        chances = np.sqrt(_GRID[0]) * np.exp(logs - logs.max())
+        averaged = np.array([slow, sizes - slow, slow / scales, np.log(taints)])
+        slow, white, pace, log_taint = averaged @ chances / chances.sum()
+        return cls(slow, white, slow / pace, np.exp(log_taint))
 
     def covariance(self, steps: Floats, others: Floats) -> Floats:
         """Return that of the slow part."""
@@ -132,9 +144,14 @@ class Path:
         given = steps[told], values[told], noises[told]
         return cls(*given, Parts.estimated(*given))
 
+    @property
+    def errors(self) -> Floats:
+        """The variances of the values' errors, with any taint."""
+        return self.noises.min() + self.parts.taint * (self.noises - self.noises.min())
+
     @cached_property
     def _precision(self) -> Floats:
-        nugget = np.diag(self.parts.white + self.noises)
+        nugget = np.diag(self.parts.white + self.errors)
         return np.linalg.inv(self.parts.covariance(self.steps, self.steps) + nugget)
 
     def slow(self, steps: Floats) -> Floats:
@@ -142,8 +159,10 @@ class Path:
         return self.parts.covariance(steps, self.steps) @ (self._precision @ self.values)
 
     def white(self, steps: Floats) -> Floats:
-        """Return the white part at some steps. It is zero where there is no estimate."""
-        return (steps[:, None] == self.steps) @ (self.parts.white * self._precision @ self.values)
+        """Return the white part that the solves of some slices give; zero if they have no value."""
+        mean, variance = self.given_others(self.steps)
+        solved = mean + (self.values - mean) * variance / (variance + self.noises)
+        return (steps[:, None] == self.steps) @ (solved - self.slow(self.steps))
 
     def given_others(self, steps: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance at some steps, each without any estimate of its own."""
@@ -154,7 +173,7 @@ class Path:
         at, own = np.nonzero(steps[:, None] == self.steps)
         diagonal = np.diag(self._precision)[own]
         mean[at] = self.values[own] - (self._precision @ self.values)[own] / diagonal
-        variance[at] = 1 / diagonal - self.noises[own]
+        variance[at] = 1 / diagonal - self.errors[own]
         return mean, np.maximum(variance, parts.white)
 
 
@@ -177,10 +196,11 @@ class Drift:
     priors: dict[float, TrendPrior]
 
     @classmethod
-    def of(cls, trends: Sequence[tuple[float, OwnTrend]], usual: Floats) -> Self:
-        """Learn from what some slices say by themselves, in the order of their steps."""
-        steps = np.array([step for step, _ in trends])
-        each = np.reshape([trend for _, trend in trends], (len(steps), 3, len(usual)))
+    def of(cls, fits: Mapping[float, SliceFit], usual: Floats) -> Self:
+        """Learn from what some slices say by themselves, given their fits by their steps."""
+        steps = np.array(sorted(step for step in fits if fits[step].rows.own_trend is not None))
+        trends = [fits[step].rows.own_trend for step in steps]
+        each = np.array(trends).reshape(len(steps), len(OwnTrend._fields), len(usual))
         own_centres, estimates, noises = each.swapaxes(0, 1)
         centres = own_centres.sum(axis=0) / max(len(steps), 1)
         apart = (own_centres - centres)[:, 1:]
@@ -207,6 +227,17 @@ class Drift:
             return cls(centres, [None] * len(usual), {})
         priors = dict(zip(steps.tolist(), map(TrendPrior, means, variances), strict=True))
         return cls(centres, [of_level, *of_slopes], priors)
+
+    @property
+    def confounded(self) -> Floats:
+        """The part of the anomalies that even the best seen slice takes for its trend.
+
+        It has a column for each independent mode, and that has a coefficient for each term.
+        """
+        sizes = np.sqrt([0.0 if path is None else path.noises.min() for path in self.paths])
+        modes = np.diag(sizes)
+        modes[0] -= self.centres * sizes
+        return modes
 
     def at(self, trend: Trend, places: Places, steps: Floats, ends: Floats) -> Departure:
         """Return the trend's departure at places: at one step, or at one for each.

@@ -141,10 +141,13 @@ class SeriesState(SeriesModel):
         usual = self.climate.weights[: len(spec.trend.names()), 0]
         if self.lasting is not None:
             usual = usual + self.lasting.normals.slopes
-        return Drift.of(stretch.trends, usual)
+        return Drift.of(stretch.around, usual)
 
-    def _without_trends(self, spec: Specification) -> Self:
-        return replace(self, climate=self.climate.without_trends(len(spec.trend.names())))
+    def _about(self, drift: Drift) -> Self:
+        """Return the state whose climate is of what a drift leaves, if enough slices show one."""
+        if not drift.priors:
+            return self
+        return replace(self, climate=self.climate.with_trend_modes(drift.confounded))
 
     def _own_predictors(
         self, spec: Specification, stretch: Stretch, to_steps: Callable[[Floats], Floats]
@@ -157,8 +160,7 @@ class SeriesState(SeriesModel):
         ]
         run = self.anomalies.condition(spec, self.lasting, stretch._replace(slices=slices))
         solved = lru_cache(2)(run.predictor)
-        # Between slices the drift, if enough of them show it, gives the trend and its error.
-        rest = cache(lambda: self._without_trends(spec) if drift.priors else self)
+        rest = cache(partial(self._about, drift))
         for step in stretch.wanted:
             after = int(np.searchsorted(run.steps, step))
             ends = np.arange(max(after - 1, 0), min(after + 1, len(run.steps)))

@@ -10,6 +10,7 @@ import xarray as xr
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.cf.field import Field, History
 from xfrk.cf.long_tables import LongRows
+from xfrk.cf.possible import Possible
 from xfrk.cf.time.clock import Clock
 from xfrk.cf.time.datetimes import has_epoch
 from xfrk.core.basis.automatic import Grid
@@ -114,6 +115,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "flags": field.flags,
         "differences": field.differences,
         "history": field.history,
+        "possible": list(map(str, field.possible)),  # JSON has no infinity.
         "size_name": field.size_name,
         "time_name": field.time_name,
         "grid": field.grid and [np.asarray(part).tolist() for part in field.grid],
@@ -189,6 +191,7 @@ def read_field(
         flags=tuple(record["flags"]),
         differences=tuple(record.get("differences", ())),
         history=record.get("history") and History(*record["history"]),
+        possible=Possible(*map(float, record.get("possible", ()))),
         mapping=record["mapping"],
         position_names=tuple(record["position_names"]),
         system=CoordinateSystem(**record["system"]),

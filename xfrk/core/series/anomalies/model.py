@@ -1,6 +1,6 @@
 """The seam between a series and the ways in which its slices inform one another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -34,7 +34,7 @@ class Stretch(NamedTuple):
 
     `summaries` are those of the slices around, for a model that asks for them. `wanted` are the
     steps that will be predicted. Without `has_errors` only the means need be right, and in one
-    that `is_trial` they may be rough. `trends` are those of these slices and of more around them.
+    that `is_trial` they may be rough. `around` has the fits of these slices and more, by step.
     """
 
     slices: Sequence[TimeSlice]
@@ -42,7 +42,7 @@ class Stretch(NamedTuple):
     wanted: Sequence[float] = ()
     has_errors: bool = True
     is_trial: bool = False
-    trends: Sequence[tuple[float, OwnTrend]] = ()
+    around: Mapping[float, SliceFit] = {}
 
 
 class Run(NamedTuple):

@@ -23,14 +23,13 @@ from xfrk.core.prediction.predictor import Normal
 from xfrk.core.series.keys import rounded_places
 from xfrk.core.series.periodic.field import PeriodicField, kriged_waves
 from xfrk.core.series.periodic.harmonics import Amplitudes, neighbour_pairs
-from xfrk.core.series.periodic.seasons import harmonics_of, may_have_seasons
+from xfrk.core.series.periodic.seasons import harmonics_of, may_have_seasons, refuse_beyond
 from xfrk.core.series.readings import Records
 from xfrk.core.series.time_slice import TimeSlice
 
 # Rain stops within a step at a quarter or more of the wet places, by the hour or by the day. Snow,
 # ice and values near a detection limit seldom do, and what lasts of those is added as usual.
 _INTERMITTENT = 0.15
-_NEIGHBOURS = 2
 _ROUNDS = 3
 
 
@@ -124,10 +123,10 @@ def _of_times(amounts: Floats, seen: Bools) -> Floats:
 
 
 def _dispersion(spec: Specification, records: Records, amounts: Floats) -> float:
-    """Return the variance of a total over its mean, from how neighbours share their amounts."""
+    """Return a total's variance over its mean, from how nearest neighbours share their amounts."""
     seen = records.readings.seen
     points = rounded_places(spec.prior.basis, records.locations.xy)
-    first, second = neighbour_pairs(points, _NEIGHBOURS)
+    first, second = neighbour_pairs(points, 1)
     are_seen = seen[:, first] & seen[:, second]
     of_first = amounts[:, first] * are_seen
     both = of_first + amounts[:, second] * are_seen
@@ -142,6 +141,7 @@ def learn_factor(
     """Return the factor of some slices; None if they cannot show one."""
     records = Records.of(spec, slices, [one.given_rows(spec) for one in slices])
     if records is None or spec.usual.parameters is None or spec.prior.sources:
+        refuse_beyond(spec, 0)
         return None
     power = _power(spec)
     seen = records.readings.seen

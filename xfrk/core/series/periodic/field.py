@@ -17,7 +17,6 @@ from xfrk._runtime.caching import Latest, cached_property
 from xfrk._runtime.threads import parallel_map
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Data
-from xfrk.core.estimation.engine import ROUGH
 from xfrk.core.estimation.parameters import CovarianceParameters
 from xfrk.core.estimation.problem import Problem
 from xfrk.core.estimation.specification import Specification
@@ -81,7 +80,7 @@ def _covariances(
     if not varying:
         return [flat] * len(problems)
     first = varying[0]
-    own = spec.estimate(first, None, ROUGH).covariance
+    own = spec.estimate(first).covariance
     factor = _size(spec, own) / _size(spec, of_slices)
     shape = steadied(first, own, scaled_by(spec.prior, of_slices, factor))
 

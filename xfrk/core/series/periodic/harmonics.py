@@ -27,6 +27,8 @@ from xfrk.core.arrays import Floats, Ints
 _OWN_WEIGHT = 0.08
 # Neighbours' harmonics are tied by so many readings, for a location that is seldom read.
 _TIE = 0.1
+# No part of the year that lacks readings may span more of a wave than this.
+_SHORT_OF_HALF = 0.48
 _TOLERANCE = 1e-7
 _VALUES_AT_ONCE = 2_000_000
 # The frequencies at which the weather is measured, in cycles a year from a harmonic.
@@ -50,7 +52,7 @@ def most_harmonics(years: Floats, readings: float) -> int:
     """Return how many can be told apart at some times, by locations that have so many readings."""
     phases = np.sort(years % 1)
     widest_gap = np.diff(phases, append=phases[0] + 1).max()
-    return int(max(min(0.499 / widest_gap, (readings - 3) / 2), 0))
+    return int(max(min(_SHORT_OF_HALF / widest_gap, (readings - 3) / 2), 0))
 
 
 def _cycles(years: Floats, frequencies: Floats | Ints) -> Floats:

@@ -74,7 +74,8 @@ def may_have_seasons(spec: Specification, years: float) -> bool:
     return is_plain and options.time_model != "independent" and years >= _FEWEST_YEARS
 
 
-def _refuse_beyond(spec: Specification, most: int) -> None:
+def refuse_beyond(spec: Specification, most: int) -> None:
+    """Refuse more harmonics than a series can show."""
     if (wanted := spec.options.seasons or 0) > most:
         raise InputError(
             f"seasons={wanted} cannot apply. The series can show at most {most} yearly harmonics, "
@@ -92,7 +93,7 @@ def harmonics_of(
     """
     years = records.readings.steps / year
     most = most_harmonics(years, float(np.median(records.locations.counts)))
-    _refuse_beyond(spec, most)
+    refuse_beyond(spec, most)
     wanted = spec.options.seasons
     pairs = neighbour_pairs(rounded_places(spec.prior.basis, records.locations.xy), _NEIGHBOURS)
     regression = HarmonicRegression(years, weights, pairs)
@@ -105,7 +106,7 @@ def learn_seasons(spec: Specification, slices: Sequence[TimeSlice], year: float)
     usual = spec.usual.parameters
     records = Records.of(spec, slices, [one.solved_rows(spec) for one in slices])
     if records is None or usual is None:
-        _refuse_beyond(spec, 0)
+        refuse_beyond(spec, 0)
         return None
     readings = records.readings
     # A reading with a large error of its own, as a pseudo-observation may have, weighs little.
