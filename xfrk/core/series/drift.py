@@ -29,9 +29,9 @@ from xfrk.core.trend.formula import Trend
 REACH = 24
 """The slices on each side whose estimates count."""
 _FEWEST = 5
-# A few dozen estimates leave the parameters uncertain, so they are averaged over this grid: the
-# variance over the estimates' mean square, the slow part's share of it, the scale in steps, and that
-# factor.
+# A few dozen estimates leave the parameters uncertain, so they are averaged over this grid. It has
+# the variance over the estimates' mean square, the slow part's share of it, the scale in steps, and
+# the factor for taint.
 _GRID = np.reshape(
     np.meshgrid(
         2.0 ** np.arange(-8, 4),

@@ -323,8 +323,9 @@ def _of_rain(
     """Return the state of slices that keep their own fits, since rain seldom lasts for a step."""
     slices = _with_fits(slices, chosen.summarised, lambda time_slice: fit(time_slice, None))
     model = SeriesModel(AnomalyModel())
-    climate = _climate(spec, model, slices, chosen)
-    return climate and SeriesState(**vars(model), climate=climate)
+    if (climate := _climate(spec, model, slices, chosen)) is None:
+        return None
+    return SeriesState(**vars(model), climate=climate)
 
 
 def learn(

@@ -30,6 +30,7 @@ from xfrk.core.series.time_slice import TimeSlice
 # Rain stops within a step at a quarter or more of the wet places, by the hour or by the day. Snow,
 # ice and values near a detection limit seldom do, and what lasts of those is added as usual.
 _INTERMITTENT = 0.15
+_NEIGHBOURS = 2
 _ROUNDS = 3
 
 
@@ -126,7 +127,7 @@ def _dispersion(spec: Specification, records: Records, amounts: Floats) -> float
     """Return a total's variance over its mean, from how nearest neighbours share their amounts."""
     seen = records.readings.seen
     points = rounded_places(spec.prior.basis, records.locations.xy)
-    first, second = neighbour_pairs(points, 1)
+    first, second = neighbour_pairs(points, _NEIGHBOURS)
     are_seen = seen[:, first] & seen[:, second]
     of_first = amounts[:, first] * are_seen
     both = of_first + amounts[:, second] * are_seen
