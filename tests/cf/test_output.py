@@ -61,9 +61,9 @@ def test_packing_and_valid_range_are_not_inherited(tmp_path):
         tmp_path / "in.nc",
         encoding={"z": {"dtype": "int16", "scale_factor": 2e-4, "_FillValue": -32767}},
     )
-    out = (
-        xr.load_dataset(tmp_path / "in.nc").frk.fit("z", trend="h").predict(ds.assign(h=ds.h + 100))
-    )
+    model = xr.load_dataset(tmp_path / "in.nc").frk.fit("z", trend="h")
+    with pytest.warns(xfrk.FRKWarning, match="above 6, which"):
+        out = model.predict(ds.assign(h=ds.h + 100))
     out.to_netcdf(tmp_path / "out.nc")
     with netCDF4.Dataset(tmp_path / "out.nc") as file:
         assert not {"scale_factor", "valid_range"} & set(file["z"].ncattrs())

@@ -96,8 +96,19 @@ def _declared_ends(variable: xr.Variable) -> list[Any]:
     return ends
 
 
-def _unpacked_range(ends: list[Any], packing: _Packing) -> tuple[float, float]:
-    """Return the valid range in the values' units, widened by what rounding may have moved."""
+class ValidRange(NamedTuple):
+    """A valid range in the values' units, and how far rounding may have moved a value past it."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    slack: tuple[float, float] = (0.0, 0.0)
+
+    def holds(self, values: Any) -> Any:
+        """Mark the values that are valid."""
+        return (values >= self.low - self.slack[0]) & (values <= self.high + self.slack[1])
+
+
+def _unpacked_range(ends: list[Any], packing: _Packing) -> ValidRange:
     limits = np.array(
         [sign * np.inf if e is None else float(e) for e, sign in zip(ends, (-1, 1), strict=True)]
     )
@@ -116,8 +127,9 @@ def _unpacked_range(ends: list[Any], packing: _Packing) -> tuple[float, float]:
             limits = np.sort(limits * packing.scale + packing.offset)
     if packing.stored.kind in "iu":
         slack = np.full(2, abs(packing.scale) / (2 if packing.is_packed else 1e3))
-    low, high = limits + slack * [-1, 1]
-    return (low, high) if low <= high else (-np.inf, np.inf)
+    low, high = limits
+    is_empty = low - slack[0] > high + slack[1]
+    return ValidRange() if is_empty else ValidRange(low, high, tuple(slack))
 
 
 def _sample(values: Any) -> Floats:
@@ -140,35 +152,33 @@ def _are_markers(outside: Floats, inside: Floats) -> bool:
     return bool(gap > 0.25 * np.ptp(inside) or (are_repeated and len(np.unique(inside)) > 30))
 
 
-def _valid_range(
-    variable: xr.Variable, name: Any, values: Any, packing: _Packing
-) -> tuple[float, float]:
+def _valid_range(variable: xr.Variable, name: Any, values: Any, packing: _Packing) -> ValidRange:
     """Return the range to enforce. Derived data inherit a range that may not suit them."""
     ends = _declared_ends(variable)
     encoding = variable.encoding
     if ends == [None, None]:
-        return -np.inf, np.inf
+        return ValidRange()
     sample = _sample(values)
     is_own = "dtype" in encoding and packing.gave(sample)
     if not is_own and packing.is_packed and encoding.get("recalled"):
         packing = _Packing(sample.dtype, 1, 0, False)
-    low, high = _unpacked_range(ends, packing)
-    beyond = (sample < low) | (sample > high)
+    low, high, _ = valid = _unpacked_range(ends, packing)
+    beyond = ~valid.holds(sample)
     if not beyond.any() or _are_markers(sample[beyond], sample[~beyond]):
-        return low, high
+        return valid
     share = f"{beyond.mean():.1%} of {name!r} lie outside its valid_range ({low:.6g} to {high:.6g})"
     if not is_own and (beyond.mean() > 0.2 or packing.is_packed):
         warn(
             f"{share}, which seems to be inherited from other data. It is ignored; mask invalid "
             "values with where()."
         )
-        return -np.inf, np.inf
+        return ValidRange()
     if not is_own or beyond.mean() > 0.05:
         warn(
             f"{share}, and count as missing. If they are good values, delete the attributes "
             f"{listing(key for key in RANGE_ATTRIBUTES if key in variable.attrs)}."
         )
-    return low, high
+    return valid
 
 
 def refuse_unread(variable: xr.Variable) -> None:
@@ -194,7 +204,7 @@ def numeric(variable: xr.Variable, name: Any, use_valid_range: bool = True) -> x
 
 def numeric_in_range(
     variable: xr.Variable, name: Any, use_valid_range: bool = True
-) -> tuple[xr.Variable, tuple[float, float]]:
+) -> tuple[xr.Variable, ValidRange]:
     """Return that, and the valid range that it was held to."""
     if variable.dtype.kind not in "fiub":
         refuse_unread(variable)
@@ -226,13 +236,13 @@ def numeric_in_range(
         marker = fill * scale + offset
         valid &= abs(values - marker) > max(abs(scale) / 2, 1e-7 * abs(marker))
     values = np.where(valid, values, np.nan)
-    low, high = -np.inf, np.inf
+    declared = ValidRange()
     if use_valid_range:
-        low, high = _valid_range(variable, name, values, _Packing(stored, scale, offset, unsigned))
-        if low > -np.inf or high < np.inf:
-            values = np.where((values >= low) & (values <= high), values, np.nan)
+        declared = _valid_range(variable, name, values, _Packing(stored, scale, offset, unsigned))
+        if declared.low > -np.inf or declared.high < np.inf:
+            values = np.where(declared.holds(values), values, np.nan)
     attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
-    return xr.Variable(variable.dims, values, attrs), (float(low), float(high))
+    return xr.Variable(variable.dims, values, attrs), declared
 
 
 def _far_off(distinct: Floats, marked: Bools) -> Bools:

@@ -168,7 +168,7 @@ def located(
     )
     value, valid_range = numeric_in_range(ds.variables[name], name)
     value = directions.declared(value, name)
-    value.attrs[VALID] = valid_range
+    value.attrs[VALID] = valid_range[:2]
     if not positions.dims or not value.size:
         raise InputError(
             f"{name!r} has {min(value.size, 1)} locations, and a map needs three or more. "

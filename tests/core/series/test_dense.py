@@ -13,6 +13,7 @@ from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.series import candidates, learn, normals
 from xfrk.core.series.anomalies.joint import Accuracy, Sampler, solve_jointly
+from xfrk.core.series.drift import Drift
 from xfrk.core.series.tracks.engine import SpaceTimeResiduals
 from xfrk.fits.slices import slice_data
 
@@ -164,7 +165,10 @@ def test_a_slice_is_the_lasting_field_plus_its_kriged_anomaly(no_persistence):
     parameters = fit.parameters[2].covariance
     field = rows @ fit.spec.prior.at(parameters.theta).matrix() @ rows.T
     precision = np.linalg.inv(field[seen][:, seen] + parameters.fine * np.eye(seen.sum()))
-    level = precision.sum(0) @ anomaly[seen] / precision.sum()
+    usual = fit.states[0].lasting.normals.slopes
+    (expected,), (variance,) = Drift.of(dict(enumerate(fit.parameters)), usual).priors[2]
+    pull = precision.sum(0) @ anomaly[seen] + (expected - usual[0]) / variance
+    level = pull / (precision.sum() + 1 / variance)
     expected = lasting + level + field[:, seen] @ precision @ (anomaly[seen] - level)
     np.testing.assert_allclose(model.predict(ds).z[2].values.ravel(), expected, atol=1e-3)
 
@@ -221,13 +225,26 @@ def test_the_error_of_a_grids_lasting_field_is_near_that_of_dense_kriging(no_per
     np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.15)
 
 
-def test_a_time_between_slices_is_kriged_from_them_and_the_mean():
-    ds = made.weather(6, (10, 12), rho=0.9)
+@pytest.mark.parametrize("steps", [4, 6])
+def test_a_time_between_slices_is_kriged_from_them_and_the_mean(steps):
+    """Four slices are too few to show a drift of their level, and six are enough."""
+    ds = made.weather(steps, (10, 12), rho=0.9)
     model, grid = ds.frk.fit("z", time=True), ds.drop_dims("time")
-    scale, power = model._fit.states[0].climate.memory
+    state = model._fit.states[0]
+    scale, power = state.climate.memory
+    level, of_ends = 0, 0
+    if steps == 6:
+        scale, power = state.climate.field_memory
+        of_lasting = state.lasting.normals.slopes if state.lasting else 0
+        usual = state.climate.weights[:1, 0] + of_lasting
+        (path,) = Drift.of(dict(enumerate(model._fit.parameters)), usual).paths
+        ends = np.array([2.0, 3.0])
+        level = path.slow(np.array([2.25])) + [0.75, 0.25] @ path.white(ends)
+        of_ends = (path.slow(ends) + path.white(ends))[:, None, None]
     one, near, far = np.exp(-((np.array([1, 0.25, 0.75]) / scale) ** power))
     weights = np.linalg.solve([[1, one], [one, 1]], [near, far])
     mean = model.patterns(grid).z_mean.values
-    expected = mean + np.tensordot(weights, model.predict(grid).z.values[2:4] - mean, 1)
+    anomalies = model.predict(grid).z.values[2:4] - mean - of_ends
+    expected = mean + level + np.tensordot(weights, anomalies, 1)
     later = grid.assign_coords(time=ds.time[[2]] + np.timedelta64(6, "h"))
     np.testing.assert_allclose(model.predict(later).z[0], expected, atol=1e-6)

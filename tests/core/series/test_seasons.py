@@ -157,6 +157,22 @@ def test_the_likelihood_finds_a_second_harmonic():
     assert int(fitted(ds.assign(z=ds.z + twice)).series.seasons) == 2
 
 
+def test_a_harmonic_that_all_places_share_has_no_map(tmp_path):
+    _, ds, others = network()
+    twice = 3 * np.cos(4 * np.pi * ds.time.dt.month / 12)
+    model = fitted(ds.assign(z=ds.z + twice))
+    assert [np.ptp(wave.means) > 0.1 for wave in model._fit.states[0].periodic.waves] == [
+        1,
+        1,
+        0,
+        0,
+    ]
+    target = made.lonlat_grid([-5.1, -3.1], [44.1, 46.3]).assign_coords(time=ds.time[:12])
+    added = model.average(target).z - network()[0].average(target).z
+    assert made.rms(added - twice) < 0.2
+    assert_whole(model, others.isel(time=slice(3)), tmp_path)
+
+
 @pytest.mark.parametrize("calendar", ["360_day", "noleap", "all_leap", "julian"])
 def test_a_year_has_the_length_of_its_calendar(calendar):
     ds = network()[1]

@@ -35,8 +35,6 @@ _ROUGH_PILOTS = 4
 _MOST_KNOTS = 150_000
 # Log parameters that move less than this from round to round have settled.
 _SETTLED = 0.3
-# Slices of one field differ by about this factor in their variance, through its broad features.
-_BY_CHANCE = 3.0
 
 
 def shares_ranges(spec: Specification) -> bool:
@@ -155,14 +153,23 @@ def _has_structure(engine: Engine, problems: Sequence[Problem], estimate: SliceF
     return evidence_of_structure(estimate.report.objective - white, count) > 1
 
 
-def _start(spec: Specification, variance: float) -> CovarianceParameters | None:
-    """Return the richest slice's estimate, rescaled if it is of quite another size."""
+def _squares(
+    variance: float, parameters: CovarianceParameters, problem: Problem
+) -> tuple[float, int]:
+    """Return a pilot's residual sum of squares at its own scale, and its degrees of freedom."""
+    own = scaled_by(problem.prior, parameters, problem.variance / variance)
+    return problem.condition(own.theta, own.fine).quadratic, problem.count - len(problem.trend.beta)
+
+
+def _start(spec: Specification, pilots: _Pilots) -> CovarianceParameters | None:
+    """Return the richest slice's estimate, at the size that suits the pilots in any units."""
     usual = spec.usual.parameters
     if usual is None:
         return None
-    factor = variance / usual.report.variance
-    unexplained = factor / np.clip(factor, 1 / _BY_CHANCE, _BY_CHANCE)
-    return scaled_by(spec.prior, revived(usual.covariance, spec.prior), unexplained)
+    shape = revived(usual.covariance, spec.prior)
+    start = scaled_by(spec.prior, shape, pilots.variance / usual.report.variance)
+    squares, freedom = Together(pilots.problems).total(partial(_squares, pilots.variance, start))
+    return scaled_by(spec.prior, start, max(squares / freedom, 1e-3))
 
 
 def _searched(
@@ -170,7 +177,7 @@ def _searched(
 ) -> SliceFit:
     """Return the estimate that suits the pilots, each at its own scale."""
     terms = partial(_at_own_scale, spec.engine, pilots.variance)
-    warm = warm or _start(spec, pilots.variance)
+    warm = warm or _start(spec, pilots)
     fit = spec.estimate_pooled(Together(pilots.problems), warm, terms, ROUGH if is_rough else 1)
     return replace(fit, covariance=revived(fit.covariance, spec.prior))
 

@@ -11,7 +11,7 @@ frequencies on either side, where there is no season.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -33,8 +33,8 @@ _TOLERANCE = 1e-7
 _VALUES_AT_ONCE = 2_000_000
 # The frequencies at which the weather is measured, in cycles a year from a harmonic.
 _BESIDE = np.array([-0.5, -0.25, 0.25, 0.5])
-# Akaike's criterion takes a harmonic for each location if it has twice the weather's power. That of
-# their mean is a single pair of numbers, and is tested at this level.
+# Akaike's criterion gives each location a first harmonic if that has twice the weather's power.
+# A harmonic that they all share is a single pair of numbers, and is tested at this level.
 _AKAIKE, _LEVEL = 2.0, 0.99
 
 
@@ -75,6 +75,11 @@ class Amplitudes(NamedTuple):
     phase: float
     values: Floats
     noise: Floats
+
+    def shared(self) -> Self:
+        """Return the mean amplitude at every location."""
+        mean = np.average(self.values, weights=1 / (self.noise + 1e-100))
+        return self._replace(values=np.full(len(self.values), mean))
 
 
 class _Fitted(NamedTuple):
@@ -173,20 +178,25 @@ class HarmonicRegression:
         """Return that of the residuals in some orthonormal cycles, on the scale of Q⁻¹."""
         return float(np.sum((cycles.T @ pulls) ** 2) / np.sum(self._diagonals @ cycles**2))
 
-    def _is_needed(self, fitted: _Fitted, order: int) -> bool:
-        """Say whether the residuals hold a harmonic, between neighbours or in their mean."""
+    def _extent(self, fitted: _Fitted, order: int) -> Literal["local", "shared"] | None:
+        """Say whether the residuals hold a harmonic between neighbours, or else in their mean.
+
+        The anomalies can take up a weak one, and each costs two numbers at every location. So those
+        after the first must meet Schwarz's criterion.
+        """
         harmonic = _beyond(_cycles(self.years, np.array([order])), fitted.columns)
-        beside = _beyond(
-            _cycles(self.years, order + _BESIDE), np.hstack([fitted.columns, harmonic])
-        )
+        others = np.hstack([fitted.columns, harmonic])
+        beside = _beyond(_cycles(self.years, order + _BESIDE), others)
         if not (harmonic.size and beside.size):
-            return False
+            return None
         pulls = self._pulls(fitted.residuals)
-        if self._power(pulls, harmonic) > _AKAIKE * self._power(pulls, beside):
-            return True
+        penalty = _AKAIKE if order == 1 else np.log(np.count_nonzero(self.weights))
+        if self._power(pulls, harmonic) > penalty * self._power(pulls, beside):
+            return "local"
         mean = np.sum(self.weights * fitted.residuals, axis=1) / (self.weights.sum(axis=1) + 1e-300)
         by_chance = special.fdtri(harmonic.shape[1], beside.shape[1], _LEVEL)
-        return bool(np.mean((mean @ harmonic) ** 2) > by_chance * np.mean((mean @ beside) ** 2))
+        is_shared = np.mean((mean @ harmonic) ** 2) > by_chance * np.mean((mean @ beside) ** 2)
+        return "shared" if is_shared else None
 
     def _amplitudes(self, fitted: _Fitted) -> Iterator[Amplitudes]:
         """Yield two for each harmonic, at the phases whose maps are uncorrelated."""
@@ -207,7 +217,10 @@ class HarmonicRegression:
         if not (most and values.any()):
             return []
         fitted = self._fitted(values, least)
+        local = {1, *range(1, least + 1)}
         for order in range(least + 1, most + 1):
-            if self._is_needed(fitted, order):
+            if extent := self._extent(fitted, order):
                 fitted = self._fitted(values, order)
-        return list(self._amplitudes(fitted))
+            if extent == "local":
+                local.add(order)
+        return [one if one.order in local else one.shared() for one in self._amplitudes(fitted)]
