@@ -19,6 +19,7 @@ _LONGEST_RUN, _RUN_KNOTS = 32, 800_000
 _CHOSEN_VALUES, _GIVEN_VALUES, _APART_VALUES = 3_000_000, 16_000_000, 2_000_000
 # Files hold rows together, so a block spans whole rows up to this length.
 _WIDEST = 4096
+_BLOCKS_EACH = 4
 
 
 class Blocks(NamedTuple):
@@ -42,9 +43,13 @@ def _is_shared(table: Table, extra: int) -> bool:
 def plan_blocks(table: Table, extra: int, knots: int, outputs: int, is_free: bool) -> Blocks:
     """Cut a target with `extra` dimensions of slices. Its places keep their chunks unless free."""
     shape = table.shape[:extra]
-    tasks = math.ceil(worker_count() * max(shape) / math.prod(shape))
-    length = min(longest_run(knots), math.ceil(max(shape) / tasks))
     is_shared = _is_shared(table, extra)
+    workers = worker_count()
+    # Shorter runs would keep more workers busy, unless the places have blocks enough for that.
+    if is_shared and outputs * table.size > _BLOCKS_EACH * workers * _CHOSEN_VALUES:
+        workers = 1
+    tasks = math.ceil(workers * max(shape) / math.prod(shape))
+    length = min(longest_run(knots), math.ceil(max(shape) / tasks))
     if is_shared and is_free:
         sides = even_sides(table.shape[extra:], _CHOSEN_VALUES // (outputs * length) or 1, _WIDEST)
         chunks: Mapping[Hashable, Any] = dict(zip(table.dims[extra:], sides, strict=True))
