@@ -161,12 +161,8 @@ def test_a_harmonic_that_all_places_share_has_no_map(tmp_path):
     _, ds, others = network()
     twice = 3 * np.cos(4 * np.pi * ds.time.dt.month / 12)
     model = fitted(ds.assign(z=ds.z + twice))
-    assert [np.ptp(wave.means) > 0.1 for wave in model._fit.states[0].periodic.waves] == [
-        1,
-        1,
-        0,
-        0,
-    ]
+    waves = model._fit.states[0].periodic.waves
+    assert [wave.order for wave in waves if np.ptp(wave.means) < 1e-9] == [2, 2]
     target = made.lonlat_grid([-5.1, -3.1], [44.1, 46.3]).assign_coords(time=ds.time[:12])
     added = model.average(target).z - network()[0].average(target).z
     assert made.rms(added - twice) < 0.2
