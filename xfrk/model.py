@@ -460,7 +460,9 @@ class Model:
         ``chosen`` names the method, and ``variance_factor`` is the factor on its variances with
         which the held-out values were covered. ``persistence`` is the method's ρ for the broad and
         the fine part of an anomaly. ``correlation`` is that of the departures from the series' own
-        mean, so many steps apart, which a short series understates.
+        mean, so many steps apart, which a short series understates. ``seasons`` is the number of
+        yearly harmonics in the lasting field. Rain has a lasting factor and independent slices,
+        with no comparison and so no scores.
 
         Points with their own times have one method, ``"tracks"``, and a ``time_scale`` in place of
         those two. With tiles the figures are the overview's, and each tile chooses for itself

@@ -127,6 +127,8 @@ def _lines(fit: Fit) -> dict[str, str]:
         lines["support"] = "means over cells"
     if family := field.transform.family:
         own = {k: v for k in FAMILY_OPTIONS if (v := fit.spec.options.plain[k]) is not None}
+        if warp := getattr(field.transform, "warp", 0):
+            own["warp"] = warp
         lines["family"] = ", ".join([family, *(f"{key} {value}" for key, value in own.items())])
     if field.transform.name:
         lines["transform"] = field.transform.name

@@ -212,7 +212,7 @@ def cross_validate(
     held: Any = np.asarray(_left_out(fit))[:3] if folds == "loo" else _held_out(fit, fold, like)
     truth = np.asarray(field.table.columns[rows.VALUE])
     if field.transform.family == "censored":
-        truth = np.maximum(truth, field.transform.mark)
+        truth = np.clip(truth, field.transform.mark, fit.spec.options.ceiling)
     scored = np.isfinite(truth) & np.isfinite(held[1])
     held = np.where(scored, held, np.nan)
     size = np.broadcast_to(np.asarray(field.table.columns.get(rows.SIZE, 1.0)), truth.shape)

@@ -112,6 +112,13 @@ def test_members_exceedances_and_files_keep_both_limits(tmp_path):
     assert_same(ds.frk.fit("z", like=tmp_path / "model.nc").predict(ds).z, out.z, 1e-6)
 
 
+def test_validation_takes_a_value_beyond_the_ceiling_as_the_ceiling():
+    ds = cover(sharp=False)
+    beyond = ds.assign(z=ds.z.where(ds.z != 100, 140))
+    scores = (one.frk.cross_validate("z", folds="loo", **BOUNDED).rmse for one in (ds, beyond))
+    assert_same(*scores)
+
+
 def test_the_command_takes_a_ceiling(folder):
     cover()[["z"]].to_netcdf("in.nc")
     assert xfrk_says(*"fill in.nc z --family censored --ceiling 100 -o out.nc".split())[0] == ""
