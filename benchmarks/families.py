@@ -6,7 +6,7 @@ from scipy import ndimage, special
 
 import xfrk
 from benchmarks import peers
-from benchmarks.harness import isolated, load, print_table, rms, scored, timed, warm_up
+from benchmarks.harness import isolated, load, print_table, rms, scored, timed, total_ratio, warm_up
 
 
 def _times(ds, name, **options):
@@ -42,6 +42,7 @@ def _rain(data, every, time=None):
     options = {"family": "censored", "transform": "sqrt", "time": time}
     held = ds.frk.cross_validate("prcp", folds="fold", **options)
     text = f"RMSE {held.rmse:.3f}, Brier {held.brier:.4f}, least {held.prcp.min():.2g}"
+    text += f", total {total_ratio(ds.prcp, held.prcp):.3f}"
     return {
         "rows": [
             [

@@ -75,6 +75,11 @@ def scored(truth, prediction, se):
     return {name: float(value) for name, value in xfrk.scores(truth, prediction, se).items()}
 
 
+def total_ratio(truth, prediction):
+    """Return the predicted total over the true one, where both are known."""
+    return float(np.nansum(prediction + 0 * truth) / np.nansum(truth + 0 * prediction))
+
+
 def print_table(header, rows):
     def cell(value):
         if isinstance(value, float):

@@ -4,7 +4,7 @@ import numpy as np
 
 import xfrk
 from benchmarks import peers
-from benchmarks.harness import isolated, load, print_table, scored, timed, warm_up
+from benchmarks.harness import isolated, load, print_table, scored, timed, total_ratio, warm_up
 
 RAIN = {"family": "censored", "transform": "sqrt"}
 
@@ -20,7 +20,9 @@ def _by_fold(slices, name, predict):
             out, took = timed(predict, ds.isel({dim: ds.fold != fold}), test)
             parts.append([test[name].values, *out])
             seconds += took
-    return scored(*np.hstack(parts)) | {"seconds": seconds}
+    truth, mean, se = np.hstack(parts)
+    of_rain = {"total": total_ratio(truth, mean)} if name == "prcp" else {}
+    return scored(truth, mean, se) | of_rain | {"seconds": seconds}
 
 
 def _with(name, **options):
@@ -88,6 +90,7 @@ def satellites(data, trend):
     out = model.predict(test, covariates=grid)
     efficiency = 1 - ((out.prcp - test.prcp) ** 2).mean("time") / test.prcp.var("time")
     scores = scored(test.prcp, out.prcp, out.prcp_se)
+    scores["total"] = total_ratio(test.prcp, out.prcp)
     return scores | {"efficiency": float(efficiency.mean()), "seconds": seconds}
 
 
@@ -119,7 +122,7 @@ def table(data):
     runs["Nordic, official"] = nordic, data, None, False
     runs["Nordic, official, vertical"] = nordic, data, "elevation", False
     runs["Nordic, both, vertical"] = nordic, data, "elevation", True
-    columns = ["rmse", "crps", "coverage", "efficiency", "seconds"]
+    columns = ["rmse", "crps", "coverage", "total", "efficiency", "seconds"]
     rows = (
         [label, *(isolated(*run).get(key, "") for key in columns)] for label, run in runs.items()
     )

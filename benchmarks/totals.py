@@ -11,7 +11,7 @@ _NETWORKS = {"central_us_daily": 180, "australia_daily": 60}
 _MEMBERS = 60
 
 
-def _crps(members, truth):
+def crps(members, truth):
     """Return the fair score of members, which are on the first axis."""
     count = len(members)
     ranks = (2 * np.arange(count) - count + 1).reshape(-1, *[1] * truth.ndim)
@@ -29,7 +29,7 @@ def rain_scores(model, held):
     return {
         "total": float(mean.sum() / truth.sum()),
         "wettest day": float(members.max("time").mean() / truth.max("time").mean()),
-        "CRPS": _crps(members.transpose("realization", *truth.dims).values, truth.values),
+        "CRPS": crps(members.transpose("realization", *truth.dims).values, truth.values),
         "totals covered": float(((low <= total) & (total <= high)).mean()),
         "RMSE": rms(mean - truth),
         "RMSE of totals": rms(mean.sum("time") - total),

@@ -23,7 +23,7 @@ def parameters(name, function):
 def python_interface():
     yield from (f"xfrk.{name}" for name in xfrk.__all__)
     yield from (f"fit option {name}" for name in OPTIONS)
-    for name in ("SAR", "Matern", "EM", "Moments", "load", "open_dataset", "scores"):
+    for name in ("SAR", "Matern", "EM", "Moments", "combine", "load", "open_dataset", "scores"):
         yield from parameters(f"xfrk.{name}", getattr(xfrk, name))
     yield from parameters("xfrk.tutorial.open_dataset", xfrk.tutorial.open_dataset)
     yield from parameters("Model.plot", ModelPlots.__call__)
@@ -33,6 +33,7 @@ def python_interface():
         "Model": xfrk.Model,
         "Model.plot": ModelPlots,
         "Basis": xfrk.Basis,
+        "Combined": xfrk.Combined,
     }
     for owner, kind in owners.items():
         for name, member in inspect.getmembers(kind):

@@ -20,7 +20,7 @@ LAYERS = [
     "core.covariance",
     "core.prediction",
     "core.estimation core.options",
-    "core.series core.tiles",
+    "core.series core.stations core.tiles",
     "lazy",
     "cf",
     "fitting",
@@ -28,6 +28,7 @@ LAYERS = [
     "operations",
     "io plot basis",
     "model",
+    "combining",
     "accessor tutorial cli __main__",
 ]
 HEIGHT = {f"xfrk.{name}": n for n, line in enumerate(LAYERS) for name in line.split()}

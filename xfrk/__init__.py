@@ -13,6 +13,7 @@ from xfrk.version import __version__
 
 if TYPE_CHECKING:
     from xfrk.basis import Basis
+    from xfrk.combining.models import Combined, combine
     from xfrk.io.reading.opening import open_dataset
     from xfrk.model import Model, load
     from xfrk.operations.score import scores
@@ -21,6 +22,7 @@ __all__ = [
     "EM",
     "SAR",
     "Basis",
+    "Combined",
     "FRKWarning",
     "InputError",
     "Matern",
@@ -28,6 +30,7 @@ __all__ = [
     "Moments",
     "Source",
     "__version__",
+    "combine",
     "load",
     "open_dataset",
     "scores",
@@ -37,7 +40,9 @@ __all__ = [
 # These need scipy, numba and dask, which take longer to import than xarray itself.
 _DEFERRED = {
     "Basis": "basis",
+    "Combined": "combining.models",
     "Model": "model",
+    "combine": "combining.models",
     "load": "model",
     "open_dataset": "io.reading.opening",
     "scores": "operations.score",

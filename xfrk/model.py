@@ -30,6 +30,7 @@ from xfrk.operations import (
     series_report,
     simulate,
     source_report,
+    stations,
     validate,
     variogram,
 )
@@ -89,6 +90,7 @@ class Model:
         support: str = "points",
         exceed: float | Sequence[float] | None = None,
         period: str | float | None = None,
+        statistic: str = "mean",
         covariates: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
@@ -128,9 +130,12 @@ class Model:
             dimension ``threshold``.
         period : str, optional
             With ``time``: give the mean over each period, and that mean's error. It is a pandas
-            frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. The error has a closed form.
-            But under a transform, a family, persistence or tiles, for tracks, and at a series' own
-            stations, it comes from 200 seeded draws, and so is itself uncertain by up to 5%.
+            frequency such as ``"MS"`` or ``"YS"``, or ``"all"``. ``"month"`` and ``"season"`` give
+            normals: each calendar month or season over all the target's years. The error has a
+            closed form. But under a transform, a family, persistence or tiles, for tracks, and at
+            a series' own stations, it comes from 200 seeded draws, and so is uncertain by up to 5%.
+        statistic : {"mean", "sum"}, default "mean"
+            With `period`: ``"sum"`` gives totals. A rate, such as mm/day, is integrated over time.
         covariates : Dataset, DataArray, path, a list of them, or dict, optional
             Grids from which to sample the trend's variables where the target lacks them, as in
             `Dataset.frk.fit`.
@@ -156,8 +161,8 @@ class Model:
             self._fit, target, chunks, coords, crs, where, support, grids=grids
         )
         asked = predict.Asked.read(self._fit, se, quantiles, max_distance, fine_scale, exceed)
-        if period is not None:
-            return periods.predict(self._fit, read, asked, period)
+        if (groups := periods.periods_of(self._fit, read, period, statistic)) is not None:
+            return periods.predict(self._fit, read, asked, groups)
         return predict.predict(self._fit, read, asked)
 
     def local_sd(
@@ -263,6 +268,8 @@ class Model:
         *,
         members: int,
         seed: int | None = None,
+        where: Any = None,
+        support: str = "points",
         covariates: Any = None,
         chunks: Any = None,
         coords: Sequence[str] | None = None,
@@ -272,9 +279,9 @@ class Model:
 
         The draws carry the trend's uncertainty and the fine scale, so their mean and spread are
         those of `predict`. For one solve without a family they are exact at the fitted parameters.
-        With ``time`` they are also correlated from one time to the next: jointly at stations, and
-        only roughly on grids. Two variables drawn with one seed share their random numbers, which
-        correlates their errors, so give each its own.
+        With ``time`` their errors last from one time to the next, as the model's do. Two models
+        that are drawn with one seed share their random numbers, which correlates their errors. So
+        draw several variables through `xfrk.combine`, which gives each its own.
 
         Parameters
         ----------
@@ -284,7 +291,7 @@ class Model:
             The number of draws.
         seed : int, optional
             The same seed gives the same draws under any chunking.
-        covariates, chunks, coords, crs : optional
+        where, support, covariates, chunks, coords, crs : optional
             As for `predict`. `chunks` may name ``realization``.
 
         Returns
@@ -299,8 +306,11 @@ class Model:
         (3, 376)
         """
         target = self._target(target, coords)
+        where = _READER.mask(where, target)
         grids = self._grids(covariates)
-        read = predict.open_target(self._fit, target, chunks, coords, crs, grids=grids)
+        read = predict.open_target(
+            self._fit, target, chunks, coords, crs, where, support, grids=grids
+        )
         together = chunks.get("realization", -1) if isinstance(chunks, Mapping) else -1
         return simulate.simulate(self._fit, read, members, seed, together)
 
@@ -312,6 +322,7 @@ class Model:
         label: str | None = None,
         layer: str | None = None,
         period: str | float | None = None,
+        statistic: str = "mean",
         covariates: Any = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
@@ -337,8 +348,8 @@ class Model:
             the column that looks most like names.
         layer : str, optional
             The layer of a vector file that has several.
-        period : str, optional
-            With ``time``: also average over each period, as in `predict`.
+        period, statistic : str, optional
+            With ``time``: also take the mean or the total over each period, as in `predict`.
         covariates, coords, crs : optional
             As for `predict`.
 
@@ -357,7 +368,7 @@ class Model:
         target = self._target(target, coords)
         regions = labelled(Reader(Dialect(layer=layer)).regions(regions, target), label)
         return average.average(
-            self._fit, target, regions, coords, crs, period, self._grids(covariates)
+            self._fit, target, regions, coords, crs, period, statistic, self._grids(covariates)
         )
 
     def residuals(self) -> xr.DataArray:
@@ -384,6 +395,34 @@ class Model:
         True
         """
         return validate.outliers(self._fit)
+
+    def stations(self) -> xr.Dataset:
+        """Report on each station, from how its readings differ from what its neighbours predict.
+
+        Each reading is predicted from the other stations at its time. A model with ``time`` is
+        fitted again without it for that, since it would learn a station's faults. The data are
+        never changed.
+
+        Returns
+        -------
+        Dataset
+            On the input's stations: the ``count`` of readings; their ``bias``, ``rmse`` and
+            ``coverage``; the ``break_time`` and ``break_size`` of the largest break, whether or not
+            it is significant; the ``lag``, which is 1 for a series that is a step late and -1 for
+            one that is early; and the length of the longest ``stuck`` run. ``suspect`` marks a
+            station for which ``reason`` names any of: break, late, early, stuck, and for rain false
+            zeros and wrong units.
+
+        Examples
+        --------
+        >>> years = xfrk.tutorial.open_dataset("colorado_monthly").sel(time=slice("1990", "1993"))
+        >>> years = years.isel(station=years.tmax.notnull().all("time")).thin(station=3)
+        >>> years.tmax[{"station": 5, "time": slice(24, None)}] += 4
+        >>> report = years.frk.fit("tmax", trend="elevation").stations().isel(station=5)
+        >>> report.reason.item(), str(report.break_time.values)[:7]
+        ('break', '1992-01')
+        """
+        return stations.stations(self._fit)
 
     def variogram(self, bins: int | Sequence[float] | None = None) -> xr.Dataset:
         """Return the model's own variogram, to lay over `Dataset.frk.variogram`.

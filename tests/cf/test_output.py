@@ -150,3 +150,18 @@ def test_a_model_cannot_be_changed(model):
         model.basis = None
     model.parameters["fine_scale_variance"].values[...] = -1
     assert model.parameters.fine_scale_variance > 0
+
+
+def test_results_name_their_input_files_and_what_was_fixed(folder):
+    made.stations().to_netcdf("readings.nc")
+    xr.open_dataset("readings.nc").frk.fit("z", fixed={"nugget_ratio": 0.25}).save("model.nc")
+    attrs = xfrk.load("model.nc").predict(made.stations()).attrs
+    assert attrs["xfrk_inputs"] == "readings.nc"
+    assert attrs["xfrk_fixed"] == "nugget_ratio=0.25"
+
+
+def test_the_summary_names_a_parameter_that_ended_on_its_bound():
+    ds = made.stations()
+    stripes = ds.assign(z=np.sin(ds.lon) + np.random.default_rng(0).normal(0, 0.05, ds.z.size))
+    assert "anisotropy ended at its upper bound" in repr(stripes.frk.fit("z"))
+    assert "anisotropy ended" not in repr(stripes.frk.fit("z", fixed={"anisotropy": 1}))

@@ -83,3 +83,70 @@ def test_a_time_goes_to_the_period_of_its_bounds_and_the_file_passes_the_checker
     assert out.time_count.values.tolist() == [12, 12]
     assert out.z.cell_methods.startswith("area: point time: mean (comment: of the maximum")
     assert_follows_cf(out, tmp_path)
+
+
+@pytest.fixture(scope="module")
+def months():
+    """Three years and two months, so that some months and seasons come more often than others."""
+    return made.seasonal(made.network(38, 20)).frk.fit("z", time=True)
+
+
+@pytest.mark.parametrize("period", ["month", "season"])
+def test_normals_are_means_over_the_years_with_a_climatology_axis(months, period, tmp_path):
+    out, each = months.predict(GRID, period=period), months.predict(GRID)
+    expected = each.z.groupby(f"time.{period}").mean().sel({period: out[period].values})
+    np.testing.assert_allclose(out.z, expected.transpose(period, ...))
+    assert out.z.attrs["cell_methods"] == "time: mean within years time: mean over years"
+    assert out[out.time.attrs["climatology"]][0, 1].dt.year == 2004
+    assert_follows_cf(out, tmp_path)
+
+
+def test_the_error_of_a_normal_is_that_of_the_draws(months):
+    out = months.predict(GRID, period="month")
+    drawn = months.simulate(GRID, members=600, seed=0).z.groupby("time.month").mean()
+    assert made.rms(drawn.std("realization")) == pytest.approx(made.rms(out.z_se), rel=0.08)
+
+
+def test_a_total_is_the_sum_of_its_times_at_places_and_over_regions(model, tmp_path):
+    for verb in (model.predict, model.average):
+        mean, total = (verb(GRID, period="MS", statistic=one) for one in ("mean", "sum"))
+        np.testing.assert_allclose(total.z, verb(GRID).z.resample(time="MS").sum())
+        np.testing.assert_allclose(total.z_se, mean.z_se * mean.time_count)
+        assert total.z.attrs["cell_methods"].endswith("time: sum")
+        assert_follows_cf(total, tmp_path)
+
+
+def test_a_normal_total_is_that_of_one_whole_season(months):
+    mean, total = (months.predict(GRID, period="season", statistic=one) for one in ("mean", "sum"))
+    np.testing.assert_allclose(total.z, 3 * mean.z)
+
+
+@pytest.mark.parametrize(
+    ("units", "per_day", "of_total"), [("mm/day", 1, "mm"), ("kg m-2 s-1", 86400, "kg m-2")]
+)
+def test_a_rate_is_integrated_over_each_month(units, per_day, of_total):
+    ds = made.seasonal(made.network(6, 20), size=0) + 20
+    ds.z.attrs = {"units": units}
+    model = ds.frk.fit("z", time=True)
+    total, rates = model.predict(GRID, period="all", statistic="sum"), model.predict(GRID).z
+    expected = per_day * (rates * rates.time.dt.days_in_month).sum("time")
+    np.testing.assert_allclose(total.z[0], expected)
+    assert total.z.attrs["units"] == total.z_se.attrs["units"] == of_total
+
+
+@pytest.mark.slow
+def test_totals_of_rain_have_the_errors_of_their_draws():
+    model = made.rain(20, 40).frk.fit("z", time=True, family="censored", transform="sqrt")
+    drawn = model.simulate(GRID, members=600, seed=1).z.sum("time")
+    total = model.predict(GRID, period="all", statistic="sum").squeeze()
+    np.testing.assert_allclose(total.z, model.predict(GRID).z.sum("time"))
+    assert made.rms(total.z_se) == pytest.approx(made.rms(drawn.std("realization")), rel=0.15)
+    region = model.average(GRID, period="all", statistic="sum").squeeze()
+    assert region.z == pytest.approx(float(total.z.mean()), rel=0.03)
+
+
+def test_a_total_needs_a_period_and_a_known_statistic(model):
+    with pytest.raises(xfrk.InputError, match="needs a period"):
+        model.predict(GRID, statistic="sum")
+    with pytest.raises(xfrk.InputError, match="statistic"):
+        model.average(GRID, period="MS", statistic="max")

@@ -51,7 +51,7 @@ class Field:
     from a model's is solved with the slices at some `earlier_times`. The further sources that the
     `sensors` describe are in the column `rows.BESIDE`. `differences` are covariates that take no
     offset between units. New data that are fitted like a model have its `history`. Results that
-    are not `possible` get a warning.
+    are not `possible` get a warning. They name the `inputs`, which are the files' names.
     """
 
     name: str
@@ -80,6 +80,7 @@ class Field:
     sensors: tuple[Sensor, ...] = ()
     differences: tuple[str, ...] = ()
     history: History | None = None
+    inputs: tuple[str, ...] = ()
     possible: Possible = Possible()  # noqa: RUF009  (it is a tuple)
 
     @property

@@ -14,6 +14,13 @@ from xfrk.errors import InputError
 
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "_Unsigned")
+INPUTS = "xfrk_inputs"
+"""In the encoding of a dataset that xfrk opened: the paths that it was given."""
+
+
+def input_names(ds: xr.Dataset) -> tuple[str, ...]:
+    """Return the names of the files behind a dataset, without their folders."""
+    return tuple(Path(path).name for path in ds.encoding.get(INPUTS) or files_of(ds))
 
 
 def files_of(ds: xr.Dataset) -> tuple[str, ...]:

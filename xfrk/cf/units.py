@@ -117,6 +117,16 @@ def rescaling(units: Any, wanted: Any, is_difference: bool = False) -> Rescaling
     return rescale._replace(offset=0.0) if rescale and is_difference else rescale
 
 
+def times_day(units: Any, wanted: str) -> float | None:
+    """Return what a rate of one comes to in a day, in some units; None if it is no such rate."""
+    if (rate := _parsed(_text(units))) is None or rate.is_time_reference():
+        return None
+    total = rate * _parsed("day")
+    # UDUNITS would also convert to a reciprocal.
+    is_same_kind = (total / _parsed(wanted)).is_dimensionless()
+    return _rounded(total.convert(1.0, _parsed(wanted))) if is_same_kind else None
+
+
 def are_same(units: Any, other: Any, is_difference: bool = False) -> bool:
     """Say whether two spellings are of one unit."""
     return rescaling(units, other, is_difference) == Rescaling()

@@ -9,7 +9,7 @@ _FLAGS = {name: f"--{name.replace('_', '-')}" for name in OPTIONS} | {
     name: f"--{name.replace('_', '-')}"
     for name in (
         "where chunks bounds resolution max_distance folds block layout function regions label "
-        "missing decimal encoding stations sheet layer standard_name"
+        "missing decimal encoding stations sheet layer standard_name period statistic"
     ).split()
 }
 # Tried in order, before the rule for keywords.

@@ -1,6 +1,7 @@
 """The commands. Each imports its work when run, so that `--help` is quick."""
 
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Annotated, Any, TypeVar
 
 import typer
 from typer.core import TyperCommand
@@ -12,17 +13,23 @@ from xfrk.cli.flags import (
     InputFlags,
     Inputs,
     ModelFile,
+    ModelFiles,
     ModelFlags,
+    Order,
     Output,
     Period,
     Picture,
+    PlaceFlags,
     ScaleFlags,
+    Statistic,
     TargetFlags,
     Variable,
     with_groups,
 )
 from xfrk.errors import InputError
 from xfrk.version import __version__
+
+_Places = TypeVar("_Places", bound=PlaceFlags)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -79,7 +86,8 @@ def krige(
         if not scale.quiet:
             print(fitted)
         grids = options["covariates"]
-        result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table, grids)
+        models = jobs.Models.of([fitted])
+        result = jobs.predicted(models, onto, flags, target, scale, destination.is_table, grids)
         destination.deliver(result, variable, scale)
 
 
@@ -146,44 +154,90 @@ def fit(
         print(f"{fitted}\nwrote {output}")
 
 
+def _of_input_flags(target: _Places, flags: InputFlags) -> _Places:
+    """Return the flags of a target, for a command whose only input it is."""
+    coords = target.onto_coords or flags.coords
+    return replace(target, onto_coords=coords, onto_crs=target.onto_crs or flags.crs)
+
+
 @app.command(cls=_Command)
 @with_groups
 def predict(
-    model: ModelFile,
+    models: ModelFiles,
     output: Output,
     flags: InputFlags,
     target: TargetFlags,
     scale: ScaleFlags,
+    order: Order = None,
     plot: Picture = None,
     append: Append = False,
 ) -> None:
-    """Predict from a saved model onto a target or a new grid. The input flags read the target."""
-    from dataclasses import replace
-
+    """Predict from saved models onto a target or a new grid. The input flags read the target."""
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
     from xfrk.model import load
 
-    read = [str(model), *flags.files, *target.files]
+    read = [*map(str, models), *flags.files, *target.files]
     destination = Destination(output, plot, append).checked(read)
-    target = replace(
-        target,
-        onto_coords=target.onto_coords or flags.coords,
-        onto_crs=target.onto_crs or flags.crs,
-    )
+    target = _of_input_flags(target, flags)
     with running(scale):
-        fitted = load(model)
-        used = fitted._fit.spec.trend.variables
-        onto = jobs.open_target(flags, target, used)
-        grids = jobs.covariate_grids(flags, used)
+        fitted = jobs.Models.of([load(path) for path in models], order)
+        onto = jobs.open_target(flags, target, fitted.covariates)
+        grids = jobs.covariate_grids(flags, fitted.covariates)
         result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table, grids)
-        destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
+        destination.deliver(jobs.selected(result, flags), fitted.field.name, scale)
+
+
+@app.command(cls=_Command)
+@with_groups
+def simulate(
+    models: ModelFiles,
+    output: Output,
+    members: Annotated[int, typer.Option(help="The number of members.")],
+    flags: InputFlags,
+    target: PlaceFlags,
+    scale: ScaleFlags,
+    seed: Annotated[int | None, typer.Option(help="The same seed gives the same members.")] = None,
+    order: Order = None,
+    append: Append = False,
+) -> None:
+    """Draw members from saved models: fields that fit the data, and differ by their errors."""
+    from xfrk.cli import jobs
+    from xfrk.cli.destination import Destination
+    from xfrk.model import load
+
+    read = [*map(str, models), *flags.files, *target.files]
+    destination = Destination(output, None, append).checked(read)
+    if append and seed is None:
+        raise InputError(
+            "--append needs --seed, the same each time, so that each member goes on as it began."
+        )
+    target = _of_input_flags(target, flags)
+    with running(scale):
+        fitted = jobs.Models.of([load(path) for path in models], order)
+        result = jobs.simulated(fitted, flags, target, scale, destination.is_table, members, seed)
+        destination.deliver(jobs.selected(result, flags), fitted.field.name, scale)
+
+
+@app.command(cls=_Command)
+@with_groups
+def stations(model: ModelFile, output: Output, scale: ScaleFlags) -> None:
+    """Report on each station of a saved model: its bias, and any break, lag or stuck run."""
+    from xfrk.cli.destination import Destination
+    from xfrk.model import load
+
+    destination = Destination(output).checked([str(model)])
+    with running(scale):
+        report = load(model).stations()
+        destination.deliver(report, "count", scale)
+    if not scale.quiet:
+        print(f"{int(report.suspect.sum()):,} of {report.suspect.size:,} stations are suspect")
 
 
 @app.command(cls=_Command)
 @with_groups
 def average(
-    model: ModelFile,
+    models: ModelFiles,
     output: Output,
     flags: InputFlags,
     scale: ScaleFlags,
@@ -199,23 +253,24 @@ def average(
     ] = None,
     label: Annotated[str | None, typer.Option(help="The column that names the polygons.")] = None,
     period: Period = None,
+    statistic: Statistic = "mean",
+    order: Order = None,
     append: Append = False,
 ) -> None:
-    """Give a saved model's means over regions, and over periods, with their standard errors."""
+    """Give saved models' means over regions, and over periods, with their standard errors."""
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
     from xfrk.model import load
 
     destination = Destination(output, None, append).checked(
-        [str(model), onto, regions, *flags.files]
+        [*map(str, models), onto, regions, *flags.files]
     )
-    target = TargetFlags(
-        onto, resolution, onto_coords=flags.coords, onto_crs=flags.crs, where=regions, period=period
-    )
+    target = TargetFlags(onto, resolution, where=regions, period=period, statistic=statistic)
+    target = _of_input_flags(target, flags)
     with running(scale):
-        fitted = load(model)
+        fitted = jobs.Models.of([load(path) for path in models], order)
         result = jobs.averaged(fitted, flags, target, label)
-        destination.deliver(jobs.selected(result, flags), fitted._fit.field.name, scale)
+        destination.deliver(jobs.selected(result, flags), fitted.field.name, scale)
 
 
 @app.command(cls=_Command)

@@ -36,11 +36,22 @@ Output = Annotated[
     Path, typer.Option("--output", "-o", help="The file: NetCDF, or .zarr, .tif, .csv, .parquet.")
 ]
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `xfrk fit`.")]
+ModelFiles = Annotated[
+    list[Path],
+    typer.Argument(metavar="MODEL", help="Files from `xfrk fit`, one for each variable."),
+]
+Order = Annotated[
+    str | None, typer.Option(help="Variables that never decrease in turn, such as tmin,tmax.")
+]
 Append = Annotated[
     bool, typer.Option("--append", help="Add the result's times to a NetCDF file or a Zarr store.")
 ]
 Period = Annotated[
-    str | None, _target("With --time: the mean over each period, such as MS or YS; or all.")
+    str | None,
+    _target("With --time: the mean over each period, such as MS or YS; month or season; or all."),
+]
+Statistic = Annotated[
+    str, _target("With --period: mean or sum; or for some variables, as in prcp=sum.")
 ]
 Exceed = Annotated[
     str | None, _target("Values, such as 0.1,20: give the probability of one above each.")
@@ -182,8 +193,8 @@ class ModelFlags:
 
 
 @dataclass(frozen=True)
-class TargetFlags:
-    """Where and what to predict."""
+class PlaceFlags:
+    """Where to predict or to draw."""
 
     onto: Annotated[str | None, _target("A file with the locations and the trend's variables.")] = (
         None
@@ -196,6 +207,22 @@ class TargetFlags:
     onto_crs: Annotated[str | None, _target("The coordinate system of the target or the grid.")] = (
         None
     )
+    where: Annotated[
+        str | None,
+        _target("Predict only in these polygons, or where this variable or file is above zero."),
+    ] = None
+    onto_support: Annotated[str, _target("points, or cells for the mean over each.")] = "points"
+
+    @property
+    def files(self) -> list[str | None]:
+        """What the flags name that may be files."""
+        return [self.onto, self.where]
+
+
+@dataclass(frozen=True)
+class TargetFlags(PlaceFlags):
+    """Where and what to predict."""
+
     quantiles: Annotated[str | None, _target("Probabilities, such as 0.025,0.975.")] = None
     max_distance: Annotated[
         str | None, _target("NaN farther than this from the data, such as 200km.")
@@ -203,19 +230,10 @@ class TargetFlags:
     fine_scale: Annotated[
         bool, _target("Add the predicted fine scale at observed places.", "--fine-scale")
     ] = False
-    where: Annotated[
-        str | None,
-        _target("Predict only in these polygons, or where this variable or file is above zero."),
-    ] = None
-    onto_support: Annotated[str, _target("points, or cells for the mean over each.")] = "points"
     exceed: Exceed = None
     period: Period = None
+    statistic: Statistic = "mean"
     no_se: Annotated[bool, _target("Leave out the standard error.", "--no-se")] = False
-
-    @property
-    def files(self) -> list[str | None]:
-        """What the flags name that may be files."""
-        return [self.onto, self.where]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The steps that the commands are made of."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,16 @@ from xfrk.cf.reading import variable_of
 from xfrk.cf.regions import spanning
 from xfrk.cf.time.recognition import layer_dims
 from xfrk.cli import values
-from xfrk.cli.flags import InputFlags, ModelFlags, ScaleFlags, SourceFlag, TargetFlags, named_file
+from xfrk.cli.flags import (
+    InputFlags,
+    ModelFlags,
+    PlaceFlags,
+    ScaleFlags,
+    SourceFlag,
+    TargetFlags,
+    named_file,
+)
+from xfrk.combining.models import Combined, combine
 from xfrk.errors import InputError, listing
 from xfrk.fits import like as likeness
 from xfrk.io.reading.opening import prepared
@@ -25,6 +34,7 @@ from xfrk.settings import Source
 _IN_MEMORY = 20_000_000
 # The cells in a chunk of a result. That of a cube leaves room for a run of slices.
 _CHUNK_CELLS, _CUBE_CHUNK_CELLS = 1_000_000, 125_000
+_MEMBERS_TOGETHER = 10
 
 
 def selected(ds: xr.Dataset, flags: InputFlags) -> xr.Dataset:
@@ -96,7 +106,7 @@ def trend_variables(options: dict[str, Any]) -> list[str]:
     return likeness.trend_variables(options | {"like": options["like"] and options["like"]._fit})
 
 
-def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -> xr.Dataset | None:
+def open_target(flags: InputFlags, target: PlaceFlags, covariates: list[str]) -> xr.Dataset | None:
     """Open the file given with --onto, if any."""
     if target.onto is None:
         return None
@@ -113,7 +123,7 @@ def open_target(flags: InputFlags, target: TargetFlags, covariates: list[str]) -
 
 def _grid_over(
     field: Field,
-    target: TargetFlags,
+    target: PlaceFlags,
     covariates: list[str],
     grids: list[xr.Dataset] | None,
     regions: Any = None,
@@ -132,22 +142,43 @@ def _grid_over(
     return grid if regions is None or isinstance(regions, str) else spanning(grid, regions)
 
 
-def predicted(
-    model: Model,
+class Models(NamedTuple):
+    """One model, or several as `one`. The first one's `field` lays out any new grid."""
+
+    one: Model | Combined
+    field: Field
+    covariates: list[str]
+
+    @classmethod
+    def of(cls, each: Sequence[Model], order: str | None = None) -> Self:
+        """Join some models, whose variables may be in the order that --order gives."""
+        one = combine(each, values.names(order)) if order or len(each) > 1 else each[0]
+        used = (name for model in each for name in model._fit.spec.trend.variables)
+        return cls(one, each[0]._fit.field, list(dict.fromkeys(used)))
+
+    def statistic(self, text: str) -> Any:
+        """Return what --statistic gives."""
+        if "=" not in text:
+            return text
+        each = values.assignments("--statistic", text.split(","))
+        return each.get(self.field.name, text) if isinstance(self.one, Model) else each
+
+
+def _where_to(
+    models: Models,
     onto: xr.Dataset | None,
     flags: InputFlags,
-    target: TargetFlags,
+    target: PlaceFlags,
     scale: ScaleFlags,
     is_table: bool,
     grids: list[xr.Dataset] | None,
-) -> xr.Dataset:
-    """Return the lazy prediction that the flags ask for."""
-    field = model._fit.field
-    covariates = model._fit.spec.trend.variables
+) -> dict[str, Any]:
+    """Return the keywords that `predict` and `simulate` share, for a lazy result."""
+    field = models.field
     coords = values.names(target.onto_coords)
     crs = target.onto_crs
     if onto is None:
-        onto = _grid_over(field, target, covariates, grids)
+        onto = _grid_over(field, target, models.covariates, grids)
         crs = None
     if is_table:
         onto = with_own_columns(onto, field.name)
@@ -158,39 +189,80 @@ def predicted(
         side = round(cells ** (1 / max(len(dims), 1)))
         given = chunks if isinstance(chunks, dict) else {}
         chunks = {dim: given.get(dim, side) for dim in dims}
-    return model.predict(
-        onto,
-        chunks=chunks,
+    return {
+        "target": onto,
+        "chunks": chunks,
+        "support": target.onto_support,
+        "covariates": grids,
+        "where": mask(onto, target.where, flags),
+        "coords": coords,
+        "crs": crs,
+    }
+
+
+def predicted(
+    models: Models,
+    onto: xr.Dataset | None,
+    flags: InputFlags,
+    target: TargetFlags,
+    scale: ScaleFlags,
+    is_table: bool,
+    grids: list[xr.Dataset] | None,
+) -> xr.Dataset:
+    """Return the lazy prediction that the flags ask for."""
+    reach = target.max_distance
+    return models.one.predict(
         se=not target.no_se,
         quantiles=values.number_list("--quantiles", target.quantiles),
-        max_distance=None
-        if target.max_distance is None
-        else values.number_or_text(target.max_distance),
+        max_distance=None if reach is None else values.number_or_text(reach),
         fine_scale=target.fine_scale,
-        support=target.onto_support,
         exceed=values.number_list("--exceed", target.exceed),
         period=_period(target),
-        covariates=grids,
-        where=mask(onto, target.where, flags),
-        coords=coords,
-        crs=crs,
+        statistic=models.statistic(target.statistic),
+        **_where_to(models, onto, flags, target, scale, is_table, grids),
     )
 
 
-def averaged(model: Model, flags: InputFlags, target: TargetFlags, label: str | None) -> xr.Dataset:
+def simulated(
+    models: Models,
+    flags: InputFlags,
+    target: PlaceFlags,
+    scale: ScaleFlags,
+    is_table: bool,
+    members: int,
+    seed: int | None,
+) -> xr.Dataset:
+    """Return the lazy members that the flags ask for."""
+    onto = open_target(flags, target, models.covariates)
+    grids = covariate_grids(flags, models.covariates)
+    keywords = _where_to(models, onto, flags, target, scale, is_table, grids)
+    if isinstance(keywords["chunks"], dict):
+        given = values.chunk_sizes(scale.chunks)
+        together = given.get("realization") if isinstance(given, dict) else None
+        keywords["chunks"]["realization"] = together or _MEMBERS_TOGETHER
+    return models.one.simulate(members=members, seed=seed, **keywords)
+
+
+def averaged(
+    models: Models, flags: InputFlags, target: TargetFlags, label: str | None
+) -> xr.Dataset:
     """Return the means over the regions that `target.where` names."""
-    field = model._fit.field
-    covariates = model._fit.spec.trend.variables
-    onto = open_target(flags, target, covariates)
+    onto = open_target(flags, target, models.covariates)
     crs = target.onto_crs
-    grids = covariate_grids(flags, covariates)
+    grids = covariate_grids(flags, models.covariates)
     regions = values.reader(flags).regions(target.where, onto)
     if onto is None:
-        onto = _grid_over(field, target, covariates, grids, regions)
+        onto = _grid_over(models.field, target, models.covariates, grids, regions)
         crs = None
-    coords = values.names(target.onto_coords)
-    return model.average(
-        onto, regions, label=label, period=_period(target), covariates=grids, coords=coords, crs=crs
+    return models.one.average(
+        onto,
+        regions,
+        label=label,
+        period=_period(target),
+        statistic=models.statistic(target.statistic),
+        covariates=grids,
+        coords=values.names(target.onto_coords),
+        crs=crs,
     )
 
 

@@ -8,10 +8,11 @@ import xarray as xr
 
 from xfrk.cf import directions, output
 from xfrk.cf.output import CellMethod
-from xfrk.errors import InputError, warn
+from xfrk.errors import InputError, listing, warn
 from xfrk.fits.slices import Fit
 
 THRESHOLD = "threshold"
+_MOST_INPUTS = 400  # NetCDF-4 holds short attributes more cheaply.
 _AGAINST = {
     False: "against a new observation: it includes the whole nugget",
     True: "against the true value: it leaves out measurement error",
@@ -51,9 +52,10 @@ def result(
     """Put variables on a frame, with the model's settings and `more` as attributes."""
     if fit.field.period:
         frame = frame.drop_vars([directions.COMPONENT], errors="ignore")
-    return output.result(
-        frame, mapping, variables, f"{verb} {fit.field.name}", fit.settings() | more
-    )
+    settings = fit.settings() | more
+    if fit.field.inputs:
+        settings["inputs"] = listing(fit.field.inputs, _MOST_INPUTS)
+    return output.result(frame, mapping, variables, f"{verb} {fit.field.name}", settings)
 
 
 def on_own_places(fit: Fit, variables: Mapping[str, xr.Variable], verb: str) -> xr.Dataset:

@@ -232,7 +232,12 @@ class Fit:
         spec = self.spec
         levels = self.spec.prior.basis.levels
         like = {"like": "an earlier model"} if spec.usual.is_handed_down else {}
-        merged = {"varying": spec.options.varying, "sources": spec.options.sources}
+        merged = {
+            "varying": spec.options.varying,
+            "sources": spec.options.sources,
+            "pool": list(map(str, self.pool)),
+            "fixed": spec.options.held.described(),
+        }
         return (
             like
             | {name: ", ".join(names) for name, names in merged.items() if names}

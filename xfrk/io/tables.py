@@ -30,7 +30,12 @@ def require_tables(path: Path) -> None:
 def _flat(result: xr.Dataset) -> xr.Dataset:
     """Return the variables that lie on the main one's dimensions, or that can be made to."""
     dims = set(result[next(iter(result))].dims)
-    bounded = {key: name for name, v in result.variables.items() for key in named_in(v, "bounds")}
+    bounded = {
+        key: name
+        for name, variable in result.variables.items()
+        for link in ("bounds", "climatology")
+        for key in named_in(variable, link)
+    }
     flat = xr.Dataset()
     for name, variable in result.variables.items():
         others = [dim for dim in variable.dims if dim not in dims]

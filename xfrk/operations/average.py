@@ -36,7 +36,13 @@ from xfrk.fits.slices import Fit, OfRun, OfSlice, SliceTask, Solved
 from xfrk.fitting import notices
 from xfrk.lazy.runs import longest_run
 from xfrk.lazy.table import TableSource, plainly
-from xfrk.operations.periods import error_of_mean, in_periods, passing_weights, periods_of
+from xfrk.operations.periods import (
+    error_of_mean,
+    in_periods,
+    of_statistic,
+    passing_weights,
+    periods_of,
+)
 from xfrk.operations.simulate import draw_ensemble, numbered
 
 # The draws behind the error of a mean over a period, and how many values are held at once.
@@ -109,6 +115,8 @@ def _in_closed_form(
     means, passing, lasting = fit.summed(target, function, reader.regions.size)
     if np.isinf(passing).any():
         return None
+    scales = periods.scales_along(axis, means.ndim)
+    means, passing, lasting = scales * means, scales**2 * passing, scales * lasting
     each = []
     for times in periods.members:
         weighted = weights.take(times, axis)[..., None] * passing.take(times, axis)
@@ -134,6 +142,7 @@ def _by_draws(fit: Fit, target: Target, steps: int, reader: CellReader, periods:
         table = target.table.select([*[slice(None)] * axis, plainly(times[block])])
         some = replace(target, table=table, slices=tuple(slices))
         values = _summed(fit, some, steps, function, width)[0]
+        values = values * periods.scales_along(axis, values.ndim)[times[block]]
         for owner, one in zip(owners[block], np.moveaxis(values, axis, 0), strict=True):
             sums[owner] = sums[owner] + one / len(periods.members[owner])
     means = np.stack(sums, axis)
@@ -154,7 +163,14 @@ def _share_with_covariates(target: Target, reader: CellReader, leading: int) -> 
 
 
 def average(
-    fit: Fit, target: Any, regions: Any, coords: Any, crs: Any, period: Any, grids: Any
+    fit: Fit,
+    target: Any,
+    regions: Any,
+    coords: Any,
+    crs: Any,
+    period: Any,
+    statistic: Any,
+    grids: Any,
 ) -> xr.Dataset:
     """Return the result of `Model.average`."""
     field = fit.field
@@ -176,7 +192,7 @@ def average(
         raise InputError(
             f"the target's covariates vary along {listing(others)}. Select one step of that."
         )
-    periods = None if period is None else periods_of(fit, read, period)
+    periods = periods_of(fit, read, period, statistic)
     asked = AskedRegions.of(regions, ds, positions)
     chunks = read.table.chunks and dict(zip(read.table.dims, read.table.chunks, strict=True))
     areas = {
@@ -197,6 +213,7 @@ def average(
             values = exact
         else:
             values = _by_draws(fit, read, len(steps), reader, periods)
+    fit = fit if periods is None else of_statistic(fit, periods)
     variables = results.with_error(fit, (*field.extra_dims, *steps, REGION), *values)
     results.mark_support(fit, variables, are_means=True)
     frame = output.frame_of(read.frame, (*field.extra_dims, *steps), (), None).drop_vars(

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from xfrk.cf.crs import CoordinateSystem
 from xfrk.core.basis.functions import Functions
 from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.prior import Parameter
 from xfrk.core.options import FAMILY_OPTIONS
 from xfrk.fits.slices import Fit
 from xfrk.operations import added_terms, source_report
@@ -101,6 +103,33 @@ def _covariance(fit: Fit) -> str:
     return f"{model} by {method}, {state}; {'median ' * (not field.is_single)}{', '.join(sizes)}"
 
 
+def _bound(parameter: Parameter, is_upper: bool) -> str:
+    """Name a parameter's bound as `Model.parameters` names the parameter."""
+    name = parameter.name
+    if name in ("stretch", "shear"):
+        name, is_upper = "anisotropy", True
+    level = "" if parameter.level is None else f" on level {parameter.level}"
+    return f"{name} ended at its {'upper' if is_upper else 'lower'} bound{level}"
+
+
+def _on_bounds(fit: Fit) -> str:
+    """Name the parameters that a search left on a bound, where the data do not determine them."""
+    prior = fit.spec.prior
+    fitted = [one for one in fit.parameters.flat if one.report.status == "fitted"]
+    if not (fitted and prior.parameters):
+        return ""
+    is_free = np.isnan(prior.hold(fit.spec.options.held.of_k))
+    counts: Counter[str] = Counter()
+    for one in fitted:
+        bounds = prior.bounds(max(one.report.count, 1))[:, 1:]
+        bounds[prior.variances] += np.log(max(one.report.variance, 1e-300))
+        is_reached = (abs(one.covariance.theta[:, None] - bounds) < 1e-6) & is_free[:, None]
+        counts.update({_bound(prior.parameters[at], side) for at, side in np.argwhere(is_reached)})
+    if fit.field.is_single:
+        return "; ".join(sorted(counts))
+    return "; ".join(f"{text} in {count:,} slices" for text, count in sorted(counts.items()))
+
+
 def _lines(fit: Fit) -> dict[str, str]:
     field = fit.field
     lines = {"space": _space(fit)}
@@ -144,6 +173,7 @@ def _lines(fit: Fit) -> dict[str, str]:
             "basis": describe_basis(fit.spec.prior.basis, field.system),
             "covariance": _covariance(fit),
         }
+        | ({"bounds": text} if (text := _on_bounds(fit)) else {})
         | own_lines
         | ({"variance": f"follows the place{where}"} if local else {})
     )

@@ -13,6 +13,7 @@ from xfrk._runtime.threads import blas_within_cores, single_blas
 from xfrk.cf.conforming import read_like
 from xfrk.cf.directions import component_scale
 from xfrk.cf.field import Field
+from xfrk.cf.files import input_names
 from xfrk.cf.possible import Possible
 from xfrk.cf.reading import read_field
 from xfrk.cf.time.steps import default_step
@@ -113,10 +114,18 @@ def _within_possible(field: Field, everything: Data) -> Field:
     return replace(field, possible=field.possible.kept_by(values))
 
 
+def _with_inputs(field: Field, ds: xr.Dataset, options: FitOptions) -> Field:
+    """Return a field that names the files of its data, its covariates and its sources."""
+    given = [ds, *(options.covariates or ()), *(one.data for one in options.sources.values())]
+    datasets = [one for one in given if isinstance(one, xr.Dataset)]
+    names = (name for one in datasets for name in input_names(one))
+    return replace(field, inputs=tuple(dict.fromkeys(names)))
+
+
 def _fit_like(
     ds: xr.Dataset, name: str, options: FitOptions, where: xr.Variable | None, lazily: bool
 ) -> Fit:
-    field = read_like(ds, name, options, options.like.field)
+    field = _with_inputs(read_like(ds, name, options, options.like.field), ds, options)
     check_domain(field)
     if (everything := Data.of(field.source())).count:
         notices.warn_of_data(ds, field, options, everything)
@@ -144,7 +153,7 @@ def _warped(field: Field, options: FitOptions) -> Bounded | None:
 
 def _read(ds: xr.Dataset, name: str, options: FitOptions) -> tuple[Field, FitOptions]:
     """Return the field with its sources, and the options without the data that it took in."""
-    field = read_field(ds, name, options)
+    field = _with_inputs(read_field(ds, name, options), ds, options)
     if field.period and isinstance(options.noise_sd, float):
         options = replace(options, noise_sd=options.noise_sd * component_scale(field.period))
     for option in ("tiles", "time_model", "seasons"):

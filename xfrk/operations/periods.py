@@ -1,7 +1,8 @@
-"""Means over periods of a series, and their errors.
+"""Means and totals over periods of a series, and their errors.
 
-The mean is that of the predictions. If the result is linear, its error has a closed form. Over n
-times, with lasting errors gₜ and passing errors eₜ whose correlation in time is C,
+The mean is that of the predictions, and a total is the mean of their multiples. If the result is
+linear, its error has a closed form. Over n times, with lasting errors gₜ and passing errors eₜ
+whose correlation in time is C,
 
     n² se² = (Σ gₜ)² + Σ wₜ eₜ²        wₜ = Σᵤ C[t, u] σᵤ / σₜ
 
@@ -27,13 +28,14 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from xfrk._runtime.progress import showing
+from xfrk.cf.possible import Possible
 from xfrk.cf.target import Target
-from xfrk.cf.time.periods import Periods
+from xfrk.cf.time.periods import STATISTICS, Periods
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.prediction.points import InParts
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.errors import InputError, refuse_pair
+from xfrk.errors import InputError, check_choice, refuse_pair
 from xfrk.fits.slices import Fit, OfSlice, SliceTask
 from xfrk.lazy.graphs import compute
 from xfrk.lazy.table import plainly
@@ -45,9 +47,16 @@ MEMBERS = 200
 _DRAWN_PLACES, _DRAWN_RUN = 80_000, 16
 
 
-def periods_of(fit: Fit, target: Target, period: Any) -> Periods:
-    """Group a target's times."""
+def periods_of(fit: Fit, target: Target, period: Any, statistic: Any) -> Periods | None:
+    """Group a target's times, if a period is asked for."""
     field = fit.field
+    is_sum = check_choice("statistic", statistic, STATISTICS) == "sum"
+    if period is None:
+        if is_sum:
+            raise InputError('statistic="sum" needs a period, such as "MS" or "all". Give one.')
+        return None
+    if is_sum and field.period:
+        refuse_pair('statistic="sum"', "a direction")
     if field.time_name is None:
         raise InputError(
             "period needs a model that was fitted with time=True. Without it the slices are "
@@ -62,7 +71,14 @@ def periods_of(fit: Fit, target: Target, period: Any) -> Periods:
         dims = [dim for dim, count, place_count in along if count > 1 and place_count == 1]
     if len(dims) != 1:
         raise InputError("period needs the same times at every place. Give the target a time axis.")
-    return Periods.of(target.frame, dims[0], field.time_name, period)
+    return Periods.of(target.frame, dims[0], field.time_name, period, statistic, field.attrs)
+
+
+def of_statistic(fit: Fit, periods: Periods) -> Fit:
+    """Return the fit whose field describes the periods' results. A total has no usual limits."""
+    if periods.statistic == "mean":
+        return fit
+    return replace(fit, field=replace(fit.field, attrs=periods.attrs, possible=Possible()))
 
 
 def passing_weights(fit: Fit, target: Target, periods: Periods) -> Floats | None:
@@ -129,8 +145,10 @@ def _in_closed_form(
     weights = weights.reshape(1, *weights.shape, *[1] * (values.ndim - 1 - weights.ndim))
     for times in periods.members:
         mean, passing, lasting = _times(values, axis, times)
-        se = error_of_mean(passing * _times(weights, axis, times)[0], lasting, axis)
-        yield _outputs(fit, asked, mean.mean(axis), se)
+        scales = periods.scales_along(axis, mean.ndim)[times]
+        weighted = passing * (scales**2 * _times(weights, axis, times)[0])
+        se = error_of_mean(weighted, scales * lasting, axis)
+        yield _outputs(fit, asked, (scales * mean).mean(axis), se)
 
 
 def _by_draws(fit: Fit, target: Target, asked: Asked, periods: Periods) -> Iterator[Any]:
@@ -139,8 +157,9 @@ def _by_draws(fit: Fit, target: Target, asked: Asked, periods: Periods) -> Itera
     normal = answer(fit, target, max_distance=asked.reach)
     draws = fit.evaluate(target, draws_job(target, MEMBERS, 0))
     for times in periods.members:
-        means, errors = _times(normal, axis, times)
-        drawn = _times(draws, axis, times) - means
+        scales = periods.scales_along(axis, normal.ndim - 1)[times]
+        means, errors = _times(normal, axis, times) * scales
+        drawn = _times(draws, axis, times) * scales - means
         of_mean = drawn.mean(axis + 1)
         ratio = (errors**2).mean(axis) / da.maximum((drawn**2).mean((0, axis + 1)), 1e-300)
         se = da.sqrt((of_mean**2).mean(0) * ratio)
@@ -152,15 +171,15 @@ def _of_periods(fit: Fit, target: Target, asked: Asked, periods: Periods) -> Ite
     if not (asked.se or asked.quantiles or asked.thresholds or fit.field.period):
         axis = target.dims.index(periods.dim)
         means = answer(fit, target, se=False, max_distance=asked.reach)
+        means = means * periods.scales_along(axis, means.ndim - 1)
         return [_times(means, axis, times).mean(axis + 1) for times in periods.members]
     if (weights := passing_weights(fit, target, periods)) is None:
         return _by_draws(fit, target, asked, periods)
     return _in_closed_form(fit, target, asked, periods, weights)
 
 
-def predict(fit: Fit, target: Target, asked: Asked, period: Any) -> xr.Dataset:
+def predict(fit: Fit, target: Target, asked: Asked, periods: Periods) -> xr.Dataset:
     """Return the result of `Model.predict` with `period`."""
-    periods = periods_of(fit, target, period)
     if asked.fine_scale:
         refuse_pair("period", "fine_scale")
     if rows.FIRST_CORNER in target.table.columns:
@@ -172,5 +191,6 @@ def predict(fit: Fit, target: Target, asked: Asked, period: Any) -> xr.Dataset:
     if target.table.chunks is None:
         with showing("predicting", fit.spec.options.progress):
             (values,) = compute(values)
-    out = labelled(fit, replace(target, frame=periods.relabelled(target.frame)), asked, values)
+    target = replace(target, frame=periods.relabelled(target.frame))
+    out = labelled(of_statistic(fit, periods), target, asked, values)
     return periods.mark(out, fit.field.name)

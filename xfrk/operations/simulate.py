@@ -10,9 +10,11 @@ import xarray as xr
 from xfrk._runtime.limits import check_memory
 from xfrk.cf import directions, output
 from xfrk.cf.target import Target
+from xfrk.core.data import rows
+from xfrk.core.prediction.cells import cell_draws
 from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
 from xfrk.core.prediction.predictor import Predictor
-from xfrk.errors import InputError, check_count
+from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.fits import results
 from xfrk.fits.slices import Fit, Job, SliceTask
 from xfrk.lazy.table import Table
@@ -39,19 +41,26 @@ def draw_ensemble(members: int, seed: int, posterior: Predictor, task: SliceTask
 
 def draws_job(target: Target, members: int, seed: int) -> Job:
     """Return the job that gives some members over a `numbered` target."""
-    evaluation = Evaluation(partial(evaluate_draws, target.convert))
+    has_cells = rows.FIRST_CORNER in target.table.columns
+    evaluation = Evaluation(partial(cell_draws if has_cells else evaluate_draws, target.convert))
     return Job(evaluation, members, partial(draw_ensemble, members, seed), kind="draws")
+
+
+def read_seed(seed: Any) -> int:
+    """Return a seed that was given, or a fresh one that the result can name."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    return check_count("seed", seed, 0, np.inf)
 
 
 def simulate(fit: Fit, target: Target, members: int, seed: int | None, together: Any) -> xr.Dataset:
     """Return the result of `Model.simulate`; `together` chunks the members."""
     field = fit.field
     members = check_count("members", members)
-    seed = (
-        int(np.random.default_rng().integers(2**31))
-        if seed is None
-        else check_count("seed", seed, 0, np.inf)
-    )
+    seed = read_seed(seed)
+    has_cells = rows.FIRST_CORNER in target.table.columns
+    if has_cells and fit.tile_options is not None:
+        refuse_pair("tiles", 'support="cells" in simulate')
     if "realization" in target.table.dims:
         raise InputError(
             "the draws' dimension is 'realization', which is taken. Rename it in the data."
@@ -74,6 +83,7 @@ def simulate(fit: Fit, target: Target, members: int, seed: int | None, together:
         dims = dims[1:]
         values = directions.angle(values.swapaxes(0, 1), field.period)
     variables = {field.name: xr.Variable(("realization", *dims), values, attrs)}
+    results.mark_support(fit, variables, has_cells)
     labels = {"standard_name": "realization", "long_name": "member", "units": "1"}
     frame = target.frame.drop_vars(["realization"], errors="ignore").assign_coords(
         realization=("realization", np.arange(members, dtype=np.int32), labels)

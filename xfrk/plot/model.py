@@ -25,6 +25,7 @@ from xfrk.operations.patterns import MODE, patterns
 from xfrk.operations.validate import outliers, residuals
 from xfrk.plot import maps
 from xfrk.plot.diagnostics import draw_diagnostics
+from xfrk.plot.stations import draw_stations
 
 
 def _chosen(fit: Fit, labels: dict[str, Any]) -> dict[Hashable, int]:
@@ -155,6 +156,11 @@ class ModelPlots:
         """
         require_extra("matplotlib", "plot", "A plot")
         return draw_diagnostics(self._fit)
+
+    def stations(self) -> Any:
+        """Draw the suspects of `Model.stations` on a map, and the residuals of up to eight."""
+        require_extra("matplotlib", "plot", "A plot")
+        return draw_stations(self._fit)
 
     def maps(
         self,

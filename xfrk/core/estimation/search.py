@@ -41,6 +41,15 @@ class Held:
     def __bool__(self) -> bool:
         return bool(self.of_k) or self.fine is not None or self.nugget_ratio is not None
 
+    def described(self) -> list[str]:
+        """Return each as name=value."""
+        given = {**self.of_k, "fine_scale_variance": self.fine, "nugget_ratio": self.nugget_ratio}
+        return [
+            f"{name}={'/'.join(f'{one:g}' for one in np.ravel(value))}"
+            for name, value in given.items()
+            if value is not None
+        ]
+
 
 class Space:
     """The vector [θ, log σδ²] for one group of fields: its start, its bounds and what is free."""

@@ -1,17 +1,20 @@
-"""Predicting the means over a target's cells. Each is a region of its quadrature nodes."""
+"""Predicting and drawing the means over a target's cells, as regions of their quadrature nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from xfrk.core.arrays import Floats
+from xfrk.core.arrays import Array, Floats
 from xfrk.core.basis.cells import node_counts, quadrature
+from xfrk.core.data import rows
 from xfrk.core.data.observations import hashes
+from xfrk.core.data.rows import Outputs
 from xfrk.core.noise.nugget import Roughness
 from xfrk.core.places import Places
-from xfrk.core.prediction.points import Request
+from xfrk.core.prediction.draws import Ensemble, members_at
+from xfrk.core.prediction.points import Request, locate
 from xfrk.core.prediction.predictor import Normal, Predictor
 from xfrk.core.prediction.regions import Cells, region_means
 from xfrk.errors import InputError
@@ -30,6 +33,31 @@ def _as_regions(predictor: Predictor, places: Places) -> Cells:
     weight = Roughness(basis)(places).weights() / mean.power(2).sum(axis=1)
     nodes = replace(replace(places, weight=weight, corners=None).take(owner), xy=xy)
     return Cells(nodes, hashes(*xy.T), sparse.csc_array(mean))
+
+
+def cell_draws(
+    convert: Callable[[Floats], Floats],
+    run: Sequence[Ensemble],
+    columns: rows.Columns,
+    wanted: Array,
+) -> Outputs:
+    """Return consecutive members of each slice as means over the cells of some rows."""
+    places, valid = locate(columns, convert)
+    if not len(places):
+        return Outputs([], valid)
+    assert places.corners is not None
+    basis = run[0].predictor.basis
+    nodes = node_counts(basis.surface, basis.levels[-1], places.corners)
+    batch = np.cumsum(nodes) // _DRAWN_NODES_AT_ONCE
+    members = slice(wanted[0], wanted[-1] + 1)
+    made = np.empty((len(run), len(wanted), len(places)))
+    for number in np.unique(batch):
+        cells = _as_regions(run[0].predictor, places.take(batch == number))
+        for own, draws in zip(
+            made, members_at(run, cells.places, cells.numbers, members), strict=True
+        ):
+            own[:, batch == number] = (cells.areas @ draws).T
+    return Outputs(list(made), valid)
 
 
 class CellRequest(Request):

@@ -115,6 +115,7 @@ def field_parts(field: Field) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "flags": field.flags,
         "differences": field.differences,
         "history": field.history,
+        "inputs": field.inputs,
         "possible": list(map(str, field.possible)),  # JSON has no infinity.
         "size_name": field.size_name,
         "time_name": field.time_name,
@@ -192,6 +193,7 @@ def read_field(
         differences=tuple(record.get("differences", ())),
         history=record.get("history") and History(*record["history"]),
         possible=Possible(*map(float, record.get("possible", ()))),
+        inputs=tuple(map(str, record.get("inputs", ()))),
         mapping=record["mapping"],
         position_names=tuple(record["position_names"]),
         system=CoordinateSystem(**record["system"]),

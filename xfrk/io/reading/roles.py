@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xfrk.cf.files import INPUTS
 from xfrk.cf.missing import numeric
 from xfrk.cf.polygons import has_geometry
 from xfrk.errors import InputError, listing, warn
@@ -66,7 +67,9 @@ class Reader:
             return opener.frame(given)
         if not _are_paths(given):
             return given
-        ds = opener.files(expand([given] if _is_path(given) else given))
+        paths = expand([given] if _is_path(given) else given)
+        ds = opener.files(paths)
+        ds.encoding[INPUTS] = tuple(map(str, paths))
         if self.open_files is not None:
             self.open_files.callback(ds.close)
         return ds

@@ -1,0 +1,1 @@
+"""Several variables as one data set."""

@@ -1,0 +1,1 @@
+"""Checks of each station against its neighbours."""
