@@ -10,6 +10,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.process import started
+from xfrk.io.archives import store
 from xfrk.io.archives.append import append
 
 pytestmark = pytest.mark.parametrize("name", ["archive.zarr", "archive.nc"])
@@ -79,7 +80,13 @@ for number in itertools.count(int(sys.argv[1])):
             assert process.stdout.readline()
             time.sleep(pause)
             process.kill()
-        days, z = read(name)
+        try:
+            days, z = read(name)
+        except ValueError:
+            # Killed between its last renames, a store is refused until the next run finishes them.
+            assert Path(name, store._COMMITTED).is_dir()
+            store.finish_committed(Path(name))
+            days, z = read(name)
         assert len(days) > count
         count = len(days)
         assert days == list(range(count))

@@ -70,7 +70,7 @@ def learn_line(
             return None
         counts = np.array([np.isfinite(one.columns[rows.VALUE]).sum() for one in modelled])
         pilots = [modelled[number].data(spec) for number in candidates(spec, counts)]
-        return guide_of(spec, pilots, stations)
+        return guide_of(spec, pilots, stations, len(counts))
 
     def first_fit(time_slice: TimeSlice, shared: CovarianceParameters | None) -> SliceFit:
         table = _as_table(time_slice.columns)

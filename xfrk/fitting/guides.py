@@ -71,25 +71,28 @@ def candidates(spec: Specification, counts: Ints) -> Ints:
         return np.empty(0, int)
     usual = float(np.median(counts[usable]))
     spare = _SPARE if spec.options.transform.is_latent else 1
-    return spread_out(np.flatnonzero(usable & (counts >= usual / 2)))[: spare * pilot_count(usual)]
+    wanted = spare * pilot_count(usual, len(counts))
+    return spread_out(np.flatnonzero(usable & (counts >= usual / 2)))[:wanted]
 
 
-def guide_of(spec: Specification, slices: Sequence[Data], places: Places | None) -> Guide | None:
-    """Learn from the first of some `candidates` that say enough."""
+def guide_of(
+    spec: Specification, slices: Sequence[Data], places: Places | None, length: int
+) -> Guide | None:
+    """Learn from the first of some `candidates` that say enough, in a series of some length."""
     telling = [data for data in slices if data.count and spec.is_telling(data)]
     if not telling:
         return None
-    count = pilot_count(float(np.median([data.count for data in telling])))
+    count = pilot_count(float(np.median([data.count for data in telling])), length)
     return learn_guide(spec, telling[:count], places)
 
 
 def _guide(
-    spec: Specification, places: Places | None, order: Ints, data: Table
+    spec: Specification, places: Places | None, length: int, order: Ints, data: Table
 ) -> list[Guide | None]:
     slices = [data.of_slice(index).flat() for index in np.ndindex(data.shape[: order.ndim])]
     transform = spec.options.transform
     each = [Data.of(rows.observations(slices[at], transform)) for at in order.flat]
-    return [guide_of(spec, each, places)]
+    return [guide_of(spec, each, places, length)]
 
 
 def _in_order_of_time(field: Field, dim: Any) -> Ints:
@@ -102,7 +105,8 @@ def _in_order_of_time(field: Field, dim: Any) -> Ints:
 
 def guides(field: Field, spec: Specification, counts: Ints, axis: int) -> da.Array:
     """Return the `Guide` of each series along an axis, or None, lazily. That axis has one step."""
-    shared = once(partial(_guide, spec, stations_of(field, spec)), "guide")
+    length = field.extra_shape[axis]
+    shared = once(partial(_guide, spec, stations_of(field, spec), length), "guide")
     order = _in_order_of_time(field, field.extra_dims[axis])
     shape = (*field.extra_shape[:axis], 1, *field.extra_shape[axis + 1 :])
     tasks = []

@@ -30,6 +30,8 @@ from xfrk.errors import InputError
 # The pilots have about so many observations in all, within these bounds on their number. Each step
 # of their search solves them all.
 _PILOT_VALUES, _PILOTS = 2_400, (3, 8)
+# A long series can afford more, at the same share of its cost.
+_SLICES_A_PILOT = 50
 _ROUGH_PILOTS = 4
 # A basis with more knots has its parameters estimated on windows of a slice, which is cheaper.
 _MOST_KNOTS = 150_000
@@ -45,9 +47,11 @@ def shares_ranges(spec: Specification) -> bool:
     return options.shares_ranges and is_default and basis.size <= _MOST_KNOTS
 
 
-def pilot_count(observations: float) -> int:
-    """Return how many pilots of so many observations it takes."""
-    return int(np.clip(math.ceil(_PILOT_VALUES / observations), *_PILOTS))
+def pilot_count(observations: float, slices: int) -> int:
+    """Return how many pilots of so many observations a series of so many slices takes."""
+    fewest, most = _PILOTS
+    most = max(most, slices // _SLICES_A_PILOT)
+    return int(np.clip(math.ceil(_PILOT_VALUES / observations), fewest, most))
 
 
 @dataclass(frozen=True, eq=False)
