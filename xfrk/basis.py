@@ -11,7 +11,7 @@ from xfrk.cf.columns import covariates
 from xfrk.cf.grid import axis_attrs
 from xfrk.cf.points import position_table
 from xfrk.cf.target import as_dataset, locate
-from xfrk.core.prediction.points import locate as locate_rows
+from xfrk.core.prediction.locating import locate as locate_rows
 from xfrk.io.reading.roles import Reader
 from xfrk.operations.describe import describe_basis
 from xfrk.operations.lay_out import Placed

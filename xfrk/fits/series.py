@@ -18,7 +18,7 @@ from xfrk.core.arrays import Array, Floats, Ints
 from xfrk.core.data import rows
 from xfrk.core.estimation.parameters import SliceFit
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.prediction.points import locate
+from xfrk.core.prediction.locating import locate
 from xfrk.core.series.anomalies.model import AnomalyModel, independent_window
 from xfrk.core.series.drift import REACH
 from xfrk.core.series.lasting import LastingField
@@ -80,7 +80,7 @@ def _nothing(count: int) -> da.Array:
 
 
 def _count_locations(lasting: LastingField, convert: Conversion, columns: rows.Columns) -> int:
-    return int(np.sum(lasting.find(locate(columns, convert)[0]) >= 0))
+    return int(np.sum(lasting.network.find(locate(columns, convert)[0]) >= 0))
 
 
 def _has_locations(state: SeriesState, target: Target) -> bool:

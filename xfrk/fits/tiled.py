@@ -276,7 +276,7 @@ class _Worker:
         weights = np.zeros(x.shape)
         weights[known] = self.tiles.tiling.weights(part.tile, np.column_stack([x[known], y[known]]))
         if rows.FIRST_CORNER in table.columns and rows.VALUE not in table.columns:
-            corners = rows.places(table.slice_at([0] * len(slices)).flat())[0].corners
+            corners = rows.as_places(table.slice_at([0] * len(slices)).flat()).corners
             assert corners is not None
             sizes = areas(
                 self.tiles.tiling.surface, convert(corners.reshape(-1, 2)).reshape(corners.shape)

@@ -60,8 +60,9 @@ def stations_of(field: Field, spec: Specification) -> Places | None:
         return None
     is_read = np.isfinite(table.columns[rows.VALUE]).any(tuple(range(extra)), keepdims=True)
     arrays = compute(is_read, *(table.columns[key] for key in keys))
-    places, valid = rows.places(Table.of_block([rows.WHERE, *keys], arrays).flat())
-    return places.take(valid) if 0 < valid.sum() <= MOST_STATIONS else None
+    columns = Table.of_block([rows.WHERE, *keys], arrays).flat()
+    valid = rows.usable(columns)
+    return rows.as_places(columns).take(valid) if 0 < valid.sum() <= MOST_STATIONS else None
 
 
 def candidates(spec: Specification, counts: Ints) -> Ints:

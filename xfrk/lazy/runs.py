@@ -8,6 +8,7 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
+from xfrk.core.data.rows import COVARIATE
 from xfrk.lazy.graphs import worker_count
 from xfrk.lazy.slices import along_longest
 from xfrk.lazy.table import Table, even_sides
@@ -15,7 +16,7 @@ from xfrk.lazy.table import Table, even_sides
 # A run's posteriors are held together, so they have about so many knots at most.
 _LONGEST_RUN, _RUN_KNOTS = 32, 800_000
 # The values in a block: if xfrk chooses its places, if the user does, and if its slices differ in
-# their places, and so gain nothing from a run.
+# their places, and so gain less from a run.
 _CHOSEN_VALUES, _GIVEN_VALUES, _APART_VALUES = 3_000_000, 16_000_000, 2_000_000
 # Files hold rows together, so a block spans whole rows up to this length.
 _WIDEST = 4096
@@ -35,9 +36,10 @@ def longest_run(knots: int) -> int:
 
 
 def _is_shared(table: Table, extra: int) -> bool:
-    """Say whether the slices of a run have the same places and covariates."""
+    """Say whether the slices of a run are all wanted at the same places."""
     axis = max(range(extra), key=table.shape.__getitem__)
-    return all(column.shape[axis] == 1 for column in table.columns.values())
+    own = [key for key, column in table.columns.items() if column.shape[axis] > 1]
+    return all(key.startswith(COVARIATE) for key in own)
 
 
 def plan_blocks(table: Table, extra: int, knots: int, outputs: int, is_free: bool) -> Blocks:

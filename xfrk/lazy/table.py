@@ -166,12 +166,11 @@ class Table:
             where = (*(slice(None),) * axis, part)
             yield where, self.select(where)
 
-    def squares(self, size: int) -> Iterator[tuple[tuple[slice, ...], Self]]:
-        """Cut it as `pieces` does, but along every dimension, so that the parts are compact."""
+    def squares(self, size: int) -> Iterator[tuple[slice, ...]]:
+        """Yield the places of parts as `pieces` does, but cut along every dimension."""
         sides = even_sides(self.shape, size, widest=math.isqrt(size))
         cuts = (blocks(0, length, side) for length, side in zip(self.shape, sides, strict=True))
-        for where in product(*cuts):
-            yield where, self if self.size <= size else self.select(where)
+        return product(*cuts)
 
 
 def _reduce_block(shared: tuple[Any, ...], names: list[str], *arrays: Array) -> Any:

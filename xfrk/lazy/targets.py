@@ -1,6 +1,6 @@
 """Evaluating prepared slices over a target. A task takes a run of slices and a block of places."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product, zip_longest
@@ -11,8 +11,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
 from xfrk._runtime.threads import parallel_map
-from xfrk.core.arrays import Array, Floats
+from xfrk.core.arrays import Array, Bools, Floats
 from xfrk.core.data.rows import Columns, Outputs
+from xfrk.core.prediction.locating import in_one_run
 from xfrk.lazy.graphs import fresh_name, once, run_task
 from xfrk.lazy.table import Table
 
@@ -21,6 +22,8 @@ EvaluateRun: TypeAlias = Callable[[Sequence[Any], Columns, Array], Outputs]
 
 Evaluate: TypeAlias = Callable[[Any, Columns, Array], Floats]
 """The same for one slice. It returns a row for each output, with NaN where there is none."""
+
+_Index: TypeAlias = tuple[int, ...]
 
 # The rows that are evaluated at once: within these bounds, as many as give so many values. More
 # would leave the cache, and fewer would leave Python's own cost to matter.
@@ -66,16 +69,48 @@ def _ready_once(ready: Callable[[Any], Any], prepared: da.Array) -> da.Array:
     return da.Array(graph, name, prepared.chunks, meta=prepared._meta)
 
 
-def _runs(table: Table, prepared: Array) -> Iterator[tuple[Table, list[tuple[int, ...]]]]:
-    """Yield the tables that differ among some slices, each with the slices that are not empty."""
-    extra = prepared.ndim
-    for own in np.ndindex(table.shape[:extra]):
+def _runs(table: Table, prepared: Array) -> dict[_Index, list[_Index]]:
+    """Return the slices that are not empty, by the slice of the table that they take."""
+    runs = {}
+    for own in np.ndindex(table.shape[: prepared.ndim]):
         spans = [
             [at] if size > 1 else range(count)
             for at, size, count in zip(own, table.shape, prepared.shape, strict=False)
         ]
         if run := [index for index in product(*spans) if prepared[index] is not None]:
-            yield table.slice_at(own), run
+            runs[own] = run
+    return runs
+
+
+def _is_same(first: Array, second: Array) -> bool:
+    """Say whether two columns are views of the same values."""
+    return first.__array_interface__ == second.__array_interface__
+
+
+def rows_of_run(slices: Sequence[Table], where: Sequence[slice]) -> Sequence[Columns]:
+    """Return the same part of some slices of one table. What they share is flattened once."""
+    first, *others = slices
+    own = [
+        key
+        for key, column in first.columns.items()
+        if not all(_is_same(column, other.columns[key]) for other in others)
+    ]
+    shared = first.without(*own).select(where)
+    apart = (table.without(*shared.columns).select(where) for table in slices)
+    return in_one_run(shared.flat(), [table.flat() for table in apart])
+
+
+def _write(out: Floats, values: Sequence[Floats], valid: Bools) -> None:
+    """Put one slice's outputs in their places, and NaN where it has none."""
+    is_valid = valid.reshape(out.shape[1:])
+    is_whole = len(values) and valid.all()
+    if not is_whole:
+        out[...] = np.nan
+    for number, row in enumerate(values):
+        if is_whole:
+            out[number] = row.reshape(is_valid.shape)
+        else:
+            out[number, ...][is_valid] = row
 
 
 def _block(
@@ -85,29 +120,23 @@ def _block(
     extra = prepared.ndim
     out = np.empty((len(outputs), *prepared.shape, *table.shape[extra:]))
     out[:, np.equal(prepared, None)] = np.nan  # type: ignore[call-overload]
+    runs = _runs(table, prepared)
+    if not runs:
+        return out
+    values_a_row = len(outputs) * max(map(len, runs.values()))
+    size = evaluation.rows or int(np.clip(_PIECE_VALUES // values_a_row, *_PIECES))
+    slices = [table.slice_at(own) for own in runs]
+    squares = list(slices[0].squares(size))
+    if evaluation.ready and len(squares) > 1:
+        prepared = _made_ready(evaluation.ready, prepared)
 
-    def fill(run: list[tuple[int, ...]], items: Array, placed: tuple[Any, Table]) -> None:
-        where, piece = placed
-        each, valid = evaluation.function(list(items), piece.flat(), outputs)
-        is_valid = valid.reshape(shape := piece.shape[extra:])
-        is_whole = len(each) and valid.all()
-        for index, values in zip_longest(run, each, fillvalue=()):
-            view = out[(slice(None), *index, *where[extra:], ...)]
-            if not is_whole:
-                view[...] = np.nan
-            for number, row in enumerate(values):
-                if is_whole:
-                    view[number] = row.reshape(shape)
-                else:
-                    view[number, ...][is_valid] = row
+    def fill(where: tuple[slice, ...]) -> None:
+        for run, columns in zip(runs.values(), rows_of_run(slices, where), strict=True):
+            each, valid = evaluation.function([prepared[index] for index in run], columns, outputs)
+            for index, values in zip_longest(run, each, fillvalue=()):
+                _write(out[(slice(None), *index, *where[extra:], ...)], values, valid)
 
-    for part, run in _runs(table, prepared):
-        items = np.fromiter((prepared[index] for index in run), object)
-        size = evaluation.rows or int(np.clip(_PIECE_VALUES // (len(outputs) * len(run)), *_PIECES))
-        pieces = list(part.squares(size))
-        if evaluation.ready and len(pieces) > 1:
-            items = _made_ready(evaluation.ready, items)
-        parallel_map(partial(fill, run, items), pieces)
+    parallel_map(fill, squares)
     return out
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ from xfrk.core.prediction.regions import (
     AREA,
     REGION,
     CellReader,
+    Cells,
     CellSource,
+    OwnCells,
     exact_totals,
     means_and_draws,
     region_means,
@@ -35,7 +37,8 @@ from xfrk.fits import results
 from xfrk.fits.slices import Fit, OfRun, OfSlice, SliceTask, Solved
 from xfrk.fitting import notices
 from xfrk.lazy.runs import longest_run
-from xfrk.lazy.table import TableSource, plainly
+from xfrk.lazy.table import Table, TableSource, plainly
+from xfrk.lazy.targets import rows_of_run
 from xfrk.operations.periods import (
     error_of_mean,
     in_periods,
@@ -50,6 +53,22 @@ _MEMBERS = 400
 _DRAWN_VALUES = 10_000_000
 
 
+def _own_blocks(
+    reader: CellReader, tables: Sequence[Table], size: int
+) -> list[Callable[[], list[Cells]]]:
+    def read(where: Sequence[slice]) -> list[Cells]:
+        return [reader(columns) for columns in rows_of_run(tables, where)]
+
+    return [partial(read, where) for where in tables[0].squares(size)]
+
+
+def _source(reader: CellReader, tables: Sequence[Table]) -> CellSource:
+    """Return the cells of a run, given each slice's table."""
+    if all(table is tables[0] for table in tables):
+        return TableSource(tables[0], reader)
+    return OwnCells(partial(_own_blocks, reader), tables)
+
+
 def _in_runs(
     function: Callable[[list[Any], CellSource], list[Floats]],
     prepare: OfSlice,
@@ -57,13 +76,13 @@ def _in_runs(
     length: int,
     solved: Solved,
 ) -> Iterator[Floats | None]:
-    """Yield each slice's result, from a function of up to so many that have the same cells."""
-    for _, alike in groupby(solved, lambda pair: pair[1].rows):
-        each = ((one and prepare(one, task), task.rows) for one, task in alike)
-        while run := list(islice(each, length)):
-            items = [item for item, _ in run if item is not None]
-            results = iter(function(items, TableSource(run[0][1], reader)) if items else ())
-            yield from (None if item is None else next(results) for item, _ in run)
+    """Yield each slice's result, from a function of up to so many."""
+    each = ((one and prepare(one, task), task.rows) for one, task in solved)
+    while run := list(islice(each, length)):
+        items = [item for item, _ in run if item is not None]
+        tables = [table for item, table in run if item is not None]
+        results = iter(function(items, _source(reader, tables)) if items else ())
+        yield from (None if item is None else next(results) for item, _ in run)
 
 
 def _itself(predictor: Predictor, task: SliceTask) -> Predictor:

@@ -56,7 +56,7 @@ class Calibration(NamedTuple):
 
 
 def _calibrated(predictor: Predictor | None, columns: rows.Columns, wanted: Array) -> Floats:
-    valid = rows.observed(columns, rows.places(columns)[1])
+    valid = rows.observed(columns)
     out = np.full((4, len(valid)), np.nan)
     if predictor is not None and valid.any():
         transform = predictor.transform

@@ -12,7 +12,7 @@ from xfrk.cf.target import Located, Target, located_target, read_target, sampled
 from xfrk.core.arrays import Array, Floats
 from xfrk.core.data import rows
 from xfrk.core.estimation.specification import Specification
-from xfrk.core.prediction.points import locate
+from xfrk.core.prediction.locating import locate
 from xfrk.core.series.state import SeriesState
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.fits import results

@@ -12,7 +12,7 @@ from xfrk.cf import directions, output
 from xfrk.cf.target import Target
 from xfrk.core.data import rows
 from xfrk.core.prediction.cells import cell_draws
-from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws
+from xfrk.core.prediction.draws import OFFSET, Ensemble, evaluate_draws, members_at
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.errors import InputError, check_count, refuse_pair
 from xfrk.fits import results
@@ -42,7 +42,8 @@ def draw_ensemble(members: int, seed: int, posterior: Predictor, task: SliceTask
 def draws_job(target: Target, members: int, seed: int) -> Job:
     """Return the job that gives some members over a `numbered` target."""
     has_cells = rows.FIRST_CORNER in target.table.columns
-    evaluation = Evaluation(partial(cell_draws if has_cells else evaluate_draws, target.convert))
+    draw = cell_draws if has_cells else members_at
+    evaluation = Evaluation(partial(evaluate_draws, draw, target.convert))
     return Job(evaluation, members, partial(draw_ensemble, members, seed), kind="draws")
 
 

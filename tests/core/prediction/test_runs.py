@@ -2,6 +2,7 @@
 
 import functools
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 from tests import made
 from tests.dense import assert_same
+from xfrk.core.basis.functions import Functions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*white noise")
 
@@ -105,3 +107,60 @@ def test_regional_means_at_sites_have_the_errors_of_the_draws():
     draws = model.simulate(grid, members=1500, seed=3).z
     spread = draws.weighted(np.cos(np.radians(grid.lat))).mean(["lat", "lon"]).std("realization")
     np.testing.assert_allclose(model.average(grid).z_se.values.ravel(), spread, rtol=0.08)
+
+
+@functools.cache
+def with_changing_covariate(method):
+    """Return a model whose covariate `c` changes in time, and a grid on which it has gaps."""
+    _, grid = fitted(method)
+    ds = made.network(8, 40)
+    ds["c"] = 0.3 * ds.truth + made.rough((8, 40), 0, 4)
+    values = made.rough((31, 45), 2.0, 5, steps=8)
+    values[values > 1.5] = np.nan
+    grid = grid.assign_coords(time=ds.time).assign(c=(("time", "lat", "lon"), values))
+    options = {} if method == "no time" else {"time": True, "time_model": method}
+    return ds.frk.fit("z", trend="h + c", **options), grid
+
+
+@pytest.mark.filterwarnings("ignore:.*cover only a part")
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_a_run_with_a_changing_covariate_equals_its_slices(method):
+    model, grid = with_changing_covariate(method)
+    regions = 1 + (grid.lon > grid.lon.mean()) + 0 * grid.lat.astype(int)
+    for use in (
+        lambda target: model.predict(target)[["z", "z_se"]],
+        lambda target: model.simulate(target, members=3, seed=1).z,
+        lambda target: model.average(target, regions)[["z", "z_se"]].reset_coords(drop=True),
+    ):
+        each = xr.concat([use(grid.isel(time=[at])) for at in range(8)], "time")
+        assert_same(each.transpose("time", ...), use(grid).transpose("time", ...), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["persistence", "patterns"])
+def test_gaps_that_differ_by_slice_get_the_values_of_the_whole_map(method):
+    ds = made.weather(8, (10, 12), rho=0.8, ground=1.0)
+    options = {"time": True, "time_model": method}
+    filled, mapped = ds.frk.fill("z", **options), ds.frk.fit("z", **options).predict(ds)
+    for name in ("z", "z_se"):
+        gaps = ds.z.isnull().values
+        np.testing.assert_allclose(filled[name].values[gaps], mapped[name].values[gaps], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*cover only a part")
+@pytest.mark.parametrize("verb", ["predict", "average"])
+def test_slices_that_differ_evaluate_the_basis_once_at_each_cell(verb, monkeypatch):
+    model, grid = with_changing_covariate("no time")
+    at_cells = []
+    evaluated = Functions._evaluated
+
+    def counted(basis, places):
+        if len(places) > 40:  # More than the stations.
+            at_cells.append(len(places))
+        return evaluated(basis, places)
+
+    monkeypatch.setattr(Functions, "_evaluated", counted)
+    monkeypatch.setattr("xfrk.fits.slices.may_serve", lambda *_: False)
+    monkeypatch.setattr("xfrk.fits.slices.run_chunks", lambda *_: ((8,),))
+    with dask.config.set(num_workers=1):
+        getattr(model, verb)(grid)
+    assert 0 < sum(at_cells) <= grid.h.size

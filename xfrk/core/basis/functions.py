@@ -30,6 +30,11 @@ class UnitVariance(NamedTuple):
     covariances: list[Floats]
 
 
+def _some_rows(evaluated: tuple[Rows, Floats], which: Ints) -> tuple[Rows, Floats]:
+    rows, lost = evaluated
+    return Rows._make(part.take(which, axis=0) for part in rows), lost[:, which]
+
+
 @dataclass(frozen=True, eq=False)
 class Functions:
     """Flat levels of one kind, coarse first, and the terms that are `added` to them.
@@ -110,7 +115,8 @@ class Functions:
 
         With them comes the share of each term's variance that is lost there, a row a term.
         """
-        return places.shared(self, lambda: self._evaluated(places))
+        variables = [name for term in self.added for name in term.variables]
+        return places.by_place(self, self._evaluated, None, variables, _some_rows)
 
     def _evaluated(self, places: Places) -> tuple[Rows, Floats]:
         if places.corners is not None:

@@ -51,17 +51,20 @@ def as_corners(parts: Sequence[Array]) -> Floats:
     return np.column_stack(parts).reshape(len(parts[0]), len(parts) // 2, 2)
 
 
-def places(columns: Columns) -> tuple[Places, Bools]:
-    """Return all the rows as places, and mark those that have a position and every covariate."""
-    valid = np.isfinite(columns[X]) & np.isfinite(columns[Y])
-    if WHERE in columns:
-        valid &= columns[WHERE]
-    covariates = {
+def _covariates(columns: Columns) -> dict[str, Array]:
+    return {
         key.removeprefix(COVARIATE): column
         for key, column in columns.items()
         if key.startswith(COVARIATE)
     }
-    for column in covariates.values():
+
+
+def usable(columns: Columns) -> Bools:
+    """Mark the rows that are wanted, and have a position and every covariate."""
+    valid = np.isfinite(columns[X]) & np.isfinite(columns[Y])
+    if WHERE in columns:
+        valid &= columns[WHERE]
+    for column in _covariates(columns).values():
         valid &= np.isfinite(column) if column.dtype.kind == "f" else column != ""
     weight = columns.get(WEIGHT)
     if weight is not None:
@@ -74,25 +77,29 @@ def places(columns: Columns) -> tuple[Places, Bools]:
         valid &= np.isfinite(columns[key])
     if SIZE in columns:
         valid &= columns[SIZE] > 0
+    return valid
+
+
+def as_places(columns: Columns) -> Places:
+    """Return all the rows as places."""
     xy = np.column_stack([columns[X], columns[Y]])
     corners = None
     if FIRST_CORNER in columns:
         corners = as_corners([columns[key] for key in corners_in(columns)])
-    size, time, row = map(columns.get, (SIZE, TIME, ROW))
-    return Places(xy, covariates, weight, corners, size, time, row), valid
+    weight, size, time, row = map(columns.get, (WEIGHT, SIZE, TIME, ROW))
+    return Places(xy, _covariates(columns), weight, corners, size, time, row)
 
 
-def observed(columns: Columns, valid: Bools) -> Bools:
-    """Mark the valid places that have a value, and its error if errors are given."""
-    valid = valid & np.isfinite(columns[VALUE])
+def observed(columns: Columns) -> Bools:
+    """Mark the usable rows that have a value, and its error if errors are given."""
+    valid = usable(columns) & np.isfinite(columns[VALUE])
     return valid & np.isfinite(columns[NOISE]) if NOISE in columns else valid
 
 
 def observations(columns: Columns, transform: Transform) -> Observations:
     """Return the rows that can be fitted."""
-    everywhere, valid = places(columns)
-    valid = observed(columns, valid)
-    at = everywhere.take(valid)
+    valid = observed(columns)
+    at = as_places(columns).take(valid)
     sd = columns[NOISE][valid] if NOISE in columns else None
     if sd is not None and np.any(sd < 0):
         raise InputError(

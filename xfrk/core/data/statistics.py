@@ -135,14 +135,14 @@ class Design:
 
     def x(self, places: Places) -> Floats:
         """Return X."""
-        x = (self.trend.matrix(places.covariates, len(places)) - self.shift) / self.scale
+        x = (self.trend.at(places) - self.shift) / self.scale
         if self.sources:
             x = np.hstack([x * (n in (0, places.source)) for n in range(1 + self.sources)])
         return x if self.learnt is None else np.hstack([x, self.learnt(places)])
 
     def shared_x(self, places: Places) -> Floats:
         """Return columns from which the X of like designs follow: see `from_shared`."""
-        x = self.trend.matrix(places.covariates, len(places)) - self.shift
+        x = self.trend.at(places) - self.shift
         return x if self.learnt is None else np.hstack([x, self.learnt(places)])
 
     def from_shared(self, other: "Design", source: int) -> Floats:

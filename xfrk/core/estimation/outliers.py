@@ -94,7 +94,7 @@ def mark_outliers(
     trend: Trend, predictor: Predictor, columns: rows.Columns, wanted: Array
 ) -> Floats:
     """Return one for each row of a whole slice that is contradicted, and otherwise zero."""
-    valid = rows.observed(columns, rows.places(columns)[1])
+    valid = rows.observed(columns)
     out = np.zeros((1, len(valid)))
     if valid.sum() > _NEAREST + len(trend.names()):
         observations = rows.observations(columns, predictor.transform)

@@ -93,6 +93,10 @@ class Pyramid:
         """Return the last rung's functions at positions."""
         return self._rows(self.rungs[-1], self.rungs[-1].place(xy))
 
+    def rows_at(self, places: Places) -> sparse.csr_array:
+        """Return the same at places, which keep them for a run of slices."""
+        return places.by_place(self, lambda own: self.rows(own.xy), take=lambda rows, at: rows[at])
+
     def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
         """Yield blocks of knots, the map for each, and the last rung's functions there."""
         nodes = np.concatenate([self._nodes(term.level) for term in self.basis.terms])
@@ -134,8 +138,7 @@ class VarianceMap:
         pyramid = self.pyramid
 
         def evaluated() -> Floats:
-            rows = places.shared(pyramid, lambda: pyramid.rows(places.xy))
-            return np.exp(rows @ self.logs[which])
+            return np.exp(pyramid.rows_at(places) @ self.logs[which])
 
         return places.shared(pyramid, evaluated, (self._digest, which))
 

@@ -1,20 +1,18 @@
 """Predicting and drawing the means over a target's cells, as regions of their quadrature nodes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from xfrk.core.arrays import Array, Floats
+from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.cells import node_counts, quadrature
-from xfrk.core.data import rows
 from xfrk.core.data.observations import hashes
-from xfrk.core.data.rows import Outputs
 from xfrk.core.noise.nugget import Roughness
 from xfrk.core.places import Places
 from xfrk.core.prediction.draws import Ensemble, members_at
-from xfrk.core.prediction.points import Request, locate
+from xfrk.core.prediction.points import Request
 from xfrk.core.prediction.predictor import Normal, Predictor
 from xfrk.core.prediction.regions import Cells, region_means
 from xfrk.errors import InputError
@@ -35,29 +33,22 @@ def _as_regions(predictor: Predictor, places: Places) -> Cells:
     return Cells(nodes, hashes(*xy.T), sparse.csc_array(mean))
 
 
-def cell_draws(
-    convert: Callable[[Floats], Floats],
-    run: Sequence[Ensemble],
-    columns: rows.Columns,
-    wanted: Array,
-) -> Outputs:
-    """Return consecutive members of each slice as means over the cells of some rows."""
-    places, valid = locate(columns, convert)
-    if not len(places):
-        return Outputs([], valid)
+def _in_batches(predictor: Predictor, places: Places, nodes: int) -> Iterator[tuple[Bools, Cells]]:
+    """Yield batches of cells that have about so many nodes: their marks, and their regions."""
     assert places.corners is not None
-    basis = run[0].predictor.basis
-    nodes = node_counts(basis.surface, basis.levels[-1], places.corners)
-    batch = np.cumsum(nodes) // _DRAWN_NODES_AT_ONCE
-    members = slice(wanted[0], wanted[-1] + 1)
-    made = np.empty((len(run), len(wanted), len(places)))
+    basis = predictor.basis
+    batch = np.cumsum(node_counts(basis.surface, basis.levels[-1], places.corners)) // nodes
     for number in np.unique(batch):
-        cells = _as_regions(run[0].predictor, places.take(batch == number))
-        for own, draws in zip(
-            made, members_at(run, cells.places, cells.numbers, members), strict=True
-        ):
-            own[:, batch == number] = (cells.areas @ draws).T
-    return Outputs(list(made), valid)
+        yield batch == number, _as_regions(predictor, places.take(batch == number))
+
+
+def cell_draws(run: Sequence[Ensemble], places: Places, numbers: Ints, members: slice) -> Floats:
+    """Return some members of each slice as means over cells, on (slice, cell, member)."""
+    made = np.empty((len(run), len(places), members.stop - members.start))
+    for which, cells in _in_batches(run[0].predictor, places, _DRAWN_NODES_AT_ONCE):
+        each = members_at(run, cells.places, cells.numbers, members)
+        made[:, which] = [cells.areas @ draws for draws in each]
+    return made
 
 
 class CellRequest(Request):
@@ -66,25 +57,28 @@ class CellRequest(Request):
     def at(
         self, run: Sequence[Predictor], places: Places, own: Floats | None
     ) -> list[list[Floats]]:
-        return [self._of_slice(posterior, places, own) for posterior in run]
-
-    def _of_slice(self, posterior: Predictor, places: Places, own: Floats | None) -> list[Floats]:
-        assert places.corners is not None
-        basis = posterior.basis
-        is_linear = posterior.transform.is_linear
+        is_linear = run[0].transform.is_linear
         if not is_linear and (self.quantiles or self.thresholds):
             raise InputError(
                 'support="cells" gives no quantiles or exceedances under a transform or a family. '
                 "Take them from the draws of simulate."
             )
-        nodes = node_counts(basis.surface, basis.levels[-1], places.corners)
-        batch = np.cumsum(nodes) // (_NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE)
-        batches = (_as_regions(posterior, places.take(batch == n)) for n in np.unique(batch))
-        mean, error, _ = np.hstack([region_means([posterior], cells)[0] for cells in batches])
+        nodes = _NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE
+        means = np.empty((len(run), 3, len(places)))
+        for which, cells in _in_batches(run[0], places, nodes):
+            means[..., which] = region_means(run, cells)
+        return [
+            self._outputs(posterior, places, mean, error, own)
+            for posterior, (mean, error, _) in zip(run, means, strict=True)
+        ]
+
+    def _outputs(
+        self, posterior: Predictor, places: Places, mean: Floats, error: Floats, own: Floats | None
+    ) -> list[Floats]:
         if self.max_distance is not None:
             mean[far := np.isinf(self.nearest(posterior, places)[0])] = np.nan
             error[far] = np.nan
-        if not is_linear:
+        if not posterior.transform.is_linear:
             return [mean, error][: self.outputs]
         normal = Normal(mean, error**2, np.zeros(len(mean)))
         return self.finish(replace(posterior, sites=None), places, normal, own)

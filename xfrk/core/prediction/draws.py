@@ -1,6 +1,6 @@
 """Draws from the conditional distribution of the field."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from xfrk.core.data import rows
 from xfrk.core.data.rows import Outputs
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
-from xfrk.core.prediction.points import locate
+from xfrk.core.prediction.locating import locate
 from xfrk.core.prediction.predictor import Draws, Predictor
 from xfrk.core.prediction.runs import draws_at, fields_at
 
@@ -94,15 +94,15 @@ def row_numbers(columns: rows.Columns) -> Ints:
 
 
 def evaluate_draws(
+    draw: Callable[[Sequence[Ensemble], Places, Ints, slice], Iterable[Floats]],
     convert: Callable[[Floats], Floats],
     run: Sequence[Ensemble],
     columns: rows.Columns,
     wanted: Array,
 ) -> Outputs:
-    """Return consecutive members of each slice at some rows."""
+    """Return consecutive members of each slice at some rows, by a function like `members_at`."""
     places, valid = locate(columns, convert)
     if not len(places):
         return Outputs([], valid)
-    members = slice(wanted[0], wanted[-1] + 1)
-    each = members_at(run, places, row_numbers(columns)[valid], members)
+    each = draw(run, places, row_numbers(columns)[valid], slice(wanted[0], wanted[-1] + 1))
     return Outputs([values.T for values in each], valid)

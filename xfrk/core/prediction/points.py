@@ -12,7 +12,8 @@ from xfrk.core.data import rows
 from xfrk.core.data.observations import Observations
 from xfrk.core.data.rows import Outputs
 from xfrk.core.locations import Locations
-from xfrk.core.places import Block, Places
+from xfrk.core.places import Places
+from xfrk.core.prediction.locating import locate
 from xfrk.core.prediction.predictor import FineScaleAtSites, Normal, Predictor
 from xfrk.core.prediction.runs import fields_at
 from xfrk.errors import warn
@@ -59,23 +60,6 @@ def with_sites(posterior: Predictor) -> Predictor:
         by_site(weight * gain * np.maximum(nugget - fine, 0)),
     )
     return replace(posterior.without_data(), sites=sites)
-
-
-def locate(columns: rows.Columns, convert: Callable[[Floats], Floats]) -> tuple[Block, Array]:
-    """Return the rows at which a prediction can be made, in the model's system, and mark them."""
-    places, valid = rows.places(columns)
-    places = places if valid.all() else places.take(valid)
-    xy = convert(places.xy) if len(places) else places.xy
-    if xy is places.xy:
-        return Block.of(places), valid
-    held = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
-    places = replace(places, xy=xy)
-    if places.corners is not None:
-        corners = convert(places.corners.reshape(-1, 2)).reshape(places.corners.shape)
-        places = replace(places, corners=corners)
-        held = held & np.isfinite(corners).all(axis=(1, 2))
-    valid[valid] = held
-    return Block.of(places).take(held), valid
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +181,7 @@ def leave_one_out(posterior: Predictor, columns: rows.Columns, wanted: Array) ->
     the transform's mark, and its standard residual. Under a family the rows must be the whole
     slice.
     """
-    valid = rows.observed(columns, rows.places(columns)[1])
+    valid = rows.observed(columns)
     out = np.full((4, len(valid)), np.nan)
     if valid.any():
         transform = posterior.transform

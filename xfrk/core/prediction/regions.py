@@ -1,11 +1,11 @@
 """Change of support: weighted means over regions, with their exact standard errors."""
 
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce, singledispatch
 from itertools import chain, compress
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from xfrk.core.data import rows
 from xfrk.core.noise.white import White
 from xfrk.core.places import Block, Places
 from xfrk.core.prediction.draws import Ensemble, members_at, row_numbers
-from xfrk.core.prediction.points import locate
+from xfrk.core.prediction.locating import locate
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
 from xfrk.core.prediction.runs import fields_at
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
     areas: sparse.csc_array
 
     def reduce(self, function: Callable[["Cells"], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        """Make the cells a `CellSource` of one chunk."""
+        """Make the cells `SharedCells` of one chunk."""
         return function(self)
 
     def block(self, part: slice) -> "Cells":
@@ -123,11 +123,31 @@ def used_areas(reader: CellReader, columns: rows.Columns) -> Floats:
     return np.array([reader(some).areas.sum(axis=1) for some in (columns, bare)])
 
 
-class CellSource(Protocol):
-    """Cells that may lie in many chunks."""
+class SharedCells(Protocol):
+    """Cells that may lie in many chunks, and are the same for all the slices of a run."""
 
     def reduce(self, function: Callable[[Cells], Any], merge: Callable[[Any, Any], Any]) -> Any:
         """Apply `function` to every chunk and merge the results."""
+
+
+class OwnCells(NamedTuple):
+    """The cells of some `slices` that have covariates of their own.
+
+    `blocks` takes those slices and a size, and gives what reads each block's cells for them all.
+    """
+
+    blocks: Callable[[Sequence[Any], int], Sequence[Callable[[], Sequence[Cells]]]]
+    slices: Sequence[Any]
+
+
+CellSource: TypeAlias = SharedCells | OwnCells
+_OfCells: TypeAlias = Callable[[Sequence[Any], Cells], list[Any]]
+
+
+def _of_slices(source: CellSource, numbers: Iterable[int]) -> CellSource:
+    if isinstance(source, OwnCells):
+        return source._replace(slices=[source.slices[number] for number in numbers])
+    return source
 
 
 def _add(a: Any, b: Any) -> Any:
@@ -139,16 +159,26 @@ def _add(a: Any, b: Any) -> Any:
     return type(a)(*map(_add, a, b)) if isinstance(a, tuple) else a + b
 
 
-def _blockwise(function: Callable[[Cells], Any], size: int, cells: Cells) -> Any:
-    """Return the sum of a function over blocks of cells. Only one result a thread is held."""
+def _sum_of(function: Callable[[Any], Any], items: Sequence[Any]) -> Any:
+    """Return the sum of a function over some items. Only one result a thread is held."""
+    rounds = (items[some] for some in blocks(0, len(items), thread_count()))
+    return reduce(_add, chain.from_iterable(parallel_map(function, some) for some in rounds))
+
+
+def _blockwise(function: _OfCells, run: Sequence[Any], size: int, cells: Cells) -> list[Any]:
     parts = blocks(0, len(cells.numbers), size) or [slice(0)]
-    rounds = (parts[some] for some in blocks(0, len(parts), thread_count()))
-    each = (parallel_map(lambda part: function(cells.block(part)), some) for some in rounds)
-    return reduce(_add, chain.from_iterable(each))
+    return _sum_of(lambda part: function(run, cells.block(part)), parts)
 
 
-def _summed(function: Callable[[Cells], Any], size: int, source: CellSource) -> Any:
-    return source.reduce(partial(_blockwise, function, size), _add)
+def _summed(function: _OfCells, run: Sequence[Any], size: int, source: CellSource) -> list[Any]:
+    """Return each slice's sum of a function over blocks of so many cells."""
+    if not isinstance(source, OwnCells):
+        return source.reduce(partial(_blockwise, function, run, size), _add)
+
+    def of_block(read: Callable[[], Sequence[Cells]]) -> list[Any]:
+        return [function([one], cells)[0] for one, cells in zip(run, read(), strict=True)]
+
+    return _sum_of(of_block, source.blocks(source.slices, size))
 
 
 class LinearSums(NamedTuple):
@@ -219,39 +249,41 @@ def exact_totals(run: Sequence[Predictor], source: CellSource) -> list[Totals | 
     is_exact = [one.has_exact_means and one.transform.is_linear for one in run]
     solved = [predictor.for_regions() for predictor in compress(run, is_exact)]
     light = [predictor.without_data() for predictor in solved]
-    sums = _summed(partial(_all_sums, light), _SUMMED_CELLS, source) if solved else []
+    source = _of_slices(source, np.flatnonzero(is_exact))
+    sums = _summed(_all_sums, light, _SUMMED_CELLS, source) if solved else []
     totals = map(region_totals, solved, sums)
     return [next(totals) if exact else None for exact in is_exact]
 
 
 def _mean_sums(run: Sequence[Predictor], cells: Cells) -> list[Floats]:
-    """Return the regions' areas, and then each slice's integrals in the data's units."""
+    """Return each slice's areas of the regions, and its integrals in the data's units."""
     places, _, areas = cells
     is_linear = all(predictor.transform.is_linear for predictor in run)
-    sums = [areas.sum(axis=1)]
+    area = areas.sum(axis=1)
+    sums = []
     for predictor, field in zip(run, fields_at(run, places, not is_linear), strict=True):
         noise = predictor.nugget.measurement_variance
         mean = predictor.transform.moments(field.mean, field.smooth + field.fine, noise)[0]
-        sums.append(areas @ (places.sizes() * mean))
+        sums.append(np.array([area, areas @ (places.sizes() * mean)]))
     return sums
 
 
-def _drawn_sums(run: Sequence[Ensemble], members: slice, cells: Cells) -> list[Floats]:
+def _drawn_sums(members: slice, run: Sequence[Ensemble], cells: Cells) -> list[Floats]:
     return [cells.areas @ one for one in members_at(run, cells.places, cells.numbers, members)]
 
 
 def _means_of(run: Sequence[Ensemble], source: CellSource) -> list[Floats]:
     predictors = [ensemble.predictor.for_many_places() for ensemble in run]
-    return _summed(partial(_mean_sums, predictors), _SUMMED_CELLS, source)
+    return _summed(_mean_sums, predictors, _SUMMED_CELLS, source)
 
 
 def _drawn_totals(predictor: Predictor, source: CellSource) -> Totals:
     members = int(np.clip(_DRAWN_WEIGHTS // predictor.basis.size, _FEWEST_DRAWS, _DRAWS))
     run = [Ensemble.draw(predictor, White(members, 0, ((0, 1.0),)))]
-    area, total = _means_of(run, source)
+    area, total = _means_of(run, source)[0]
     squares = np.zeros(len(area))
     for some in blocks(0, members, max(_DRAWN_SUMS // len(area), 10)):
-        (draws,) = _summed(partial(_drawn_sums, run, some), _DRAWN_CELLS, source)
+        (draws,) = _summed(partial(_drawn_sums, some), run, _DRAWN_CELLS, source)
         squares += np.sum((draws - total[:, None]) ** 2, axis=1)
     return Totals(total, squares / members, area)
 
@@ -261,13 +293,11 @@ def means_and_draws(run: Sequence[Ensemble], members: int, source: CellSource) -
 
     The draws stand among the means, so that tiles blend them as they do those.
     """
-    area, *totals = _means_of(run, source)
-    area = np.where(area > 0, area, np.nan)
     cells = max(_DRAWN_CELLS // len(run), 256)
+    drawn = _summed(partial(_drawn_sums, slice(members)), run, cells, source)
     made = []
-    for total, draws in zip(
-        totals, _summed(partial(_drawn_sums, run, slice(members)), cells, source), strict=True
-    ):
+    for (area, total), draws in zip(_means_of(run, source), drawn, strict=True):
+        area = np.where(area > 0, area, np.nan)
         means = np.column_stack([total, draws]) / area[:, None]
         made.append(np.array([means.ravel(), np.zeros(means.size), np.repeat(area, 1 + members)]))
     return made
@@ -279,8 +309,8 @@ def region_means(run: Sequence[Predictor], source: CellSource) -> list[Floats]:
     The means are exact. So are the errors of a linear posterior; others come from seeded draws.
     """
     made = []
-    for predictor, exact in zip(run, exact_totals(run, source), strict=True):
-        total, variance, area, _ = exact or _drawn_totals(predictor, source)
+    for at, exact in enumerate(exact_totals(run, source)):
+        total, variance, area, _ = exact or _drawn_totals(run[at], _of_slices(source, [at]))
         area = np.where(area > 0, area, np.nan)
         made.append(np.array([total / area, np.sqrt(variance) / area, area]))
     return made

@@ -9,7 +9,7 @@ back to no location, so `tracks/mean_map.py` estimates the spatial model directl
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -58,6 +58,10 @@ class OwnLocations:
     heights: Floats = field(default_factory=_nothing)
     terms: Floats = field(default_factory=_nothing)
     is_changing: Bools = field(default_factory=lambda: np.empty(0, bool))
+
+    def steady_variables(self, trend: Trend) -> list[str]:
+        """Return the covariates on which a map of what lasts depends."""
+        return trend.variables_without(self.is_changing) if self.terms.size else []
 
     def observations(
         self, spec: Specification, values: Floats, noise: Floats | None, terms: Floats | None = None
@@ -142,21 +146,6 @@ def steadied(
     return rescaled(problem, replace(own, theta=theta, fine=fine))
 
 
-class Elsewhere(NamedTuple):
-    """Marks some places, and holds them."""
-
-    is_other: Bools
-    places: Places
-
-    @classmethod
-    def of(cls, owner: object, places: Places, is_other: Bools) -> Self:
-        """Take the marked places, as the field itself sees them. Their `owner` marks them."""
-        if is_other.all() and not places.source:
-            return cls(is_other, places)
-        others = places.shared(owner, lambda: replace(places.take(is_other), source=0), "others")
-        return cls(is_other, others)
-
-
 @dataclass(frozen=True, eq=False)
 class LastingField:
     """Some normals, under the specification of their series. Without any it is `mapped` already."""
@@ -207,31 +196,31 @@ class LastingField:
             is_changing, 0, errors
         )
 
-    def find(self, places: Places) -> Ints:
-        """Return the location that each place is, or -1."""
-        return places.shared(self, lambda: self.network.find(places), "locations")
-
-    def elsewhere(self, places: Places) -> Elsewhere:
-        """Return those of some places that are none of the locations."""
-        return Elsewhere.of(self, places, self.find(places) < 0)
-
     def kriging_variance(self, places: Places) -> Floats:
         """Return the variance of m's error at places; zero at the locations."""
+        return places.by_place(self, self._variance, "variance", self._variables)
 
-        def kriged() -> Floats:
-            variance = np.zeros(len(places))
-            is_other, others = self.elsewhere(places)
-            if len(others):
-                normal = self.kriged.at(others)
-                variance[is_other] = normal.smooth + normal.fine
-            return variance
+    @cached_property
+    def _variables(self) -> list[str]:
+        if self.mapped is not None:
+            return self.spec.trend.variables
+        return self.locations.steady_variables(self.spec.trend)
 
-        return places.shared(self, kriged, "variance")
+    def _variance(self, places: Places) -> Floats:
+        variance = np.zeros(len(places))
+        is_other, others = self.network.elsewhere(places)
+        if len(others):
+            normal = self.kriged.at(others)
+            variance[is_other] = normal.smooth + normal.fine
+        return variance
 
     def without_slopes(self, places: Places) -> Floats:
         """Return the first term of m at places."""
-        mean = self.normals.means[self.find(places)]
-        is_other, others = self.elsewhere(places)
+        return places.by_place(self, self._first_term, "first term", self._variables)
+
+    def _first_term(self, places: Places) -> Floats:
+        mean = self.normals.means[self.network.find(places)]
+        is_other, others = self.network.elsewhere(places)
         if len(others):
             mean[is_other] = self.kriged.at(others, variance=False).mean
         return mean
@@ -241,8 +230,10 @@ class LastingField:
         normals = self.normals
         if not (normals.slopes.any() or normals.own_slopes.any()):
             return np.zeros(len(places))
-        terms = self.spec.trend.matrix(places.covariates, len(places))
-        return np.where(self.find(places) < 0, terms @ normals.slopes, terms @ normals.own_slopes)
+        terms = self.spec.trend.at(places)
+        return np.where(
+            self.network.find(places) < 0, terms @ normals.slopes, terms @ normals.own_slopes
+        )
 
     def at(self, places: Places) -> Floats:
         """Return m at places."""

@@ -1,12 +1,20 @@
 """A series' own locations, and the way to tell which of them a place is."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from xfrk.core.arrays import Ints
+from xfrk.core.arrays import Bools, Ints
 from xfrk.core.locations import Locations
 from xfrk.core.places import Places
+
+
+class Elsewhere(NamedTuple):
+    """Marks some places, and holds them."""
+
+    is_other: Bools
+    places: Places
 
 
 class Network(NamedTuple):
@@ -20,6 +28,17 @@ class Network(NamedTuple):
 
         A place whose row is -1, such as a grid's cell among stations, is none of them.
         """
+        return places.by_place(self, self._found)
+
+    def elsewhere(self, places: Places) -> Elsewhere:
+        """Return those of some places that are none of the locations, as the field sees them."""
+        is_other = self.find(places) < 0
+        if is_other.all() and not places.source:
+            return Elsewhere(is_other, places)
+        others = places.shared(self, lambda: replace(places.take(is_other), source=0), "others")
+        return Elsewhere(is_other, others)
+
+    def _found(self, places: Places) -> Ints:
         row = np.full(len(places), np.nan) if places.row is None else places.row
         location = np.full(len(places), -1)
         is_open = ~(row < 0)

@@ -144,7 +144,7 @@ class SeriesPredictor(Predictor):
             nothing = np.zeros(len(places))
             if lasting is None:
                 return Amounts(nothing, nothing, nothing, nothing)
-            is_other = lasting.elsewhere(places).is_other
+            is_other = lasting.network.elsewhere(places).is_other
             return Amounts(nothing, 1.0 * is_other, nothing, lasting.kriging_variance(places))
 
         return places.shared(lasting, made, "amounts")
@@ -154,7 +154,7 @@ class SeriesPredictor(Predictor):
         if self.lasting is None or not self.follows_own_error:
             return usual
         own_variance = own.smooth + own.fine
-        location = self.lasting.find(places)
+        location = self.lasting.network.find(places)
         is_own = location >= 0
         least = is_own * (self.shares.least_in_gaps * ~self.is_read)[location]
         of_normals = np.where(is_own, np.inf, usual.normals_variance + 1e-300)
@@ -258,7 +258,7 @@ class _Draws(RunDraws):
         """Return g on (place, member), which is zero at the locations; None if all are those."""
         lasting = self.predictor.lasting
         assert lasting is not None
-        is_other, others = lasting.elsewhere(places)
+        is_other, others = lasting.network.elsewhere(places)
         if not len(others):
             return None
         drawn = lasting.error_draws(self.lasting)(others, numbers[is_other], members)
@@ -310,7 +310,7 @@ def _(predictor: SeriesPredictor, cells: Cells) -> _RegionSums:
     def of_lasting() -> tuple[sparse.csc_array, LinearSums | None]:
         areas = cells.areas
         both = sparse.csc_array(sparse.vstack([areas, areas * np.sqrt(amounts.of_own)]))
-        is_other, others = lasting.elsewhere(cells.places)
+        is_other, others = lasting.network.elsewhere(cells.places)
         if not len(others):
             return both, None
         of_normals = sparse.csc_array(areas[:, is_other] * np.sqrt(amounts.of_normals[is_other]))

@@ -50,11 +50,9 @@ class Readings:
             if time and all(_same(time_slice.columns[name], before[name]) for name in names):
                 terms.append(terms[-1])
                 continue
-            places, valid = rows.places(
-                {key: time_slice.columns[key] for key in (rows.X, rows.Y, *names)}
-            )
-            is_known = has_row & valid[site_rows]
-            known = places.take(site_rows[is_known])
+            columns = {key: time_slice.columns[key] for key in (rows.X, rows.Y, *names)}
+            is_known = has_row & rows.usable(columns)[site_rows]
+            known = rows.as_places(columns).take(site_rows[is_known])
             terms.append(np.full((len(site_rows), len(spec.trend.names())), np.nan))
             terms[-1][is_known] = spec.trend.matrix(known.covariates, len(known))
         is_steady = terms[-1] is terms[0]

@@ -65,7 +65,7 @@ class TimeSlice(NamedTuple):
         return Data.of(rows.observations(self.columns, spec.options.transform))
 
     def _observed(self) -> Ints:
-        return np.flatnonzero(rows.observed(self.columns, rows.places(self.columns)[1]))
+        return np.flatnonzero(rows.observed(self.columns))
 
     def given_rows(self, spec: Specification) -> SliceRows:
         """Return the observations as they were given, with their rows."""

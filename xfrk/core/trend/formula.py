@@ -12,7 +12,8 @@ import numpy as np
 
 from xfrk._runtime.caching import cached_property
 from xfrk._runtime.limits import MAX_TREND_COLUMNS, check_memory
-from xfrk.core.arrays import Array, Floats
+from xfrk.core.arrays import Array, Bools, Floats
+from xfrk.core.places import Places
 from xfrk.core.trend import expression
 from xfrk.core.trend.factors import Factor
 from xfrk.errors import InputError, listing
@@ -165,6 +166,24 @@ class Trend:
         """The variables that the trend reads."""
         used = (expression.variables(f.argument) for term in self.terms for f in term)
         return list(dict.fromkeys(itertools.chain(*used, self.carried)))
+
+    def variables_without(self, columns: Bools) -> list[str]:
+        """Return the variables that are read even if the marked columns are left out."""
+        widths = [
+            math.prod(len(factor.names(whole)) for factor, whole in self._coded(term))
+            for term in self.terms
+        ]
+        marks = np.split(columns[1:], np.cumsum(widths))
+        kept = (term for term, own in zip(self.terms, marks, strict=False) if not own.all())
+        return replace(self, terms=tuple(kept)).variables
+
+    def at(self, places: Places) -> Floats:
+        """Return the design matrix at places. It must not be changed."""
+
+        def matrix(places: Places) -> Floats:
+            return self.matrix(places.covariates, len(places))
+
+        return places.by_place(self, matrix, None, self.variables, lambda x, which: x[which])
 
     @property
     def categories(self) -> list[str]:

@@ -28,7 +28,7 @@ from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal
 from xfrk.core.prediction.runs import draws_at, fields_at
 from xfrk.core.series.keys import place_keys
-from xfrk.core.series.lasting import Elsewhere, OwnLocations, normals_specification, steadied
+from xfrk.core.series.lasting import OwnLocations, normals_specification, steadied
 from xfrk.core.series.network import Network
 from xfrk.core.series.periodic.harmonics import Amplitudes
 from xfrk.core.series.time_slice import TimeSlice
@@ -172,7 +172,8 @@ class PeriodicField(ABC):
         return np.cos(2 * np.pi * orders * steps / self.year - phases)
 
     @cached_property
-    def _network(self) -> Network:
+    def network(self) -> Network:
+        """What finds the locations."""
         surface = self.spec.prior.basis.surface
         return Network(self.locations.rows, Locations.of(surface, self.locations.xy))
 
@@ -191,27 +192,19 @@ class PeriodicField(ABC):
         """The maps at the locations."""
         return Maps(*np.array([(wave.means, wave.variances) for wave in self.waves]).swapaxes(0, 1))
 
-    def find(self, places: Places) -> Ints:
-        """Return the location that each place is, or -1."""
-        return places.shared(self, lambda: self._network.find(places), "locations")
-
-    def elsewhere(self, places: Places) -> Elsewhere:
-        """Return those of some places that are none of the locations."""
-        return Elsewhere.of(self, places, self.find(places) < 0)
-
     def maps(self, places: Places) -> Maps:
         """Return the maps at places."""
+        variables = self.locations.steady_variables(self.spec.trend)
+        return Maps(*places.by_place(self, self._maps, "maps", variables))
 
-        def made() -> Maps:
-            means, variances = (part[:, self.find(places)] for part in self.at_locations)
-            is_other, others = self.elsewhere(places)
-            if len(others):
-                normals = fields_at(self.kriged, others)
-                means[:, is_other] = [normal.mean for normal in normals]
-                variances[:, is_other] = [normal.smooth + normal.fine for normal in normals]
-            return Maps(means, variances)
-
-        return places.shared(self, made, "maps")
+    def _maps(self, places: Places) -> Floats:
+        maps = np.array([part[:, self.network.find(places)] for part in self.at_locations])
+        is_other, others = self.network.elsewhere(places)
+        if len(others):
+            normals = fields_at(self.kriged, others)
+            maps[0][:, is_other] = [normal.mean for normal in normals]
+            maps[1][:, is_other] = [normal.smooth + normal.fine for normal in normals]
+        return maps
 
     def at(self, places: Places, step: float) -> tuple[Floats, Floats]:
         """Return the mean and the variance of p at places."""
@@ -228,12 +221,12 @@ class PeriodicField(ABC):
 
         count = len(range(white.members)[members])
         values = np.empty((len(whites), count, len(places))).swapaxes(1, 2)
-        is_other, others = self.elsewhere(places)
+        is_other, others = self.network.elsewhere(places)
         if len(others):
             kriged = self._latest_draws.get((repr(white).encode(),), of_kriged)
             values[:, is_other] = draws_at(kriged, others, numbers[is_other], members)
         if not is_other.all():
-            own = self.find(places)[~is_other]
+            own = self.network.find(places)[~is_other]
             keys = place_keys(self.spec.prior.basis, self.locations.xy[own])
             noise = np.array([one.numbered(Use.SITE_MEANS, keys, members) for one in whites])
             means, variances = (part[:, own, None] for part in self.at_locations)

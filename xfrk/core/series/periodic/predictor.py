@@ -206,7 +206,7 @@ def _(predictor: PeriodicPredictor, cells: Cells) -> _RegionSums:
     def of_waves() -> tuple[Floats, Floats, list[LinearSums] | None]:
         areas = cells.areas
         means, variances = periodic.maps(cells.places)
-        is_other, others = periodic.elsewhere(cells.places)
+        is_other, others = periodic.network.elsewhere(cells.places)
         elsewhere = Cells(others, cells.numbers[is_other], areas[:, is_other])
         kriged = [region_sums(one, elsewhere) for one in periodic.kriged] if len(others) else None
         return areas @ means.T, areas.power(2) @ (variances * ~is_other).T, kriged

@@ -115,7 +115,7 @@ class _AtSites(Predictor):
 def site_values(spec: Specification, columns: rows.Columns) -> Floats:
     """Return a slice's value in each row on the normal scale, or NaN."""
     values = np.full(len(columns[rows.X]), np.nan)
-    seen = rows.observed(columns, rows.places(columns)[1])
+    seen = rows.observed(columns)
     values[seen] = spec.options.transform.forward(columns[rows.VALUE][seen].astype(float))
     return values
 
@@ -224,7 +224,8 @@ class SiteCovariance(AnomalyModel):
     ) -> Data:
         """Return the observations, and the filled sites with their errors."""
         seen = time_slice.data(spec).gather()
-        places, valid = rows.places(time_slice.columns)
+        places = rows.as_places(time_slice.columns)
+        valid = rows.usable(time_slice.columns)
         gaps = gaps[valid[self.rows[gaps]]]
         # Their errors are not independent, and the others already say part of what they do.
         errors = 2 * np.sum(root[gaps] ** 2, axis=1) + time_slice.fit.covariance.noise

@@ -69,7 +69,7 @@ class AtSites(Predictor):
 
     def _unknown_among(self, places: Places) -> tuple[Ints, Ints]:
         """Return the places that are sites without a reading, and their numbers among those."""
-        site = self.lasting.find(places)
+        site = self.lasting.network.find(places)
         at = places.shared(site, lambda: np.flatnonzero(site >= 0))
         unknown = self.anomalies.gaps.unknown
         numbers = np.full(len(self.lasting.locations.xy), -1)
@@ -153,7 +153,7 @@ class AtSites(Predictor):
         at_sites = self.for_left_out().left_out_at_sites
         assert at_sites is not None
         anomalies, variances = at_sites
-        site = self.lasting.find(observations)
+        site = self.lasting.network.find(observations)
         mean = self.lasting.at(observations) + anomalies[site]
         variance = variances[site] + np.maximum(observations.noises(0.0) - self.nugget.noise, 0)
         if (is_new := site < 0).any():
@@ -237,10 +237,11 @@ class _SiteSums(NamedTuple):
 def _(predictor: AtSites, cells: Cells) -> _SiteSums:
     lasting = predictor.lasting
     assert predictor.kriged is not None
+    is_site = lasting.network.find(cells.places) >= 0
     return _SiteSums(
         region_sums(predictor.kriged, cells),
         cells.shared(lasting, lambda: cells.areas @ lasting.at(cells.places), "means"),
-        cells.shared(lasting, lambda: cells.areas @ (lasting.find(cells.places) >= 0), "sites"),
+        cells.shared(lasting, lambda: cells.areas @ is_site, "sites"),
     )
 
 

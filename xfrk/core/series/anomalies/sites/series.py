@@ -142,7 +142,7 @@ class SiteAutoregression(AnomalyModel):
         self, spec: Specification, lasting: LastingField | None, places: Places, usual: UsualField
     ) -> UsualField:
         assert lasting is not None
-        site = lasting.find(places)
+        site = lasting.network.find(places)
         return usual.with_variances(site >= 0, self._variances[site[site >= 0]])
 
     def _anomalies(
