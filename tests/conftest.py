@@ -21,6 +21,15 @@ def shared():
 
 
 @pytest.fixture
+def without_ripples(monkeypatch):
+    """Leave out what δ takes on between the knots, which the textbook formulas do not have.
+
+    tests/core/prediction/test_ripple.py holds that part to a dense formula of its own.
+    """
+    monkeypatch.setattr("xfrk.core.estimation.engine.Engine.ripple", lambda *_: None)
+
+
+@pytest.fixture
 def meuse():
     """Burrough and McDonnell's soil samples, from the copy that scikit-gstat ships."""
     path = metadata.distribution("scikit-gstat").locate_file("skgstat/data/samples/meuse.txt")

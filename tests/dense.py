@@ -38,7 +38,8 @@ class Dense:
         u = x - cross @ self.inverse @ self.x
         covariance = a @ self.k @ a.T - cross @ self.inverse @ cross.T + u @ self.c @ u.T
         mean = x @ self.beta + cross @ self.inverse @ self.residual
-        return mean, covariance + np.diag(self.fine * weights * np.ones(len(a)))
+        sd = np.sqrt(self.fine * weights * np.ones(len(a)))
+        return mean, covariance + np.outer(sd, sd) * fine_correlation(self.model, target)
 
     def log_likelihood(self, restricted):
         total = np.linalg.slogdet(self.sigma)[1] + self.residual @ self.inverse @ self.residual
@@ -46,6 +47,31 @@ class Dense:
         return -0.5 * (
             total + count * np.log(2 * np.pi) - restricted * np.linalg.slogdet(self.c)[1]
         )
+
+
+def fine_correlation(model, target):
+    """That of δ: the mean over four lattices of the correlation of interpolated white noise."""
+    fit = model._fit
+    level, first = fit.single[1].nugget.octaves
+    names = fit.field.position_names
+    columns = xr.broadcast(*(target[name] for name in names))
+    order = [dim for dim in target.sizes if dim in columns[0].dims]
+    if gridded := [one.dims for one in target.data_vars.values() if one.ndim == len(order)]:
+        order = gridded[0]
+    points = level.place(np.column_stack([one.transpose(*order).values.ravel() for one in columns]))
+    if hasattr(level, "degree"):
+        steps = level.in_cells(points) / (1 if level.degree == 1 else 1.155)
+    else:
+        steps = (points - level.nodes()[0]) / (1.155 * level.spacing)
+
+    def along(positions):
+        nodes = np.unique(np.floor(positions)[:, None] + [0, 1])
+        hats = np.maximum(1 - abs(positions[:, None] - nodes), 0)
+        hats /= np.linalg.norm(hats, axis=1, keepdims=True)
+        return hats @ hats.T
+
+    each = [np.prod([along(2**k * one) for one in steps.T], 0) for k in first + np.arange(4)]
+    return np.mean(each, axis=0)
 
 
 def assert_close(actual, expected, tolerance=1e-8):

@@ -85,6 +85,7 @@ def test_anscombe_gives_unbiased_counts():
 
 @pytest.mark.parametrize("options", MODELS)
 @pytest.mark.parametrize("make", [made.stations, made.globe])
+@pytest.mark.usefixtures("without_ripples")
 def test_average_equals_the_dense_formula(options, make):
     ds = make(200)
     basis = ds.frk.basis([12, 32]) if options else None

@@ -31,6 +31,7 @@ CASES = {"vertical": hills, "varying": radar}
 
 
 @pytest.mark.parametrize("option", CASES)
+@pytest.mark.usefixtures("without_ripples")
 def test_a_term_equals_dense_kriging(option, tmp_path):
     ds, target = CASES[option](120, 0), CASES[option](40, 1)
     model = ds.frk.fit("z", trend="h", stationary=True, **{option: "h"})
@@ -44,6 +45,7 @@ def test_a_term_equals_dense_kriging(option, tmp_path):
     assert_close(again.predict(target).z, mean, 1e-6)
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_a_coefficient_map_equals_dense_kriging_of_the_slope():
     ds, target = radar(120, 0), radar(40, 1)
     model = ds.frk.fit("z", trend="h", varying="h", stationary=True)

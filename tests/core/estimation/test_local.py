@@ -29,8 +29,10 @@ def test_one_variance_is_kept_where_the_data_support_no_more():
     assert ds.frk.fit("z", trend="h", stationary=False).parameters.local_variance
 
 
-def test_with_its_maps_the_model_equals_dense_kriging(model):
+@pytest.mark.usefixtures("without_ripples")
+def test_with_its_maps_the_model_equals_dense_kriging():
     ds, new = made.uneven(500), made.points(40, seed=3)
+    model = ds.frk.fit("z", noise_sd=0.01)
     s, k = [model.basis.matrix(one).toarray() for one in (ds, new)], model.knot_covariance()
     # What local_sd holds beyond the basis is the fine scale.
     fine = [

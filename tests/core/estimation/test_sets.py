@@ -9,17 +9,21 @@ import xarray as xr
 import xfrk
 from tests import made
 from tests.core.estimation.test_likelihood import differences
-from tests.dense import assert_close, internals
+from tests.dense import assert_close, fine_correlation, internals
 from xfrk.core.estimation.likelihood import likelihood_terms
 
 GIVEN = {"a_scale": 0.8, "a_noise_variance": 0.03, "b_scale": 1.3, "b_noise_variance": 0.07}
 
 
-@pytest.fixture(scope="module")
-def merged():
+def merged_model():
     ds, first, second = made.points(50), made.points(70, seed=1), made.points(40, seed=2)
     sources = {"a": xfrk.Source(first.assign(z=first.z + 1), noise_sd="sd"), "b": second}
     return ds, ds.frk.fit("z", trend="h", sources=sources, fixed=GIVEN, stationary=True)
+
+
+@pytest.fixture(scope="module")
+def merged():
+    return merged_model()
 
 
 class Cokriging:
@@ -66,8 +70,9 @@ class Cokriging:
         return np.append(self.parameters.theta, np.log(self.parameters.fine))
 
 
-def test_a_merged_prediction_equals_dense_cokriging(merged):
-    ds, model = merged
+@pytest.mark.usefixtures("without_ripples")
+def test_a_merged_prediction_equals_dense_cokriging():
+    ds, model = merged_model()
     assert model.sources.scale.values.tolist() == pytest.approx([0.8, 1.3])
     dense, target = Cokriging(ds, model), made.plane_grid()
     s, k, _ = dense.parts(dense.estimate)
@@ -83,7 +88,7 @@ def test_a_merged_prediction_equals_dense_cokriging(merged):
     out = model.predict(target)
     assert_close(out.z, x @ beta + cross @ inverse @ (dense.y - dense.x @ beta), 1e-4)
     assert_close(out.z_se**2, np.diag(covariance) + dense.parameters.fine, 1e-4)
-    whole = covariance.mean() + dense.parameters.fine / len(a)
+    whole = covariance.mean() + dense.parameters.fine * fine_correlation(model, target).mean()
     assert_close(model.average(target).z_se ** 2, [whole], 1e-3)
 
 

@@ -40,12 +40,14 @@ def test_each_pairing_equals_dense_kriging(covariance, method, make, unequal):
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("noise_sd", [None, 0.1, "nugget", "variogram"])
 @pytest.mark.parametrize("make", [made.points, made.stations, made.globe])
+@pytest.mark.usefixtures("without_ripples")
 def test_the_default_model_equals_dense_kriging(method, noise_sd, make):
     ds = make()
     model = ds.frk.fit("z", trend="h", method=method, noise_sd=noise_sd)
     check(model, ds, make(40, seed=1), method == "reml")
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_the_default_model_of_a_grid_equals_dense_kriging():
     ds = made.cloudy()
     check(
@@ -125,5 +127,13 @@ def test_far_beyond_the_default_basis_the_error_is_the_fields_and_the_trends():
         found, out = model.parameters, model.predict(made.lonlat_grid([170.0], [-40.0]))
     known = found.fine_scale_variance + model.coefficients.se.item() ** 2
     prior = np.diag(model.knot_covariance())
-    greatest = sum(prior[span].max() for span in model.basis._functions.spans)
-    assert out.z_se.item() ** 2 == pytest.approx(float(known) + greatest, rel=1e-6)
+    basis = model.basis._functions
+    coarse, fine = basis.spans
+    # The fine level keeps the variance that its field has at a knot where it begins to fade.
+    level = basis.levels[1]
+    rim = np.flatnonzero((level.taper > 0.5) & (level.taper < 1))
+    rows = level.rows(level.nodes()[rim]).to_csr(level.size).toarray() / level.taper
+    rows /= rows.sum(axis=1, keepdims=True)
+    at_rim = np.median(np.sum(rows @ model.knot_covariance()[fine, fine] * rows, axis=1))
+    of_fine = out.z_se.item() ** 2 - float(known) - prior[coarse].max()
+    assert of_fine == pytest.approx(at_rim, rel=0.15)

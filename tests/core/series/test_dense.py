@@ -18,6 +18,7 @@ from xfrk.core.series.tracks.engine import SpaceTimeResiduals
 from xfrk.fits.slices import slice_data
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_persistence_equals_dense_kriging():
     ds, steps, rho = (
         made.weather(4, (7, 8), rho=0.8),

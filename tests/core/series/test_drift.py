@@ -18,6 +18,7 @@ def cooling(steps=24, seed=0, shape=(14, 16)):
     return ds.assign(z=ds.z.copy(data=ds.z + level), truth=ds.truth + level)
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_with_its_parameters_a_drifting_level_is_that_of_dense_kriging_in_space_and_time():
     day = np.repeat(np.arange(8), [40, 40, 40, 40, 4, 40, 40, 40])  # No station is read twice.
     points = made.stations(len(day))

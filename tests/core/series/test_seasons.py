@@ -62,6 +62,7 @@ def test_the_harmonics_of_gappy_records_are_those_of_dense_least_squares():
     assert_close(rebuilt, expected, 1e-5)
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_with_their_parameters_seasons_are_those_of_dense_kriging_in_space_and_time(monkeypatch):
     """Complete records, whose anomalies have the noise that the waves were kriged under."""
     monkeypatch.setattr(harmonics, "_TIE", 0.0)

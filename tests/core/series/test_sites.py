@@ -139,6 +139,7 @@ def dense():
     return model, places, mean, covariances, is_gap
 
 
+@pytest.mark.usefixtures("without_ripples")
 def test_means_and_errors_are_those_of_the_equations(dense):
     model, places, mean, covariances, is_gap = dense
     out = model.predict(places)

@@ -126,7 +126,7 @@ class Functions:
             rows, lost = self.evaluate(replace(nodes, xy=xy))
             return Rows.of(mean @ rows.to_csr(self.size)), (mean @ lost.T).T
         rows = Rows.empty(len(places), self._width)
-        points = self.levels[0].place(places.xy)
+        points = self.levels[0].points(places)
         lost = np.empty((len(self.terms), len(places)))
         for number, term in enumerate(self.terms):
             before = rows.counts.copy() if self.unit_variance else rows.counts

@@ -1,6 +1,7 @@
 """What every level of a basis has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +10,7 @@ from scipy.sparse import csr_array
 
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.linalg.rows import Rows
+from xfrk.core.places import Places
 
 # A level of the default model runs this many spacings past the data, fading as it goes.
 MARGIN = 4.5
@@ -51,6 +53,11 @@ class Level(ABC):
     def width(self) -> int:
         """A bound on the number of functions that are non-zero at one place."""
 
+    @property
+    @abstractmethod
+    def system(self) -> Hashable:
+        """What is equal among the levels that `place` positions alike."""
+
     @abstractmethod
     def positions(self) -> Floats:
         """Return the knots' positions."""
@@ -78,6 +85,12 @@ class Level(ABC):
     @abstractmethod
     def subset(self, keep: Bools) -> Self:
         """Return the level with some of its knots."""
+
+    def points(self, places: Places) -> Floats:
+        """Return `place` of some places, which keep it for all levels that have it in common."""
+        return places.by_place(
+            None, lambda own: self.place(own.xy), self.system, take=lambda xy, at: xy[at]
+        )
 
     def around(self, steps: Floats) -> Self:
         """Return the level cut down to a fading margin around the data, given `steps_to` them."""

@@ -139,6 +139,10 @@ class RadialLevel(Level):
         at = np.concatenate([[0], np.cumsum(np.bincount(bucket, minlength=count))])
         return _Buckets(corner, side, at.astype(np.int32), knots.astype(np.uint32))
 
+    @property
+    def system(self) -> Surface:
+        return self.surface
+
     def positions(self) -> Floats:
         return self.knots
 

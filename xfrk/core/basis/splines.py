@@ -127,6 +127,10 @@ class SplineLevel(Level):
     def width(self) -> int:
         return (self.degree + 1) ** 2
 
+    @property
+    def system(self) -> Chart:
+        return self.chart
+
     def positions(self) -> Floats:
         return self.chart.inverse(self.nodes())
 

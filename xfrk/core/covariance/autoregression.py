@@ -2,15 +2,26 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from xfrk._runtime.threads import parallel_map, shares
 from xfrk.core.arrays import Floats, Ints
+from xfrk.core.basis.level import Level
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.lags import lag_shares, semivariances
 from xfrk.core.covariance.prior import Covariance, Prior, Slope
 from xfrk.core.covariance.stencils import Mix, Operators
 from xfrk.core.covariance.systems import SparseSystem, System
 from xfrk.core.linalg.cholesky import Cholesky
+
+
+def _typical_of_rim(level: Level, values: Floats) -> int:
+    """Return the knot with the median value, among those that have just begun to fade if any."""
+    rim = np.flatnonzero((level.taper > 0.5) & (level.taper < 1))
+    rim = rim if len(rim) else np.arange(level.size)
+    return int(rim[np.argsort(values[rim])[len(rim) // 2]])
 
 
 class Autoregression(Covariance):
@@ -32,6 +43,7 @@ class Autoregression(Covariance):
         self._spans = prior.basis.spans
         self._coefficients = coefficients
         self._jacobian = jacobian
+        self._log_tau = log_tau
         self._weights = self._even = prior.basis.per_knot(np.exp(log_tau)) / operators.areas
         self._b = Mix(operators, coefficients)
 
@@ -39,6 +51,10 @@ class Autoregression(Covariance):
         twin = copy.copy(self)
         twin._weights = self._weights / variances
         return twin
+
+    def semivariances(self, term: int) -> Floats:
+        level = self._prior.basis.terms[term].level
+        return semivariances(level, self._coefficients[term]) / np.exp(self._log_tau[term])
 
     def whiten(self, x: Floats, transposed: bool = False) -> Floats:
         """Return Rx or R'x, where K⁻¹ = R'R, so that Rη is white noise."""
@@ -73,14 +89,31 @@ class Autoregression(Covariance):
         factor = self._b.factor(keep=True)
         return factor.solve(factor.solve(x) / self._weights[:, None])
 
-    def greatest_variances(self) -> Floats:
-        # K's diagonal peaks where that of B⁻¹ does: in a corner of the free boundary.
+    def _variances_at(self, choose: Callable[[Level, Floats], Any]) -> Floats:
+        """Return K's diagonal at one knot of each level, which is chosen by that of B⁻¹."""
         factor = self._b.factor()
         diagonal = factor.selected_inverse()[self._operators.pattern.diagonal]
-        peaks = np.zeros((len(diagonal), 1))
-        peaks[[span.start + np.argmax(diagonal[span]) for span in self._spans]] = 1
-        squares = factor.solve(peaks)[:, 0] ** 2 / self._even
+        chosen = np.zeros((len(diagonal), 1))
+        for term, span in zip(self._prior.basis.terms, self._spans, strict=True):
+            chosen[span.start + choose(term.level, diagonal[span])] = 1
+        squares = factor.solve(chosen)[:, 0] ** 2 / self._even
         return np.array([squares[span].sum() for span in self._spans])
+
+    def greatest_variances(self) -> Floats:
+        # K's diagonal peaks where that of B⁻¹ does: in a corner of the free boundary.
+        return self._variances_at(lambda _, diagonal: np.argmax(diagonal))
+
+    def rim_variances(self) -> Floats:
+        coarsest = self._prior.basis.levels[0]
+
+        def choose(level: Level, diagonal: Floats) -> Any:
+            return np.argmax(diagonal) if level is coarsest else _typical_of_rim(level, diagonal)
+
+        variances = self._variances_at(choose)
+        for term in set(self._prior.rippling) - {0}:
+            is_lattice = isinstance(coarsest, SplineLevel)
+            variances[term] -= np.min(lag_shares(is_lattice) @ self.semivariances(term))
+        return np.maximum(variances, 0)
 
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:
         # For each level and operator M: tr(B⁻¹M), and tr((P⁻¹ + EE') τ B A⁻¹ M).

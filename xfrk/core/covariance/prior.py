@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Bools, Floats
 from xfrk.core.basis.functions import Functions
+from xfrk.core.covariance.lags import Pairs
 from xfrk.core.covariance.systems import DenseSystem, System, square_root
 from xfrk.core.linalg.analysis import Analysis, analyse
 from xfrk.core.linalg.pattern import Pattern
@@ -79,6 +80,17 @@ class Covariance(ABC):
     def greatest_variances(self) -> Floats:
         """Return the largest diagonal entry of K on each level."""
 
+    def rim_variances(self) -> Floats:
+        """Return the variance that each level's field has where it begins to fade.
+
+        The coarsest level has its greatest, so that errors never fall with distance.
+        """
+        return self.greatest_variances()
+
+    def semivariances(self, term: int) -> Floats:
+        """Return those of a `rippling` term's weights at its lags, without any variance map."""
+        raise NotImplementedError
+
     def precision_plus(self, square: Floats, times: float = 1.0) -> Floats | None:
         """Return K⁻¹ + `times` · `square` on the basis's pattern, if K⁻¹ is sparse."""
         return None
@@ -144,6 +156,11 @@ class Prior(ABC):
     def sources(self) -> Sequence[SourceEntries]:
         """Where θ has the parameters of each further source."""
         return ()
+
+    @property
+    def rippling(self) -> Mapping[int, Pairs]:
+        """The pairs of each term whose variance dips between its knots, if δ makes up for that."""
+        return {}
 
     def couplings(self) -> list[csr_array] | None:
         """Return each level's pattern of K⁻¹, where it may pass the overlap of the functions."""

@@ -14,6 +14,7 @@ from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.basis.terms import Term
 from xfrk.core.covariance.autoregression import Autoregression
+from xfrk.core.covariance.lags import Pairs, pairs_within
 from xfrk.core.covariance.operators import Stencil, latticekrig_stencil, stencil
 from xfrk.core.covariance.prior import Parameter, Prior, range_parameter, variance_parameter
 from xfrk.core.covariance.stencils import Operators
@@ -38,9 +39,12 @@ def _is_trimmed(level: Level) -> bool:
     return bool(level.taper.min() < 1)
 
 
+def _is_cells(level: Level) -> bool:
+    return isinstance(level, SplineLevel) and level.degree == 1
+
+
 def _most_spacings(level: Level) -> float:
-    is_cells = isinstance(level, SplineLevel) and level.degree == 1
-    return _MAX_TRIMMED_CELLS if is_cells else _MAX_TRIMMED_RANGE
+    return _MAX_TRIMMED_CELLS if _is_cells(level) else _MAX_TRIMMED_RANGE
 
 
 class SARPrior(Prior):
@@ -135,6 +139,20 @@ class SARPrior(Prior):
     @cached_property
     def _operators(self) -> Operators:
         return Operators(self.basis, self._stencils())
+
+    @cached_property
+    def rippling(self) -> dict[int, Pairs]:
+        # Observations lie on a grid's own knots, and cell means tie those within them. The globe's
+        # coarser levels are left alone too: their dips are thousands of kilometres wide.
+        basis = self.basis
+        if not basis.is_automatic or basis.cells is not None or self.settings.a_wght is not None:
+            return {}
+        return {
+            number: pairs_within(self.pattern, term.level, span)
+            for number, (term, span) in enumerate(zip(basis.terms, basis.spans, strict=True))
+            if term.is_field and not _is_cells(term.level)
+            if isinstance(term.level, SplineLevel) or term is basis.terms[-1]
+        }
 
     def couplings(self) -> list[csr_array]:
         marks = map(self._operators.marks, self.basis.spans)

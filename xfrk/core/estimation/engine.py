@@ -38,6 +38,7 @@ from xfrk.core.prediction.between import Between
 from xfrk.core.prediction.far import Far
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.prediction.ripple import Ripple
 from xfrk.core.trend.formula import Trend
 from xfrk.errors import InputError
 from xfrk.settings import EM, Moments
@@ -92,6 +93,7 @@ class Engine:
     """What the slices of one model share: K's model on a basis, the learnt trend, the options.
 
     Without `is_smooth` the mean is bilinear between a grid's cells, as model format 1 has it.
+    Without `is_even` the errors ripple, and jump where a level fades, as formats 1 to 3 have them.
     A slice that says too little, or that is new to the model, takes what is `usual`.
     """
 
@@ -99,6 +101,7 @@ class Engine:
     trend: Trend
     options: FitOptions
     is_smooth: bool = True
+    is_even: bool = True
     usual: Usual = field(default_factory=Usual)
 
     has_early_cavities: ClassVar[bool] = True
@@ -145,7 +148,7 @@ class Engine:
     def nugget(self, parameters: CovarianceParameters) -> Nugget:
         """Return a slice's D."""
         logs = parameters.variance_maps
-        local = None if logs is None else VarianceMap(self.prior.pyramid, logs)
+        local = None if logs is None else VarianceMap(self.prior.pyramid, logs, self.is_even)
         is_noise = self.options.noise_sd == "nugget"
         roughness = Roughness(self.prior.basis, local)
         return Nugget(parameters.fine, parameters.noise, is_noise, roughness)
@@ -185,46 +188,67 @@ class Engine:
         """Condition on a slice. One that its trend explains exactly has no error."""
         basis = self.prior.basis
         terms = len(problem.trend.beta)
-        nugget = self.nugget(parameters)
+        count = problem.count + sum(len(one.observations) for one in problem.sets)
+        nugget = replace(self.nugget(parameters), count=count)
         problem = problem.under(nugget.roughness.local)
-        far = None
-        inverse: Floats = np.empty(0)
-        root: Floats = np.zeros((terms, terms))
-        fields: Floats = np.zeros((basis.size, terms + 1))
-        beta = problem.trend.beta
-        between = None
-        if not problem.trend.is_exact:
-            solve = problem.condition(parameters.theta, parameters.fine)
-            beta = solve.beta
-            root = solve.trend_root
-            fields = solve.weights
-            if variances:
-                far = self.far(parameters) if basis.is_automatic else None
-                inverse = solve.system.inverse
-            level = basis.levels[-1]
-            span = basis.spans[-1]
-            if basis.is_automatic and isinstance(level, SplineLevel) and level.degree == 1:
-                weights = solve.gram.shared[self.prior.pattern.diagonal[span]]
-                seen = weights > 1e-4 * weights.mean()
-                between = Between(level, fields[span, 0], seen, problem.local, self.is_smooth)
-        return Posterior(
+        trend_alone = Posterior(
             basis=basis,
             nugget=replace(nugget, roughness=Roughness(basis, problem.local)),
             transform=replace(self.options.transform, cutoff=rows.cutoff),
             conditioning=SolvedProblem(problem.without_factor(), parameters, rows),
             pattern=self.prior.pattern,
             design=problem.trend.design,
-            beta=beta,
-            trend_root=root,
-            weights=fields,
-            inverse=inverse,
-            far=far,
-            between=between,
+            beta=problem.trend.beta,
+            trend_root=np.zeros((terms, terms)),
+            weights=np.zeros((basis.size, terms + 1)),
+            inverse=np.empty(0),
+            far=None,
         )
+        if problem.trend.is_exact:
+            return trend_alone
+        solve = problem.condition(parameters.theta, parameters.fine)
+        information = solve.gram.shared[self.prior.pattern.diagonal]
+        posterior = replace(
+            trend_alone,
+            beta=solve.beta,
+            trend_root=solve.trend_root,
+            weights=solve.weights,
+            between=self._between(problem, solve.weights[:, 0], information),
+        )
+        if not variances:
+            return posterior
+        ripple = self.ripple(parameters, posterior.nugget, information)
+        return replace(
+            posterior,
+            inverse=ripple.added_to(solve.system.inverse) if ripple else solve.system.inverse,
+            far=self.far(parameters) if basis.is_automatic else None,
+            ripple=ripple,
+        )
+
+    def _between(self, problem: Problem, eta: Floats, information: Floats) -> Between | None:
+        basis = self.prior.basis
+        level = basis.levels[-1]
+        if not (basis.is_automatic and isinstance(level, SplineLevel) and level.degree == 1):
+            return None
+        span = basis.spans[-1]
+        seen = information[span] > 1e-4 * information[span].mean()
+        return Between(level, eta[span], seen, problem.local, self.is_smooth)
+
+    def ripple(
+        self, parameters: CovarianceParameters, nugget: Nugget, information: Floats
+    ) -> Ripple | None:
+        """Return what evens a slice's errors, given the diagonal of its S'D⁻¹S."""
+        if not self.is_even:
+            return None
+        return Ripple.of(self.prior, parameters.theta, nugget, information)
 
     def far(self, parameters: CovarianceParameters) -> Far:
         """Return what stands in for each term where its functions have faded out."""
-        return Far(partial(self.covariance, parameters))
+        return Far(partial(self._far_variances, parameters))
+
+    def _far_variances(self, parameters: CovarianceParameters) -> Floats:
+        covariance = self.covariance(parameters)
+        return covariance.rim_variances() if self.is_even else covariance.greatest_variances()
 
     def at_data(self, problem: Problem, parameters: CovarianceParameters) -> Posterior:
         """Return the posterior on the problem's present data, for use where no level has faded."""

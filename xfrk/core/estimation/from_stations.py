@@ -12,6 +12,7 @@ from functools import reduce
 from typing import NoReturn
 
 import numpy as np
+from scipy import sparse
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats, Ints
@@ -32,6 +33,7 @@ from xfrk.core.estimation.stations import (
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
 from xfrk.core.prediction.predictor import Normal, Predictor
+from xfrk.core.prediction.ripple import Ripple, ripples_at
 
 # The stations' covariances cost about as much as so many factors.
 _FEWEST_SLICES = 6
@@ -57,7 +59,12 @@ class _Shape:
 
     @cached_property
     def _far(self) -> Floats:
-        return self.stations.unit.greatest_variances()
+        return self.stations.engine.far(self.stations.unit_shape).variances
+
+    @cached_property
+    def squares(self) -> sparse.csr_array:
+        """The squares of the stations' rows of S."""
+        return self.stations.engine.prior.basis.matrix(self.stations.places).power(2)
 
     def variances(self, places: Places) -> Floats:
         """Return k on (variance, place), with what stands in for the functions that have faded."""
@@ -82,6 +89,7 @@ class FromStations(Predictor):
     variances: Floats
     design: Design
     solve: StationSolve
+    ripple: Ripple | None
 
     def at(self, places: Places, variance: bool = True) -> Normal:
         shape = self.shape
@@ -95,7 +103,9 @@ class FromStations(Predictor):
         explained = np.sum((with_stations @ solve.inverse_factor.T) ** 2, axis=1)
         smooth = np.maximum(own - explained, 0) + np.sum(u * u, axis=1)
         mean = self.design.mean + x @ solve.beta + fields[:, 0]
-        return Normal(mean, smooth, self.nugget.of_field(places))
+        if self.ripple:
+            smooth += ripples_at([self.ripple], places)[0]
+        return Normal(mean, smooth, self.nugget.of_field(places)).without_negatives()
 
     def draw(self, white: White) -> NoReturn:
         raise NotImplementedError
@@ -111,7 +121,9 @@ def _from_stations(engine: Engine, shape: _Shape, problem: Problem, fit: SliceFi
     sample = problem.data.sample
     found = shape.stations.find(sample)
     assert found is not None
-    nugget = engine.nugget(fit.covariance)
+    nugget = replace(engine.nugget(fit.covariance), count=problem.count)
+    diagonal = nugget.diagonal(sample)
+    precisions = np.bincount(found, 1 / diagonal, len(shape.stations.keys))
     variances = np.exp(fit.covariance.theta[engine.prior.variances])
     return FromStations(
         basis=engine.prior.basis,
@@ -121,9 +133,8 @@ def _from_stations(engine: Engine, shape: _Shape, problem: Problem, fit: SliceFi
         found=found,
         variances=variances,
         design=problem.trend.design,
-        solve=StationSolve(
-            problem, shape.stations.among(found), variances, nugget.diagonal(sample)
-        ),
+        solve=StationSolve(problem, shape.stations.among(found), variances, diagonal),
+        ripple=engine.ripple(fit.covariance, nugget, precisions @ shape.squares),
     )
 
 

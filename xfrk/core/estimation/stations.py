@@ -63,11 +63,15 @@ class Stations:
         keys, first = np.unique(station_keys(engine.prior.basis, places), return_index=True)
         return cls(engine, shape, places.take(first), keys)
 
+    @property
+    def unit_shape(self) -> CovarianceParameters:
+        """The `shape` with variances of one."""
+        return replace(self.shape, theta=np.where(self.engine.prior.variances, 0, self.shape.theta))
+
     @cached_property
     def unit(self) -> Covariance:
-        """K for variances of one."""
-        theta = np.where(self.engine.prior.variances, 0, self.shape.theta)
-        return self.engine.covariance(replace(self.shape, theta=theta))
+        """K for those."""
+        return self.engine.covariance(self.unit_shape)
 
     @cached_property
     def _with_knots(self) -> Floats:

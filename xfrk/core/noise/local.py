@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
@@ -95,7 +95,22 @@ class Pyramid:
 
     def rows_at(self, places: Places) -> sparse.csr_array:
         """Return the same at places, which keep them for a run of slices."""
-        return places.by_place(self, lambda own: self.rows(own.xy), take=lambda rows, at: rows[at])
+        rung = self.rungs[-1]
+        return places.by_place(
+            self, lambda own: self._rows(rung, rung.points(own)), take=lambda rows, at: rows[at]
+        )
+
+    def steps_beyond(self, places: Places) -> Floats:
+        """Return how far places are outside the data's box, in steps of the last rung."""
+
+        def steps(places: Places) -> Floats:
+            rung = self.rungs[-1]
+            if not isinstance(rung, SplineLevel):
+                return np.zeros(len(places))
+            points = rung.points(places)
+            return np.hypot(*((points - np.clip(points, *self._box)) / rung.step).T)
+
+        return places.by_place(self, steps, "beyond")
 
     def at_knots(self) -> Iterator[tuple[slice, int, sparse.csr_array]]:
         """Yield blocks of knots, the map for each, and the last rung's functions there."""
@@ -117,12 +132,23 @@ class Pyramid:
         return [self._rows(above, below.nodes()) for above, below in pairwise(self.rungs)]
 
 
+def _at_widths(blurred: Floats, steps: Floats) -> Floats:
+    """Interpolate each place's values, on (place, k), to a blur of so many steps."""
+    last = blurred.shape[1] - 1
+    k = np.minimum(np.log2(1 + steps), last)
+    return np.sum(blurred * np.maximum(1 - abs(k[:, None] - np.arange(last + 1)), 0), axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class VarianceMap:
-    """The two maps of one slice, as the weights of log v, a row a map."""
+    """The two maps of one slice, as the weights of log v, a row a map.
+
+    Beyond the data a map that `is_blurred` loses its detail, which would else run out in rays.
+    """
 
     pyramid: Pyramid
     logs: Floats
+    is_blurred: bool = False
 
     def at(self, xy: Floats) -> Floats:
         """Return v at positions, a row a map."""
@@ -138,9 +164,24 @@ class VarianceMap:
         pyramid = self.pyramid
 
         def evaluated() -> Floats:
-            return np.exp(pyramid.rows_at(places) @ self.logs[which])
+            rows = pyramid.rows_at(places)
+            logs = rows @ self.logs[which]
+            if self.is_blurred and (steps := pyramid.steps_beyond(places)).any():
+                outside = np.flatnonzero(steps)
+                logs[outside] = _at_widths(rows[outside] @ self._blurred[which], steps[outside])
+            return np.exp(logs)
 
-        return places.shared(pyramid, evaluated, (self._digest, which))
+        return places.shared(pyramid, evaluated, (self._digest, self.is_blurred, which))
+
+    @cached_property
+    def _blurred(self) -> Floats:
+        """The weights on (map, knot, k), blurred over about 2^k - 1 steps of the last rung."""
+        rung = self.pyramid.rungs[-1]
+        assert isinstance(rung, SplineLevel)
+        each = [self.logs.reshape(-1, *rung.shape[::-1])]
+        for width in 2 ** np.arange(int(np.log2(max(rung.shape))) + 1):
+            each.append(ndimage.uniform_filter(each[-1], (1, 2 * width + 1, 2 * width + 1)))
+        return np.stack(each, axis=-1).reshape(*self.logs.shape, -1)
 
     def of_terms(self, places: Places) -> list[Floats | float]:
         """Return v at places, for each term of the basis."""

@@ -15,6 +15,7 @@ from xfrk.core.basis.cells import areas, thinness
 from xfrk.core.basis.functions import Functions
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.local import FINE, VarianceMap
+from xfrk.core.noise.octaves import Octaves
 from xfrk.core.places import Places
 
 # The least σδ², over the data's variance. Below it the likelihood is lost in rounding.
@@ -55,12 +56,21 @@ class Roughness:
 
 @dataclass(frozen=True, eq=False)
 class Nugget:
-    """σδ², and the σε² of observations without their own. With `is_noise`, σδ² is error too."""
+    """σδ², and the σε² of observations without their own. With `is_noise`, σδ² is error too.
+
+    `count` is how many observations the fit had, which bounds the width of δ.
+    """
 
     fine: float
     noise: float
     is_noise: bool
     roughness: Roughness
+    count: int = 0
+
+    @property
+    def octaves(self) -> Octaves:
+        """How δ is correlated between places that are nearer than the observations."""
+        return Octaves.among(self.roughness.basis.levels[-1], self.count)
 
     @property
     def split(self) -> tuple[float, float]:

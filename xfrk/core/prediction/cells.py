@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from xfrk._runtime.threads import blocks
 from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.basis.cells import node_counts, quadrature
 from xfrk.core.data.observations import hashes
-from xfrk.core.noise.nugget import Roughness
 from xfrk.core.places import Places
 from xfrk.core.prediction.draws import Ensemble, members_at
 from xfrk.core.prediction.points import Request
@@ -27,9 +27,7 @@ def _as_regions(predictor: Predictor, places: Places) -> Cells:
     basis = predictor.basis
     xy, mean = quadrature(basis.surface, basis.levels[-1], places.corners)
     owner = np.repeat(np.arange(len(places)), np.diff(mean.indptr))
-    # The nodes' δ are independent, and their mean must have the variance of the cell's.
-    weight = Roughness(basis)(places).weights() / mean.power(2).sum(axis=1)
-    nodes = replace(replace(places, weight=weight, corners=None).take(owner), xy=xy)
+    nodes = replace(places.centres().take(owner), xy=xy)
     return Cells(nodes, hashes(*xy.T), sparse.csc_array(mean))
 
 
@@ -66,7 +64,8 @@ class CellRequest(Request):
         nodes = _NODES_AT_ONCE if is_linear else _DRAWN_NODES_AT_ONCE
         means = np.empty((len(run), 3, len(places)))
         for which, cells in _in_batches(run[0], places, nodes):
-            means[..., which] = region_means(run, cells)
+            for some in blocks(0, len(run), max(_NODES_AT_ONCE // len(cells.numbers), 1)):
+                means[some, :, which] = region_means(run[some], cells)
         return [
             self._outputs(posterior, places, mean, error, own)
             for posterior, (mean, error, _) in zip(run, means, strict=True)

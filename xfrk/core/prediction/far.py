@@ -5,22 +5,21 @@ from dataclasses import dataclass
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
-from xfrk.core.covariance.prior import Covariance
 
 
 @dataclass(frozen=True, eq=False)
 class Far:
-    """A covariance's greatest variances. They cost a factor, so wait until they are needed.
+    """The variances that stand in. They cost a factor, so wait until they are needed.
 
     The covariance is made again then, since a series holds many posteriors at once.
     """
 
-    make_covariance: Callable[[], Covariance]
+    make_variances: Callable[[], Floats]
 
     @cached_property
     def variances(self) -> Floats:
         """One for each term."""
-        return self.make_covariance().greatest_variances()
+        return self.make_variances()
 
     def __getstate__(self) -> dict[str, Floats]:
         return {"variances": self.variances}  # So that no other machine factors K again.

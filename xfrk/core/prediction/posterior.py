@@ -21,12 +21,13 @@ from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Design
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.linalg.rows import Rows
-from xfrk.core.noise.white import Use, White, numbered
+from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Block, Places
 from xfrk.core.prediction.between import Between
 from xfrk.core.prediction.far import Far, ScaledFar
 from xfrk.core.prediction.linear import LinearFields, groups_at, linear_at
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.prediction.ripple import Ripple, ripples_at
 from xfrk.core.prediction.runs import RunDraws
 
 # The knots times columns that are held at once.
@@ -39,7 +40,8 @@ class Posterior(Predictor):
 
     `trend_root` is √C, `weights` has the columns η and W√C, and `inverse` is P⁻¹ on the `pattern`.
     More columns in `trend_root` and `weights` are further independent errors of β and of -η.
-    `far` is the prior variance that each term adds where its functions have faded out.
+    `far` is the prior variance that each term adds where its functions have faded out. With a
+    `ripple`, `inverse` holds its M too.
     """
 
     pattern: Pattern
@@ -50,6 +52,7 @@ class Posterior(Predictor):
     inverse: Floats
     far: Far | ScaledFar | None
     between: Between | None = None
+    ripple: Ripple | None = None
 
     @property
     def has_exact_means(self) -> bool:
@@ -96,12 +99,25 @@ class Posterior(Predictor):
         normals = []
         for posterior, field in zip(run, _smooth_fields(run, places, variance), strict=True):
             shift, fine = posterior.detail(places)
-            normals.append(Normal(field.mean + shift, field.variance, fine, field.unreached))
+            normal = Normal(field.mean + shift, field.variance, fine, field.unreached)
+            normals.append(normal.without_negatives())
         return normals
+
+    @property
+    def ripples(self) -> list[Ripple]:
+        return [self.ripple] if self.ripple else []
+
+    def whole_detail(self, places: Places) -> tuple[Floats, Floats]:
+        """Return the `detail`, with the ripple in its variance."""
+        shift, fine = self.detail(places)
+        if self.ripple is None:
+            return shift, fine
+        return shift, np.maximum(fine + ripples_at([self.ripple], places)[0], 0)
 
     def predict(self, places: Places, variance: bool = True) -> "Smooth":
         """Return x'β + a'η at places."""
-        return _smooth_fields([self], places, variance)[0]
+        (field,) = _smooth_fields([self], places, variance)
+        return field._replace(variance=np.maximum(field.variance, 0))
 
     def with_errors_folded(self) -> Self:
         """Return the same for points, with no more columns of errors than X has terms.
@@ -136,8 +152,10 @@ class Posterior(Predictor):
         return mean, of_term / term.spread**2 + np.einsum("ij,ij->i", u, u)
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
-        # The solve knew nothing of what faded levels add, so that is no part of a row's leverage.
-        return Predictor.left_out(replace(self, far=None), observations)
+        # The solve knew nothing of faded levels or ripples, so they are no part of a leverage.
+        inverse = self.ripple.added_to(self.inverse, -1) if self.ripple else self.inverse
+        solved = replace(self, far=None, ripple=None, inverse=inverse)
+        return Predictor.left_out(solved, observations)
 
     def draw(self, white: White) -> Draws:
         return self.draws_from(white, *self.drawn_weights(white))
@@ -161,7 +179,7 @@ class Posterior(Predictor):
         covariance = self.conditioned_on.covariance()
         nothing = np.zeros(self.pattern.stored)
         k = nothing if covariance is None else covariance.system(nothing).inverse
-        return partial(self.without_data()._before, k)
+        return partial(self.without_data()._before, self.ripple.added_to(k) if self.ripple else k)
 
     def _before(self, k: Floats, places: Places) -> Floats:
         rows, lost = self.basis.evaluate(places.centres())
@@ -214,7 +232,6 @@ def _in_block(run: Sequence[Posterior], block: Block, variance: bool) -> list[Sm
     unreached = int(np.count_nonzero(rows.counts == 0))
     each = _of_run(run, block, variance) if len(run) > 1 else [_of_one(run[0], block, variance)]
     for posterior, (fields, variances) in zip(run if variance else (), each, strict=False):
-        np.maximum(variances, 0, out=variances)
         variances += np.einsum("ij,ij->j", fields[1:], fields[1:])
         variances += posterior.unreached(block, lost).sum(axis=0)
     return [Smooth(fields[0], variances, unreached) for fields, variances in each]
@@ -246,7 +263,13 @@ class _Draws(RunDraws):
 
     @property
     def kind(self) -> Hashable:
-        return id(self.posterior.basis), self.fields.kind
+        posterior = self.posterior
+        return (
+            id(posterior.basis),
+            id(posterior.pattern),
+            posterior.nugget.octaves.first,
+            self.fields.kind,
+        )
 
     @cached_property
     def _of_faded(self) -> Floats:
@@ -266,13 +289,14 @@ class _Draws(RunDraws):
         cls, run: Sequence[Self], places: Places, numbers: Ints, members: slice
     ) -> list[Floats]:
         basis = run[0].posterior.basis
-        centres = places.centres()
-        block = centres if isinstance(centres, Block) else Block.of(centres)
+        block = places if isinstance(places, Block) else Block.of(places)
         lost = basis.evaluate(block)[1]
         each = linear_at(basis, [one.fields.columns(members) for one in run], block)
-        noises = numbered([one.white for one in run], Use.FINE_SCALE, numbers, members)
+        octaves = run[0].posterior.nugget.octaves
+        noises = octaves.drawn([one.white for one in run], Use.FINE_SCALE, block, members)
+        ripples_at([ripple for one in run for ripple in one.posterior.ripples], block)
         for draws, values, noise in zip(run, each, noises, strict=True):
-            shift, fine = draws.posterior.detail(places)
+            shift, fine = draws.posterior.whole_detail(block)
             noise *= np.sqrt(fine)
             noise += values
             if shift.any():

@@ -19,6 +19,7 @@ from xfrk.core.noise.nugget import Nugget
 from xfrk.core.noise.transforms import Transform
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
+from xfrk.core.prediction.ripple import Ripple
 
 Draws: TypeAlias = Callable[[Places, Ints, slice], Floats]
 """Gives some members of the normal field at places, a row a place, given the places' numbers."""
@@ -35,6 +36,13 @@ class Normal(NamedTuple):
     fine: Floats
     unreached: int = 0  # how many places no function reaches
     lasting: Floats | float = 0.0
+
+    def without_negatives(self) -> Self:
+        """Take from the fine scale what a ripple, or rounding, puts the smooth part below zero."""
+        if self.smooth.min(initial=0) >= 0:
+            return self
+        fine = np.maximum(self.fine + np.minimum(self.smooth, 0), 0)
+        return self._replace(smooth=np.maximum(self.smooth, 0), fine=fine)
 
 
 class FineScaleAtSites(NamedTuple):
@@ -96,6 +104,11 @@ class Predictor(ABC):
     def has_exact_means(self) -> bool:
         """Whether `regions.region_totals` has a formula for it."""
         return False
+
+    @property
+    def ripples(self) -> list[Ripple]:
+        """Those that `regions.region_sums` needs of this slice alone."""
+        return []
 
     @abstractmethod
     def at(self, places: Places, variance: bool = True) -> Normal:
@@ -187,3 +200,37 @@ class Predictor(ABC):
         free = 1 - variance / np.where(nugget > 0, nugget, np.inf)
         free[free < 1e-12] = np.nan  # The trend cannot do without that row.
         return observations.value - (observations.value - mean) / free, nugget / free
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Wrapper(Predictor):
+    """A predictor that adds something to a slice's `own`."""
+
+    own: Predictor
+
+    @property
+    def has_exact_means(self) -> bool:
+        return self.own.has_exact_means
+
+    @property
+    def has_own_readings(self) -> bool:
+        return self.own.has_own_readings
+
+    @property
+    def ripples(self) -> list[Ripple]:
+        return self.own.ripples
+
+    def at(self, places: Places, variance: bool = True) -> Normal:
+        return self.all_at([self], places, variance)[0]
+
+    def for_many_places(self) -> Self:
+        return replace(self, own=self.own.for_many_places())
+
+    def for_regions(self) -> Self:
+        return replace(self, own=self.own.for_regions())
+
+    def without_data(self) -> Self:
+        return replace(self, conditioning=None, own=self.own.without_data())
+
+    def for_left_out(self) -> Self:
+        return replace(self, conditioning=None, own=self.own.for_left_out())

@@ -19,6 +19,7 @@ from xfrk.core.prediction.draws import Ensemble, members_at, row_numbers
 from xfrk.core.prediction.locating import locate
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Predictor
+from xfrk.core.prediction.ripple import ripples_at
 from xfrk.core.prediction.runs import fields_at
 
 REGION = "region"
@@ -184,14 +185,15 @@ def _summed(function: _OfCells, run: Sequence[Any], size: int, source: CellSourc
 class LinearSums(NamedTuple):
     """Sums over each region's cells, by area, from which its mean and error follow.
 
-    They are of X, whose first column gives the regions' areas; of the basis's rows; of δ's mean and
-    variance; and of the standard deviation that stands in for each faded level.
+    They are of X, whose first column gives the regions' areas; of the basis's rows; of δ's mean,
+    and of its weights on independent noise; and of the standard deviation that stands in for each
+    faded level.
     """
 
     x: Floats
     rows: sparse.csr_array
     shift: Floats
-    fine: Floats
+    fine: sparse.csr_array
     far: Floats
 
 
@@ -214,14 +216,16 @@ def region_sums(posterior: Predictor, cells: Cells) -> Any:
     places, _, areas = cells
     basis = posterior.basis
     design = posterior.design
-    basis_rows, lost = basis.evaluate(places.centres())
-    shift, fine = posterior.detail(places)
+    basis_rows, lost = basis.evaluate(places)
+    shift, fine = posterior.whole_detail(places)
+    by_region = cells.shared(None, areas.tocsr, "by region")
+    parts = by_region.data * np.sqrt(fine)[by_region.indices], by_region.indices, by_region.indptr
     far = posterior.unreached(places, lost)
     return LinearSums(
         areas @ design.x(places),
         cells.shared(basis, lambda: areas @ basis_rows.to_csr(basis.size), "rows"),
         areas @ shift,
-        cells.shared(None, lambda: areas.power(2), "squares") @ fine,
+        sparse.csr_array(parts, shape=areas.shape) @ posterior.nugget.octaves.root(places),
         areas @ np.sqrt(far).T if far.any() else np.zeros((areas.shape[0], len(far))),
     )
 
@@ -234,13 +238,15 @@ def region_totals(posterior: Predictor, sums: Any) -> Any:
     area = sums.x[:, 0]
     fields = basis_rows @ posterior.weights
     u = sums.x @ posterior.trend_root - fields[:, 1:]
-    variance = np.sum(u * u, axis=1) + sums.fine + np.sum(sums.far**2, axis=1)
+    variance = np.sum(u * u, axis=1) + sums.fine.power(2).sum(axis=1) + np.sum(sums.far**2, axis=1)
     variance += np.maximum(posterior.conditioned_on.forms(basis_rows), 0)
     total = posterior.design.mean * area + sums.x @ posterior.beta + fields[:, 0] + sums.shift
     return Totals(total, variance, area)
 
 
 def _all_sums(run: Sequence[Predictor], cells: Cells) -> list[Any]:
+    # All at once is cheaper, and the block keeps them.
+    ripples_at([ripple for predictor in run for ripple in predictor.ripples], cells.places)
     return [region_sums(predictor, cells) for predictor in run]
 
 

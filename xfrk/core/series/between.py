@@ -88,7 +88,7 @@ class TimeInterpolator(Predictor):
         numbers: Ints,
         members: slice,
     ) -> Floats:
-        """Make up the variance of `at` from the modes, the nearest end, and white noise."""
+        """Make up the variance of `at` from the modes, the nearest end, and a fine scale."""
         left = self._weights(places)[1]
         modes = np.sqrt(left)[:, None] * self.usual(places).modes
         of_drift = self.drift(places, self._when(places), self.steps).errors
@@ -101,11 +101,10 @@ class TimeInterpolator(Predictor):
         share = np.minimum(missing / np.maximum(smooth + fine, 1e-300), 1)
         values += np.sqrt(share)[:, None] * (drawn(places, numbers, members) - mean[:, None])
         missing = np.maximum(missing - share * (smooth + fine), 0)
-        return (
-            normal.mean[:, None]
-            + values
-            + np.sqrt(missing)[:, None] * white.numbered(Use.BETWEEN_TIMES, numbers, members)
+        (fine,) = nearest.nugget.octaves.drawn(
+            [white], Use.BETWEEN_TIMES, places, members, places.time
         )
+        return normal.mean[:, None] + values + (np.sqrt(missing) * fine).T
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         return self.ends[0].prior_variance()

@@ -123,13 +123,15 @@ def normals_specification(spec: Specification, locations: OwnLocations) -> Speci
     if not locations.terms.size:
         if prior.basis.added:
             prior = make_prior(spec.options.covariance, prior.basis.flat, np.empty((0, 2)))
-        return Specification(Engine(prior, Trend(), FitOptions.read({"stationary": True})))
+        options = FitOptions.read({"stationary": True})
+        return Specification(Engine(prior, Trend(), options, is_even=spec.engine.is_even))
     options = replace(spec.options, noise_sd=None, held=Held(), transform=Transform())
     # One value a site is too little for variance maps, whose own error would then last as well.
     options = replace(options, stationary=options.stationary is not False)
     trend = _SteadyTrend(spec.trend.terms, is_changing=locations.is_changing)
     usual = Usual(trend=spec.usual.trend)
-    return Specification(Engine(_steady(prior, locations.is_changing), trend, options, usual=usual))
+    prior = _steady(prior, locations.is_changing)
+    return Specification(Engine(prior, trend, options, is_even=spec.engine.is_even, usual=usual))
 
 
 def steadied(

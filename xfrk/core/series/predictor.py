@@ -20,7 +20,7 @@ from xfrk.core.arrays import Bools, Floats, Ints
 from xfrk.core.data.observations import Observations
 from xfrk.core.noise.white import Use, White
 from xfrk.core.places import Places
-from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor, Wrapper
 from xfrk.core.prediction.regions import Cells, LinearSums, Totals, region_sums, region_totals
 from xfrk.core.prediction.runs import RunDraws, draws_at, fields_at
 from xfrk.core.series.lasting import LastingField
@@ -60,13 +60,12 @@ class Amounts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SeriesPredictor(Predictor):
+class SeriesPredictor(Wrapper):
     """A slice's `own` predictor, which takes any `lasting` field as known, with its whole error.
 
     `is_read` marks the lasting field's locations at which this slice has a value.
     """
 
-    own: Predictor
     variance_factor: float
     lasting: LastingField | None
     shares: LastingShares
@@ -96,14 +95,6 @@ class SeriesPredictor(Predictor):
             shares=shares,
             is_read=is_read,
         )
-
-    @property
-    def has_exact_means(self) -> bool:
-        return self.own.has_exact_means
-
-    @property
-    def has_own_readings(self) -> bool:
-        return self.own.has_own_readings
 
     @property
     def follows_own_error(self) -> bool:
@@ -166,9 +157,6 @@ class SeriesPredictor(Predictor):
             normals_variance=usual.normals_variance,
         )
 
-    def at(self, places: Places, variance: bool = True) -> Normal:
-        return self.all_at([self], places, variance)[0]
-
     @classmethod
     def all_at(cls, run: Sequence[Self], places: Places, variance: bool) -> list[Normal]:
         if not variance:
@@ -184,12 +172,6 @@ class SeriesPredictor(Predictor):
                 normal._replace(smooth=normal.smooth + lasting, fine=fine, lasting=lasting)
             )
         return normals
-
-    def for_many_places(self) -> Self:
-        return replace(self, own=self.own.for_many_places())
-
-    def for_regions(self) -> Self:
-        return replace(self, own=self.own.for_regions())
 
     def draw(self, white: White) -> Draws:
         size = float(np.sqrt(self.variance_factor))
@@ -228,12 +210,6 @@ class SeriesPredictor(Predictor):
         widened = 1 + is_own * self.shares.leverage[location]
         variance = np.maximum(widened * variance, is_own * self.shares.least_in_gaps[location])
         return observations.value - widened * (observations.value - mean), variance
-
-    def without_data(self) -> Self:
-        return replace(self, conditioning=None, own=self.own.without_data())
-
-    def for_left_out(self) -> Self:
-        return replace(self, conditioning=None, own=self.own.for_left_out())
 
 
 def _times(factor: float, function: Callable[[Places], Floats], places: Places) -> Floats:

@@ -149,6 +149,7 @@ def specification_record(spec: Specification, arrays: dict[str, Array]) -> dict[
         arrays["observed_cells"] = basis.cells
     return {
         "is_smooth": spec.engine.is_smooth,
+        "is_even": spec.engine.is_even,
         "follows_spelling": getattr(spec.engine, "follows_spelling", False),
         "levels": [
             _level_record(level, f"level{n}", arrays) for n, level in enumerate(basis.levels)
@@ -217,4 +218,6 @@ def read_specification(
     spec = specification_for(field, make_prior(covariance, basis, anchors), trend, options)
     if field.has_own_times:
         spec = spec.changed(follows_spelling=bool(record.get("follows_spelling", True)))
-    return replace(spec.changed(is_smooth=bool(record["is_smooth"])), typical=arrays.get("typical"))
+    # Under a transform the mean depends on the error, so older files keep their ripples.
+    spec = spec.changed(is_smooth=bool(record["is_smooth"]), is_even=bool(record.get("is_even")))
+    return replace(spec, typical=arrays.get("typical"))

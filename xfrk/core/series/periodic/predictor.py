@@ -11,20 +11,19 @@ from xfrk.core.arrays import Floats, Ints
 from xfrk.core.data.observations import Data, Observations
 from xfrk.core.noise.white import White
 from xfrk.core.places import Places
-from xfrk.core.prediction.predictor import Draws, Normal, Predictor
+from xfrk.core.prediction.predictor import Draws, Normal, Predictor, Wrapper
 from xfrk.core.prediction.regions import Cells, LinearSums, Totals, region_sums, region_totals
 from xfrk.core.prediction.runs import RunDraws, draws_at, fields_at
 from xfrk.core.series.periodic.field import PeriodicField
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PeriodicPredictor(Predictor):
+class PeriodicPredictor(Wrapper):
     """A slice's `own` predictor of u, and the `periodic` field at its `step`.
 
     If the slice is part of a mean over time, the waves have their `period_amounts` in that mean.
     """
 
-    own: Predictor
     periodic: PeriodicField
     step: float
     to_steps: Callable[[Floats], Floats]
@@ -51,14 +50,6 @@ class PeriodicPredictor(Predictor):
         )
 
     @property
-    def has_exact_means(self) -> bool:
-        return self.own.has_exact_means
-
-    @property
-    def has_own_readings(self) -> bool:
-        return self.own.has_own_readings
-
-    @property
     def kind(self) -> Hashable:
         return type(self), id(self.periodic)
 
@@ -81,9 +72,6 @@ class PeriodicPredictor(Predictor):
         of_errors = amounts if self.period_amounts is None else self.period_amounts
         return _summed(amounts, means), _summed(of_errors**2, variances)
 
-    def at(self, places: Places, variance: bool = True) -> Normal:
-        return self.all_at([self], places, variance)[0]
-
     @classmethod
     def all_at(cls, run: Sequence[Self], places: Places, variance: bool) -> list[Normal]:
         each = fields_at([predictor.own for predictor in run], places, variance)
@@ -91,12 +79,6 @@ class PeriodicPredictor(Predictor):
             predictor.periodic.joined(own, *predictor._periodic_at(places))
             for predictor, own in zip(run, each, strict=True)
         ]
-
-    def for_many_places(self) -> Self:
-        return replace(self, own=self.own.for_many_places())
-
-    def for_regions(self) -> Self:
-        return replace(self, own=self.own.for_regions())
 
     def draw(self, white: White) -> Draws:
         lasting = replace(white.lasting(), line=None)
@@ -144,12 +126,6 @@ class PeriodicPredictor(Predictor):
 
     def left_out(self, observations: Observations) -> tuple[Floats, Floats]:
         return self.cavities(observations)
-
-    def without_data(self) -> Self:
-        return replace(self, conditioning=None, own=self.own.without_data())
-
-    def for_left_out(self) -> Self:
-        return replace(self, conditioning=None, own=self.own.for_left_out())
 
 
 def _summed(amounts: Floats, maps: Floats) -> Floats:
@@ -222,7 +198,7 @@ def _kriged_variances(periodic: PeriodicField, sums: Sequence[LinearSums]) -> Fl
         return np.column_stack([region_totals(*pair).variance for pair in each])
 
     rows = sums[0].rows
-    regions = (sums[0].x, sums[0].fine, rows.data, rows.indices, rows.indptr)
+    regions = (sums[0].x, sums[0].fine.data, rows.data, rows.indices, rows.indptr)
     return periodic.latest_totals.get(tuple(part.tobytes() for part in regions), made)
 
 

@@ -231,11 +231,10 @@ class TrackEngine(Engine):
             return super().predictor(problem, fit)
         pooled, mean, seen, residuals = self._parts(problem, parameters, logs)
         fine = float(np.exp(logs[NUGGET]))
+        nugget = self.nugget(replace(parameters, fine=fine, variance_maps=parameters.motion_maps))
         own = Neighbours(
             basis=self.prior.basis,
-            nugget=self.nugget(
-                replace(parameters, fine=fine, variance_maps=parameters.motion_maps)
-            ),
+            nugget=replace(nugget, count=problem.count),
             transform=replace(pooled.transform, cutoff=fit.rows.cutoff),
             mean=mean,
             pooled=pooled,

@@ -62,6 +62,7 @@ class MeanMap(Posterior):
             weights=weights,
             inverse=np.empty(0),
             between=None,
+            ripple=None,
         )
         return cls(**vars(bare))
 

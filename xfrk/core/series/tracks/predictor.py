@@ -115,11 +115,8 @@ class Neighbours(Predictor):
         )
         drawn = np.sum(missed**2, axis=1) + weights**2 @ nugget
         errors *= np.sqrt(normal.smooth / (drawn + 1e-300))[:, None]
-        return (
-            normal.mean[:, None]
-            + errors
-            + np.sqrt(normal.fine)[:, None] * white.numbered(Use.FINE_SCALE, numbers, members)
-        )
+        (fine,) = self.nugget.octaves.drawn([white], Use.FINE_SCALE, places, members, places.time)
+        return normal.mean[:, None] + errors + (np.sqrt(normal.fine) * fine).T
 
     def prior_variance(self) -> Callable[[Places], Floats]:
         return self.without_data()._before

@@ -39,7 +39,7 @@ _MOST_IN_MEAN = 0.25
 
 def anomaly_specification(spec: Specification) -> Specification:
     """Return the specification of a time's anomalies."""
-    return Specification(Engine(spec.prior, spec.trend, spec.options))
+    return Specification(Engine(spec.prior, spec.trend, spec.options, is_even=spec.engine.is_even))
 
 
 def with_coefficient_prior(problem: Problem, spreads: Floats) -> Problem:

@@ -19,6 +19,7 @@ from xfrk.core.places import Places
 from xfrk.core.prediction.posterior import Posterior
 from xfrk.core.prediction.predictor import Draws, Normal, Predictor
 from xfrk.core.prediction.regions import Cells, LinearSums, Totals, region_sums, region_totals
+from xfrk.core.prediction.ripple import Ripple
 from xfrk.core.prediction.runs import RunDraws, draws_at, fields_at
 from xfrk.core.series.anomalies.sites.kriging import Anomalies
 from xfrk.core.series.anomalies.sites.spans import SolvedSpan
@@ -62,6 +63,10 @@ class AtSites(Predictor):
     @property
     def has_exact_means(self) -> bool:
         return True
+
+    @property
+    def ripples(self) -> list[Ripple]:
+        return self.kriged.ripples if self.kriged else []
 
     @property
     def kind(self) -> Hashable:

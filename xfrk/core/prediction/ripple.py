@@ -1,0 +1,116 @@
+"""What δ takes on so that errors do not ripple from knot to knot.
+
+A level's functions sum to one, so its prior variance at a place is
+
+    a'Ka = c - Σ a_i a_j γ_ij
+
+where c is the variance of its weights and γ their semivariance. The sum is greater between the
+knots than on them, which is no property of the field. So δ gains a'Ma, with M_ij = γ_ij - g, and
+the whole variance is even. M lies on the pattern of P⁻¹, so a map's errors cost no more with it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xfrk._runtime.caching import cached_property
+from xfrk.core.arrays import Floats
+from xfrk.core.basis.functions import Functions
+from xfrk.core.basis.splines import SplineLevel
+from xfrk.core.covariance.lags import Pairs, lag_shares, without_quadratic
+from xfrk.core.covariance.prior import Prior
+from xfrk.core.linalg.pattern import Pattern
+from xfrk.core.noise.nugget import Nugget
+from xfrk.core.places import Places
+from xfrk.core.prediction.linear import groups_at
+
+# A level that has lost all but this share of its ripple has none.
+_NEGLIGIBLE = 1e-3
+# A knot counts as reached by so many observations, so that one at its very edge changes little.
+_REACHED = 0.01
+
+
+class _OfTerm(NamedTuple):
+    """A term's `pairs`, γ - g at their lags, and each knot's factor on its weight."""
+
+    pairs: Pairs
+    dips: Floats
+    factors: Floats
+
+    def entries(self) -> Floats:
+        """Return M at the pairs."""
+        _, first, second, lags = self.pairs
+        return self.factors[first] * self.factors[second] * self.dips[lags]
+
+
+def _in_gaps(information: Floats, count: int) -> Floats:
+    """Return one at a coarse level's knots that reach none of so many observations, else about 0.
+
+    Near data the finer levels make up for its dips. `information` is its diagonal of S'D⁻¹S.
+    """
+    observations = count * information / max(information.sum(), 1e-300)
+    return np.exp(-observations / _REACHED)
+
+
+@dataclass(frozen=True, eq=False)
+class Ripple:
+    """M for some `terms`, on the `pattern` of a `basis`."""
+
+    terms: list[_OfTerm]
+    basis: Functions
+    pattern: Pattern
+
+    @classmethod
+    def of(cls, prior: Prior, theta: Floats, nugget: Nugget, information: Floats) -> Self | None:
+        """Return that of a slice, if it has any, given the diagonal of its S'D⁻¹S."""
+        if not prior.rippling:
+            return None
+        basis = prior.basis
+        covariance = prior.at(theta)
+        local = nugget.roughness.local
+        variances = np.ones(basis.size) if local is None else local.at_knots
+        is_lattice = isinstance(basis.levels[0], SplineLevel)
+        terms = []
+        for number, pairs in prior.rippling.items():
+            span = basis.spans[number]
+            is_finest = number == len(basis.terms) - 1
+            left = np.ones(1) if is_finest else _in_gaps(information[span], nugget.count)
+            if left.max() < _NEGLIGIBLE:
+                continue
+            semivariances = covariance.semivariances(number)
+            if is_lattice:
+                semivariances = without_quadratic(semivariances)
+            sums = lag_shares(is_lattice) @ semivariances
+            # The fitted σδ² holds the mean of the dips, so δ gives that back as far as it can.
+            spare = nugget.split[0] if is_finest else 0.0
+            offset = min(sums.mean(), sums.min() + spare)
+            terms.append(_OfTerm(pairs, semivariances - offset, left * np.sqrt(variances[span])))
+        return cls(terms, basis, prior.pattern) if terms else None
+
+    def added_to(self, matrix: Floats, times: float = 1.0) -> Floats:
+        """Return a matrix on the pattern plus so many times M."""
+        total = matrix.copy()
+        for term in self.terms:
+            total[term.pairs.slots] += times * term.entries()
+        return total
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """M by itself."""
+        return self.added_to(np.zeros(self.pattern.stored))
+
+
+def ripples_at(run: Sequence[Ripple], places: Places) -> list[Floats]:
+    """Return a'Ma for some slices on one basis. A block keeps each slice's."""
+
+    @cache
+    def stacked() -> Floats:
+        return groups_at(run[0].basis, places).forms(run[0].pattern, [one.matrix for one in run])
+
+    def of_slice(number: int) -> Floats:
+        return places.shared(run[number], lambda: stacked()[number])
+
+    return [of_slice(number) for number in range(len(run))]
