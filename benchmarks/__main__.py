@@ -71,6 +71,7 @@ SUITES = {
     "scenes": scenes.table,
     "faults": publishing.faults,
     "order": publishing.order,
+    "looks": publishing.looks,
     "sea-ice": families.sea_ice,
     "rain": families.all_rain,
     "clouds": families.clouds,

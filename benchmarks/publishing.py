@@ -70,3 +70,51 @@ def order(data):
     found = isolated(_ordered, data)
     rows = ([title, *found[title]] for title in ("free", "in order"))
     print_table(["", "crossed", "CRPS of tmin", "of tmax"], rows)
+
+
+def _roughness(data, seeds=5):
+    truth = load(data, "modis_lst_truth").lst
+    truth = truth.isel(dict.fromkeys(truth.dims, slice(100, 300)))
+
+    def of(field):
+        return float(sum((field.diff(dim) ** 2).mean() for dim in truth.dims))
+
+    ratios = []
+    for seed in range(seeds):
+        cells = np.random.default_rng(seed).choice(np.flatnonzero(truth.notnull()), 300, False)
+        is_station = np.isin(np.arange(truth.size), cells).reshape(truth.shape)
+        members = truth.where(is_station).frk.fit().simulate(truth, members=5, seed=seed)
+        ratios.append(of(members.lst) / of(truth))
+    return {"mean": np.mean(ratios), "least": min(ratios), "most": max(ratios)}
+
+
+def _swing(errors):
+    """Return the range of what a smooth surface leaves of some errors, over their mean."""
+    y, x = (axis.ravel() for axis in np.indices(errors.shape) / len(errors) - 0.5)
+    surface = np.column_stack([x**i * y**j for i in range(5) for j in range(5 - i)])
+    left = errors.ravel() - surface @ np.linalg.lstsq(surface, errors.ravel())[0]
+    return float(100 * np.ptp(left) / errors.mean())
+
+
+def _ripples(data):
+    """Return the ripple in the middle of a square hole, in per cent."""
+    truth = load(data, "modis_lst_truth").lst
+    truth = truth.isel(dict.fromkeys(truth.dims, slice(100, 300)))
+    is_seen = np.ones(truth.shape, bool)
+    is_seen[30:170, 30:170] = False
+    is_station = is_seen & (np.random.default_rng(0).random(truth.shape) < 0.02)
+    found = {
+        title: _swing(truth.where(marks).frk.fit().predict(truth[88:112, 88:112]).lst_se.values)
+        for title, marks in (("stations", is_station), ("grid", is_seen))
+    }
+    rain = xfrk.tutorial.open_dataset("us_precip_1948")
+    rain = rain.isel(station=(abs(rain.lon + 97) > 6) | (abs(rain.lat - 40) > 4.5))
+    middle = rain.frk.grid(0.04, bounds=(-98, 39, -96, 41))
+    return found | {"gauges": _swing(rain.frk.fit("anomaly").predict(middle).anomaly_se.values)}
+
+
+def looks(data):
+    for function in (_roughness, _ripples):
+        found = isolated(function, data)
+        found.pop("peak", None)
+        print_table(list(found), [list(found.values())])

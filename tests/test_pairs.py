@@ -107,3 +107,32 @@ def test_features_work_together(names, tmp_path):
         is_inside = (values > options["floor"]) & (values < options.get("ceiling", np.inf))
         residuals = residuals.where(is_inside)
     assert 0.45 < float(residuals.median()) < 0.95  # That of a standard normal is 0.67.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
+def test_each_feature_makes_a_data_set(name):
+    """Combined models, masked members, totals and the report on stations, or a named refusal."""
+    ds, options = case({name})
+    target, grids = ds.drop_vars("z"), {"covariates": options.get("covariates")}
+    model = ds.frk.fit("z", **options)
+    twin = ds.rename(z="twin").frk.fit("twin", **options)
+    east = target.x > 12
+    both = xfrk.combine([model, twin], order=("z", "twin"))
+    members = both.simulate(target, members=4, seed=0, where=east, **grids).compute()
+    assert (members.z.notnull() == east).all()
+    assert not (members.z > members.twin).any()
+    assert (members.z < members.twin).any()
+
+    if options.get("time") and "row" not in ds.dims:
+        totals = model.predict(target, period="all", statistic="sum", **grids).z.isel(time=0)
+        each = model.predict(target, **grids).z
+        np.testing.assert_allclose(totals, each.sum("time").transpose(*totals.dims), atol=1e-5)
+
+    if {"site", "row"} & set(ds.dims) and name != "tracks":
+        report = model.stations()
+        assert int(report["count"].sum()) == int(ds.z.count())
+        assert report.suspect.mean() <= 0.05
+    else:
+        with pytest.raises(xfrk.InputError, match="fixed stations"):
+            model.stations()

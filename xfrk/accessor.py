@@ -209,9 +209,16 @@ class DatasetAccessor(_Geometry):
         Returns
         -------
         Dataset
-            ``{name}``, ``{name}_se`` and the flag ``{name}_filled``, on the input's own grid, and
-            lazy if that is chunked. At an observed cell the standard error is the declared
-            measurement error, which is zero by default.
+            ``{name}``, ``{name}_se`` and the flag ``{name}_filled``, on the input's own grid. At an
+            observed cell the standard error is the declared measurement error, which is zero by
+            default.
+
+        Notes
+        -----
+        The result of chunked data is lazy, but the call is not instant. It reads the data once to
+        choose the basis, and learns what the slices share from a few of them. With ``time`` that
+        includes the lasting field and the choice of method, which can take minutes. Only the
+        slices' own fits and maps wait until the result is computed or written.
 
         Examples
         --------

@@ -1,12 +1,13 @@
 """The package's error and warning, and the checks that raise them most often."""
 
 import importlib
+import keyword
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from types import FrameType, ModuleType
 from typing import Any, NoReturn, cast
 
@@ -95,3 +96,10 @@ def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {package}. Install it with `pip install {package}`, "
             f'or with `pip install ".[{extra}]"` in a clone of xfrk.'
         ) from error
+
+
+def how_to_assign(owner: str, name: Hashable) -> str:
+    """Return Python that gives a dataset a variable, whatever characters its name has."""
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return f"{owner}.assign({name}=...)"
+    return f"{owner}.assign({{{name!r}: ...}})"

@@ -97,8 +97,8 @@ class Model:
     ) -> xr.Dataset:
         """Predict the field, with its standard error, at a target's locations.
 
-        The variance is a'P⁻¹a + u'Cu + σδ² Vδ: that of the basis weights, of the trend and of the
-        fine scale. Declared measurement error is left out.
+        This is universal kriging. The variance is that of the field, of the trend's coefficients
+        and of the fine scale. Declared measurement error is left out.
 
         Parameters
         ----------
@@ -238,8 +238,9 @@ class Model:
     ) -> xr.Dataset:
         """Return the mean pattern and the leading modes of a series that was fitted with `time`.
 
-        They come from up to 24 slices spread over the series; at stations the mean is the lasting
-        field. Under a transform or a family they are on the scale on which the field is normal.
+        The modes are the empirical orthogonal functions (EOFs) of the maps at up to 24 times spread
+        over the series. The mean is that of the series, with its lasting field and without its
+        seasons. Under a transform or a family they are on the scale on which the field is normal.
 
         Parameters
         ----------
@@ -277,9 +278,11 @@ class Model:
     ) -> xr.Dataset:
         """Draw fields that agree with the data.
 
-        The draws carry the trend's uncertainty and the fine scale, so their mean and spread are
-        those of `predict`. For one solve without a family they are exact at the fitted parameters.
-        With ``time`` their errors last from one time to the next, as the model's do. Two models
+        These conditional simulations are the members of an ensemble. They carry the uncertainty of
+        the trend, the field and the fine scale, so their mean and spread are those of `predict`.
+        The fine scale is correlated below the spacing of the data, so a member at a place does not
+        depend on the target's resolution or on its other places. With ``time`` the errors last from
+        one time to the next, as the model's do. The covariance parameters are held. Two models
         that are drawn with one seed share their random numbers, which correlates their errors. So
         draw several variables through `xfrk.combine`, which gives each its own.
 
@@ -290,7 +293,8 @@ class Model:
         members : int
             The number of draws.
         seed : int, optional
-            The same seed gives the same draws under any chunking.
+            The same seed gives the same draws under any chunking. By default one is chosen, and
+            kept in the result's attribute ``xfrk_seed``.
         where, support, covariates, chunks, coords, crs : optional
             As for `predict`. `chunks` may name ``realization``.
 
@@ -330,7 +334,9 @@ class Model:
         """Average the field over regions, weighting cells by their true area.
 
         The standard error comes from the full posterior covariance; averaging the cells' own
-        errors would be wrong. Under a transform it comes from 200 to 1,000 seeded draws.
+        errors would be wrong. It has a closed form, except under a transform or a family, for
+        points with their own times, and over a series' own stations. There it comes from 200 to
+        1,000 seeded draws. Means over a `period` take 400 draws wherever `predict` takes draws.
 
         Parameters
         ----------
@@ -356,7 +362,8 @@ class Model:
         Returns
         -------
         Dataset
-            ``{name}`` and ``{name}_se`` on ``region``, computed.
+            ``{name}`` and ``{name}_se`` on ``region`` and any extra dimensions, computed. The
+            coordinate ``covered`` is the share of each region that the target's cells make up.
 
         Examples
         --------

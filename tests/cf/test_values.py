@@ -1,5 +1,7 @@
 """Values that are no plain numbers are understood or named."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ import xfrk
 from tests import made
 from tests.command import xfrk_says
 from tests.io.test_roles import TOWNS, table
+from xfrk.cli.advice import in_flags
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -108,3 +111,14 @@ def test_a_trend_may_be_a_columns_exact_name():
     assert xfrk_says("fit", "in.csv", "t", "--trend", "Elev (m)", "-o", "model.nc") == ("", "")
     for model in (xfrk.load("model.nc"), xfrk.open_dataset(rows).frk.fit("t", trend="Elev (m)")):
         assert model.coefficients.estimate[1] == pytest.approx(-0.006, abs=2e-4)
+
+
+@pytest.mark.parametrize("name", ["h", "Elev (m)", "class"])
+def test_the_advice_on_a_missing_covariate_is_python(name):
+    model = made.points(30).rename(h=name).frk.fit("z", trend=[name])
+    target = made.plane_grid().drop_vars("h")
+    with pytest.raises(xfrk.InputError) as refusal:
+        model.predict(target)
+    (advice,) = re.findall(r"target\.assign\(.*\.\.\.\}?\)", str(refusal.value))
+    assert model.predict(eval(advice.replace("...", "0.5"))).z.notnull().all()
+    assert "assign" not in in_flags(refusal.value)

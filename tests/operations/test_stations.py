@@ -92,3 +92,10 @@ def test_a_stuck_run_stands_out_from_the_repeats_of_rounded_readings():
     ds = faulty()
     report = ds.assign(z=(4 * ds.z).round()).frk.fit("z", time=True).stations()
     assert np.flatnonzero(report.reason.str.contains("stuck")).tolist() == [27]
+
+
+@pytest.mark.slow
+def test_a_long_stuck_run_is_no_break():
+    ds = made.network(240, 50)
+    ds.z[100:170, 27] = float(ds.truth[:, 27].max()) + 2
+    assert ds.frk.fit("z", pool="time").stations().reason[27].item() == "stuck"

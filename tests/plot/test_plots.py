@@ -57,3 +57,10 @@ def test_the_plots_show_local_variance_outliers_and_patterns():
         .get_suptitle()
     )
     plt.close("all")
+
+
+def test_dots_in_place_of_a_map_say_why():
+    model = made.stations().frk.fit("z", trend="h")
+    grid = made.lonlat_grid([-5, 0, 5], [42, 46]).assign(h=0.5)
+    assert "needs h" in model.plot().get_supxlabel()
+    assert model.plot(grid).get_supxlabel() == ""

@@ -12,17 +12,17 @@ from xfrk.cf.time.datetimes import days, holds_dates
 from xfrk.core.arrays import Array
 from xfrk.core.data.rows import COVARIATE
 from xfrk.core.geometry import wrap
-from xfrk.errors import InputError, listing
+from xfrk.errors import InputError, how_to_assign, listing
 
 _COMMON_NAMES = ({"lon", "longitude"}, {"lat", "latitude"})
 
 
-def lookup(ds: xr.Dataset, name: Hashable, user: str, owner: str) -> xr.Variable:
-    """Return a variable that `user` needs of the data or the target."""
+def lookup(ds: xr.Dataset, name: Hashable, user: str, owner: str, cure: str = "") -> xr.Variable:
+    """Return a variable that `user` needs of the data or the target. `cure` is a further one."""
     if name not in ds.variables:
         raise InputError(
             f"{user} uses {name!r}, which the {owner} lacks (it has: {listing(ds.variables)}). "
-            f"Add it with {owner}.assign({name}=...), or fit without it."
+            f"Add it with {how_to_assign(owner, name)}, or fit without it.{cure}"
         )
     return ds.variables[name]
 
@@ -67,6 +67,7 @@ def covariates(
                 column = part.copy(data=wrap(part.data, meridian or 0)) if unwrap else part
                 break
         else:
-            column = covariate(lookup(ds, name, "the trend", owner), name)
+            cure = f" To take it from a grid, pass covariates={{{name!r}: FILE}}."
+            column = covariate(lookup(ds, name, "the trend", owner, cure), name)
         columns[COVARIATE + name] = column
     return columns

@@ -37,7 +37,7 @@ from xfrk.core.arrays import Array
 from xfrk.core.data import rows
 from xfrk.core.options import SUPPORTS
 from xfrk.core.trend.formula import Trend
-from xfrk.errors import InputError, check_choice, listing, warn
+from xfrk.errors import InputError, check_choice, how_to_assign, listing, warn
 from xfrk.lazy.table import Table
 
 _BY_PLACE = "_by_place"
@@ -245,7 +245,7 @@ def _size_columns(field: Field, ds: xr.Dataset) -> dict[str, xr.Variable]:
     if weights and weights not in ds.variables:
         warn(
             f"the target lacks {weights!r}, the fine_scale_weights, so its standard errors are for "
-            f"a weight of 1. Add it with target.assign({weights}=...)."
+            f"a weight of 1. Add it with {how_to_assign('target', weights)}."
         )
     return {
         key: numeric(ds.variables[name], name).astype(float)

@@ -16,6 +16,8 @@ _FLAGS = {name: f"--{name.replace('_', '-')}" for name in OPTIONS} | {
 _PHRASES = {
     re.escape(ELSEWHERE): "",
     r'covariates=\{"NAME": FILE\}': "--covariates NAME=FILE",
+    r"covariates=\{'(\w+)': FILE\}": r"--covariates \1=FILE",
+    r"covariates=\{'(.*?)': FILE\}": r'--covariates "\1=FILE"',
     r"the selection (?=\w+=)": "--sel ",
     r"the selection names": "--sel names",
     r"a selection is written": "--sel takes",
@@ -23,7 +25,7 @@ _PHRASES = {
     r" with xfrk\.Source\(data, name\)": ", as in --source FILE,variable=NAME",
     r"mask it: ds\.where\(ds\[.*\] != (\S+)\)\.": r"pass --missing \1.",
     r"mask it: ds\.where\(\(ds\[.*": "remove those rows, or leave their positions empty.",
-    r"Add it with \w+\.assign\(.*?\)": "Add it to that file",
+    r"Add it with \w+\.assign\(.*?\.\.\.\}?\)": "Add it to that file",
     r" with ds\.drop_duplicates\(.*?\)": "",
     r" model\.outliers\(\) marks them\.": "",
     r"mask invalid values with where\(\)": "mark invalid values with --missing",

@@ -175,13 +175,12 @@ def predict(
     """Predict from saved models onto a target or a new grid. The input flags read the target."""
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
-    from xfrk.model import load
 
     read = [*map(str, models), *flags.files, *target.files]
     destination = Destination(output, plot, append).checked(read)
     target = _of_input_flags(target, flags)
     with running(scale):
-        fitted = jobs.Models.of([load(path) for path in models], order)
+        fitted = jobs.Models.load(models, order)
         onto = jobs.open_target(flags, target, fitted.covariates)
         grids = jobs.covariate_grids(flags, fitted.covariates)
         result = jobs.predicted(fitted, onto, flags, target, scale, destination.is_table, grids)
@@ -204,7 +203,6 @@ def simulate(
     """Draw members from saved models: fields that fit the data, and differ by their errors."""
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
-    from xfrk.model import load
 
     read = [*map(str, models), *flags.files, *target.files]
     destination = Destination(output, None, append).checked(read)
@@ -214,7 +212,7 @@ def simulate(
         )
     target = _of_input_flags(target, flags)
     with running(scale):
-        fitted = jobs.Models.of([load(path) for path in models], order)
+        fitted = jobs.Models.load(models, order)
         result = jobs.simulated(fitted, flags, target, scale, destination.is_table, members, seed)
         destination.deliver(jobs.selected(result, flags), fitted.field.name, scale)
 
@@ -260,7 +258,6 @@ def average(
     """Give saved models' means over regions, and over periods, with their standard errors."""
     from xfrk.cli import jobs
     from xfrk.cli.destination import Destination
-    from xfrk.model import load
 
     destination = Destination(output, None, append).checked(
         [*map(str, models), onto, regions, *flags.files]
@@ -268,7 +265,7 @@ def average(
     target = TargetFlags(onto, resolution, where=regions, period=period, statistic=statistic)
     target = _of_input_flags(target, flags)
     with running(scale):
-        fitted = jobs.Models.of([load(path) for path in models], order)
+        fitted = jobs.Models.load(models, order)
         result = jobs.averaged(fitted, flags, target, label)
         destination.deliver(jobs.selected(result, flags), fitted.field.name, scale)
 

@@ -1,6 +1,7 @@
 """The steps that the commands are made of."""
 
 from collections.abc import Hashable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -133,7 +134,7 @@ def _grid_over(
     if missing := set(covariates) - set(field.position_names) - gridded:
         raise InputError(
             f"the trend uses {listing(missing)}, which a new grid lacks. "
-            "Give a file that has it with --onto or --covariates."
+            "Give a file that has it with --onto, or with --covariates NAME=FILE."
         )
     resolution = None if target.resolution is None else values.number_or_text(target.resolution)
     grid = field.new_grid(
@@ -155,6 +156,11 @@ class Models(NamedTuple):
         one = combine(each, values.names(order)) if order or len(each) > 1 else each[0]
         used = (name for model in each for name in model._fit.spec.trend.variables)
         return cls(one, each[0]._fit.field, list(dict.fromkeys(used)))
+
+    @classmethod
+    def load(cls, paths: Sequence[Path], order: str | None) -> Self:
+        """Do the same with the models in some files."""
+        return cls.of([load(path) for path in paths], order)
 
     def statistic(self, text: str) -> Any:
         """Return what --statistic gives."""

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
+from xfrk._runtime.progress import stage
 from xfrk._runtime.threads import blocks, even_block_size
 from xfrk.cf.crs import Conversion
 from xfrk.cf.field import Field
@@ -408,7 +409,8 @@ def fit_series(field: Field, spec: Specification, counts: Ints) -> SeriesFit:
         lesson = Lesson(LineSlices(line, steps[live[chosen.read]]), chosen)
         data = line.table(field.table, live[chosen.read])
         tasks.append(in_one_task(shared, lesson, count=1, is_only_task=len(lines) == 1, data=data))
-    each = [one or Learnt(None, None, {}) for one in compute(da.concatenate(tasks))[0]]
+    with stage("learning from the series"):
+        each = [one or Learnt(None, None, {}) for one in compute(da.concatenate(tasks))[0]]
     states = [learnt.state for learnt in each]
     given = boxed(None, field.extra_shape)
     for line, learnt in zip(lines, each, strict=True):

@@ -184,11 +184,9 @@ class ModelPlots:
         """
         fit = self._slice(labels)
         field = fit.field
-        if (
-            target is None
-            and covariates is None
-            and set(fit.spec.trend.variables) - set(field.position_names)
-        ):
+        lacking = [name for name in fit.spec.trend.variables if name not in field.position_names]
+        is_at_data = target is None and covariates is None and bool(lacking)
+        if is_at_data:
             read = own_target(field)
         else:
             target = field.new_grid() if target is None else _opened(fit, target)
@@ -197,6 +195,12 @@ class ModelPlots:
         result = predict.predict(fit, read, predict.Asked())
         names = result.encoding["positions"]
         figure = maps.draw_result(_shown(fit, result, labels), field.name, names)
+        if is_at_data and field.grid is None:
+            note = (
+                f"The trend needs {listing(lacking)}, which is known only at the observations. "
+                "For a map, pass a grid that has it: model.plot(grid), or covariates=grid."
+            )
+            figure.supxlabel(maps.literal(note), fontsize="small")
         if observations:
             index = _index(fit, labels)
             xy = Data.of(field.source(field.table.slice_at(list(index.values())))).sample.xy

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import xfrk
 from tests import made
 from tests.dense import assert_same
-from xfrk.core.estimation.pilots import Guide
+from xfrk.core.estimation.pilots import Guide, pilot_count
 from xfrk.core.estimation.stations import StationEngine
 from xfrk.fitting.cubes import slice_data
 from xfrk.fitting.guides import stations_of
@@ -132,3 +132,9 @@ def test_shared_ranges_are_more_accurate_in_a_small_network():
         )
         ratios.append(shared / apart)
     assert np.mean(ratios) < 1
+
+
+def test_a_long_series_at_a_small_network_takes_more_pilots():
+    assert pilot_count(5000, 10_000) == 3
+    assert pilot_count(40, 100) == 8
+    assert 8 < pilot_count(40, 1000) <= 1000 / 50

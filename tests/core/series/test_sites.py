@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
+import xfrk
 from tests import made
 from xfrk.core.noise.white import Memory
 from xfrk.core.series.anomalies.sites.smoother import Dynamics, Smoother
@@ -80,6 +81,8 @@ def dense():
     """A model, a target of its sites and other places, and the dense mean and error covariance."""
     ds = made.network(12, 16)
     model = ds.frk.fit("z", time=True, time_model="sites", stationary=True)
+    # The equations below leave out what δ takes on between the knots.
+    model = xfrk.Model(model._fit.under(model._fit.spec.changed(is_even=False)))
     fit = model._fit
     state, prior = fit.states[0], fit.spec.prior
     series, (whole,), normals = state.anomalies, state.anomalies.parts, state.lasting.normals
@@ -139,7 +142,6 @@ def dense():
     return model, places, mean, covariances, is_gap
 
 
-@pytest.mark.usefixtures("without_ripples")
 def test_means_and_errors_are_those_of_the_equations(dense):
     model, places, mean, covariances, is_gap = dense
     out = model.predict(places)

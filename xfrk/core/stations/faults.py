@@ -92,14 +92,13 @@ def _chances_to_go_on(repeats: Bools, may_repeat: Bools) -> Floats:
     return (again + np.sqrt(of_one)) / (np.sum(repeats[:-1] & may_repeat[1:], axis=0) + 1)
 
 
-def _stuck(repeats: Bools, means: Floats, chance: float) -> tuple[int, bool]:
+def _stuck(repeats: Bools, means: Floats, chance: float) -> tuple[slice, bool]:
     """Return the longest run of one value, and whether a `chance` of a repeat rules it out."""
     run = max(_runs(repeats), key=lambda run: run.stop - run.start, default=slice(0, 0))
-    length = run.stop - run.start
-    meanwhile = means[run.start : run.stop + 1]
-    meanwhile = meanwhile[np.isfinite(meanwhile)]
+    times = slice(run.start, run.stop + 1)
+    meanwhile = means[times][np.isfinite(means[times])]
     has_changed = len(meanwhile) > 1 and np.ptp(meanwhile) > 0
-    return length + 1, bool(has_changed and len(repeats) * chance**length < _BY_CHANCE)
+    return times, bool(has_changed and len(repeats) * chance ** (run.stop - run.start) < _BY_CHANCE)
 
 
 def _has_false_zeros(is_dry: Bools, is_sure: Bools, usual_share: float) -> bool:
@@ -119,12 +118,11 @@ def _ratio_to_neighbours(amounts: Floats, of_neighbours: Floats) -> float:
     return float(np.median(ratios)) if len(ratios) else 1.0
 
 
-def _breaks(left_out: LeftOut) -> list[Break | None]:
-    """Return each station's, at its place among all the times."""
+def _breaks(left_out: LeftOut, is_stuck: Bools) -> list[Break | None]:
+    """Return each station's, at its place among all the times. A stuck run is no break."""
     found = []
-    for scores, residuals in zip(
-        left_out.scores.T, (left_out.values - left_out.means).T, strict=True
-    ):
+    all_residuals = np.where(is_stuck, np.nan, left_out.values - left_out.means)
+    for scores, residuals in zip(left_out.scores.T, all_residuals.T, strict=True):
         seen = np.flatnonzero(np.isfinite(scores + residuals))
         middle = np.median(scores[seen]) if len(seen) else 0.0
         tamed = np.clip(scores[seen] - middle, -_WILDEST, _WILDEST)
@@ -165,24 +163,29 @@ def findings(left_out: LeftOut, points: Floats) -> list[Findings]:
     may_repeat = seen[1:] & seen[:-1] & ~is_dry[1:]
     repeats = (values[1:] == values[:-1]) & may_repeat
     chances = _chances_to_go_on(repeats, may_repeat)
-    breaks = _breaks(left_out)
     near = _nearest(points)
+    is_stuck = np.zeros(values.shape, bool)
+    longest = []
+    for at, neighbours in enumerate(near):
+        chance = float(np.median(chances[[at, *neighbours]]))
+        run, is_unlikely = _stuck(repeats[:, at], left_out.means[:, at], chance)
+        is_stuck[run, at] = is_unlikely
+        longest.append(int(run.stop - run.start) if seen[:, at].any() else 0)
+    breaks = _breaks(left_out, is_stuck)
 
     def of_station(at: int) -> Findings:
         lag = _lag(values[:, at], left_out.means[:, at])
-        chance = float(np.median(chances[[at, *near[at]]]))
-        stuck, is_stuck = _stuck(repeats[:, at], left_out.means[:, at], chance)
         faults = {
             "break": _is_own(breaks[at], [breaks[other] for other in near[at]], len(values)),
             "late": lag > 0,
             "early": lag < 0,
-            "stuck": is_stuck,
+            "stuck": is_stuck[:, at].any(),
         }
         if is_rain:
             ratio = _ratio_to_neighbours(amounts[:, at], amounts[:, near[at]])
             faults["false zeros"] = _has_false_zeros(is_dry[:, at], is_sure[:, at], usual_missed)
             faults["wrong units"] = not 1 / _WRONG_UNITS < ratio < _WRONG_UNITS
         reasons = [reason for reason, is_found in faults.items() if is_found]
-        return Findings(breaks[at], lag, stuck * bool(seen[:, at].any()), reasons)
+        return Findings(breaks[at], lag, longest[at], reasons)
 
     return [of_station(at) for at in range(values.shape[1])]
