@@ -25,7 +25,9 @@ lint: .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The figures come from running the manual's own examples.
 docs: .venv/with-docs
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_THREAD_TIMEOUT=4 MPLBACKEND=Agg $(BIN)/python -m docs.pictures
 	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
 	@echo "The manual is at build/docs/index.html"
 

@@ -1,58 +1,45 @@
 """The examples in the README, the manual and the notebooks run as they are written."""
 
 import re
-import shlex
+import tomllib
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from xfrk.cli import main
+from docs import charts, examples
 
 ROOT = Path(__file__).parents[1]
-# A comment before a block says why it cannot run.
-BLOCK = re.compile(r"(-->\n)?```(python|sh|text)\n(.*?)```", re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if "```python" in page.read_text(encoding="utf-8")
-]
+DOCS = ROOT / "docs"
+PAGES = list(filter(examples.has_examples, [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]))
 
 
-FIGURE = r"(\d[\d,]*(?:\.\d+)?)"
-
-
-def assert_printed(shown, printed):
-    """Find a page's text in what was printed, with its figures right to 2%."""
-    parts = re.split(FIGURE, shown)
-    found = re.search(FIGURE.join(map(re.escape, parts[::2])), printed)
-    assert found, printed
-    numbers = [
-        [float(text.replace(",", "")) for text in each] for each in (found.groups(), parts[1::2])
-    ]
-    assert numbers[0] == pytest.approx(numbers[1], rel=0.02)
+def guides():
+    index = (DOCS / "index.md").read_text(encoding="utf-8")
+    return re.search(r":caption: Guides\n.*?\n\n(.*?)```", index, re.DOTALL)[1].split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for excuse, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language == "python":
-            program = compile(code, page.name, "exec")
-            if not excuse:
-                exec(program, names)
-        elif language == "text":
-            assert_printed(code, capsys.readouterr().out)
-        else:
-            for line in re.findall(r"^xfrk (.*)", code, re.MULTILINE):
-                with pytest.raises(SystemExit) as stop:
-                    main(shlex.split(line))
-                assert not stop.value.code, line
-    plt.close("all")
-    assert "xfrk" in names
+def test_the_examples_of_a_page_run_in_order(page, folder):
+    (pictures := folder / "figures").mkdir()
+    assert "xfrk" in examples.run(page, pictures)
+    if page.stem in guides():
+        assert page.read_text(encoding="utf-8").splitlines()[0].endswith("?")
+        assert list(pictures.iterdir())
+
+
+def test_the_charts_find_their_tables(tmp_path):
+    charts.draw(DOCS / "benchmarks.md", tmp_path)
+    shown = re.findall(r"figures/(.*\.png)", (DOCS / "benchmarks.md").read_text(encoding="utf-8"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
+
+
+def test_the_tutorial_lists_every_extra_for_users():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = set(project["optional-dependencies"]) - {"test", "lint", "docs", "bench"}
+    tutorial = (DOCS / "getting-started.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| `(\w+)` \|", tutorial, re.MULTILINE)) == extras
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def test_xclim_counts_frost_days_and_the_wettest_five_days_of_members(tmp_path):
     import xclim
 
     cold = {"standard_name": "air_temperature", "units": "degC", "cell_methods": "time: minimum"}
-    wet = {"standard_name": "lwe_precipitation_rate", "units": "mm/day"}
+    wet = {"standard_name": "precipitation_flux", "units": "kg m-2 d-1"}
     ds = made.rain(31, 30).rename(z="prcp").drop_vars(["factor", "w", "sd"])
     ds["prcp"] = ds.prcp.assign_attrs(wet, cell_methods="time: mean")
     ds["tmin"] = made.network(31, 30).z.assign_attrs(cold)

@@ -177,7 +177,7 @@ class Model:
 
         It is the root of a'Ka + σδ² Vδ. It shows the variance maps, if the model has them, and also
         rises a little towards the edge of the data. Under a transform or a family it is on the
-        scale on which the field is normal.
+        scale on which the field is Gaussian.
 
         Parameters
         ----------
@@ -203,7 +203,7 @@ class Model:
     ) -> xr.Dataset:
         """Return the coefficients that the fit's ``varying`` names, at each place, with errors.
 
-        Under a transform or a family they are on the scale on which the field is normal.
+        Under a transform or a family they are on the scale on which the field is Gaussian.
 
         Parameters
         ----------
@@ -240,7 +240,7 @@ class Model:
 
         The modes are the empirical orthogonal functions (EOFs) of the maps at up to 24 times spread
         over the series. The mean is that of the series, with its lasting field and without its
-        seasons. Under a transform or a family they are on the scale on which the field is normal.
+        seasons. Under a transform or a family they are on the scale on which the field is Gaussian.
 
         Parameters
         ----------
@@ -382,8 +382,8 @@ class Model:
         """Return standardised leave-one-out residuals, on the input's own dimensions.
 
         Each is an observation minus its prediction from all the others, over the standard error of
-        that difference, on the transformed scale if there is one. They should look standard normal;
-        one beyond ±4 or so marks a suspect station.
+        that difference, on the transformed scale if there is one. They should look like standard
+        Gaussian noise. One beyond ±4 or so marks a suspect station.
         """
         return validate.residuals(self._fit)
 
@@ -492,7 +492,7 @@ class Model:
         ``count`` is the number of observations that were merged. The source shows ``scale`` times
         the field, plus ``noise`` of that standard deviation. ``bias`` is its mean excess over the
         field or, for another quantity, over the scale times the field. These are
-        in its ``units``, or on the normal scale if it has a transform or a family of counts. A
+        in its ``units``, or on the Gaussian scale if it has a transform or a family of counts. A
         source that did not help has a count and a scale of zero.
         """
         return source_report.learnt_of_sources(self._fit)
@@ -502,7 +502,7 @@ class Model:
         """What a fit with ``time`` learnt, and why it chose its method.
 
         ``score`` is each ``candidate``'s root mean square error in gaps that were cut into the
-        data, on the scale on which the field is normal. It is NaN for one that was not tried.
+        data, on the scale on which the field is Gaussian. It is NaN for one that was not tried.
         ``chosen`` names the method, and ``variance_factor`` is the factor on its variances with
         which the held-out values were covered. ``persistence`` is the method's ρ for the broad and
         the fine part of an anomaly. ``correlation`` is that of the departures from the series' own

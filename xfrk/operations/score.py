@@ -30,7 +30,7 @@ def _flat(*given: Any) -> list[Any]:
 
 
 def scores(truth: Any, prediction: Any, se: Any) -> xr.Dataset:
-    """Score normal predictions against the truth, as in Heaton et al. (2019).
+    """Score Gaussian predictions against the truth, as in Heaton et al. (2019).
 
     Places where any of the three is missing are left out. Lower is better, except that bias
     should be near 0 and coverage near 0.95.

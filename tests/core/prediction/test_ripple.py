@@ -83,3 +83,16 @@ def test_a_patch_of_large_variance_at_the_edge_sends_out_no_ray():
     near, far = (errors / ndimage.median_filter(errors, (1, 101), mode="nearest")).max(axis=1)
     assert near > 2
     assert far < 1.2
+
+
+def test_the_layers_of_height_are_even():
+    fixed = SHORT | {"variance": [1e-4, 0.01], "fine_scale_variance": 0.01}
+    fixed |= {"vertical_variance": 1.0, "vertical_range": 0.08}
+    model = around_a_hole().frk.fit("z", vertical="h", fixed=fixed)
+    assert swing(model.predict(middle(0.07).assign(h=0.4)).z_se) < 0.005
+
+
+def test_the_error_of_a_coefficient_is_even():
+    fixed = SHORT | {"coefficient_h_variance": 1.0, "coefficient_h_range": 0.06}
+    model = around_a_hole().frk.fit("z", trend="h", varying="h", fixed=fixed)
+    assert swing(model.coefficient_map(middle(0.07)).h_coefficient_se) < 0.001

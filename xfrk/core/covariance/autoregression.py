@@ -9,8 +9,7 @@ import numpy as np
 from xfrk._runtime.threads import parallel_map, shares
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.level import Level
-from xfrk.core.basis.splines import SplineLevel
-from xfrk.core.covariance.lags import lag_shares, semivariances
+from xfrk.core.covariance.lags import dips, semivariances
 from xfrk.core.covariance.prior import Covariance, Prior, Slope
 from xfrk.core.covariance.stencils import Mix, Operators
 from xfrk.core.covariance.systems import SparseSystem, System
@@ -111,8 +110,9 @@ class Autoregression(Covariance):
 
         variances = self._variances_at(choose)
         for term in set(self._prior.rippling) - {0}:
-            is_lattice = isinstance(coarsest, SplineLevel)
-            variances[term] -= np.min(lag_shares(is_lattice) @ self.semivariances(term))
+            variances[term] -= dips(
+                self._prior.basis.terms[term].level, self.semivariances(term)
+            ).min()
         return np.maximum(variances, 0)
 
     def slope(self, system: System, fields: Floats, pulls: Callable[[], Floats]) -> Slope:

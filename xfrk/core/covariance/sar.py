@@ -43,6 +43,14 @@ def _is_cells(level: Level) -> bool:
     return isinstance(level, SplineLevel) and level.degree == 1
 
 
+def _ripples(term: Term, is_finest: bool) -> bool:
+    if is_finest:  # A grid's observations lie on its own knots.
+        return not _is_cells(term.level)
+    if term.group:
+        return term.is_field
+    return isinstance(term.level, SplineLevel)  # The globe's dips are too wide to show.
+
+
 def _most_spacings(level: Level) -> float:
     return _MAX_TRIMMED_CELLS if _is_cells(level) else _MAX_TRIMMED_RANGE
 
@@ -142,16 +150,13 @@ class SARPrior(Prior):
 
     @cached_property
     def rippling(self) -> dict[int, Pairs]:
-        # Observations lie on a grid's own knots, and cell means tie those within them. The globe's
-        # coarser levels are left alone too: their dips are thousands of kilometres wide.
         basis = self.basis
         if not basis.is_automatic or basis.cells is not None or self.settings.a_wght is not None:
             return {}
         return {
             number: pairs_within(self.pattern, term.level, span)
             for number, (term, span) in enumerate(zip(basis.terms, basis.spans, strict=True))
-            if term.is_field and not _is_cells(term.level)
-            if isinstance(term.level, SplineLevel) or term is basis.terms[-1]
+            if _ripples(term, term is basis.terms[-1])
         }
 
     def couplings(self) -> list[csr_array]:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from xfrk._runtime.compiled import in_place, step
+from xfrk._runtime.threads import blocks
 from xfrk.core.arrays import Floats, Ints
 from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel
@@ -29,6 +30,8 @@ _FIRST_STEP = 1.155
 # A place this near a node, in steps, is on it.
 _SNAP = 1e-7
 _TURNED = 16  # The places whose values are transposed together.
+# Places that lie far apart share no node, and so need many times their own number of values.
+_NOISE_AT_ONCE = 3_000_000
 # Sums over a region fold each lattice onto so many nodes, 256 by 256 on a plane, to bound their
 # memory. Random signs keep a wider region's variance unbiased, within 0.6% of δ's part in it.
 _FOLDED = 65_536
@@ -45,7 +48,7 @@ class _Nodes(NamedTuple):
 
 
 @step
-def _number(key: int, fold: int, nodes: _Nodes, table: Ints) -> int:
+def _number(key: np.int64, fold: np.int64, nodes: _Nodes, table: Ints) -> int:
     """Return a node's number, and list it if it is new. The table's last entry counts them."""
     mask = len(table) - 2
     slot = ((key * _KEY_STRIDES[0]) >> 32) & mask
@@ -69,10 +72,10 @@ def _add_octave(
     lattice, so the numbers of its corners are kept as `known`.
     """
     columns, values, counts = nodes.rows
-    latest = 0
+    latest = np.int64(0)
     for place in range(len(cells)):
         key = salts[place]
-        fold = 0
+        fold = np.int64(0)
         work[0] = 1 / np.sqrt(_OCTAVES)
         for axis in range(cells.shape[1]):
             below = np.floor(cells[place, axis] + _SNAP)
@@ -170,12 +173,16 @@ class Octaves(NamedTuple):
     ) -> Floats:
         """Return δ of variance one on (slice, member, place). Each of any `times` has its own."""
         rows, keys, _ = self._nodes(places, times)
-        noise = numbered(run, use, keys, members)
-        fields = noise.shape[0] * noise.shape[1]
-        by_node = np.ascontiguousarray(noise.reshape(fields, len(keys)).T)
-        out = np.empty((fields, len(places)))
-        _interpolate(rows, by_node, np.empty((_TURNED, fields)), out)
-        return out.reshape(*noise.shape[:2], len(places))
+        first, stop, _ = members.indices(run[0].members)
+        each = []
+        for some in blocks(first, stop, max(_NOISE_AT_ONCE // max(len(run) * len(keys), 1), 1)):
+            noise = numbered(run, use, keys, some)
+            fields = noise.shape[0] * noise.shape[1]
+            by_node = np.ascontiguousarray(noise.reshape(fields, len(keys)).T)
+            out = np.empty((fields, len(places)))
+            _interpolate(rows, by_node, np.empty((_TURNED, fields)), out)
+            each.append(out.reshape(*noise.shape[:2], len(places)))
+        return each[0] if len(each) == 1 else np.concatenate(each, axis=1)
 
     def root(self, places: Places) -> sparse.csr_array:
         """Return R, such that RR' is the correlation of δ. Its columns are the same everywhere."""

@@ -19,8 +19,8 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions
-from xfrk.core.basis.splines import SplineLevel
-from xfrk.core.covariance.lags import Pairs, lag_shares, without_quadratic
+from xfrk.core.basis.terms import Layer
+from xfrk.core.covariance.lags import Pairs, dips, without_quadratic
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.linalg.pattern import Pattern
 from xfrk.core.noise.nugget import Nugget
@@ -72,21 +72,24 @@ class Ripple:
         covariance = prior.at(theta)
         local = nugget.roughness.local
         variances = np.ones(basis.size) if local is None else local.at_knots
-        is_lattice = isinstance(basis.levels[0], SplineLevel)
+        spare = nugget.split[0]
         terms = []
-        for number, pairs in prior.rippling.items():
+        for number, pairs in reversed(list(prior.rippling.items())):
+            term = basis.terms[number]
             span = basis.spans[number]
-            is_finest = number == len(basis.terms) - 1
-            left = np.ones(1) if is_finest else _in_gaps(information[span], nugget.count)
+            is_finest = term is basis.terms[-1]
+            is_coarse = not (is_finest or term.group)
+            left = _in_gaps(information[span], nugget.count) if is_coarse else np.ones(1)
             if left.max() < _NEGLIGIBLE:
                 continue
-            semivariances = covariance.semivariances(number)
-            if is_lattice:
-                semivariances = without_quadratic(semivariances)
-            sums = lag_shares(is_lattice) @ semivariances
-            # The fitted σδ² holds the mean of the dips, so δ gives that back as far as it can.
-            spare = nugget.split[0] if is_finest else 0.0
-            offset = min(sums.mean(), sums.min() + spare)
+            semivariances = without_quadratic(term.level, covariance.semivariances(number))
+            sums = dips(term.level, semivariances)
+            # The fitted σδ² holds the mean of the dips, so δ gives that back as far as it can. The
+            # layers add up to one term, and share what the finest level leaves.
+            given_back = min(sums.mean() - sums.min(), spare)
+            if is_finest:
+                spare -= given_back
+            offset = sums.min() + (given_back if is_finest or isinstance(term, Layer) else 0)
             terms.append(_OfTerm(pairs, semivariances - offset, left * np.sqrt(variances[span])))
         return cls(terms, basis, prior.pattern) if terms else None
 
