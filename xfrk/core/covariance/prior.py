@@ -162,6 +162,11 @@ class Prior(ABC):
         """The pairs of each term whose variance dips between its knots, if δ makes up for that."""
         return {}
 
+    def far_variances(self, theta: Floats, at_rim: bool) -> Floats:
+        """Return what stands in for each term where it has faded, without any variance map."""
+        covariance = self.at(theta)
+        return covariance.rim_variances() if at_rim else covariance.greatest_variances()
+
     def couplings(self) -> list[csr_array] | None:
         """Return each level's pattern of K⁻¹, where it may pass the overlap of the functions."""
         return None

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import roots_sh_legendre
 
-from xfrk._runtime.caching import cached_property
+from xfrk._runtime.caching import Latest, cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions, UnitVariance
 from xfrk.core.basis.level import Level
@@ -71,6 +72,7 @@ class SARPrior(Prior):
     def __init__(self, basis: Functions, settings: SAR) -> None:
         super().__init__(basis)
         self.settings = settings
+        self._unit_far: Latest[Floats] = Latest()
 
     def on(self, basis: Functions) -> Prior:
         return type(self)(basis, self.settings)
@@ -158,6 +160,13 @@ class SARPrior(Prior):
             for number, (term, span) in enumerate(zip(basis.terms, basis.spans, strict=True))
             if _ripples(term, term is basis.terms[-1])
         }
+
+    def far_variances(self, theta: Floats, at_rim: bool) -> Floats:
+        # They cost a factor, but slices that share their ranges share them too, up to a scale.
+        unit = np.where(self.variances, 0.0, theta)
+        of_unit = partial(super().far_variances, unit, at_rim)
+        scales = np.exp(theta[self.variance_of_terms])
+        return scales * self._unit_far.get((unit.tobytes(), at_rim), of_unit)
 
     def couplings(self) -> list[csr_array]:
         marks = map(self._operators.marks, self.basis.spans)

@@ -244,11 +244,7 @@ class Engine:
 
     def far(self, parameters: CovarianceParameters) -> Far:
         """Return what stands in for each term where its functions have faded out."""
-        return Far(partial(self._far_variances, parameters))
-
-    def _far_variances(self, parameters: CovarianceParameters) -> Floats:
-        covariance = self.covariance(parameters)
-        return covariance.rim_variances() if self.is_even else covariance.greatest_variances()
+        return Far(partial(self.prior.far_variances, parameters.theta, self.is_even))
 
     def at_data(self, problem: Problem, parameters: CovarianceParameters) -> Posterior:
         """Return the posterior on the problem's present data, for use where no level has faded."""

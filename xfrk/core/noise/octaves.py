@@ -33,7 +33,7 @@ _TURNED = 16  # The places whose values are transposed together.
 # Places that lie far apart share no node, and so need many times their own number of values.
 _NOISE_AT_ONCE = 3_000_000
 # Sums over a region fold each lattice onto so many nodes, 256 by 256 on a plane, to bound their
-# memory. Random signs keep a wider region's variance unbiased, within 0.6% of δ's part in it.
+# memory. Random signs keep a wider region's variance unbiased, within 1% of δ's part in it.
 _FOLDED = 65_536
 _FOLD_STRIDES = (1, 256, 25_033)
 _KEY_STRIDES = (0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB)

@@ -11,7 +11,7 @@ from xfrk.core.arrays import Floats
 class Far:
     """The variances that stand in. They cost a factor, so wait until they are needed.
 
-    The covariance is made again then, since a series holds many posteriors at once.
+    The covariance is made again for them, since a series holds many posteriors at once.
     """
 
     make_variances: Callable[[], Floats]

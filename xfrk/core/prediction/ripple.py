@@ -19,7 +19,7 @@ import numpy as np
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats
 from xfrk.core.basis.functions import Functions
-from xfrk.core.basis.terms import Layer
+from xfrk.core.basis.terms import Layer, Varying
 from xfrk.core.covariance.lags import Pairs, dips, without_quadratic
 from xfrk.core.covariance.prior import Prior
 from xfrk.core.linalg.pattern import Pattern
@@ -72,25 +72,33 @@ class Ripple:
         covariance = prior.at(theta)
         local = nugget.roughness.local
         variances = np.ones(basis.size) if local is None else local.at_knots
+        # The fitted σδ² holds the mean of the dips, so δ gives that back as far as it can.
         spare = nugget.split[0]
         terms = []
         for number, pairs in reversed(list(prior.rippling.items())):
             term = basis.terms[number]
             span = basis.spans[number]
-            is_finest = term is basis.terms[-1]
-            is_coarse = not (is_finest or term.group)
-            left = _in_gaps(information[span], nugget.count) if is_coarse else np.ones(1)
-            if left.max() < _NEGLIGIBLE:
-                continue
             semivariances = without_quadratic(term.level, covariance.semivariances(number))
             sums = dips(term.level, semivariances)
-            # The fitted σδ² holds the mean of the dips, so δ gives that back as far as it can. The
-            # layers add up to one term, and share what the finest level leaves.
-            given_back = min(sums.mean() - sums.min(), spare)
-            if is_finest:
+            excess = float(sums.mean() - sums.min())
+            semivariances = semivariances - sums.min()
+            if term is basis.terms[-1]:
+                everywhere, given_back = 1.0, min(excess, spare)
                 spare -= given_back
-            offset = sums.min() + (given_back if is_finest or isinstance(term, Layer) else 0)
-            terms.append(_OfTerm(pairs, semivariances - offset, left * np.sqrt(variances[span])))
+            elif isinstance(term, Layer):
+                # Their dips are deep, so among the data they are filled only as far as that leaves
+                # the mean variance alone. The layers add up to one term, so each has all the spare.
+                given_back = min(excess, spare)
+                everywhere = given_back / excess
+            else:
+                everywhere = 1.0 if isinstance(term, Varying) else 0.0
+                given_back = 0.0
+            sizes = np.sqrt(variances[span])
+            if everywhere > 0:
+                terms.append(_OfTerm(pairs, everywhere * semivariances - given_back, sizes))
+            in_gaps = _in_gaps(information[span], nugget.count)
+            if (1 - everywhere) * in_gaps.max() > _NEGLIGIBLE:
+                terms.append(_OfTerm(pairs, (1 - everywhere) * semivariances, in_gaps * sizes))
         return cls(terms, basis, prior.pattern) if terms else None
 
     def added_to(self, matrix: Floats, times: float = 1.0) -> Floats:

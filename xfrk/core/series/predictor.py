@@ -286,6 +286,7 @@ def _(predictor: SeriesPredictor, cells: Cells) -> _RegionSums:
     def of_lasting() -> tuple[sparse.csc_array, LinearSums | None]:
         areas = cells.areas
         both = sparse.csc_array(sparse.vstack([areas, areas * np.sqrt(amounts.of_own)]))
+        both.eliminate_zeros()
         is_other, others = lasting.network.elsewhere(cells.places)
         if not len(others):
             return both, None
