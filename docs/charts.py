@@ -29,9 +29,8 @@ def _bars(names, series, label, title):
     height = 0.8 / len(series)
     for number, (name, values) in enumerate(series.items()):
         bars = ax.barh(np.arange(len(names)) + number * height, values, height, label=name)
-        ax.bar_label(
-            bars, ["" if np.isnan(one) else f"{round(one, 2):g}" for one in values], padding=3
-        )
+        labels = ["" if np.isnan(one) else f"{round(one, 2):g}" for one in values]
+        ax.bar_label(bars, labels, padding=3)
     ax.set_yticks(np.arange(len(names)) + 0.4 - height / 2, names)
     ax.set(xlabel=label, title=title)
     ax.invert_yaxis()
