@@ -17,6 +17,7 @@ def test_xclim_counts_frost_days_and_the_wettest_five_days_of_members(tmp_path):
     ds = made.rain(31, 30).rename(z="prcp").drop_vars(["factor", "w", "sd"])
     ds["prcp"] = ds.prcp.assign_attrs(wet, cell_methods="time: mean")
     ds["tmin"] = made.network(31, 30).z.assign_attrs(cold)
+    ds.time.attrs["standard_name"] = "time"  # Coordinates come back as they were given.
     both = xfrk.combine(
         [
             ds.frk.fit("tmin", time=True),

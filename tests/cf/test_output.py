@@ -165,11 +165,3 @@ def test_the_summary_names_a_parameter_that_ended_on_its_bound():
     stripes = ds.assign(z=np.sin(ds.lon) + np.random.default_rng(0).normal(0, 0.05, ds.z.size))
     assert "anisotropy ended at its upper bound" in repr(stripes.frk.fit("z"))
     assert "anisotropy ended" not in repr(stripes.frk.fit("z", fixed={"anisotropy": 1}))
-
-
-def test_bare_dates_get_their_standard_name_and_the_input_does_not(tmp_path):
-    ds = made.series(2)
-    for result in (ds.frk.fit("z").predict(made.lonlat_grid([-5, 5], [43, 49])), ds.frk.fill("z")):
-        assert result.time.attrs == {"standard_name": "time"}
-        assert_follows_cf(result, tmp_path)
-    assert ds.time.attrs == {}

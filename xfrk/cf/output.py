@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf.roles import named_in
-from xfrk.cf.time.datetimes import holds_dates
 from xfrk.version import __version__
 
 _CONVENTIONS = "CF-1.8"
@@ -161,7 +160,4 @@ def result(
     out = out[[*variables, *(key for key in out.variables if key not in variables)]]
     out.encoding = dict(frame.encoding)
     _prune(out)
-    if "time" in out.indexes and holds_dates(out.variables["time"]):
-        # Dates that were made in Python have no attributes, and CF asks for this one.
-        out.variables["time"].attrs.setdefault("standard_name", "time")
     return out
