@@ -6,7 +6,8 @@ import xarray as xr
 
 import xfrk
 from tests import made
-from tests.dense import Dense, assert_close
+from tests.dense import Dense, assert_close, internals
+from xfrk.core.covariance.lags import dips
 from xfrk.core.noise import weighting
 from xfrk.settings import PAIRINGS
 
@@ -137,3 +138,11 @@ def test_far_beyond_the_default_basis_the_error_is_the_fields_and_the_trends():
     at_rim = np.median(np.sum(rows @ model.knot_covariance()[fine, fine] * rows, axis=1))
     of_fine = out.z_se.item() ** 2 - float(known) - prior[coarse].max()
     assert of_fine == pytest.approx(at_rim, rel=0.15)
+
+    # Exactly: K at the rim's median knot by B⁻¹, which is K's root, less the least dip.
+    values, vectors = np.linalg.eigh(model.knot_covariance()[fine, fine])
+    median = rim[np.argsort((vectors**2 @ np.sqrt(values))[rim])[len(rim) // 2]]
+    covariance = model._fit.spec.prior.at(internals(model)[1].theta)
+    least_dip = dips(level, covariance.semivariances(1)).min()
+    stand_ins = prior[coarse].max() + prior[fine][median] - least_dip
+    assert out.z_se.item() ** 2 == pytest.approx(float(known) + stand_ins, rel=1e-6)
