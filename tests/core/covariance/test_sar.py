@@ -11,7 +11,7 @@ from tests.dense import assert_close, assert_same
 from xfrk.core.linalg import scratch
 
 
-def manuals_k(x, y, spacing, variance, reach, ratio, angle):
+def manuals_k(x, y, spacing, variance, reach, ratio, angle, is_open=False):
     """K on a full lattice, from the energy of B = κ² - ∇·H∇, an edge and a square at a time."""
     column, row = (np.round((v - v.min()) / spacing).astype(int) for v in (x, y))
     at = {pair: n for n, pair in enumerate(zip(column, row, strict=True))}
@@ -24,7 +24,10 @@ def manuals_k(x, y, spacing, variance, reach, ratio, angle):
         ends = [at[first], at[second]]
         b[np.ix_(ends, ends)] += weight * np.array([[1, -1], [-1, 1]])
 
-    for i, j in at:
+    for (i, j), knot in at.items():
+        for axis, beside in enumerate([{(i - 1, j), (i + 1, j)}, {(i, j - 1), (i, j + 1)}]):
+            absent = len(beside - at.keys())
+            b[knot, knot] += is_open * absent * np.sqrt(kappa2 * h[axis, axis]) / 1.42
         if (i + 1, j) in at:
             join((i, j), (i + 1, j), h[0, 0])
         if (i, j + 1) in at:
@@ -56,6 +59,33 @@ def test_k_is_that_of_the_manual(ratio, angle):
         knots.x.values, knots.y.values, spacing, 2, 4 * spacing, ratio, np.radians(angle)
     )
     assert_close(model.knot_covariance(), expected)
+
+
+def finest_of_points(spacings, ratio, angle):
+    """Return the default model's finest knots, their spacing, and K among them."""
+    ds = made.points(150)
+    knots = ds.frk.fit("z").basis.knots
+    is_finest = (knots.level == knots.level.max()).values
+    x, y = knots.x.values[is_finest], knots.y.values[is_finest]
+    spacing = x[1] - x[0]
+    fixed = {"variance": 2, "range": [1, spacings * spacing], "fine_scale_variance": 0.1}
+    model = ds.frk.fit("z", fixed=fixed | {"anisotropy": ratio, "anisotropy_angle": angle})
+    return x, y, spacing, model.knot_covariance()[np.ix_(is_finest, is_finest)]
+
+
+@pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (3, 25)])
+def test_k_of_scattered_points_has_the_manuals_open_rim(ratio, angle):
+    x, y, spacing, k = finest_of_points(6, ratio, angle)
+    assert_close(k, manuals_k(x, y, spacing, 2, 6 * spacing, ratio, np.radians(angle), True))
+
+
+@pytest.mark.parametrize(("spacings", "ratio"), [(4, 1), (10, 1), (25, 1), (10, 2)])
+def test_an_open_rim_keeps_the_variance_that_a_free_one_doubles(spacings, ratio):
+    x, y, spacing, k = finest_of_points(spacings, ratio, 0)
+    free = manuals_k(x, y, spacing, 2, spacings * spacing, ratio, 0)
+    middle = np.argmin(np.hypot(x - x.mean(), y - y.mean()))
+    assert np.diag(free).max() > 2 * k[middle, middle]
+    np.testing.assert_allclose(np.diag(k), k[middle, middle], rtol=0.2)
 
 
 @pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (2.5, 45), (3, 90)])

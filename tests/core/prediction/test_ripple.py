@@ -96,3 +96,13 @@ def test_the_error_of_a_coefficient_is_even():
     fixed = SHORT | {"coefficient_h_variance": 1.0, "coefficient_h_range": 0.06}
     model = around_a_hole().frk.fit("z", trend="h", varying="h", fixed=fixed)
     assert swing(model.coefficient_map(middle(0.07)).h_coefficient_se) < 0.001
+
+
+@pytest.mark.parametrize("reach", [0.1, 0.2, 0.3])
+def test_the_box_around_scattered_data_leaves_no_outline(reach):
+    ds = made.points(800)
+    # Two strips of stations span the box, and the line leaves it midway between them.
+    ds = ds.isel(p=abs(ds.x - 0.5) > 0.35)
+    fixed = SHORT | {"range": [1.0, reach], "fine_scale_variance": 1e-4}
+    line = xr.Dataset(coords={"y": np.linspace(0.5, 2, 151), "x": [0.5]})
+    assert swing(ds.frk.fit("z", fixed=fixed).predict(line).z_se) < 0.06

@@ -231,7 +231,9 @@ class Survey:
         else:
             ratios = _ratios(np.ptp(self._box, axis=0).max() / spacing, _SCATTERED_RATIO)
             steps = [np.full(2, spacing * ratio) for ratio in ratios]
-            levels = [self._trimmed(_lattice(self._chart, *self._box, each, 2)) for each in steps]
+            whole = [_lattice(self._chart, *self._box, each, 2) for each in steps]
+            # A map runs past the box of scattered data, where a free rim would show in the errors.
+            levels = [self._trimmed(replace(level, is_open=True)) for level in whole]
         return Functions(self.surface, tuple(levels), is_automatic=True)
 
     def _trimmed(self, level: Level) -> Level:
@@ -249,9 +251,9 @@ def coarsened(finest: Level, ratio: float, degree: int) -> Level:
     level: Level
     if isinstance(finest, SplineLevel):
         points = finest.place(xy)
-        level = _lattice(
-            finest.chart, points.min(axis=0), points.max(axis=0), ratio * finest.step, degree
-        )
+        box = points.min(axis=0), points.max(axis=0)
+        lattice = _lattice(finest.chart, *box, ratio * finest.step, degree)
+        level = replace(lattice, is_open=finest.is_open)
     else:
         level = globe_level(ratio * finest.spacing)
     steps = level.steps_to(xy)

@@ -34,6 +34,11 @@ class Level(ABC):
         return len(self.taper)
 
     @property
+    def is_bilinear(self) -> bool:
+        """Whether the functions are linear B-splines, as those on a grid's own cells are."""
+        return False
+
+    @property
     @abstractmethod
     def label(self) -> str:
         """The functions' name, in the plural."""

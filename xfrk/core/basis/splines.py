@@ -83,7 +83,10 @@ def _in_boxes(low: Ints, high: Ints, number: Ints, indptr: Ints, indices: Ints) 
 
 @dataclass(frozen=True, eq=False)
 class SplineLevel(Level):
-    """Linear or quadratic B-splines. `cells` lists the nodes that are knots, x fastest."""
+    """Linear or quadratic B-splines. `cells` lists the nodes that are knots, x fastest.
+
+    The field on a level that `is_open` is taken to go on past its rim. Otherwise that is free.
+    """
 
     chart: Chart
     origin: Floats
@@ -91,6 +94,7 @@ class SplineLevel(Level):
     shape: tuple[int, int]  # along x, along y
     degree: int
     cells: Ints
+    is_open: bool = False
 
     @cached_property
     def number(self) -> Ints:
@@ -109,6 +113,10 @@ class SplineLevel(Level):
             return np.full(len(row), self.step[0]), self.step[1]
         lat = np.clip(self.origin[1] + row * self.step[1], -85, 85)
         return KM_PER_DEGREE * self.step[0] * np.cos(np.radians(lat)), KM_PER_DEGREE * self.step[1]
+
+    @property
+    def is_bilinear(self) -> bool:
+        return self.degree == 1
 
     @property
     def label(self) -> str:

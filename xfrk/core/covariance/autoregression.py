@@ -26,7 +26,7 @@ def _typical_of_rim(level: Level, values: Floats) -> int:
 class Autoregression(Covariance):
     """K for given log τ and operator coefficients, a row a level.
 
-    `jacobian[level]` holds the derivatives by θ of log τ and then of the four coefficients.
+    `jacobian[level]` holds the derivatives by θ of log τ and then of the coefficients.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Autoregression(Covariance):
 
     def semivariances(self, term: int) -> Floats:
         level = self._prior.basis.terms[term].level
-        return semivariances(level, self._coefficients[term]) / np.exp(self._log_tau[term])
+        return semivariances(level, self._coefficients[term, :4]) / np.exp(self._log_tau[term])
 
     def whiten(self, x: Floats, transposed: bool = False) -> Floats:
         """Return Rx or R'x, where K⁻¹ = R'R, so that Rη is white noise."""

@@ -2,6 +2,9 @@
 
 B = κ²A + Hxx·Lxx + Hyy·Lyy + Hxy·Lxy, in units of the knot spacing, where A holds the cells'
 relative areas. Edges that leave a level are absent, which makes its boundary free.
+
+A free boundary reflects the field, and so doubles its variance there. An open level has a Robin
+boundary instead: B gains κ√Hxx·Rx + κ√Hyy·Ry, where R is diagonal and counts the absent edges.
 """
 
 from typing import NamedTuple
@@ -16,12 +19,14 @@ from xfrk.core.basis.level import Level
 from xfrk.core.basis.splines import SplineLevel
 
 _CANDIDATES = 8
+# The outflow at an open rim, over κ, that keeps the variance most even (Roininen et al., 2014).
+_OUTFLOW = 1 / 1.42
 
 
 class Stencil(NamedTuple):
     """Each knot's neighbours, itself among them, ascending, with -1 for none.
 
-    `weights` holds A, Lxx, Lyy and Lxy on them.
+    `weights` holds A, Lxx, Lyy and Lxy on them, and for an open level Rx and Ry.
     """
 
     neighbours: Ints
@@ -37,7 +42,7 @@ def _lattice(level: SplineLevel) -> Stencil:
     neighbours = np.column_stack([padded[row + j, column + i] for j, i in shifts])
     present = neighbours >= 0
     along_x, along_y = level.ground_steps(row)
-    weights = np.zeros((4, level.size, 9))
+    weights = np.zeros((6 if level.is_open else 4, level.size, 9))
     weights[0, :, 4] = areas = along_x * along_y / level.spacing**2
     for side in (3, 5):
         weights[1, :, side] = -(along_y / along_x) * present[:, side]
@@ -47,6 +52,10 @@ def _lattice(level: SplineLevel) -> Stencil:
         whole = present[:, corner] & present[:, beside] & present[:, above]
         weights[3, :, corner] = -0.5 * sign * whole
     weights[1:, :, 4] = -weights[1:].sum(axis=2)
+    if level.is_open:
+        outflow = _OUTFLOW / level.spacing
+        weights[4, :, 4] = outflow * along_y * np.sum(~present[:, [3, 5]], axis=1)
+        weights[5, :, 4] = outflow * along_x * np.sum(~present[:, [1, 7]], axis=1)
     return Stencil(neighbours, weights, areas)
 
 
@@ -101,6 +110,6 @@ def stencil(level: Level) -> Stencil:
 def latticekrig_stencil(level: Level, a_wght: float) -> Stencil:
     """Return LatticeKrig's B as the first operator: `a_wght`, and -1 for each neighbour."""
     neighbours, weights, _ = stencil(level)
-    fixed = np.zeros(weights.shape)
+    fixed = np.zeros(weights[:4].shape)
     fixed[0] = np.where(weights[0] > 0, a_wght, -1.0 * (weights[1] + weights[2] < 0))
     return Stencil(neighbours, fixed, np.ones(level.size))

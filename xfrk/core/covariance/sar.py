@@ -40,20 +40,23 @@ def _is_trimmed(level: Level) -> bool:
     return bool(level.taper.min() < 1)
 
 
-def _is_cells(level: Level) -> bool:
-    return isinstance(level, SplineLevel) and level.degree == 1
-
-
 def _ripples(term: Term, is_finest: bool) -> bool:
     if is_finest:  # A grid's observations lie on its own knots.
-        return not _is_cells(term.level)
+        return not term.level.is_bilinear
     if term.group:
         return term.is_field
     return isinstance(term.level, SplineLevel)  # The globe's dips are too wide to show.
 
 
 def _most_spacings(level: Level) -> float:
-    return _MAX_TRIMMED_CELLS if _is_cells(level) else _MAX_TRIMMED_RANGE
+    return _MAX_TRIMMED_CELLS if level.is_bilinear else _MAX_TRIMMED_RANGE
+
+
+def _add_outflows(coefficients: Floats, derivatives: Floats) -> None:
+    """Set a term's last two coefficients, √(κ²Hxx) and √(κ²Hyy), and their derivatives by θ."""
+    relative = derivatives[:3] / coefficients[:3, None]
+    coefficients[4:] = np.sqrt(coefficients[0] * coefficients[1:3])
+    derivatives[4:] = coefficients[4:, None] * (relative[0] + relative[1:]) / 2
 
 
 class SARPrior(Prior):
@@ -182,8 +185,8 @@ class SARPrior(Prior):
         count = len(self.basis.terms)
         index = self._index
         log_tau = np.zeros(count)
-        coefficients = np.zeros((count, 4))
-        jacobian = np.zeros((count, 5, self.size))
+        coefficients = np.zeros((count, 6))
+        jacobian = np.zeros((count, 7, self.size))
         for number, term in enumerate(self.basis.terms):
             level = term.level
             variance, reach, stretch = (self._key(term, name) for name in _OWN)
@@ -197,15 +200,20 @@ class SARPrior(Prior):
             at = index[reach]
             kappa2 = 8 * (level.spacing / np.exp(theta[at])) ** 2
             log_tau[number] -= np.log(kappa2 * (4 * np.pi + kappa2))
-            coefficients[number] = kappa2, 1, 1, 0
+            coefficients[number, :4] = kappa2, 1, 1, 0
             jacobian[number, :2, at] = 2 + 2 * kappa2 / (4 * np.pi + kappa2), -2 * kappa2
             if stretch in index:
                 at = index[stretch]
                 a, c = theta[at : at + 2]
                 root = np.sqrt(1 - a * a)
-                coefficients[number, 1:] = 1 + a, 1 - a, c * root
-                jacobian[number, 2:, at : at + 2] = [1, 0], [-1, 0], [-a * c / root, root]
-        return Autoregression(self, self._operators, log_tau, coefficients, jacobian)
+                coefficients[number, 1:4] = 1 + a, 1 - a, c * root
+                jacobian[number, 2:5, at : at + 2] = [1, 0], [-1, 0], [-a * c / root, root]
+            _add_outflows(coefficients[number], jacobian[number, 1:])
+        operators = self._operators
+        used = operators.count
+        return Autoregression(
+            self, operators, log_tau, coefficients[:, :used], jacobian[:, : used + 1]
+        )
 
     def report(self, theta: Floats) -> dict[str, Floats]:
         named = super().report(theta)

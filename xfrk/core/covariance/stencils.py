@@ -35,20 +35,25 @@ def _apply(
                         out[operator, row, c] += weight * x[columns[row, entry], c]
 
 
-def _distinct(stencil: Stencil, width: int) -> tuple[Floats, Ints]:
-    """Return a level's distinct rows of weights, packed to the left, and which each knot has."""
+def _distinct(stencil: Stencil, count: int, width: int) -> tuple[Floats, Ints]:
+    """Return a level's distinct rows of weights, packed to the left, and which each knot has.
+
+    There are `count` operators in all, and those that the level lacks are zero.
+    """
     present = stencil.neighbours >= 0
-    mixing = np.random.default_rng(0).random((5, present.shape[1]))  # Equal keys mean equal rows.
-    keys = np.einsum("oij,oj->i", stencil.weights, mixing[:4]) + 1j * (present @ mixing[4])
+    own = len(stencil.weights)
+    # Equal keys mean equal rows.
+    mixing = np.random.default_rng(0).random((own + 1, present.shape[1]))
+    keys = np.einsum("oij,oj->i", stencil.weights, mixing[:own]) + 1j * (present @ mixing[own])
     _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    packed = np.zeros((4, len(first), width))
+    packed = np.zeros((count, len(first), width))
     used = np.arange(width) < present[first].sum(axis=1, keepdims=True)
-    packed[:, used] = stencil.weights[:, first][:, present[first]]
+    packed[:own, used] = stencil.weights[:, first][:, present[first]]
     return packed, kinds
 
 
 class Operators:
-    """The four operators of every level, on one block-diagonal pattern that is analysed once.
+    """The operators of every level, on one block-diagonal pattern that is analysed once.
 
     Most knots have the same weights as many others, so `weights` holds them by `kinds` of knot.
     """
@@ -56,6 +61,7 @@ class Operators:
     def __init__(self, basis: Functions, stencils: list[Stencil]) -> None:
         size = basis.size
         width = max(part.neighbours.shape[1] for part in stencils)
+        self.count = max(len(part.weights) for part in stencils)
         self.columns = np.zeros((size, width), np.uint32)
         self.counts = np.empty(size, np.int64)
         self.kinds = np.empty(size, np.uint32)
@@ -66,7 +72,7 @@ class Operators:
             self.counts[span] = present.sum(axis=1)
             packed = np.arange(width) < self.counts[span, None]
             self.columns[span][packed] = stencil.neighbours[present] + span.start
-            table, kinds = _distinct(stencil, width)
+            table, kinds = _distinct(stencil, self.count, width)
             self.kinds[span] = kinds + len(self.level_of_kind)
             self.level_of_kind = np.append(self.level_of_kind, np.full(table.shape[1], level))
             tables.append(table)

@@ -228,8 +228,9 @@ class Engine:
     def _between(self, problem: Problem, eta: Floats, information: Floats) -> Between | None:
         basis = self.prior.basis
         level = basis.levels[-1]
-        if not (basis.is_automatic and isinstance(level, SplineLevel) and level.degree == 1):
+        if not (basis.is_automatic and level.is_bilinear):
             return None
+        assert isinstance(level, SplineLevel)
         span = basis.spans[-1]
         seen = information[span] > 1e-4 * information[span].mean()
         return Between(level, eta[span], seen, problem.local, self.is_smooth)

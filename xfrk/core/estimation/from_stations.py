@@ -16,7 +16,6 @@ from scipy import sparse
 
 from xfrk._runtime.caching import cached_property
 from xfrk.core.arrays import Floats, Ints
-from xfrk.core.basis.splines import SplineLevel
 from xfrk.core.data.observations import Observations
 from xfrk.core.data.statistics import Design
 from xfrk.core.estimation.engine import Engine
@@ -141,8 +140,7 @@ def _from_stations(engine: Engine, shape: _Shape, problem: Problem, fit: SliceFi
 def may_serve(spec: Specification, count: float, points: int) -> bool:
     """Say whether slices of so many observations may be cheaper this way, at so many points."""
     basis = spec.prior.basis
-    finest = basis.levels[-1]
-    is_grid = isinstance(finest, SplineLevel) and finest.degree == 1  # That has a `Between`.
+    is_grid = basis.levels[-1].is_bilinear  # That has a `Between`.
     is_plain = type(spec.engine) is Engine and spec.options.support == "points" and not is_grid
     is_few = points <= _MOST_POINTS and is_cheaper_at_stations(count, basis, points)
     return is_plain and is_few and shares_ranges(spec)

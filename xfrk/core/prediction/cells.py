@@ -41,7 +41,10 @@ def _in_batches(predictor: Predictor, places: Places, nodes: int) -> Iterator[tu
 
 
 def cell_draws(run: Sequence[Ensemble], places: Places, numbers: Ints, members: slice) -> Floats:
-    """Return some members of each slice as means over cells, on (slice, cell, member)."""
+    """Return some members of each slice as means over cells, on (slice, cell, member).
+
+    δ goes by the numbers of the nodes, so those of the cells are not used.
+    """
     made = np.empty((len(run), len(places), members.stop - members.start))
     for which, cells in _in_batches(run[0].predictor, places, _DRAWN_NODES_AT_ONCE):
         each = members_at(run, cells.places, cells.numbers, members)

@@ -96,9 +96,10 @@ class Ripple:
             sizes = np.sqrt(variances[span])
             if everywhere > 0:
                 terms.append(_OfTerm(pairs, everywhere * semivariances - given_back, sizes))
-            in_gaps = _in_gaps(information[span], nugget.count)
-            if (1 - everywhere) * in_gaps.max() > _NEGLIGIBLE:
-                terms.append(_OfTerm(pairs, (1 - everywhere) * semivariances, in_gaps * sizes))
+            if everywhere < 1:
+                in_gaps = _in_gaps(information[span], nugget.count)
+                if (1 - everywhere) * in_gaps.max() > _NEGLIGIBLE:
+                    terms.append(_OfTerm(pairs, (1 - everywhere) * semivariances, in_gaps * sizes))
         return cls(terms, basis, prior.pattern) if terms else None
 
     def added_to(self, matrix: Floats, times: float = 1.0) -> Floats:

@@ -47,6 +47,7 @@ def _level_record(level: Level, prefix: str, arrays: dict[str, Array]) -> dict[s
         return {
             "function": "bspline",
             "degree": level.degree,
+            "is_open": level.is_open,
             "chart": asdict(level.chart),
             **lattice,
         }
@@ -79,8 +80,10 @@ def _level(
         require(
             np.isfinite(origin + step).all() and np.all(step > 1e-12 * np.abs(origin)), "lattice"
         )
+        chart = Chart(**record["chart"])
+        is_open = bool(record.get("is_open"))
         return SplineLevel(
-            taper, Chart(**record["chart"]), origin, step, (nx, ny), int(record["degree"]), cells
+            taper, chart, origin, step, (nx, ny), int(record["degree"]), cells, is_open
         )
     knots = np.array(arrays[f"{prefix}_knots"], dtype=float)
     radius = float(record["radius"])
