@@ -38,6 +38,17 @@ def test_the_weights_add_to_one_inside_the_windows(seed, spherical):
     assert all(tiles.holds(tile, *wanted[own > 0].T).all() for tile, own in enumerate(weights))
 
 
+@pytest.mark.parametrize("most", [1000, 10_000, 40_000])
+def test_the_overview_takes_over_before_a_tiles_basis_has_faded_out(most):
+    xy = np.indices((400, 400)).reshape(2, -1).T.astype(float)
+    tiles = Tiling.of(Surface(False), xy, np.ones(len(xy)), most)
+    side = 400 / np.sqrt(len(tiles))
+    # The coarsest level has a dozen knots across, and runs 4.5 spacings past the data.
+    near, far = tiles.trust(np.array([[200, -side / 12], [200, -4.5 * side / 12]]))
+    assert near == 1
+    assert far < 0.05
+
+
 def test_a_thin_sample_of_a_fine_grid_gets_about_the_halo_of_a_full_one():
     def laid(step, thinned=1):
         xy = np.indices((1600 // step,) * 2).reshape(2, -1).T * float(step)

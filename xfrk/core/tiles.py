@@ -20,7 +20,7 @@ from xfrk.core.geometry import KM_PER_DEGREE, Surface, longitude_span, wrap
 # needs a greater share, to see across the gaps at its edge: about so many knots.
 _HALOS = (0.11, 0.25)
 _HALO_KNOTS = 24
-# In halos from the nearest data: where the overview begins to count, and where it alone does.
+# In reaches from the nearest data: where the overview begins to count, and where it alone does.
 _TRUSTED = 1.5
 _IGNORED = 3.0
 _WIDEST_DEGREES = 120.0
@@ -98,8 +98,8 @@ def _bands(
 class Tiling:
     """`boxes` on (tile, low or high, axis), their `halos` as true distances, and where data are.
 
-    `marks` are positions that stand for the data, each with its tile's halo, or with more if
-    the marks are farther apart than that.
+    `marks` are positions that stand for the data, each with its reach: a share of its tile's side,
+    or more if the marks are farther apart than that.
     """
 
     surface: Surface
@@ -138,11 +138,13 @@ class Tiling:
             points = surface.embed(own)
             count = min(9, len(own))
             radii = cKDTree(points).query(points[:: -(-len(own) // 500)], k=[count])[0]
-            halo = share * np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1))
+            side = np.sqrt(np.pi * len(own) * np.mean(radii**2) / (count - 1))
             apart = 1.5 * np.median(radii)
             boxes.append(box)
-            halos.append(max(halo, apart / thinned))
-            marks.append(np.column_stack([own, np.full(len(own), max(halo, apart))]))
+            halos.append(max(share * side, apart / thinned))
+            # Whatever the halo, a tile's basis fades out at about the same share of its side.
+            reach = max(_HALOS[0] * side, apart)
+            marks.append(np.column_stack([own, np.full(len(own), reach)]))
         return cls(surface, np.array(boxes), np.array(halos), np.vstack(marks))
 
     def __len__(self) -> int:
@@ -215,8 +217,8 @@ class Tiling:
         """Return the weight of all the tiles together."""
         bound = _IGNORED * self.marks[:, 2].max()
         distance, nearest = self._tree.query(self.surface.embed(xy), distance_upper_bound=bound)
-        halos = distance / self.marks[np.minimum(nearest, len(self.marks) - 1), 2]
-        return _smooth((_IGNORED - halos) / (_IGNORED - _TRUSTED))
+        reaches = distance / self.marks[np.minimum(nearest, len(self.marks) - 1), 2]
+        return _smooth((_IGNORED - reaches) / (_IGNORED - _TRUSTED))
 
     def weights(self, tile: int, xy: Floats) -> Floats:
         """Return a tile's weight at finite positions."""
