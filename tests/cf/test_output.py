@@ -11,9 +11,13 @@ from tests import made
 
 def assert_follows_cf(result, tmp_path):
     result.to_netcdf(tmp_path / "out.nc")
+    assert_file_follows_cf(tmp_path / "out.nc")
+
+
+def assert_file_follows_cf(path):
     suite = CheckSuite()
     suite.load_all_available_checkers()
-    with suite.load_dataset(str(tmp_path / "out.nc")) as file:
+    with suite.load_dataset(str(path)) as file:
         results, crashes = suite.run_all(file, ["cf:1.8"])["cf:1.8"]
     assert len(results) > 5
     assert not crashes
@@ -165,3 +169,16 @@ def test_the_summary_names_a_parameter_that_ended_on_its_bound():
     stripes = ds.assign(z=np.sin(ds.lon) + np.random.default_rng(0).normal(0, 0.05, ds.z.size))
     assert "anisotropy ended at its upper bound" in repr(stripes.frk.fit("z"))
     assert "anisotropy ended" not in repr(stripes.frk.fit("z", fixed={"anisotropy": 1}))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_dates_that_xarray_wrote_as_wide_integers_pass_the_checker(calendar, tmp_path):
+    times = xr.date_range("2001", periods=3, calendar=calendar)
+    ds = made.network(3, 30)[["z"]].assign_coords(time=times)
+    ds.time.attrs["standard_name"] = "time"
+    ds.to_netcdf(tmp_path / "in.nc")
+    ds = xr.load_dataset(tmp_path / "in.nc")
+    assert ds.time.encoding["dtype"] == np.int64
+    assert_follows_cf(ds.frk.fit("z").predict(made.lonlat_grid([0, 5], [43, 49])), tmp_path)
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "out.nc").time, ds.time)
+    assert ds.time.encoding["dtype"] == np.int64

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xfrk.cf.roles import named_in
+from xfrk.cf.time.datetimes import holds_dates
 from xfrk.version import __version__
 
 _CONVENTIONS = "CF-1.8"
@@ -22,6 +23,14 @@ _LINKS = (
     "ancillary_variables bounds cell_measures climatology coordinates formula_terms geometry "
     "grid_mapping location_index_set mesh"
 ).split()
+
+
+def _is_stored_too_wide(encoding: Mapping[Hashable, Any]) -> bool:
+    """Say whether dates would be written as 64-bit integers, which CF 1.8 lacks, to no purpose."""
+    if "dtype" not in encoding:
+        return True
+    needs_all_digits = str(encoding.get("units")).startswith(("nano", "micro"))
+    return np.dtype(encoding["dtype"]) == np.int64 and not needs_all_digits
 
 
 def frame_of(
@@ -54,8 +63,8 @@ def frame_of(
                 encoding.pop("missing_value", None)
             if "_FillValue" not in variable.attrs and "missing_value" not in encoding:
                 encoding["_FillValue"] = None
-        if variable.dtype.kind == "M":
-            encoding.setdefault("dtype", "float64")  # CF 1.8 has no 64-bit integers.
+        if holds_dates(variable) and _is_stored_too_wide(encoding):
+            encoding["dtype"] = np.dtype(float)
         if key not in frame.coords:
             encoding["coordinates"] = None
     return frame
