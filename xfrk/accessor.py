@@ -16,13 +16,25 @@ if TYPE_CHECKING:
 
 
 def _with_exact_trend(ds: xr.Dataset, keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return keywords in which a trend that is a variable's exact name is no formula."""
+    """Return keywords in which a trend that names one variable is no formula.
+
+    It may be the variable's exact name, or the heading that it was read from, such as "Elev (m)".
+    """
+    from xfrk.io.reading.spreadsheet import name_and_units
+
     trend = keywords.get("trend")
-    is_name = isinstance(trend, str) and trend in ds.variables and not trend.isidentifier()
-    return {**keywords, "trend": [trend]} if is_name else dict(keywords)
+    if not isinstance(trend, str) or trend.isidentifier():
+        return dict(keywords)
+    name, units = name_and_units(trend)
+    if trend in ds.variables:
+        trend = [trend]
+    elif units and name in ds.variables and ds.variables[name].attrs.get("units") == units:
+        trend = [name]
+    return {**keywords, "trend": trend}
 
 
-def _options(ds: xr.Dataset, name: str, keywords: Mapping[str, Any]) -> FitOptions:
+def options_for(ds: xr.Dataset, name: str, keywords: Mapping[str, Any]) -> FitOptions:
+    """Check the keywords of a fit to a variable, and open the files that they name."""
     from xfrk.fits.like import read_options
     from xfrk.model import with_opened_inputs
 
@@ -182,7 +194,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.model import Model
         from xfrk.operations.fit import fit
 
-        return Model(fit(self._ds, name, _options(self._ds, name, fit_options)))
+        return Model(fit(self._ds, name, options_for(self._ds, name, fit_options)))
 
     @with_fit_options
     def fill(
@@ -230,7 +242,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.fill import fill
 
         where = Reader().mask(where, self._ds)
-        return fill(self._ds, name, where, exceed, _options(self._ds, name, fit_options))
+        return fill(self._ds, name, where, exceed, options_for(self._ds, name, fit_options))
 
     def variogram(
         self,
@@ -332,7 +344,7 @@ class DatasetAccessor(_Geometry):
         from xfrk.operations.validate import check_folds, cross_validate
 
         check_folds(folds, block, seed)
-        options = _options(self._ds, name, fit_options)
+        options = options_for(self._ds, name, fit_options)
         fitted = fit(self._ds, name, options)
         return cross_validate(self._ds, fitted, folds, block, seed, options.like, by)
 

@@ -160,8 +160,9 @@ class Model:
         read = predict.open_target(
             self._fit, target, chunks, coords, crs, where, support, grids=grids
         )
-        asked = predict.Asked.read(self._fit, se, quantiles, max_distance, fine_scale, exceed)
-        if (groups := periods.periods_of(self._fit, read, period, statistic)) is not None:
+        field = self._fit.field
+        asked = predict.Asked.read(field, se, quantiles, max_distance, fine_scale, exceed)
+        if (groups := periods.periods_of(field, read, period, statistic)) is not None:
             return periods.predict(self._fit, read, asked, groups)
         return predict.predict(self._fit, read, asked)
 
@@ -175,8 +176,8 @@ class Model:
     ) -> xr.DataArray:
         """Return the field's standard deviation about its trend at each place, before any data.
 
-        It is the root of a'Ka + σδ² Vδ. It shows the variance maps, if the model has them, and also
-        rises a little towards the edge of the data. Under a transform or a family it is on the
+        It is the root of a'Ka + σδ² Vδ. It shows the variance maps, if the model has them, and on
+        a grid it also rises a little towards the edge. Under a transform or a family it is on the
         scale on which the field is Gaussian.
 
         Parameters

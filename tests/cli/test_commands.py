@@ -215,3 +215,40 @@ def test_a_command_leaves_no_input_open(folder):
         assert not [key for key in xr.backends.file_manager.FILE_CACHE if folder.name in str(key)]
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--trend elevation", "which a new grid lacks"),
+        ("--trend elevation --onto bare.nc", "'elevation', which the target lacks"),
+        ("--vertical elevation --onto bare.nc", "'elevation', which the target lacks"),
+        ("--like model.nc --onto bare.nc", "'elevation', which the target lacks"),
+        ("--onto plane.nc", "no CRS relates them"),
+        ("--onto bare.nc --where land", "land"),
+        ("--resolution 5parsnips", "parsnips"),
+        ("--quantiles 5,95", "between 0 and 1"),
+        ("--period YS", "needs a model that was fitted with --time"),
+        ("--time --statistic sum", "needs a period"),
+        ("--time --period sometimes", "sometimes"),
+    ],
+)
+def test_krige_refuses_a_faulty_target_before_it_fits(
+    run, monkeypatch, monthly, april, terrain, flags, cause
+):
+    monthly.sel(time="1990").to_netcdf("in.nc")
+    terrain.rename(elevation="height").assign(slope=terrain.elevation).to_netcdf("bare.nc")
+    made.plane_grid(4, 4).to_netcdf("plane.nc")
+    if "--like" in flags:
+        april.frk.fit("tmax", trend="elevation").save("model.nc")
+    monkeypatch.setattr("xfrk.operations.fit.fit", lambda *_: pytest.fail("it began to fit"))
+    assert cause in run(f"krige in.nc tmax -o out.nc {flags}", fails=True)
+
+
+def test_a_trend_may_be_the_heading_that_its_variable_was_read_from(tmp_path):
+    table = made.points(60).to_dataframe().rename(columns={"h": "Elev (m)"})
+    table.to_csv(tmp_path / "stations.csv", index=False)
+    ds = xfrk.open_dataset(tmp_path / "stations.csv")
+    assert "Elev" in ds.frk.fit("z", trend="Elev (m)").coefficients.term
+    with pytest.raises(xfrk.InputError, match="cannot be read"):
+        ds.frk.fit("z", trend="Elev (ft)")

@@ -82,13 +82,16 @@ def krige(
     with running(scale):
         ds, options = jobs.open_data(inputs, variable, flags, model, scale)
         onto = jobs.open_target(flags, target, jobs.trend_variables(options))
+        grids = options["covariates"]
+
+        def predicted(models: jobs.Models) -> Any:
+            return jobs.predicted(models, onto, flags, target, scale, destination.is_table, grids)
+
+        jobs.rehearse(ds, variable, options, predicted)
         fitted = ds.frk.fit(variable, **options)
         if not scale.quiet:
             print(fitted)
-        grids = options["covariates"]
-        models = jobs.Models.of([fitted])
-        result = jobs.predicted(models, onto, flags, target, scale, destination.is_table, grids)
-        destination.deliver(result, variable, scale)
+        destination.deliver(predicted(jobs.Models.of([fitted])), variable, scale)
 
 
 @app.command(cls=_Command)

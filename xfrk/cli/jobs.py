@@ -1,12 +1,14 @@
 """The steps that the commands are made of."""
 
-from collections.abc import Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
+from xfrk.accessor import options_for
 from xfrk.cf.field import Field
 from xfrk.cf.positions import Positions, find_positions
 from xfrk.cf.reading import variable_of
@@ -29,6 +31,7 @@ from xfrk.io.reading.opening import prepared
 from xfrk.io.reading.roles import above_zero
 from xfrk.io.reading.selecting import select, selections
 from xfrk.model import Model, load
+from xfrk.operations.rehearse import Rehearsal
 from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.
@@ -146,7 +149,7 @@ def _grid_over(
 class Models(NamedTuple):
     """One model, or several as `one`. The first one's `field` lays out any new grid."""
 
-    one: Model | Combined
+    one: Model | Combined | Rehearsal
     field: Field
     covariates: list[str]
 
@@ -167,7 +170,7 @@ class Models(NamedTuple):
         if "=" not in text:
             return text
         each = values.assignments("--statistic", text.split(","))
-        return each.get(self.field.name, text) if isinstance(self.one, Model) else each
+        return each if isinstance(self.one, Combined) else each.get(self.field.name, text)
 
 
 def _where_to(
@@ -229,6 +232,19 @@ def predicted(
     )
 
 
+def rehearse(
+    ds: xr.Dataset,
+    variable: str,
+    options: dict[str, Any],
+    predict: Callable[[Models], xr.Dataset],
+) -> None:
+    """Refuse a faulty target or flag now, and not after the fit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The real job gives them.
+        stand_in = Rehearsal.of(ds, variable, options_for(ds, variable, options))
+        predict(Models(stand_in, stand_in.field, stand_in.options.trend.variables))
+
+
 def simulated(
     models: Models,
     flags: InputFlags,
@@ -246,6 +262,7 @@ def simulated(
         given = values.chunk_sizes(scale.chunks)
         together = given.get("realization") if isinstance(given, dict) else None
         keywords["chunks"]["realization"] = together or _MEMBERS_TOGETHER
+    assert not isinstance(models.one, Rehearsal)
     return models.one.simulate(members=members, seed=seed, **keywords)
 
 
@@ -260,6 +277,7 @@ def averaged(
     if onto is None:
         onto = _grid_over(models.field, target, models.covariates, grids, regions)
         crs = None
+    assert not isinstance(models.one, Rehearsal)
     return models.one.average(
         onto,
         regions,

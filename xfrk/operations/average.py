@@ -211,7 +211,7 @@ def average(
         raise InputError(
             f"the target's covariates vary along {listing(others)}. Select one step of that."
         )
-    periods = periods_of(fit, read, period, statistic)
+    periods = periods_of(fit.field, read, period, statistic)
     asked = AskedRegions.of(regions, ds, positions)
     chunks = read.table.chunks and dict(zip(read.table.dims, read.table.chunks, strict=True))
     areas = {

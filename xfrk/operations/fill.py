@@ -44,7 +44,7 @@ def fill(ds: xr.Dataset, name: str, where: Any, exceed: Any, options: FitOptions
     notices.warn_of_unfillable(field, gaps)
     target = own_target(field)
     target = replace(target, table=target.table.with_columns({rows.WHERE: gaps}))
-    thresholds = read_thresholds(fit, exceed)
+    thresholds = read_thresholds(fit.field, exceed)
     guess, error, *chances = answer(fit, target, thresholds=thresholds)
     guess = field.possible.checked(name, guess)
     own = _own_errors(fit)

@@ -28,6 +28,7 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from xfrk._runtime.progress import showing
+from xfrk.cf.field import Field
 from xfrk.cf.possible import Possible
 from xfrk.cf.target import Target
 from xfrk.cf.time.periods import STATISTICS, Periods
@@ -47,9 +48,8 @@ MEMBERS = 200
 _DRAWN_PLACES, _DRAWN_RUN = 80_000, 16
 
 
-def periods_of(fit: Fit, target: Target, period: Any, statistic: Any) -> Periods | None:
+def periods_of(field: Field, target: Target, period: Any, statistic: Any) -> Periods | None:
     """Group a target's times, if a period is asked for."""
-    field = fit.field
     is_sum = check_choice("statistic", statistic, STATISTICS) == "sum"
     if period is None:
         if is_sum:

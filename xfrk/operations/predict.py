@@ -12,6 +12,7 @@ from xfrk._runtime.limits import check_memory
 from xfrk._runtime.progress import showing
 from xfrk.cf import output
 from xfrk.cf.directions import component_scale
+from xfrk.cf.field import Field
 from xfrk.cf.target import Target, located_target, read_target
 from xfrk.cf.units import length_in
 from xfrk.core.arrays import Floats
@@ -134,7 +135,7 @@ def _monotonic(option: str, levels: Floats) -> tuple[float, ...]:
     return tuple(levels.tolist())
 
 
-def read_thresholds(fit: Fit | None, exceed: Any) -> tuple[float, ...]:
+def read_thresholds(field: Field | None, exceed: Any) -> tuple[float, ...]:
     """Check the `exceed` option."""
     try:
         levels = np.atleast_1d(np.array([] if exceed is None else exceed, dtype=float))
@@ -144,7 +145,7 @@ def read_thresholds(fit: Fit | None, exceed: Any) -> tuple[float, ...]:
         raise InputError(
             f"exceed must be numbers in the data's units, such as [0.1, 20]; not {exceed!r}."
         )
-    if len(levels) and fit and fit.field.period:
+    if len(levels) and field and field.period:
         refuse_pair("exceed", "a direction")
     return _monotonic("exceed", levels)
 
@@ -160,14 +161,20 @@ class Asked(NamedTuple):
 
     @classmethod
     def read(
-        cls, fit: Fit, se: bool, quantiles: Any, max_distance: Any, fine_scale: bool, exceed: Any
+        cls,
+        field: Field,
+        se: bool,
+        quantiles: Any,
+        max_distance: Any,
+        fine_scale: bool,
+        exceed: Any,
     ) -> Self:
         """Check the arguments."""
         reach = None
         if max_distance is not None:
-            reach = length_in("max_distance", max_distance, fit.field.system.distance_metres)
+            reach = length_in("max_distance", max_distance, field.system.distance_metres)
         return cls(
-            bool(se), _probabilities(quantiles), reach, fine_scale, read_thresholds(fit, exceed)
+            bool(se), _probabilities(quantiles), reach, fine_scale, read_thresholds(field, exceed)
         )
 
 
