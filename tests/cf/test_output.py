@@ -174,7 +174,7 @@ def test_the_summary_names_a_parameter_that_ended_on_its_bound():
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])
 def test_dates_that_xarray_wrote_as_wide_integers_pass_the_checker(calendar, tmp_path):
     times = xr.date_range("2001", periods=3, calendar=calendar)
-    ds = made.network(3, 30)[["z"]].assign_coords(time=times)
+    ds = made.stations(100)[["z"]].expand_dims(time=times)
     ds.time.attrs["standard_name"] = "time"
     ds.to_netcdf(tmp_path / "in.nc")
     ds = xr.load_dataset(tmp_path / "in.nc")

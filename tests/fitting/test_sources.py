@@ -69,11 +69,19 @@ def test_a_useless_source_is_named_and_does_no_harm(alone, scale):
     assert_same(REFERENCE.frk.fit("z", like=model, sources={"odd": useless}).sources, model.sources)
 
 
-def test_a_useless_source_is_dropped_beside_a_good_one(merged):
-    with pytest.warns(xfrk.FRKWarning, match="'odd' is not used"):
-        model = REFERENCE.frk.fit("z", sources={"odd": seen(300, 3, 1, 0), "private": PRIVATE})
-    assert_same(model.predict(TRUTH), merged.predict(TRUTH))
-    assert model.sources["count"].values.tolist() == [0, 700]
+@pytest.mark.slow
+def test_a_useless_source_is_dropped_beside_a_good_one(merged, recwarn):
+    """Noise agrees with the reference by chance now and then, and must then do little harm."""
+    dropped = 0
+    for seed in range(3, 15):
+        recwarn.clear()
+        model = REFERENCE.frk.fit("z", sources={"odd": seen(300, seed, 1, 0), "private": PRIVATE})
+        if any("'odd' is not used" in str(one.message) for one in recwarn):
+            dropped += 1
+            assert_same(model.predict(TRUTH), merged.predict(TRUTH))
+            assert model.sources["count"].values.tolist() == [0, 700]
+        assert error(model) < 1.05 * error(merged)
+    assert dropped >= 9
 
 
 def test_a_source_in_other_units_and_another_system_is_converted(merged):

@@ -24,6 +24,7 @@ from xfrk.cli.flags import (
     TargetFlags,
     named_file,
 )
+from xfrk.cli.rehearsal import Rehearsal
 from xfrk.combining.models import Combined, combine
 from xfrk.errors import InputError, listing
 from xfrk.fits import like as likeness
@@ -31,7 +32,6 @@ from xfrk.io.reading.opening import prepared
 from xfrk.io.reading.roles import above_zero
 from xfrk.io.reading.selecting import select, selections
 from xfrk.model import Model, load
-from xfrk.operations.rehearse import Rehearsal
 from xfrk.settings import Source
 
 # Without --chunks, a variable of more values than this is read in pieces.

@@ -67,10 +67,11 @@ def test_a_term_gains_where_it_is_real(option):
     assert 0.9 < made.covered(target.z, out) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", CASES)
 def test_a_term_does_no_harm_on_a_flat_field(option):
     errors = np.zeros(2)
-    for seed in range(4):
+    for seed in range(24):  # The ratio varies by 1% from seed to seed, which is the whole margin.
         ds, target = made.points(200, seed), made.points(1000, 10 + seed)
         for at, options in enumerate(({}, {option: "h"})):
             errors[at] += made.rms(
