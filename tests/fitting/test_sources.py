@@ -1,5 +1,7 @@
 """Further sources as users give them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -70,13 +72,14 @@ def test_a_useless_source_is_named_and_does_no_harm(alone, scale):
 
 
 @pytest.mark.slow
-def test_a_useless_source_is_dropped_beside_a_good_one(merged, recwarn):
+def test_a_useless_source_is_dropped_beside_a_good_one(merged):
     """Noise agrees with the reference by chance now and then, and must then do little harm."""
     dropped = 0
     for seed in range(3, 15):
-        recwarn.clear()
-        model = REFERENCE.frk.fit("z", sources={"odd": seen(300, seed, 1, 0), "private": PRIVATE})
-        if any("'odd' is not used" in str(one.message) for one in recwarn):
+        sources = {"odd": seen(300, seed, 1, 0), "private": PRIVATE}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = REFERENCE.frk.fit("z", sources=sources)
+        if any("'odd' is not used" in str(one.message) for one in caught):
             dropped += 1
             assert_same(model.predict(TRUTH), merged.predict(TRUTH))
             assert model.sources["count"].values.tolist() == [0, 700]
