@@ -252,3 +252,19 @@ def test_a_trend_may_be_the_heading_that_its_variable_was_read_from(tmp_path):
     assert "Elev" in ds.frk.fit("z", trend="Elev (m)").coefficients.term
     with pytest.raises(xfrk.InputError, match="cannot be read"):
         ds.frk.fit("z", trend="Elev (ft)")
+
+
+def test_the_early_check_lets_one_new_day_of_a_series_onto_a_day_with_bounds(run):
+    ds = made.network(21, 30)[["z"]]
+    ds.z.attrs["cell_methods"] = "time: mean"
+    history = ds.isel(time=slice(20)).frk.fit("z", time=True, time_model="sites")
+    history.save("history.nc")
+    today = ds.isel(time=[20])
+    today.to_netcdf("today.nc")
+    day = today.time.values
+    grid = made.lonlat_grid([-5, 0], [43, 49]).assign_coords(time=("time", day, {"bounds": "ends"}))
+    grid["ends"] = ("time", "nv"), np.column_stack([day, day + np.timedelta64(1, "D")])
+    grid.time.encoding["units"] = "days since 2020-01-01"
+    grid.to_netcdf("grid.nc")
+    run("krige today.nc z --like history.nc --onto grid.nc -o out.nc")
+    written(today.frk.fit("z", like=history).predict(grid)[["z", "z_se"]])

@@ -1,6 +1,6 @@
 """Checking a prediction's arguments before the fit that it waits for, which may take long."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +29,11 @@ class Rehearsal:
         """Read a variable as its fit will."""
         if options.like is None:
             return cls(read_field(ds, name, options), options)
-        return cls(read_like(ds, name, options, options.like.field), options)
+        earlier = options.like.field
+        field = read_like(ds, name, options, earlier)
+        if field.time_axis is not None:  # A series goes on from its model's times.
+            field = replace(field, earlier_times=np.setdiff1d(earlier.solved_times, field.times))
+        return cls(field, options)
 
     def _time_step(self) -> Any:
         """Return the step between maps. One that the fit will settle is as long as it can be."""
